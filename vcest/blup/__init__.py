@@ -1,0 +1,1 @@
+"""Solutions at given (co)variances."""

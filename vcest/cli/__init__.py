@@ -1,0 +1,1 @@
+"""The command line: each command reads, calls one function and writes."""

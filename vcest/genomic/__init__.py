@@ -1,0 +1,1 @@
+"""Packed genotypes, their quality control and the genomic relationship matrix G."""

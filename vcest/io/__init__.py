@@ -1,0 +1,1 @@
+"""Tables, genotype files, matrix files and results."""

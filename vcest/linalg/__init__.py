@@ -1,0 +1,1 @@
+"""Ordering, supernodal Cholesky, the selected inverse and Krylov solvers. No genetics."""

@@ -1,0 +1,1 @@
+"""The parameter file, read into one frozen object."""

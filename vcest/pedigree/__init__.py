@@ -1,0 +1,1 @@
+"""Pedigrees, inbreeding and the numerator relationship matrix A."""

@@ -1,0 +1,1 @@
+"""The commands that show the prepared inputs: renumber and makeG."""

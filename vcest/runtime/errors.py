@@ -1,0 +1,42 @@
+"""The failures that are not vcest's own fault, and helpers that word them."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+from itertools import islice
+
+
+class RunError(Exception):
+    """A failure that the user can mend. It is shown as a message, never as a traceback."""
+
+    exit_code = 1
+
+
+class InputError(RunError):
+    """Bad input. The message names the file, the line or key, the culprit and the remedy."""
+
+    exit_code = 2
+
+
+class ResourceError(RunError):
+    """The job does not fit the memory or the disk."""
+
+    exit_code = 4
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    """A sentence that offers the known word nearest to ``word``, or else the choice."""
+    folded = {name.lower(): name for name in known}
+    nearest = get_close_matches(word.lower(), folded, n=1)
+    if nearest:
+        return f"Did you mean '{folded[nearest[0]]}'?"
+    return f"Choose from: {listing(folded.values(), len(folded), most=25)}."
+
+
+def listing(items: Iterable[object], total: int, most: int = 5) -> str:
+    """The first few of ``total`` items, and how many more there are."""
+    shown = ", ".join(str(item) for item in islice(items, most))
+    return shown if total <= most else f"{shown} and {total - most:,} more"
+
+
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"

@@ -1,0 +1,122 @@
+"""The one place for numba's options, its cache, and the machine instructions that kernels use."""
+
+import os
+import tempfile
+from collections.abc import Callable, Iterator
+from functools import cache
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+from numba.core import event, types
+from numba.extending import intrinsic
+
+from vcest.runtime import journal
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def _cache_folders() -> Iterator[Path]:
+    if numba.config.CACHE_DIR:
+        yield Path(numba.config.CACHE_DIR)
+    yield Path(__file__).parents[1] / "__pycache__" / "kernels"
+    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    if os.path.isabs(home):
+        yield Path(home) / "vcest"
+    if hasattr(os, "getuid"):
+        # A cache holds code, so in a shared folder only a private one is trusted.
+        private = Path(tempfile.gettempdir()) / f"vcest-{os.getuid()}"
+        if _writable(private, 0o700):
+            status = private.lstat()
+            if status.st_uid == os.getuid() and not status.st_mode & 0o077:
+                yield private
+
+
+def _writable(folder: Path, mode: int = 0o777) -> bool:
+    try:
+        folder.mkdir(mode, parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError:
+        return False
+    return True
+
+
+@cache
+def cache_folder() -> Path | None:
+    return next(filter(_writable, _cache_folders()), None)
+
+
+def kernel(function: Function) -> Function:
+    """Compile on first call and cache. Sums may be reordered, so that loops vectorise."""
+    folder, theirs = cache_folder(), numba.config.CACHE_DIR
+    numba.config.CACHE_DIR = str(folder or "")
+    try:
+        options = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
+        return cast(Function, numba.njit(cache=folder is not None, **options)(function))
+    finally:
+        numba.config.CACHE_DIR = theirs
+
+
+class _Announcer(event.Listener):
+    """Explains the wait, the first time that a kernel is not in the cache."""
+
+    said = False
+
+    def on_start(self, happening: Any) -> None:
+        if not self.said and happening.data["dispatcher"].py_func.__module__.startswith("vcest."):
+            self.said = True
+            folder = cache_folder()
+            kept = f"this happens once, and they are kept in {folder}"
+            lost = "no folder can keep them; set NUMBA_CACHE_DIR to a writable one"
+            journal.note(f"Compiling kernels for this machine: {kept if folder else lost}")
+
+    def on_end(self, happening: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _Announcer())
+
+
+@intrinsic
+def at(context: Any, array: Any, offset: Any) -> Any:
+    """``at(a, k)[i]`` is ``a.flat[k + i]`` for contiguous a, with no check for a negative index.
+
+    The pointer does not keep the array alive: use it on a kernel's arguments only.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+        return builder.gep(data, [arguments[1]])
+
+    return types.CPointer(array.dtype)(array, types.intp), generate
+
+
+@intrinsic
+def popcount(context: Any, word: Any) -> Any:
+    """The number of set bits in a 64-bit word."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.ctpop(arguments[0])
+
+    return types.int64(word), generate
+
+
+@intrinsic
+def top_bit(context: Any, word: Any) -> Any:
+    """The place of the highest set bit in a 64-bit word that is not zero."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        zeros = builder.ctlz(arguments[0], context.get_constant(types.boolean, True))
+        return builder.sub(context.get_constant(types.int64, 63), zeros)
+
+    return types.int64(word), generate
+
+
+@intrinsic
+def variable(context: Any, integer: Any) -> Any:
+    """An integer as a plain int64. Numba compiles a callee anew for each constant or narrower type."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return arguments[0]
+
+    return types.int64(types.int64), generate

@@ -1,0 +1,75 @@
+"""What a run has to tell: progress, warnings, time by phase, and the files it read.
+
+Messages go to the ``vcest`` logger. While a journal is open they are also kept for the run's summary.
+"""
+
+import logging
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass, field
+from pathlib import Path
+
+log = logging.getLogger("vcest")
+
+
+@dataclass
+class Journal:
+    warnings: list[str] = field(default_factory=list)
+    seconds: dict[str, float] = field(default_factory=dict)
+    inputs: list[Path] = field(default_factory=list)
+    started: float = field(default_factory=time.perf_counter)
+
+
+_open: ContextVar[Journal | None] = ContextVar("journal", default=None)
+
+
+def current() -> Journal:
+    return _open.get() or Journal()
+
+
+@contextmanager
+def recording() -> Iterator[Journal]:
+    """Open a journal, or go on with the one that is open."""
+    journal = current()
+    token = _open.set(journal)
+    try:
+        yield journal
+    finally:
+        _open.reset(token)
+
+
+def note(message: str) -> None:
+    log.info(message)
+
+
+def progress(message: str) -> None:
+    """A passing state, which the next one replaces."""
+    log.info(message, extra={"passing": True})
+
+
+def warn(message: str) -> None:
+    warnings = current().warnings
+    if message not in warnings:
+        warnings.append(message)
+        log.warning(message)
+
+
+def reading(path: Path) -> None:
+    inputs = current().inputs
+    if path not in inputs:
+        inputs.append(path)
+
+
+@contextmanager
+def phase(name: str) -> Iterator[None]:
+    """Charge the time inside to ``name``, less that of the phases nested in it."""
+    progress(name)
+    seconds = current().seconds
+    start, charged = time.perf_counter(), sum(seconds.values())
+    try:
+        yield
+    finally:
+        nested = sum(seconds.values()) - charged
+        seconds[name] = seconds.get(name, 0.0) + time.perf_counter() - start - nested

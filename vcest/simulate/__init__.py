@@ -1,0 +1,1 @@
+"""A selected population with pedigree, markers, records and true breeding values."""
