@@ -1,0 +1,109 @@
+"""What all commands share: their options, and how a run begins, ends and fails."""
+
+import errno
+import json
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, NoReturn
+
+import click
+
+import vcest
+from vcest.cli.console import showing_progress
+from vcest.runtime.errors import RunError
+from vcest.runtime.threads import limit_threads
+
+Decorator = Callable[[Callable[..., None]], Callable[..., None]]
+
+
+def stacked(*decorators: Decorator) -> Decorator:
+    def decorate(command: Callable[..., None]) -> Callable[..., None]:
+        for decorator in reversed(decorators):
+            command = decorator(command)
+        return command
+
+    return decorate
+
+
+PATH = click.Path(path_type=Path)
+process_options = stacked(
+    click.option(
+        "--threads", type=click.IntRange(1), metavar="N", help="Threads to use. Default: the cores granted."
+    ),
+    click.option("--quiet", is_flag=True, help="Print only warnings and errors."),
+)
+model_options = stacked(
+    click.argument("params", type=PATH),
+    click.option(
+        "--out", type=PATH, metavar="DIR", help="Folder for the results. Default: 'results' beside PARAMS."
+    ),
+    click.option(
+        "--set",
+        "overrides",
+        multiple=True,
+        metavar="KEY=VALUE",
+        help="Override one key, as in reml.update=em.",
+    ),
+    process_options,
+)
+variances_option = click.option(
+    "--variances",
+    type=PATH,
+    metavar="FILE",
+    help="A variances.txt from reml, in place of the (co)variances in PARAMS.",
+)
+
+
+@contextmanager
+def process(threads: int | None, quiet: bool) -> Iterator[None]:
+    """Show progress, and turn the failures that the user can mend into a message and an exit code."""
+    try:
+        with showing_progress(quiet):
+            if threads:
+                limit_threads(threads)
+            yield
+    except RunError as error:
+        _fail(str(error), error.exit_code)
+    except MemoryError as error:
+        _fail(f"out of memory ({error}). Use a machine with more, or an iterative solver.", 4)
+    except OSError as error:
+        full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+        remedy = (
+            "Free some space, or choose another --out." if full else "Check the path and its permissions."
+        )
+        _fail(
+            f"{error.filename or 'writing the results'}: {error.strerror or error}. {remedy}",
+            4 if full else 2,
+        )
+    except KeyboardInterrupt:
+        _fail("interrupted; earlier results are as they were.", 130)
+
+
+def _fail(message: str, code: int) -> NoReturn:
+    click.echo(f"vcest: error: {message}", err=True)
+    sys.exit(code)
+
+
+def run(
+    function: str,
+    params: Path,
+    out: Path | None,
+    overrides: tuple[str, ...],
+    threads: int | None,
+    quiet: bool,
+    variances: Path | None = None,
+    **options: Any,
+) -> None:
+    """Read the parameters, call one of the package's functions, and write its result."""
+    folder = out or params.parent / "results"
+    if variances:
+        overrides = (*overrides, f"variances={json.dumps(str(variances.absolute()), ensure_ascii=False)}")
+    with process(threads, quiet):
+        parameters = vcest.load_parameters(params, overrides)
+        result = getattr(vcest, function)(parameters, **options)
+        files = result.write(folder)
+    if not quiet:
+        click.echo("\n".join([*result.report, "", f"Wrote {', '.join(files)} to {folder}"]))
+    sys.exit(0 if result.converged else 3)

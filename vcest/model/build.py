@@ -1,0 +1,138 @@
+"""From the parameters' terms and the records' columns to a model."""
+
+import numpy as np
+import pyarrow as pa
+
+from vcest.io.text import Text, blank, encode_sorted, lookup, text
+from vcest.model.centring import centre
+from vcest.model.design import Effect, Term, basis_values
+from vcest.model.model import Model
+from vcest.model.observations import Observations
+from vcest.model.relationships.base import Identity, Relationship
+from vcest.model.sources import Sources
+from vcest.params import schema
+from vcest.runtime import journal
+from vcest.runtime.arrays import Array
+from vcest.runtime.errors import InputError, counted
+
+
+def build_model(sources: Sources) -> Model:
+    builder = _Builder(sources)
+    with journal.phase("coding the levels"):
+        observations = builder.observations()
+        fixed, centrings = centre(builder.fixed(), observations.observed)
+        random = [builder.group(name, group) for name, group in sources.parameters.random.items()]
+    model = Model(sources.parameters, observations, fixed, random, centrings)
+    journal.note(
+        f"{counted(observations.count, 'observation')} of {counted(len(model.traits), 'trait')} "
+        f"in {counted(len(observations.y), 'record')}; {counted(model.equations, 'equation')}"
+    )
+    return model
+
+
+class _Builder:
+    def __init__(self, sources: Sources) -> None:
+        self.sources, self.parameters, self.records = sources, sources.parameters, sources.records
+        self.rows = self.records.used()
+        self.observed = self.records.observed[self.rows]
+
+    def observations(self) -> Observations:
+        records, rows, by = self.records, self.rows, self.parameters.residual.by
+        weight = records.numbers(records.data.weight)[rows] if records.data.weight else np.ones(len(rows))
+        classes, codes = (
+            encode_sorted(records.labels(by).take(rows)) if by else (text("-"), np.zeros(len(rows), np.int32))
+        )
+        return Observations(
+            np.where(self.observed, records.y[rows], 0), self.observed, weight, codes, classes.to_pylist()
+        )
+
+    def fixed(self) -> list[Effect]:
+        parameters, effects = self.parameters, []
+        lacks_class = np.full(len(parameters.traits), parameters.mean)
+        for spec in parameters.fixed:
+            levels, level = encode_sorted(self._levels(spec))
+            effects.append(Effect("fixed", levels, parameters.components(spec), [self._term(spec, level, 0)]))
+            if not spec.covariate:
+                lacks_class &= ~self.records.applies(spec)
+        if lacks_class.any():
+            mean = Term(None, np.zeros(len(self.rows), np.int32), None, _numbered(lacks_class, 1, 0))
+            components = [("mean", trait) for trait, lacks in zip(parameters.traits, lacks_class) if lacks]
+            effects.insert(0, Effect("fixed", text("-"), components, [mean]))
+        return effects
+
+    def group(self, name: str, group: schema.RandomGroup) -> Effect:
+        relationship: Relationship
+        if group.relationship.kind == "identity":
+            ids, codes = encode_sorted(pa.concat_arrays([self._levels(spec) for spec in group.terms]))
+            relationship, levels = Identity(ids), list(codes.reshape(len(group.terms), -1))
+        elif group.relationship.uses_pedigree:
+            relationship = self.sources.relationship(group.relationship)
+            levels = [self.sources.population.levels[spec.classes] for spec in group.terms]
+        else:
+            relationship = self.sources.relationship(group.relationship)
+            levels = [lookup(self._levels(spec), relationship.ids) for spec in group.terms]
+        terms: list[Term] = []
+        components: list[tuple[str, str]] = []
+        for spec, level in zip(group.terms, levels):
+            lacking = int((self._reached(spec) & (level < 0)).sum())
+            if lacking == self._reached(spec).sum():
+                where = self.parameters.where(f"random.{name}.terms")
+                raise InputError(
+                    f"{where}: no record has a level of {spec.labels[0]}. Check its column, or remove the term."
+                )
+            if lacking:
+                journal.note(
+                    f"{counted(lacking, 'record')} without a known {':'.join(spec.classes)}, to which that term of {name} adds nothing"
+                )
+            terms.append(self._term(spec, level, len(components)))
+            components += self.parameters.components(spec)
+        return Effect(name, relationship.ids, components, terms, relationship)
+
+    def _reached(self, spec: schema.Term) -> Array:
+        return self.observed[:, self.records.applies(spec)].any(1)
+
+    def _levels(self, spec: schema.Term) -> Text:
+        """The level of each record that has an observation to which the term applies."""
+        named = (
+            self.records.classes(spec).take(self.rows)
+            if spec.classes
+            else pa.repeat(text("-")[0], len(self.rows))
+        )
+        return blank(named, ~self._reached(spec))
+
+    def _term(self, spec: schema.Term, level: Array, first: int) -> Term:
+        component = _numbered(self.records.applies(spec), len(spec.labels), first)
+        if not spec.covariate:
+            return Term(spec, level, None, component)
+        x = self.records.numbers(spec.covariate)[self.rows]
+        if spec.legendre is not None:
+            spec = self._with_range(spec, x[~np.isnan(x)])
+        with np.errstate(over="ignore"):
+            values = np.where(np.isnan(x)[:, None], 0, basis_values(spec, x))
+        if np.abs(values).max() > 1e100:
+            raise InputError(
+                f"{self.records.table.path}: {spec.covariate} is too large for {spec.labels[-1]}. Rescale it."
+            )
+        seen = x[~np.isnan(x) & (level >= 0)]
+        return Term(
+            spec, level, values, component, (float(seen.min()), float(seen.mean()), float(seen.max()))
+        )
+
+    def _with_range(self, spec: schema.Term, x: Array) -> schema.Term:
+        low, high = float(x.min()), float(x.max())
+        if spec.range is None and low == high:
+            raise InputError(
+                f"{self.records.table.path}: {spec.covariate} is always {low:g}, so it has no range. Remove the Legendre term."
+            )
+        if spec.range and (low < spec.range[0] or high > spec.range[1]):
+            journal.warn(
+                f"{self.records.table.path}: {spec.covariate} runs from {low:g} to {high:g}, beyond the range "
+                f"[{spec.range[0]:g}, {spec.range[1]:g}] of its Legendre term; the polynomials are extended."
+            )
+        return spec.model_copy(update={"range": spec.range or (low, high)})
+
+
+def _numbered(applies: Array, coefficients: int, first: int) -> Array:
+    component = np.full((coefficients, len(applies)), -1)
+    component[:, applies] = first + np.arange(coefficients * applies.sum()).reshape(coefficients, -1)
+    return component

@@ -1,0 +1,73 @@
+"""The mixed model y = X b + Z u + e, ready for any solver."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from vcest.model.centring import Centring
+from vcest.model.covariances import CovarianceMatrix, covariance_matrices, require_residual_variance, root
+from vcest.model.dependence import FixedPart, analyse_fixed
+from vcest.model.design import Effect
+from vcest.model.observations import Observations
+from vcest.params.schema import Parameters
+from vcest.runtime import journal
+from vcest.runtime.arrays import Array
+
+_LIFT = 1e-7
+
+
+@dataclass(frozen=True)
+class Model:
+    parameters: Parameters
+    observations: Observations
+    fixed: list[Effect]
+    random: list[Effect]
+    centrings: list[Centring]
+
+    @property
+    def effects(self) -> list[Effect]:
+        return [*self.fixed, *self.random]
+
+    @property
+    def traits(self) -> tuple[str, ...]:
+        return self.parameters.traits
+
+    @cached_property
+    def matrices(self) -> list[CovarianceMatrix]:
+        """One for each random group, then one for each residual class. Solvers take their roots in this order."""
+        return covariance_matrices(self.parameters, self.random, self.observations)
+
+    @cached_property
+    def fixed_part(self) -> FixedPart:
+        with journal.phase("finding dependent levels"):
+            return analyse_fixed(self.effects, self.observations)
+
+    @property
+    def freedom(self) -> int:
+        """Observations less the rank of X."""
+        return int(self.fixed_part.freedom.sum())
+
+    @property
+    def equations(self) -> int:
+        return sum(len(effect.levels) * effect.width for effect in self.effects)
+
+    def given_root(self, number: int) -> Array:
+        """L with L L' equal to the matrix that the user gave."""
+        matrix = self.matrices[number]
+        given = matrix.required()
+        if matrix.is_residual:
+            _, classes, seen = self.observations.patterns
+            require_residual_variance(matrix, seen[classes == number - len(self.random)])
+            return root(given)
+        factor = root(given)
+        if self.random[number].related.groups and factor.shape[1] < np.count_nonzero(given.diagonal()):
+            journal.warn(
+                f"{matrix.where}: the matrix is singular, and unknown-parent groups need its inverse. "
+                f"Its variances are raised by {_LIFT:g} of themselves."
+            )
+            return root(given + _LIFT * np.diag(given.diagonal()))
+        return factor
+
+    def given_roots(self) -> list[Array]:
+        return [self.given_root(number) for number in range(len(self.matrices))]

@@ -1,0 +1,118 @@
+"""What a solver may know of a relationship K."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from vcest.io.text import Text
+from vcest.runtime.arrays import CHUNK, Array, spans
+
+
+def _nothing() -> Array:
+    return np.empty(0, np.int64)
+
+
+@dataclass(frozen=True)
+class Precision:
+    """K as the equations hold it: unknowns w with inverse covariance ``sparse`` plus a ``dense`` block.
+
+    As a rule each level is an unknown and this is K^-1. A singular K has fewer unknowns than levels:
+    level ``free[j]`` is then unknown j, and the levels ``derived`` are ``loadings @ w``.
+    """
+
+    sparse: sparse.csr_array
+    log_determinant: float  # of the covariance of the random unknowns
+    block: Array = field(default_factory=_nothing)  # the unknowns that ``dense`` joins
+    dense: Array = field(default_factory=lambda: np.empty((0, 0)))
+    free: Array = field(default_factory=_nothing)
+    derived: Array = field(default_factory=_nothing)
+    loadings: Array = field(default_factory=lambda: np.empty((0, 0)))
+
+    @property
+    def size(self) -> int:
+        return int(self.sparse.shape[0])
+
+    def multiply(self, w: Array) -> Array:
+        product = self.sparse @ w
+        if len(self.block):
+            product[self.block] += self.dense @ w[self.block]
+        return product
+
+    def diagonal(self) -> Array:
+        diagonal = self.sparse.diagonal()
+        diagonal[self.block] += self.dense.diagonal()
+        return diagonal
+
+    def to_levels(self, w: Array) -> Array:
+        if not len(self.derived):
+            return w
+        u = np.empty((len(self.free) + len(self.derived), w.shape[1]))
+        u[self.free], u[self.derived] = w[: len(self.free)], self.loadings @ w
+        return u
+
+    def from_levels(self, u: Array, squared: bool = False) -> Array:
+        """The transpose of ``to_levels``; ``squared`` squares its entries, to carry a diagonal across."""
+        if not len(self.derived):
+            return u
+        w = (self.loadings**2 if squared else self.loadings).T @ u[self.derived]
+        w[: len(self.free)] += u[self.free]
+        return w
+
+
+class Relationship(ABC):
+    """The last ``groups`` levels are fixed: K has no rows for them, and the others' solutions include theirs."""
+
+    ids: Text
+    groups = 0
+
+    @property
+    def size(self) -> int:
+        """The number of random levels."""
+        return len(self.ids) - self.groups
+
+    @abstractmethod
+    def multiply(self, v: Array) -> Array:
+        """K V."""
+
+    @abstractmethod
+    def diagonal(self) -> Array:
+        """Each random level's variance, as reliabilities count it."""
+
+    @property
+    @abstractmethod
+    def precision(self) -> Precision: ...
+
+    def block(self, levels: Array) -> Array:
+        """K among distinct levels, as a new dense matrix."""
+        block = np.empty((len(levels),) * 2)
+        for span in spans(len(levels), CHUNK // self.size):
+            units = np.zeros((self.size, span.stop - span.start))
+            units[levels[span], np.arange(units.shape[1])] = 1
+            block[span] = self.multiply(units)[levels].T
+        return block
+
+    def from_groups(self, g: Array) -> Array:
+        """What the effects g of the groups add to every level."""
+        return np.zeros((self.size, g.shape[1]))
+
+    def to_groups(self, v: Array) -> Array:
+        """The transpose of ``from_groups``."""
+        return v[:0]
+
+
+class Identity(Relationship):
+    def __init__(self, ids: Text) -> None:
+        self.ids = ids
+
+    def multiply(self, v: Array) -> Array:
+        return v.copy()
+
+    def diagonal(self) -> Array:
+        return np.ones(self.size)
+
+    @cached_property
+    def precision(self) -> Precision:
+        return Precision(sparse.eye_array(self.size, format="csr"), 0.0)

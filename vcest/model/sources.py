@@ -1,0 +1,210 @@
+"""The user's files, each read when first needed, and the relationships that they define."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pyarrow as pa
+
+from vcest.genomic.markers import Markers, code_markers
+from vcest.genomic.quality import Screened, screen
+from vcest.io.genotypes import read_genotypes
+from vcest.io.matrices import read_factor, read_matrix
+from vcest.io.text import MISSING, Text, among, encode, lookup, some
+from vcest.model.records import Records
+from vcest.model.relationships.additive import Additive, SingleStep
+from vcest.model.relationships.base import Relationship
+from vcest.model.relationships.dense import Dense, Factored, Genomic, Inverse
+from vcest.params import schema
+from vcest.pedigree.numerator import Numerator
+from vcest.pedigree.pedigree import Pedigree
+from vcest.pedigree.reading import USUAL_NAMES, read_pedigree
+from vcest.runtime import journal
+from vcest.runtime.arrays import Array
+from vcest.runtime.errors import InputError, counted
+
+
+@dataclass(frozen=True)
+class Population:
+    """The pedigree with every recorded and genotyped animal in it, pruned as asked."""
+
+    pedigree: Pedigree
+    levels: dict[tuple[str, ...], Array]  # by class columns: the animal of each used record
+    genotyped: Array
+
+
+class Sources:
+    def __init__(self, parameters: schema.Parameters, single_step: bool = False) -> None:
+        """``single_step`` puts the genotyped animals in the pedigree even if no group asks for H."""
+        self.parameters = parameters
+        self._groups = list(parameters.random.values())
+        self.uses_single_step = single_step or any(
+            group.relationship.kind == "single_step" for group in self._groups
+        )
+        self._given: dict[schema.Relationship, Relationship] = {}
+
+    @cached_property
+    def pedigree(self) -> Pedigree:
+        """As the file has it."""
+        source, data = self.parameters.pedigree, self.parameters.data
+        if source is None:
+            raise InputError(
+                f"{self.parameters.where('pedigree')}: this needs a pedigree. Add 'pedigree: FILE'."
+            )
+        with journal.phase("reading the pedigree"):
+            return read_pedigree(source, data.missing if data else ())
+
+    @property
+    def genotype_settings(self) -> schema.Genotypes:
+        if self.parameters.genotypes is None:
+            raise InputError(
+                f"{self.parameters.where('genotypes')}: this needs genotypes. Add 'genotypes: FILE'."
+            )
+        return self.parameters.genotypes
+
+    @cached_property
+    def screened(self) -> Screened:
+        settings = self.genotype_settings
+        assert settings.file
+        with journal.phase("reading the genotypes"):
+            calls = read_genotypes(settings.file)
+            return screen(calls, settings, self._parents_of(calls.ids) if self.parameters.pedigree else None)
+
+    def _parents_of(self, ids: Text) -> tuple[Text, Text]:
+        pedigree = self.pedigree
+        animal = lookup(ids, pedigree.ids[: pedigree.size])
+        sire, dam = np.where(animal[:, None] >= 0, pedigree.known[animal], -1).T
+        return pedigree.ids.take(pa.array(sire, mask=sire < 0)), pedigree.ids.take(
+            pa.array(dam, mask=dam < 0)
+        )
+
+    @cached_property
+    def markers(self) -> Markers:
+        return code_markers(self.screened, self.genotype_settings)
+
+    @cached_property
+    def genomic(self) -> Dense:
+        """G before any tuning."""
+        if path := self.genotype_settings.matrix:
+            matrix = read_matrix(path)
+            return Dense(matrix.ids, matrix.dense, path)
+        return Genomic(self.markers)
+
+    @cached_property
+    def records(self) -> Records:
+        """With every observation that cannot be used left out."""
+        related = [term for group in self._groups if group.relationship.uses_pedigree for term in group.terms]
+        id_columns = [column for term in related for column in term.classes]
+        unknown = self.pedigree.unknown if related else ("0", *MISSING)
+        if self.parameters.pedigree:
+            id_columns += [name for role in ("sire", "dam") for name in USUAL_NAMES[role][:12]]
+        with journal.phase("reading the records"):
+            records = Records(self.parameters, id_columns, unknown)
+            for group in self._groups:
+                if group.relationship.kind != "identity" and not group.relationship.uses_pedigree:
+                    self._leave_out_strangers(records, group)
+            records.used()
+        return records
+
+    def _leave_out_strangers(self, records: Records, group: schema.RandomGroup) -> None:
+        given, ids = group.relationship, self.relationship(group.relationship).ids
+        source = given.matrix or given.inverse or given.factor or self.genomic.source
+        for term in group.terms:
+            named = records.classes(term)
+            level = lookup(named, ids)
+            records.require_matches(term, level[records.observed.any(1)], ids, source)
+            strange = (level < 0) & ~among(named.fill_null("0"), ["0"]) & records.observed.any(1)
+            if strange.any():
+                records.leave_out(
+                    strange,
+                    f"{source} lacks their {':'.join(term.classes)}: {some(encode(named.filter(strange))[0])}",
+                )
+
+    @cached_property
+    def population(self) -> Population:
+        pedigree, named, levels = self.pedigree, {}, {}
+        for group in self._groups:
+            for term in group.terms if group.relationship.uses_pedigree else ():
+                if term.classes not in named:
+                    named[term.classes] = self.records.classes(term).take(self.records.used())
+                    levels[term.classes] = lookup(named[term.classes], pedigree.ids)
+                    self.records.require_matches(term, levels[term.classes], pedigree.ids, pedigree.path)
+        if self.uses_single_step:
+            named[()], levels[()] = self.genomic.ids, self._find_genotyped(pedigree)
+        pedigree = self._admit_founders(pedigree, named, levels)
+        assert self.parameters.pedigree
+        if (depth := self.parameters.pedigree.depth) is not None and levels:
+            animals = np.concatenate(list(levels.values()))
+            whole, (pedigree, number) = pedigree, pedigree.behind(animals[animals < pedigree.size], depth)
+            levels = {key: number[level] for key, level in levels.items()}
+            journal.note(f"{pedigree.path}: pedigree.depth keeps {pedigree.size:,} of {whole.size:,} animals")
+        return Population(pedigree, levels, levels.pop((), np.empty(0, np.int32)))
+
+    def _find_genotyped(self, pedigree: Pedigree) -> Array:
+        ids, source = self.genomic.ids, self.genomic.source
+        level = lookup(ids, pedigree.ids)
+        if (level < 0).all():
+            raise InputError(
+                f"{source}: no genotyped ID ({some(ids, 3)}) is in {pedigree.path} ({some(pedigree.ids, 3)}). "
+                "IDs are compared as text: check for prefixes and leading zeros."
+            )
+        if (level >= pedigree.size).any():
+            raise InputError(
+                f"{source}: {ids[int(level.argmax())]} is genotyped, but pedigree.groups makes it a group. Change one."
+            )
+        return level
+
+    def _admit_founders(
+        self, pedigree: Pedigree, named: dict[tuple[str, ...], Text], levels: dict[tuple[str, ...], Array]
+    ) -> Pedigree:
+        """Add the named animals that the pedigree lacks, and enter their numbers in ``levels``."""
+        strangers = {key: encode(named[key].filter(levels[key] < 0).drop_null())[0] for key in named}
+        if not any(map(len, strangers.values())):
+            return pedigree
+        new = encode(pa.concat_arrays(list(strangers.values())))[0]
+        for key, level in levels.items():
+            level[level >= pedigree.size] += len(new)
+            lacking = np.flatnonzero(level < 0)
+            found = lookup(named[key].take(lacking), new)
+            level[lacking[found >= 0]] = pedigree.size + found[found >= 0]
+            if len(strangers[key]):
+                origin = (
+                    f"column {':'.join(key)} of {self.records.table.path}" if key else self.genomic.source
+                )
+                journal.warn(
+                    f"{pedigree.path} lacks {counted(len(strangers[key]), 'animal')} of {origin}, "
+                    f"now added with unknown parents: {some(strangers[key])}."
+                )
+        return pedigree.with_founders(new)
+
+    @cached_property
+    def additive(self) -> Additive:
+        assert self.parameters.pedigree
+        pedigree = self.population.pedigree
+        return Additive(pedigree.ids, Numerator.of(pedigree, self.parameters.pedigree.inbreeding))
+
+    @cached_property
+    def single_step(self) -> SingleStep:
+        additive = self.additive
+        return SingleStep(
+            additive.ids, additive.a, self.population.genotyped, self.genomic, self.genotype_settings
+        )
+
+    def relationship(self, given: schema.Relationship) -> Relationship:
+        """Any but the identity, whose levels come from the records."""
+        if given.kind:
+            return getattr(self, {"pedigree": "additive"}.get(given.kind, given.kind))
+        if given not in self._given:
+            with journal.phase("reading matrices"):
+                self._given[given] = _read_relationship(given)
+        return self._given[given]
+
+
+def _read_relationship(given: schema.Relationship) -> Relationship:
+    if given.factor:
+        return Factored(*read_factor(given.factor))
+    if given.inverse:
+        return Inverse(read_matrix(given.inverse), given.inverse)
+    assert given.matrix
+    matrix = read_matrix(given.matrix)
+    return Dense(matrix.ids, matrix.dense, given.matrix)

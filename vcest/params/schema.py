@@ -1,0 +1,331 @@
+"""The keys of the parameter file, as frozen objects. Short forms are expanded as they are read."""
+
+from pathlib import Path
+from typing import Annotated, Any, ClassVar, Literal, Self
+
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    FiniteFloat,
+    ValidationInfo,
+    model_validator,
+)
+
+from vcest.runtime.errors import suggestion
+
+
+class MisplacedError(ValueError):
+    """A fault that a section finds in one of its keys."""
+
+    def __init__(self, message: str, *keys: str | int) -> None:
+        super().__init__(message)
+        self.keys = keys
+
+
+def _as_list(value: Any) -> Any:
+    return value if isinstance(value, list | tuple) else [] if value is None else [value]
+
+
+def _as_matrix(value: Any) -> Any:
+    return [_as_list(row) for row in _as_list(value)]
+
+
+def _locate(path: Path, info: ValidationInfo) -> Path:
+    return (info.context or {}).get("folder", Path()) / path.expanduser()
+
+
+def _number_or_file(value: Any, info: ValidationInfo) -> Any:
+    try:
+        number = float(value)
+    except (TypeError, ValueError):
+        return (
+            value if value == "observed" or not isinstance(value, str | Path) else _locate(Path(value), info)
+        )
+    if not 0 < number < 1:
+        raise ValueError(f"a frequency lies between 0 and 1, and {value} does not.")
+    return number
+
+
+File = Annotated[Path, AfterValidator(_locate)]
+Names = Annotated[tuple[str, ...], BeforeValidator(_as_list)]
+Matrix = Annotated[tuple[tuple[FiniteFloat, ...], ...], BeforeValidator(_as_matrix)]
+Share = Annotated[float, Field(ge=0, le=1)]
+Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
+Count = Annotated[int, Field(ge=1)]
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid", coerce_numbers_to_str=True, defer_build=True)
+    short_for: ClassVar[str | None] = None  # the key that a bare value stands for
+
+    @classmethod
+    def expand(cls, given: Any) -> Any:
+        return {cls.short_for: given} if cls.short_for and not isinstance(given, dict | cls) else given
+
+    @model_validator(mode="before")
+    @classmethod
+    def _known_keys(cls, given: Any) -> Any:
+        given = cls.expand(given)
+        if not isinstance(given, dict):
+            return given
+        known = [field.alias or name for name, field in cls.model_fields.items()]
+        for key in given:
+            if key not in known:
+                raise MisplacedError(f"unknown key '{key}'. {suggestion(str(key), known)}", key)
+        return {key: value for key, value in given.items() if value is not None}
+
+    def only_one(self, *keys: str) -> None:
+        if sum(bool(getattr(self, key)) for key in keys) != 1:
+            raise ValueError(f"give exactly one of {', '.join(keys)}.")
+
+
+class Data(Section):
+    short_for = "file"
+    file: File
+    columns: Names = ()
+    missing: Names = ()
+    decimal: Literal[".", ","] | None = None
+    weight: str | None = None
+
+
+class ParentGroups(Section):
+    short_for = "ids"
+    ids: Names = ()
+    prefix: str | None = None
+
+
+class PedigreeFile(Section):
+    short_for = "file"
+    file: File
+    columns: Names = ()
+    animal: str | None = None
+    sire: str | None = None
+    dam: str | None = None
+    inbreeding: bool = True
+    depth: Annotated[int, Field(ge=0)] | None = None
+    groups: ParentGroups = Field(default_factory=ParentGroups)
+
+
+class Genotypes(Section):
+    short_for = "file"
+    file: File | None = None
+    matrix: File | None = None
+    min_maf: Annotated[float, Field(ge=0, le=0.5)] = 0.01
+    min_call_rate: Share = 0.9
+    max_conflicts: Share = 0.01
+    max_duplicate_difference: Share = 0.01
+    remove: Annotated[tuple[Literal["conflicts", "duplicates"], ...], BeforeValidator(_as_list)] = ()
+    frequencies: Annotated[Literal["observed"] | float | Path, BeforeValidator(_number_or_file)] = "observed"
+    method: Literal["vanraden1", "vanraden2"] = "vanraden1"
+    weights: File | None = None
+    tune: Literal["means", "shift", "fst", "none"] = "means"
+    blend: Share = 0.05
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        self.only_one("file", "matrix")
+        return self
+
+
+class Term(Section):
+    short_for = "class"
+    classes: Names = Field((), alias="class")
+    covariate: str | None = None
+    polynomial: Annotated[int, Field(ge=1, le=20)] | None = None
+    legendre: Annotated[int, Field(ge=0, le=20)] | None = None
+    range: tuple[FiniteFloat, FiniteFloat] | None = None
+    traits: Names = ()
+    name: str | None = None
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if not self.classes and not self.covariate:
+            raise ValueError("a term needs a class, a covariate or both.")
+        if self.polynomial and self.legendre is not None:
+            raise ValueError("give polynomial or legendre, not both.")
+        if self.degrees and not self.covariate:
+            raise ValueError("polynomial and legendre need a covariate. Add 'covariate: COLUMN'.")
+        if self.range and self.legendre is None:
+            raise MisplacedError("a range belongs to a legendre term. Remove it, or add 'legendre'.", "range")
+        if self.range and self.range[0] >= self.range[1]:
+            raise MisplacedError("write the range as [low, high], with low below high.", "range")
+        return self
+
+    @property
+    def degrees(self) -> tuple[int, ...]:
+        """Of the basis functions; empty for a term without a basis."""
+        if self.legendre is not None:
+            return tuple(range(self.legendre + 1))
+        return tuple(range(1, (self.polynomial or 0) + 1))
+
+    @property
+    def title(self) -> str:
+        return self.name or ":".join((*self.classes, *filter(None, [self.covariate])))
+
+    @property
+    def labels(self) -> tuple[str, ...]:
+        """The name of each coefficient in the results."""
+        return tuple(f"{self.title}[{degree}]" for degree in self.degrees) or (self.title,)
+
+
+Terms = Annotated[tuple[Term, ...], BeforeValidator(_as_list)]
+
+
+class Relationship(Section):
+    short_for = "kind"
+    kind: Literal["identity", "pedigree", "genomic", "single_step"] | None = None
+    matrix: File | None = None
+    inverse: File | None = None
+    factor: File | None = None
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        self.only_one("kind", "matrix", "inverse", "factor")
+        return self
+
+    @property
+    def uses_pedigree(self) -> bool:
+        return self.kind in ("pedigree", "single_step")
+
+    @property
+    def of_animals(self) -> bool:
+        return self.uses_pedigree or self.uses_genotypes
+
+    @property
+    def uses_genotypes(self) -> bool:
+        return self.kind in ("genomic", "single_step")
+
+
+class Structure(Section):
+    short_for = "form"
+    form: Literal["full", "diagonal"] = "full"
+
+
+class Covariance(Section):
+    covariance: Matrix | None = None
+    structure: Structure = Field(default_factory=Structure)
+    keep_zeros: bool = False
+    estimate: bool = True
+
+
+class RandomGroup(Covariance):
+    terms: Annotated[Terms, Field(min_length=1)]
+    relationship: Relationship = Field(default_factory=lambda: Relationship(kind="identity"))
+
+
+class Residual(Covariance):
+    short_for = "covariance"
+    by: str | None = None
+    covariance_by_level: dict[str, Matrix] | None = None
+
+    @classmethod
+    def expand(cls, given: Any) -> Any:
+        given = super().expand(given)
+        if isinstance(given, dict) and isinstance(given.get("covariance"), dict):
+            if not given.get("by"):
+                raise MisplacedError("a matrix for each level needs 'by: COLUMN' beside it.", "covariance")
+            return {**given, "covariance": None, "covariance_by_level": given["covariance"]}
+        return given
+
+
+class Reml(Section):
+    engine: Literal["auto", "sparse"] = "auto"
+    update: Literal["augmented", "standard", "em"] = "augmented"
+    max_iterations: Count | None = None
+    tolerance: Positive = 1e-5
+
+
+class Blup(Section):
+    solver: Literal["auto", "direct", "pcg"] = "auto"
+    single_step: Literal["auto", "regular"] = "auto"
+    max_iterations: Count = 10_000
+    tolerance: Positive = 1e-4
+
+
+class Reliability(Section):
+    method: Literal["auto", "exact"] = "auto"
+
+
+class Parameters(Section):
+    data: Data | None = None
+    pedigree: PedigreeFile | None = None
+    genotypes: Genotypes | None = None
+    traits: Names = ()
+    mean: bool = True
+    fixed: Terms = ()
+    random: dict[str, RandomGroup] = {}
+    residual: Residual = Field(default_factory=Residual)
+    variances: File | None = None
+    reml: Reml = Field(default_factory=Reml)
+    blup: Blup = Field(default_factory=Blup)
+    reliability: Reliability = Field(default_factory=Reliability)
+
+    # Where the keys were written, so that faults found later can name the file and line.
+    _file: Path | None = None
+    _places: dict[str, str] = {}
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        _distinct(self.traits, "trait", "Name each trait once.", "traits")
+        self._check_terms(self.fixed, "fixed")
+        for name, group in self.random.items():
+            if name in ("fixed", "residual"):
+                raise MisplacedError(
+                    "the results use this name themselves. Rename the group.", "random", name
+                )
+            self._check_terms(group.terms, "random", name, "terms")
+            self._check_sources(group, "random", name)
+        return self
+
+    def _check_terms(self, terms: tuple[Term, ...], *keys: str) -> None:
+        for number, term in enumerate(terms):
+            for trait in term.traits:
+                if trait not in self.traits:
+                    message = f"'{trait}' is not among the traits. {suggestion(trait, self.traits)}"
+                    raise MisplacedError(message, *keys, number, "traits")
+        named = [f"{label} for {trait}" for term in terms for label, trait in self.components(term)]
+        _distinct(named, "term", "Remove one, or give it its own 'name'.", *keys)
+
+    def _check_sources(self, group: RandomGroup, *keys: str) -> None:
+        relationship = group.relationship
+        for needed, key in (
+            (relationship.uses_pedigree, "pedigree"),
+            (relationship.uses_genotypes, "genotypes"),
+        ):
+            if needed and getattr(self, key) is None:
+                message = f"'{relationship.kind}' needs a file. Add '{key}: FILE' at the top level."
+                raise MisplacedError(message, *keys, "relationship")
+        for number, term in enumerate(group.terms):
+            if relationship.kind != "identity" and not term.classes:
+                raise MisplacedError(
+                    "this term needs a class: the column of the IDs.", *keys, "terms", number
+                )
+
+    def components(self, term: Term) -> list[tuple[str, str]]:
+        """A term's (coefficient, trait) pairs, in the order of a covariance matrix's rows."""
+        traits = [trait for trait in self.traits if trait in (term.traits or self.traits)]
+        return [(label, trait) for label in term.labels for trait in traits]
+
+    @property
+    def file(self) -> Path | None:
+        return self._file
+
+    def where(self, key: str) -> str:
+        """The start of a message about a dotted key: its file and line, and the key."""
+        return locate_key(key, self._places, self._file)
+
+
+def locate_key(key: str, places: dict[str, str], file: Path | None) -> str:
+    parts = key.split(".")
+    found = (places.get(".".join(parts[:end])) for end in range(len(parts), 0, -1))
+    place = next(filter(None, found), str(file or "parameters"))
+    return f"{place}: {key}" if key else place
+
+
+def _distinct(names: Any, noun: str, remedy: str, *keys: str) -> None:
+    for number, name in enumerate(names):
+        if name in names[:number]:
+            raise MisplacedError(f"the {noun} {name} appears twice. {remedy}", *keys)

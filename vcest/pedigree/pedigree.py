@@ -1,0 +1,71 @@
+"""Numbered animals with their parents."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+
+from vcest.io.text import Text
+from vcest.pedigree.inbreeding import inbreeding
+from vcest.pedigree.order import generations, with_ancestors
+from vcest.runtime import journal
+from vcest.runtime.arrays import Array, places
+
+
+@dataclass(frozen=True)
+class Pedigree:
+    """Animals are numbered with parents first. The unknown-parent groups follow them in ``ids``."""
+
+    path: Path
+    ids: Text
+    parent: Array  # animals by (sire, dam): an animal, a group, or -1
+    unknown: tuple[str, ...] = ()  # the codes that mean no animal
+
+    @classmethod
+    def ordered(
+        cls, path: Path, ids: Text, parent: Array, is_group: Array, unknown: tuple[str, ...]
+    ) -> "Pedigree":
+        """From animals and groups in any order, without loops. An order that already fits is kept."""
+        n = len(ids) - int(is_group.sum())
+        if not is_group.any() and (parent.max(1) < np.arange(n)).all():
+            return cls(path, ids, parent, unknown)
+        rank = np.where(
+            is_group, len(ids), generations(np.where(np.append(is_group, True)[parent], -1, parent))
+        )
+        order = np.argsort(rank, kind="stable")
+        return cls(path, ids.take(order), places(order, len(ids))[parent[order[:n]]], unknown)
+
+    @property
+    def size(self) -> int:
+        return len(self.parent)
+
+    @property
+    def groups(self) -> int:
+        return len(self.ids) - self.size
+
+    @cached_property
+    def known(self) -> Array:
+        """``parent``, with -1 for groups too."""
+        return np.where(self.parent < self.size, self.parent, -1) if self.groups else self.parent
+
+    @cached_property
+    def inbreeding(self) -> Array:
+        with journal.phase("inbreeding"):
+            return inbreeding(self.known)
+
+    def with_founders(self, ids: Text) -> "Pedigree":
+        """With these new animals after the present ones."""
+        parent = np.where(self.parent >= self.size, self.parent + len(ids), self.parent)
+        parent = np.concatenate([parent, np.full((len(ids), 2), -1)], dtype=np.int32)
+        return replace(
+            self, ids=pa.concat_arrays([self.ids[: self.size], ids, self.ids[self.size :]]), parent=parent
+        )
+
+    def behind(self, animals: Array, depth: int | None = None) -> tuple["Pedigree", Array]:
+        """The pedigree of these animals and their ancestors, and each old number's new one (-1 if dropped)."""
+        kept = np.flatnonzero(with_ancestors(self.known, animals, depth))
+        levels = np.concatenate([kept, np.arange(self.size, len(self.ids))])
+        number = places(levels, len(self.ids))
+        return replace(self, ids=self.ids.take(levels), parent=number[self.parent[kept]]), number

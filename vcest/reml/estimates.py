@@ -1,0 +1,137 @@
+"""From the optimum to estimates: boundaries, what the data cannot separate, and standard errors."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import block_diag, null_space
+
+from vcest.model.covariances import CovarianceMatrix
+from vcest.reml.optimiser import Fit
+from vcest.reml.space import Chart
+from vcest.runtime import journal
+from vcest.runtime.arrays import Array
+from vcest.runtime.errors import listing
+
+_FLAT = 1e-8  # an eigenvalue of the scaled information that means no information
+
+Quantity = Callable[[list[Array]], Array]
+"""Values computed from the matrices. It must accept complex ones, which is how it is differentiated."""
+
+
+@dataclass(frozen=True)
+class Estimates:
+    matrices: list[Array]
+    spread: list[list[Array]]  # changes of the matrices whose outer products sum to their sampling covariance
+    unknowable: list[list[Array]]  # changes that leave the likelihood as it is
+
+    def with_errors(self, quantity: Quantity) -> tuple[Array, Array]:
+        """By the delta method. The error is NaN for a value that is held, on the boundary or not identified."""
+        with np.errstate(all="ignore"):
+            values = np.real(quantity([matrix.astype(complex) for matrix in self.matrices]))
+            squares, drift = (
+                sum((self._slope(quantity, change) ** 2 for change in changes), np.zeros(len(values)))
+                for changes in (self.spread, self.unknowable)
+            )
+        errors = np.sqrt(squares)
+        lacking = (errors <= 1e-9 * np.abs(values)) | (np.sqrt(drift) > 1e-4 * (errors + np.abs(values)))
+        return np.where(np.isfinite(values), values + 0.0, np.nan), np.where(
+            lacking | ~np.isfinite(errors + values), np.nan, errors
+        )
+
+    def _slope(self, quantity: Quantity, change: list[Array]) -> Array:
+        return (
+            np.imag(quantity([matrix + 1e-30j * part for matrix, part in zip(self.matrices, change)])) * 1e30
+        )
+
+
+def estimates(fit: Fit) -> Estimates:
+    space, matrices, tangents = fit.space, fit.space.matrices(fit.theta), []
+    for chart in space:
+        matrix = space.model.matrices[chart.number]
+        null = _null_directions(chart, fit)
+        if null.size:
+            matrices[chart.number] = _on_boundary(chart, matrix, fit.theta, null)
+        # On the boundary, errors are those of the parameters that remain free along it.
+        normals = np.einsum("ia,pij,jb->abp", null, chart.units, null).reshape(-1, len(chart.units))
+        tangents.append(null_space(normals, 1e-6) if null.size else np.eye(len(chart.units)))
+    if not any(tangent.size for tangent in tangents):
+        return Estimates(matrices, [], [])
+    tangent = block_diag(*tangents)
+    information = tangent.T @ fit.information @ tangent
+    scale = np.maximum(information.diagonal(), 1e-4) ** -0.5
+    values, vectors = np.linalg.eigh(information * np.outer(scale, scale))
+    axes, flat = tangent @ (scale[:, None] * vectors), values < _FLAT
+
+    def changes(columns: Array) -> list[list[Array]]:
+        found = [[np.zeros(matrix.shape) for matrix in matrices] for _ in columns.T]
+        for change, column in zip(found, columns.T):
+            for chart in space:
+                varies = matrices[chart.number].diagonal() > 0
+                change[chart.number] = np.tensordot(column[chart.span], chart.directions, 1) * np.outer(
+                    varies, varies
+                )
+        return found
+
+    unknowable = changes(axes[:, flat] / np.linalg.norm(axes[:, flat], axis=0))
+    _warn_of_confounding(fit, unknowable)
+    return Estimates(matrices, changes(axes[:, ~flat] / np.sqrt(values[~flat])), unknowable)
+
+
+def _null_directions(chart: Chart, fit: Fit) -> Array:
+    """M's eigenvectors whose eigenvalues lie on the floor, to within a sliver of their standard error."""
+    values, vectors = np.linalg.eigh(chart.matrix(fit.theta))
+    along = np.array([np.outer(vector, vector)[chart.pairs] for vector in vectors.T])
+    precision = np.sqrt(
+        np.abs(np.einsum("ap,pq,aq->a", along, fit.information[chart.span, chart.span], along))
+    )
+    height = values - chart.floor
+    return vectors[:, (height < chart.floor) | ((height < 1e-4) & (height * precision < 1e-3))]
+
+
+def _on_boundary(chart: Chart, matrix: CovarianceMatrix, theta: Array, null: Array) -> Array:
+    """Name the boundary. The estimate is put exactly on it, unless later commands will need its inverse."""
+    m, c = chart.matrix(theta), chart.whitening
+    estimate, keep = c @ m @ c.T, np.eye(chart.order) - null @ null.T
+    exact = c @ (keep @ m @ keep) @ c.T
+    zero = (exact.diagonal() < np.maximum(1e-7 * (c**2).sum(1), 0.5 * estimate.diagonal())) & c.any(1)
+    exact[zero] = exact[:, zero] = 0
+    rows = np.flatnonzero(exact.diagonal() > 0)
+    deviations = np.sqrt(exact.diagonal()[rows])
+    correlation = np.tril(exact[np.ix_(rows, rows)] / np.outer(deviations, deviations), -1)
+    causes = [f"the variance of {matrix.label(row)} is zero" for row in np.flatnonzero(zero)]
+    rank = chart.order - null.shape[1]
+    if rank < len(rows):
+        causes += [
+            f"the correlation of {matrix.label(rows[j])} and {matrix.label(rows[i])} is {correlation[i, j]:.0f}"
+            for i, j in np.argwhere(np.abs(correlation) > 1 - 1e-6)[:3]
+        ]
+        causes.append(f"the matrix has rank {rank} of {chart.order}")
+    invertible = chart.floor > 1e-7
+    journal.warn(
+        f"The estimate for {matrix.name} is on the boundary: {'; '.join(causes)}. Standard errors take that as known."
+        + (
+            f" It is kept {chart.floor:g} of the data's variance inside, so that it can be inverted."
+            if invertible
+            else ""
+        )
+    )
+    if invertible:
+        return estimate
+    return exact if chart.free.all() else estimate * np.outer(~zero, ~zero)
+
+
+def _warn_of_confounding(fit: Fit, unknowable: list[list[Array]]) -> None:
+    names = []
+    for chart in fit.space if unknowable else ():
+        matrix, deviations = fit.space.model.matrices[chart.number], np.linalg.norm(chart.whitening, axis=1)
+        drift = np.max([np.abs(change[chart.number]) for change in unknowable], axis=0)
+        for i, j in np.argwhere(np.tril(drift > 1e-3 * np.outer(deviations, deviations))):
+            names.append(
+                f"{matrix.name} ({matrix.label(i) if i == j else f'{matrix.label(j)} with {matrix.label(i)}'})"
+            )
+    if names:
+        journal.warn(
+            f"The data cannot separate these components: {listing(names, len(names), 12)}. Other values fit equally "
+            "well, so they have no standard errors. Remove a term, or hold one with 'estimate: false' or 'keep_zeros'."
+        )
