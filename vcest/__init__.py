@@ -17,15 +17,7 @@ if TYPE_CHECKING:
     from vcest.runtime.errors import InputError
 
 __version__ = "0.1.0"
-__all__ = [
-    "InputError",
-    "load_parameters",
-    "run_blup",
-    "run_make_g",
-    "run_reliability",
-    "run_reml",
-    "run_renumber",
-]
+__all__ = ["InputError", "load_parameters", "run_blup", "run_make_g", "run_reliability", "run_reml", "run_renumber"]
 
 _HOMES = {
     "InputError": "runtime.errors",

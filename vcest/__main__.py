@@ -1,3 +1,3 @@
 from vcest.cli.main import main
 
-main(prog_name="vcest")
+main()

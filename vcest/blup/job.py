@@ -26,15 +26,14 @@ def run_blup(parameters: Parameters) -> Result:
             x = factorise(equations, analysis).solve(equations.right_side())
             summary["method"], outcome = "direct", "directly"
         else:
-            found = solve_iteratively(
-                equations, equations.right_side(), settings.tolerance, settings.max_iterations
-            )
+            found = solve_iteratively(equations, equations.right_side(), settings.tolerance, settings.max_iterations)
             x, outcome = found.solution, f"by PCG in {counted(found.iterations, 'iteration')}"
             summary |= {"method": "pcg", "iterations": found.iterations, "error": found.error}
             if not found.converged:
                 summary["status"], outcome = "not_converged", f"{outcome}, which DID NOT CONVERGE"
                 journal.warn(
-                    f"PCG did not converge in {counted(found.iterations, 'iteration')}: the solutions written may be off by "
+                    f"PCG did not converge in {counted(found.iterations, 'iteration')}: "
+                    "the solutions written may be off by "
                     f"{found.error:.2g} standard deviations, against a tolerance of {settings.tolerance:g}. "
                     "Raise blup.max_iterations, or set blup.solver to direct."
                 )

@@ -5,6 +5,7 @@ import sys
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from logging.handlers import MemoryHandler
 
 from vcest.runtime.journal import log
 
@@ -21,9 +22,7 @@ class _Lines(logging.Handler):
             return
         self.last = time.monotonic()
         kind = "warning: " if record.levelno >= logging.WARNING else ""
-        print(
-            f"{time.strftime('%Y-%m-%d %H:%M:%S')} {kind}{record.getMessage()}", file=sys.stderr, flush=True
-        )
+        print(f"{time.strftime('%Y-%m-%d %H:%M:%S')} {kind}{record.getMessage()}", file=sys.stderr, flush=True)
 
 
 class _Live(logging.Handler):
@@ -42,9 +41,7 @@ class _Live(logging.Handler):
             self.status.update(self.task, description=record.getMessage())
             return
         kind, style = ("warning: ", "yellow") if record.levelno >= logging.WARNING else ("", None)
-        self.status.console.print(
-            kind + record.getMessage(), style=style, markup=False, highlight=False, emoji=False
-        )
+        self.status.console.print(kind + record.getMessage(), style=style, markup=False, highlight=False, emoji=False)
 
     def close(self) -> None:
         self.status.stop()
@@ -53,14 +50,19 @@ class _Live(logging.Handler):
 
 @contextmanager
 def showing_progress(quiet: bool) -> Iterator[None]:
-    """With ``quiet``, warnings alone are shown."""
-    handler = _Live() if sys.stderr.isatty() and not quiet else _Lines()
+    """With ``quiet``, nothing is shown unless the run fails, and then its warnings are."""
+    handler: logging.Handler = _Live() if sys.stderr.isatty() and not quiet else _Lines()
+    if quiet:
+        handler = MemoryHandler(10_000, logging.CRITICAL, handler, flushOnClose=False)
     level, propagate = log.level, log.propagate
     log.setLevel(logging.WARNING if quiet else logging.INFO)
     log.propagate = False
     log.addHandler(handler)
     try:
         yield
+    except BaseException:
+        handler.flush()
+        raise
     finally:
         log.removeHandler(handler)
         handler.close()

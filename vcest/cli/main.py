@@ -1,26 +1,18 @@
 """The commands. Nothing numerical is imported before one of them runs."""
 
+import gc
 from pathlib import Path
 from typing import Any
 
 import click
 
 import vcest
-from vcest.cli.running import (
-    PATH,
-    Decorator,
-    model_options,
-    process,
-    process_options,
-    run,
-    stacked,
-    variances_option,
-)
+from vcest.cli.running import PATH, Decorator, model_options, process, process_options, run, stacked, variances_option
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
 @click.version_option(vcest.__version__, prog_name="vcest")
-def main() -> None:
+def cli() -> None:
     """Variance components, breeding values and reliabilities from records, pedigrees and genotypes.
 
     PARAMS is a YAML parameter file. Each command works from your own files; none needs another to have run.
@@ -28,6 +20,15 @@ def main() -> None:
     \b
     Exit codes: 0 done, 2 bad input, 3 not converged, 4 out of memory or disk, 1 a fault in vcest.
     """
+
+
+def main() -> None:
+    """Run as a process of its own, which has no use for collecting its modules, early or at the end."""
+    gc.set_threshold(1_000_000)
+    try:
+        cli(prog_name="vcest")
+    finally:
+        gc.freeze()
 
 
 def _matrix_options(*names: str) -> Decorator:
@@ -49,7 +50,7 @@ def _matrix_options(*names: str) -> Decorator:
     )
 
 
-@main.command()
+@cli.command()
 @model_options
 @_matrix_options("Ainv", "A22")
 def renumber(**options: Any) -> None:
@@ -57,7 +58,7 @@ def renumber(**options: Any) -> None:
     run("run_renumber", **options)
 
 
-@main.command("makeG")
+@cli.command("makeG")
 @model_options
 @_matrix_options("Gblend", "Ginv", "A22", "Hinv")
 def make_g(**options: Any) -> None:
@@ -65,7 +66,7 @@ def make_g(**options: Any) -> None:
     run("run_make_g", **options)
 
 
-@main.command()
+@cli.command()
 @model_options
 @variances_option
 def reml(**options: Any) -> None:
@@ -73,7 +74,7 @@ def reml(**options: Any) -> None:
     run("run_reml", **options)
 
 
-@main.command()
+@cli.command()
 @model_options
 @variances_option
 def blup(**options: Any) -> None:
@@ -81,7 +82,7 @@ def blup(**options: Any) -> None:
     run("run_blup", **options)
 
 
-@main.command()
+@cli.command()
 @model_options
 @variances_option
 def reliability(**options: Any) -> None:
@@ -90,9 +91,7 @@ def reliability(**options: Any) -> None:
 
 
 def _count(name: str, default: int, least: int, text: str) -> Decorator:
-    return click.option(
-        name, type=click.IntRange(least), default=default, show_default=True, metavar="N", help=text
-    )
+    return click.option(name, type=click.IntRange(least), default=default, show_default=True, metavar="N", help=text)
 
 
 def _share(name: str, default: float, text: str, least: float = 0.0) -> Decorator:
@@ -101,7 +100,7 @@ def _share(name: str, default: float, text: str, least: float = 0.0) -> Decorato
     )
 
 
-@main.command()
+@cli.command()
 @click.option("--out", type=PATH, required=True, metavar="DIR", help="Folder for the files.")
 @_count("--animals", 2000, 20, "In the pedigree.")
 @_count("--generations", 10, 1, "Of equal size, the founders included.")
@@ -110,22 +109,16 @@ def _share(name: str, default: float, text: str, least: float = 0.0) -> Decorato
 @_count("--markers", 2048, 1, "Evenly spaced on the chromosomes.")
 @_count("--chromosomes", 10, 1, "Each is one Morgan long.")
 @_count("--group-size", 40, 1, "Records in a contemporary group, on average.")
-@_count(
-    "--repeats",
-    1,
-    1,
-    "Records on each animal. More than one adds permanent effects and a genetic slope on age.",
-)
+@_count("--repeats", 1, 1, "Records on each animal. More than one adds permanent effects and a genetic slope on age.")
 @_count("--parent-groups", 0, 0, "Unknown-parent groups among the founders.")
 @_share("--heritability", 0.3, "Among the founders.", 0.01)
 @_share("--correlation", 0.5, "Genetic, between neighbouring traits.", -0.99)
 @_share("--maternal", 0.0, "Share of the variance that is maternal genetic.")
 @_share("--sires", 0.04, "Share of the males that is selected.", 1e-6)
+@_share("--moved", 0.1, "Share of the animals that leave their dam's herd.")
 @_share("--missing", 0.0, "Share of the trait values.")
 @_share("--missing-calls", 0.0, "Share of the genotype calls.")
-@click.option(
-    "--genotype-format", type=click.Choice(["plink", "blupf90"]), default="plink", show_default=True
-)
+@click.option("--genotype-format", type=click.Choice(["plink", "blupf90"]), default="plink", show_default=True)
 @_count("--seed", 1, 0, "The same seed gives the same files.")
 @process_options
 def simulate(out: Path, threads: int | None, quiet: bool, **options: Any) -> None:

@@ -29,30 +29,19 @@ def stacked(*decorators: Decorator) -> Decorator:
 
 PATH = click.Path(path_type=Path)
 process_options = stacked(
-    click.option(
-        "--threads", type=click.IntRange(1), metavar="N", help="Threads to use. Default: the cores granted."
-    ),
-    click.option("--quiet", is_flag=True, help="Print only warnings and errors."),
+    click.option("--threads", type=click.IntRange(1), metavar="N", help="Threads to use. Default: the cores granted."),
+    click.option("--quiet", is_flag=True, help="Print nothing unless the run fails."),
 )
 model_options = stacked(
     click.argument("params", type=PATH),
+    click.option("--out", type=PATH, metavar="DIR", help="Folder for the results. Default: 'results' beside PARAMS."),
     click.option(
-        "--out", type=PATH, metavar="DIR", help="Folder for the results. Default: 'results' beside PARAMS."
-    ),
-    click.option(
-        "--set",
-        "overrides",
-        multiple=True,
-        metavar="KEY=VALUE",
-        help="Override one key, as in reml.update=em.",
+        "--set", "overrides", multiple=True, metavar="KEY=VALUE", help="Override one key, as in reml.update=em."
     ),
     process_options,
 )
 variances_option = click.option(
-    "--variances",
-    type=PATH,
-    metavar="FILE",
-    help="A variances.txt from reml, in place of the (co)variances in PARAMS.",
+    "--variances", type=PATH, metavar="FILE", help="A variances.txt from reml, in place of the (co)variances in PARAMS."
 )
 
 
@@ -70,13 +59,8 @@ def process(threads: int | None, quiet: bool) -> Iterator[None]:
         _fail(f"out of memory ({error}). Use a machine with more, or an iterative solver.", 4)
     except OSError as error:
         full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-        remedy = (
-            "Free some space, or choose another --out." if full else "Check the path and its permissions."
-        )
-        _fail(
-            f"{error.filename or 'writing the results'}: {error.strerror or error}. {remedy}",
-            4 if full else 2,
-        )
+        remedy = "Free some space, or choose another --out." if full else "Check the path and its permissions."
+        _fail(f"{error.filename or 'writing the results'}: {error.strerror or error}. {remedy}", 4 if full else 2)
     except KeyboardInterrupt:
         _fail("interrupted; earlier results are as they were.", 130)
 
@@ -104,6 +88,9 @@ def run(
         parameters = vcest.load_parameters(params, overrides)
         result = getattr(vcest, function)(parameters, **options)
         files = result.write(folder)
+        closing = "\n".join([*result.report, "", f"Wrote {', '.join(files)} to {folder}"])
+        if not result.converged:
+            click.echo(closing)
+            sys.exit(3)
     if not quiet:
-        click.echo("\n".join([*result.report, "", f"Wrote {', '.join(files)} to {folder}"]))
-    sys.exit(0 if result.converged else 3)
+        click.echo(closing)

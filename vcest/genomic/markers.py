@@ -43,16 +43,12 @@ class Markers:
 def code_markers(screened: Screened, settings: Genotypes) -> Markers:
     frequency = screened.frequency
     if isinstance(settings.frequencies, Path):
-        frequency = _by_marker(
-            settings.frequencies, screened, "frequency", (1e-12, 1 - 1e-12), "between 0 and 1"
-        )
+        frequency = _by_marker(settings.frequencies, screened, "frequency", (1e-12, 1 - 1e-12), "between 0 and 1")
     elif isinstance(settings.frequencies, float):
         frequency = np.full(len(frequency), settings.frequencies)
     variance = 2 * frequency * (1 - frequency)
     share = (
-        1 / (variance * len(variance))
-        if settings.method == "vanraden2"
-        else np.full(len(variance), 1 / variance.sum())
+        1 / (variance * len(variance)) if settings.method == "vanraden2" else np.full(len(variance), 1 / variance.sum())
     )
     if settings.weights:
         share = share * _by_marker(settings.weights, screened, "weight", (0, np.inf), "0 or more")
@@ -80,7 +76,5 @@ def _by_marker(path: Path, screened: Screened, noun: str, bounds: tuple[float, f
             f"{path}: {len(values):,} values for {len(names):,} markers. Give one for each, or name the markers."
         )
     if len(bad := rows[(values[rows] < bounds[0]) | (values[rows] > bounds[1])]):
-        raise InputError(
-            f"{table.where(bad[0])}: a {noun} must be {allowed}, not {values[bad[0]]:g}. Correct it."
-        )
+        raise InputError(f"{table.where(bad[0])}: a {noun} must be {allowed}, not {values[bad[0]]:g}. Correct it.")
     return values[rows]

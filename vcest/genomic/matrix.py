@@ -54,9 +54,7 @@ def _by_counting(markers: Markers, missing: Array) -> Array:
 
     parallel(correct, spans(n, _STRIP))
     shift -= centre @ centre / 2
-    parallel(
-        lambda span: _finish(product, span.start, span.stop, shift, markers.scale[0] ** 2), spans(n, _STRIP)
-    )
+    parallel(lambda span: _finish(product, span.start, span.stop, shift, markers.scale[0] ** 2), spans(n, _STRIP))
     return product
 
 

@@ -75,9 +75,7 @@ def _choose(source: Array, animals: Array, packed: Array) -> None:
 def unpack(packed: Array, markers: Array, coding: Array, n: int) -> Array:
     """Markers by the first n animals, where ``coding[k, code]`` is the value of a code at ``markers[k]``."""
     values = np.empty((len(markers), n))
-    parallel(
-        lambda span: _unpack(packed, markers[span], coding[span], values[span]), spans(len(markers), 128)
-    )
+    parallel(lambda span: _unpack(packed, markers[span], coding[span], values[span]), spans(len(markers), 128))
     return values
 
 

@@ -21,9 +21,7 @@ def bit_planes(packed: Array, markers: Array) -> Array:
     as_bytes = planes.view(np.uint8)
 
     def fill(span: slice) -> None:
-        _transpose(
-            packed, markers[span], span.start // 8, as_bytes, np.empty((64, packed.shape[1]), np.int64)
-        )
+        _transpose(packed, markers[span], span.start // 8, as_bytes, np.empty((64, packed.shape[1]), np.int64))
 
     parallel(fill, spans(len(markers), 512))
     return planes
@@ -142,9 +140,7 @@ def look_alikes(planes: Array, n: int, most: int) -> Array:
 
 
 @kernel
-def _search(
-    head: Array, first: int, last: int, most: int, found: Array, differing: Array, best: Array
-) -> None:
+def _search(head: Array, first: int, last: int, most: int, found: Array, differing: Array, best: Array) -> None:
     n = head.shape[2]
     for i in range(first, last):
         for k in range(len(best)):

@@ -30,9 +30,7 @@ class Screened:
 
     @property
     def report(self) -> pd.DataFrame:
-        return (
-            pd.concat(self.findings, ignore_index=True) if self.findings else pd.DataFrame(columns=_COLUMNS)
-        )
+        return pd.concat(self.findings, ignore_index=True) if self.findings else pd.DataFrame(columns=_COLUMNS)
 
     def record(self, kind: str, ids: Text, check: str, values: Array, limit: float, **more: object) -> None:
         if len(ids):
@@ -63,9 +61,7 @@ def screen(calls: Calls, settings: Genotypes, parents: tuple[Text, Text] | None 
     if unfit.any():
         state.calls = choose_animals(calls, np.flatnonzero(~unfit))
         _filter_markers(state, 0, 0)
-    removed = (
-        state.report.query("kind == 'marker'")["check"].value_counts() if len(state.markers) < total else {}
-    )
+    removed = state.report.query("kind == 'marker'")["check"].value_counts() if len(state.markers) < total else {}
     reasons = ", ".join(f"{count:,} {check}" for check, count in removed.items())
     journal.note(
         f"{calls.path}: using {len(state.calls.ids):,} of {len(calls.ids):,} animals and {len(state.markers):,} of "
@@ -84,11 +80,7 @@ def _filter_markers(state: Screened, min_call_rate: float, min_maf: float) -> No
         ("maf", minor, min_maf, minor < min_maf - 1e-12),
     ):
         state.record(
-            "marker",
-            state.calls.markers.take(state.markers[fails & keep]),
-            check,
-            values[fails & keep],
-            limit,
+            "marker", state.calls.markers.take(state.markers[fails & keep]), check, values[fails & keep], limit
         )
         keep &= ~fails
     if not keep.any():
@@ -99,9 +91,7 @@ def _filter_markers(state: Screened, min_call_rate: float, min_maf: float) -> No
     state.markers, state.frequency = state.markers[keep], frequency[keep]
 
 
-def _check_pairs(
-    state: Screened, settings: Genotypes, parents: tuple[Text, Text] | None, fit: Array
-) -> Array:
+def _check_pairs(state: Screened, settings: Genotypes, parents: tuple[Text, Text] | None, fit: Array) -> Array:
     """Report duplicates and conflicts. Returns the animals that the user asked to have removed for them."""
     ids, n = state.calls.ids, len(fit)
     spaced = np.arange(0, len(state.markers), -(-len(state.markers) // _MOST_FOR_PAIRS))
@@ -122,11 +112,7 @@ def _check_pairs(
         action = "removed" if key in settings.remove else "kept"
         state.record("animal", one, check, share[found], limit, other=other, action=action)
         remove[pairs[found, 0]] |= action == "removed"
-        fate = (
-            f"They are kept; 'genotypes.remove: [{key}]' drops"
-            if action == "kept"
-            else "As asked, vcest drops"
-        )
+        fate = f"They are kept; 'genotypes.remove: [{key}]' drops" if action == "kept" else "As asked, vcest drops"
         named = listing((f"{a} and {b}" for a, b in zip(one, other)), len(one), 3)
         journal.warn(
             f"{state.calls.path}: {counted(len(one), 'pair')} {meaning}: {named}. "
@@ -146,6 +132,6 @@ def _check_pairs(
     for role, named in zip(("sire", "dam"), parents or ()):
         parent = lookup(named, ids)
         pairs = np.column_stack([np.arange(n), parent])[parent >= 0]
-        meaning = f"of progeny and {role} in conflict, with opposed homozygotes at over {settings.max_conflicts:.1%} of markers"
+        meaning = f"of progeny and {role} in conflict (opposed homozygotes at over {settings.max_conflicts:.1%})"
         judge(pairs, f"{role}_conflict", 2, settings.max_conflicts, "conflicts", meaning)
     return remove

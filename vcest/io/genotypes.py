@@ -44,22 +44,19 @@ def _read_plink(path: Path) -> Calls:
     with require(path).open("rb") as handle:
         if handle.read(3) != BED_MAGIC:
             raise InputError(f"{path}: not a marker-major PLINK .bed file. Write it with 'plink --make-bed'.")
-    fam = Table(
-        Grid(path.with_suffix(".fam"), separator=" "), ["family", "id", "sire", "dam", "sex", "trait"], 0
-    )
+    fam = Table(Grid(path.with_suffix(".fam"), separator=" "), ["family", "id", "sire", "dam", "sex", "trait"], 0)
     columns = ["chromosome", "marker", "cM", "position", "counted", "other"]
     bim = Table(Grid(path.with_suffix(".bim"), separator=" "), columns, 0)
     shape, size = (len(bim), -(-len(fam) // 4)), path.stat().st_size
     if size != 3 + shape[0] * shape[1]:
         raise InputError(
             f"{path}: {size:,} bytes, but {len(fam):,} animals and {len(bim):,} markers need "
-            f"{3 + shape[0] * shape[1]:,}. It is truncated, or the .bim or .fam is another file's: copy all three again."
+            f"{3 + shape[0] * shape[1]:,}. It is truncated, or the .bim or .fam is another file's: "
+            "copy all three again."
         )
     packed = np.asarray(np.memmap(path, np.uint8, "c", 3, shape))
     if len(fam) % 4 and len(np.unique(packed[:, -1] >> 2 * (len(fam) % 4))) > 2:
-        raise InputError(
-            f"{path}: it holds calls for more than the {len(fam):,} animals of its .fam. Copy both again."
-        )
+        raise InputError(f"{path}: it holds calls for more than the {len(fam):,} animals of its .fam. Copy both again.")
     described = (bim.labels(name) for name in ("marker", "chromosome", "position", "counted", "other"))
     return Calls(path, distinct_ids(fam, "id"), *described, packed=packed)  # type: ignore[misc]
 

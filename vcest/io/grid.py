@@ -32,9 +32,7 @@ class Grid:
         first, lines = np.zeros(rows + 1, np.int64), np.empty(rows, np.int64)
         rows = _split(self._text, ord(self.separator), self._starts, self._lengths, first, lines)
         if rows < 0:
-            raise InputError(
-                f"{path}, line {-rows}: a quotation mark opens a cell but does not close it. Mend it."
-            )
+            raise InputError(f"{path}, line {-rows}: a quotation mark opens a cell but does not close it. Mend it.")
         if rows == 0:
             raise InputError(f"{path}: the file is empty. Check that it was written in full.")
         self._first, self.lines, self.widths = first[:rows], lines[:rows], np.diff(first[: rows + 1])
@@ -70,17 +68,13 @@ class Grid:
 def _separator(raw: bytes, names: Collection[str]) -> str:
     """The separator that reveals the most expected headers, and then cuts the most rows alike."""
     head = raw[: 1 << 21].decode(errors="ignore")
-    lines = [
-        line for line in re.split("[\r\n]+", head, maxsplit=_SAMPLE)[:_SAMPLE] if line.strip(_SEPARATORS)
-    ]
+    lines = [line for line in re.split("[\r\n]+", head, maxsplit=_SAMPLE)[:_SAMPLE] if line.strip(_SEPARATORS)]
     lines = [re.sub('"([^"]*)"', lambda cell: _blank_out(cell[1]), line) for line in lines]
     wanted = {_blank_out(name.lower()) for name in names}
 
     def merit(separator: str) -> tuple[int, int]:
         rows = [line.split(None if separator == " " else separator) for line in lines]
-        named = (
-            len(wanted.intersection(_blank_out(cell.strip().lower()) for cell in row[:999])) for row in rows
-        )
+        named = (len(wanted.intersection(_blank_out(cell.strip().lower()) for cell in row[:999])) for row in rows)
         widths = Counter(len(row) for row in rows if len(row) > 1)
         return max(named, default=0), max(widths.values(), default=0)
 

@@ -36,11 +36,7 @@ def read_matrix(path: Path) -> NamedMatrix:
     grid = Grid(path)
     head = trimmed(grid.row(0))
     square = len(head) > 3 or (len(grid) in (2, 3, 4) and head[1 - len(grid) :] == _row_ids(grid))
-    return (
-        _read_square(grid, head)
-        if square and not _is_triplet(head, grid)
-        else _read_triplets(read_plain(grid))
-    )
+    return _read_square(grid, head) if square and not _is_triplet(head, grid) else _read_triplets(read_plain(grid))
 
 
 def _row_ids(grid: Grid) -> list[str]:
@@ -64,17 +60,13 @@ def distinct_ids(table: Table, column: int | str) -> Text:
     ids = table.labels(column)
     if repeat := first_repeat(ids):
         first, again = repeat
-        raise InputError(
-            f"{table.where(again)}: '{ids[again]}' is already on line {table.lines[first]}. Keep one."
-        )
+        raise InputError(f"{table.where(again)}: '{ids[again]}' is already on line {table.lines[first]}. Keep one.")
     return ids
 
 
 def _read_triplets(table: Table) -> NamedMatrix:
     if len(table.names) != 3:
-        raise InputError(
-            f"{table.where(0)}: expected 'id id value' lines, or a square table with IDs around it."
-        )
+        raise InputError(f"{table.where(0)}: expected 'id id value' lines, or a square table with IDs around it.")
     ids, codes = encode(pa.concat_arrays([table.labels(0), table.labels(1)]))
     values, n = table.numbers(2), len(ids)
     low, high = np.sort(codes.reshape(2, -1), axis=0).astype(np.int64)
@@ -113,9 +105,7 @@ def _symmetric(ids: Text, values: Array, path: Path) -> NamedMatrix:
     gap = np.abs(values - values.T)
     i, j = (int(k) for k in np.unravel_index(gap.argmax(), gap.shape))
     if not np.isfinite(gap[i, j]):
-        raise InputError(
-            f"{path}: the entry of {ids[i]} and {ids[j]} is not a number. Make the matrix again."
-        )
+        raise InputError(f"{path}: the entry of {ids[i]} and {ids[j]} is not a number. Make the matrix again.")
     if gap[i, j] > _ASYMMETRY * np.abs(values).max():
         raise InputError(
             f"{path}: not symmetric: {ids[i]} and {ids[j]} have {values[i, j]:g} on one side and "

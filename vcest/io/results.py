@@ -75,15 +75,8 @@ def job(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
             result = function(*arguments, **options)
         blank = dict.fromkeys(["method", "iterations", "log_likelihood", "observations", "equations", "seed"])
         result.summary = {"command": result.command, "status": "ok", **blank, **result.summary}
-        result.summary |= {
-            "warnings": record.warnings,
-            "seconds": record.seconds,
-            "peak_memory": peak_memory(),
-        }
-        result.summary |= {
-            "versions": _versions(),
-            "parameters": parameters.model_dump(mode="json", by_alias=True),
-        }
+        result.summary |= {"warnings": record.warnings, "seconds": record.seconds, "peak_memory": peak_memory()}
+        result.summary |= {"versions": _versions(), "parameters": parameters.model_dump(mode="json", by_alias=True)}
         return result
 
     return run
@@ -96,9 +89,7 @@ def staging(folder: Path, inputs: list[Path]) -> Iterator[Path]:
         folder.mkdir(parents=True, exist_ok=True)
         stage = Path(tempfile.mkdtemp(prefix=".partial-", dir=folder))
     except (PermissionError, FileExistsError, NotADirectoryError) as error:
-        raise InputError(
-            f"{folder}: cannot write results here ({error.strerror}). Choose another --out."
-        ) from None
+        raise InputError(f"{folder}: cannot write results here ({error.strerror}). Choose another --out.") from None
     try:
         yield stage
         files = sorted(stage.iterdir(), key=lambda path: path.suffix == ".json")

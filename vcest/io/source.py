@@ -39,9 +39,7 @@ def read_bytes(path: Path) -> bytes:
         try:
             return gzip.decompress(raw)
         except (OSError, EOFError, zlib.error) as error:
-            raise InputError(
-                f"{path}: the gzip file is damaged or cut short ({error}). Copy it again."
-            ) from None
+            raise InputError(f"{path}: the gzip file is damaged or cut short ({error}). Copy it again.") from None
     return raw
 
 
@@ -55,9 +53,7 @@ def as_utf8(raw: bytes, path: Path) -> bytes:
         ) from None
     raw = raw.removesuffix(b"\x1a")
     if (zero := raw.find(b"\0")) >= 0:
-        raise InputError(
-            f"{path}, line {_line(raw, zero)}: this is not text, or it is damaged. Export it as CSV."
-        )
+        raise InputError(f"{path}, line {_line(raw, zero)}: this is not text, or it is damaged. Export it as CSV.")
     if raw.isascii():
         return raw
     if not _is_utf8(raw):
@@ -92,7 +88,5 @@ def _from_code_page(raw: bytes, path: Path) -> bytes:
         raise InputError(f"{where}: the text is neither UTF-8 nor Windows-1252. Save it as UTF-8.") from None
     example = next(word for word in text.replace(";", " ").replace(",", " ").split(" ") if not word.isascii())
     shown = next((word for word in example.split() if not word.isascii()), "")
-    journal.warn(
-        f"{path} is not UTF-8 and was read as Windows-1252. If '{shown}' looks wrong, save it as UTF-8."
-    )
+    journal.warn(f"{path} is not UTF-8 and was read as Windows-1252. If '{shown}' looks wrong, save it as UTF-8.")
     return text.encode()

@@ -22,9 +22,7 @@ class Table:
         self.grid, self.path, self.names, self._start = grid, grid.path, list(names), start
         self._rows = slice(start, None)
         if start >= len(grid):
-            raise InputError(
-                f"{self.path}: there is a header but no rows. Check that it was written in full."
-            )
+            raise InputError(f"{self.path}: there is a header but no rows. Check that it was written in full.")
         ragged = (grid.widths[self._rows] < len(names)) | grid.filled(self._rows, len(names))
         if ragged.any():
             row = start + int(ragged.argmax())
@@ -50,9 +48,7 @@ class Table:
         found = [i for i, have in enumerate(self.names) if have == name]
         found = found or [i for i, have in enumerate(self.names) if have.lower() == name.lower()]
         if len(found) > 1:
-            raise InputError(
-                f"{self.path}: columns {found[0] + 1} and {found[1] + 1} are both '{name}'. Rename one."
-            )
+            raise InputError(f"{self.path}: columns {found[0] + 1} and {found[1] + 1} are both '{name}'. Rename one.")
         return found[0] if found else None
 
     def index(self, name: str | int) -> int:
@@ -91,9 +87,7 @@ class Table:
         """All columns from ``first`` on, as a matrix of numbers."""
         width = len(self.names) - first
         cells = self.grid.cells(self._rows, np.arange(first, len(self.names)))
-        return numbers(cells, lambda i: f"{self.where(i // width)}, column {first + i % width + 1}").reshape(
-            -1, width
-        )
+        return numbers(cells, lambda i: f"{self.where(i // width)}, column {first + i % width + 1}").reshape(-1, width)
 
 
 def trimmed(cells: list[str]) -> list[str]:
@@ -123,9 +117,7 @@ def find_header(grid: Grid, names: Collection[str], least: int = 1) -> int | Non
 
 def below_header(grid: Grid, header: int) -> Table:
     if header:
-        journal.note(
-            f"{grid.path}: the header is on line {grid.lines[header]}; the lines above it are passed over"
-        )
+        journal.note(f"{grid.path}: the header is on line {grid.lines[header]}; the lines above it are passed over")
     return Table(grid, header_names(grid, header), header + 1)
 
 

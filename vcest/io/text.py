@@ -1,15 +1,17 @@
 """Columns of text, held by Arrow: IDs, class levels, missing codes and numbers."""
 
 from collections.abc import Callable, Iterable, Sequence
+from typing import TypeAlias
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from vcest.io.hashing import Index
 from vcest.runtime.arrays import Array
 from vcest.runtime.errors import InputError, listing
 
-Text = pa.Array
+Text: TypeAlias = pa.Array
 
 MISSING = ("", "NA", "NaN", ".")
 
@@ -20,15 +22,16 @@ def text(values: Iterable[str | None]) -> Text:
 
 def join(columns: Sequence[Text | str], separator: str) -> Text:
     """Row by row. A row with a null in it is null."""
-    parts = [
-        pa.scalar(part, pa.large_string()) if isinstance(part, str) else part
-        for part in (*columns, separator)
-    ]
+    parts = [pa.scalar(part, pa.large_string()) if isinstance(part, str) else part for part in (*columns, separator)]
     return pc.binary_join_element_wise(*parts)
 
 
 def among(values: Text, choices: Iterable[str]) -> Array:
-    return np.array(pc.is_in(values, text(choices)))
+    choices = list(choices)
+    longest = max((len(choice.encode()) for choice in choices), default=-1)
+    found = np.array(pc.less_equal(pc.binary_length(values), longest).fill_null(False))
+    found[found] = np.array(pc.is_in(values.filter(found), text(choices)))
+    return found
 
 
 def blank(values: Text, unknown: Array) -> Text:
@@ -57,12 +60,12 @@ def encode_sorted(values: Text) -> tuple[Text, Array]:
 
 def lookup(values: Text, ids: Text) -> Array:
     """Each value's place in ``ids``; -1 if it is null or not there."""
-    return _codes(pc.index_in(values, ids, skip_nulls=True))
+    return Index(ids).find(values)
 
 
 def first_repeat(values: Text) -> tuple[int, int] | None:
     """The places of the first value that is given again, and of that repeat."""
-    codes = encode(values)[1]
+    codes = Index(values).first
     repeats = np.flatnonzero(codes != np.arange(len(codes)))
     return (int(codes[repeats[0]]), int(repeats[0])) if len(repeats) else None
 
@@ -76,11 +79,7 @@ def is_number(cell: str) -> bool:
 
 
 def numbers(
-    cells: Text,
-    where: Callable[[int], str],
-    remedy: str = "",
-    missing: Sequence[str] = (),
-    decimal: str | None = None,
+    cells: Text, where: Callable[[int], str], remedy: str = "", missing: Sequence[str] = (), decimal: str | None = None
 ) -> Array:
     """Cells as finite numbers, with NaN for the ``missing`` codes. ``where(i)`` names cell i in a refusal.
 
@@ -113,15 +112,10 @@ def _with_points(cells: Text, where: Callable[[int], str], decimal: str | None) 
     commas, points = (np.array(pc.match_substring(cells, mark).fill_null(False)) for mark in ",.")
     if decimal == "," and points.any():
         bad = int(points.argmax())
-        raise InputError(
-            f"{where(bad)}: '{cells[bad]}' has a point, but the decimal mark is a comma. Correct it."
-        )
+        raise InputError(f"{where(bad)}: '{cells[bad]}' has a point, but the decimal mark is a comma. Correct it.")
     if decimal == "." or points.any() or not commas.any():
         return cells
-    if (
-        decimal is None
-        and pc.all(pc.match_substring_regex(cells.filter(commas), r"^[-+]?[1-9]\d{0,2},\d{3}$")).as_py()
-    ):
+    if decimal is None and pc.all(pc.match_substring_regex(cells.filter(commas), r"^[-+]?[1-9]\d{0,2},\d{3}$")).as_py():
         bad = int(commas.argmax())
         raise InputError(
             f"{where(bad)}: the comma in '{cells[bad]}' may mark decimals or thousands. "

@@ -7,15 +7,15 @@ from typing import BinaryIO
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-import pyarrow.compute as pc
 from scipy import sparse
 
+from vcest.io.lines import format_lines
 from vcest.io.matrices import NamedMatrix
-from vcest.io.text import Text, join, text
+from vcest.io.text import Text, text
 from vcest.runtime.arrays import Array, spans
 from vcest.runtime.threads import parallel, thread_count
 
-_ROWS = 1 << 17
+_ROWS = 1 << 15
 TEXT_UP_TO = 2000
 """The largest order of a dense matrix that is written as text unasked."""
 
@@ -33,23 +33,21 @@ def repeated(names: Iterable[str], which: Array) -> Text:
 
 def write_table(path: Path, table: pd.DataFrame) -> None:
     """Tab-separated, with NA for no value. Numbers have the digits that read back exactly."""
-    columns = [_whole(pa.array(table[name], from_pandas=True)) for name in table.columns]
     with path.open("wb") as handle:
         handle.write("\t".join(table.columns).encode() + b"\n")
-        write_rows(handle, lambda span: [column[span] for column in columns], spans(len(table), _ROWS))
+        write_rows(handle, [pa.array(table[name], from_pandas=True) for name in table.columns])
 
 
-def write_rows(handle: BinaryIO, columns: Callable[[slice], list[Text]], pieces: Iterable[slice]) -> None:
+def write_rows(handle: BinaryIO, columns: list[Text]) -> None:
+    _write_pieces(handle, lambda span: [_whole(column[span]) for column in columns], spans(len(columns[0]), _ROWS))
+
+
+def _write_pieces(handle: BinaryIO, columns: Callable[[slice], list[Text]], pieces: Iterable[slice]) -> None:
     """Write the rows of ``columns(piece)`` for each piece, formatting several pieces at a time."""
 
-    def lines(piece: slice) -> pa.Buffer:
-        cells = [pc.cast(column, pa.large_string()).fill_null("NA") for column in columns(piece)]
-        joined = join([*cells[:-1], join([cells[-1], ""], "\n")], "\t")
-        return joined.buffers()[2][: np.frombuffer(joined.buffers()[1], np.int64)[len(joined)]]
-
     pieces = list(pieces)
-    for batch in spans(len(pieces), 2 * thread_count()):
-        handle.writelines(parallel(lines, pieces[batch]))
+    for batch in spans(len(pieces), 4 * thread_count()):
+        handle.writelines(lines.data for lines in parallel(lambda piece: format_lines(columns(piece)), pieces[batch]))
 
 
 def _whole(column: pa.Array | pa.ChunkedArray) -> pa.Array:
@@ -78,12 +76,12 @@ def _write_triplets(stem: Path, matrix: NamedMatrix) -> None:
 
     with stem.with_suffix(".txt").open("wb") as handle:
         handle.write(b"id1\tid2\tvalue\n")
-        write_rows(handle, lower, spans(n, _ROWS * n // max(values.size, 1)))
+        _write_pieces(handle, lower, spans(n, _ROWS * n // max(values.size, 1)))
 
 
 def _write_ids(path: Path, columns: list[Text]) -> None:
     with path.open("wb") as handle:
-        write_rows(handle, lambda span: [column[span] for column in columns], spans(len(columns[0]), _ROWS))
+        write_rows(handle, columns)
 
 
 def _write_gcta(stem: Path, matrix: NamedMatrix) -> None:
@@ -105,12 +103,8 @@ def _write_npy(stem: Path, matrix: NamedMatrix) -> None:
 
 def aligned(table: pd.DataFrame, most: int = 60) -> list[str]:
     """A table's first rows for the terminal, without the columns that say nothing."""
-    cells = table.head(most).map(
-        lambda x: "NA" if pd.isna(x) else f"{x:.6g}" if isinstance(x, float) else str(x)
-    )
+    cells = table.head(most).map(lambda x: "NA" if pd.isna(x) else f"{x:.6g}" if isinstance(x, float) else str(x))
     columns = [[name, *cells[name]] for name in cells.columns if (cells[name] != "-").any()]
     widths = [max(map(len, column)) for column in columns]
-    lines = [
-        "  ".join(cell.ljust(width) for cell, width in zip(row, widths)).rstrip() for row in zip(*columns)
-    ]
+    lines = ["  ".join(cell.ljust(width) for cell, width in zip(row, widths)).rstrip() for row in zip(*columns)]
     return lines + [f"... and {len(table) - most:,} more rows"] * (len(table) > most)

@@ -81,14 +81,7 @@ def _factorise(layout: Layout, values: Array, skip: float, relative: Array, work
             target, end = next_target(layout, panel, begin, relative)
             shape = (height - begin, end - begin, width)
             _subtract(
-                values,
-                start + begin,
-                height,
-                layout.offset[target],
-                layout.height[target],
-                shape,
-                relative,
-                work,
+                values, start + begin, height, layout.offset[target], layout.height[target], shape, relative, work
             )
             begin = end
     return -1
@@ -100,19 +93,7 @@ def _factorise_panel(values: Array, start: int, height: int, width: int, skip: f
         top = at(values, start)
         failed = potrf(LOWER, width, top, height)
         if not failed and height > width:
-            trsm(
-                RIGHT,
-                LOWER,
-                TRANSPOSE,
-                NO,
-                height - width,
-                width,
-                1,
-                top,
-                height,
-                at(values, start + width),
-                height,
-            )
+            trsm(RIGHT, LOWER, TRANSPOSE, NO, height - width, width, 1, top, height, at(values, start + width), height)
         return failed - 1
     for j in range(width):
         column = at(values, start + j * height)

@@ -23,9 +23,7 @@ class PanelMatrix:
     def add(self, rows: Array, columns: Array, blocks: Array) -> None:
         """Add ``blocks[n]`` at ``rows[n]`` x ``columns[n]``. Together the blocks must be symmetric."""
         place = self.layout.place
-        _visit_blocks(
-            self.layout, self.values, place[rows], place[columns], np.ascontiguousarray(blocks), True
-        )
+        _visit_blocks(self.layout, self.values, place[rows], place[columns], np.ascontiguousarray(blocks), True)
 
     def take(self, rows: Array, columns: Array) -> Array:
         """The blocks at ``rows[n]`` x ``columns[n]``."""
@@ -69,15 +67,11 @@ class PanelMatrix:
         which = np.full((2, len(self.layout.panel_of) + 1), -1, np.int32)
         which[:, self.layout.place[equations]] = np.indices(equations.shape)
         outer = outer.T if outer.flags.f_contiguous else np.ascontiguousarray(outer)
-        _visit_clique(
-            self.layout, self.values, which[0], which[1], outer, np.ascontiguousarray(inner), action
-        )
+        _visit_clique(self.layout, self.values, which[0], which[1], outer, np.ascontiguousarray(inner), action)
 
 
 @kernel
-def _visit_blocks(
-    layout: Layout, values: Array, rows: Array, columns: Array, blocks: Array, add: bool
-) -> None:
+def _visit_blocks(layout: Layout, values: Array, rows: Array, columns: Array, blocks: Array, add: bool) -> None:
     for n in range(len(blocks)):
         for a in range(rows.shape[1]):
             for b in range(columns.shape[1]):
@@ -103,10 +97,7 @@ def _visit_clique(
             continue
         panel = layout.panel_of[column]
         j, height = column - layout.first[panel], layout.height[panel]
-        rows, entries = (
-            at(layout.rows, layout.row_start[panel]),
-            at(values, layout.offset[panel] + j * height),
-        )
+        rows, entries = (at(layout.rows, layout.row_start[panel]), at(values, layout.offset[panel] + j * height))
         big, small = at(outer, level[column] * len(outer)), at(inner, part[column] * len(inner))
         for i in range(j, height):
             row = rows[i]

@@ -98,21 +98,7 @@ def _finish_diagonal(values: Array, start: int, height: int, width: int, x: Arra
                 top[j * height + i] -= total
     else:
         below = at(values, start + width)
-        gemm(
-            TRANSPOSE,
-            NO,
-            width,
-            width,
-            height - width,
-            -1,
-            at(x, width),
-            height,
-            below,
-            height,
-            1,
-            top,
-            height,
-        )
+        gemm(TRANSPOSE, NO, width, width, height - width, -1, at(x, width), height, below, height, 1, top, height)
     for j in range(width):
         for i in range(j):
             top[j * height + i] = top[i * height + j]

@@ -69,14 +69,7 @@ def minimum_degree(graph: sparse.csr_array, weights: Array, cliques: Sequence[Ar
 
 @kernel
 def _eliminate(
-    table: Array,
-    lists: Array,
-    pool: Array,
-    used: int,
-    elements: Array,
-    ready: int,
-    buckets: Array,
-    chains: Array,
+    table: Array, lists: Array, pool: Array, used: int, elements: Array, ready: int, buckets: Array, chains: Array
 ) -> None:
     left = len(buckets) - 1
     for node in range(len(table)):
@@ -164,9 +157,7 @@ def _form_element(table: Array, lists: Array, pool: Array, end: int, buckets: Ar
 
 
 @kernel
-def _update_lists(
-    table: Array, lists: Array, pool: Array, first: int, end: int, chains: Array, pivot: int
-) -> int:
+def _update_lists(table: Array, lists: Array, pool: Array, first: int, end: int, chains: Array, pivot: int) -> int:
     """Prune each border node's list, bound its degree outside the border, and hash it.
 
     Returns the weight of the nodes that have no other neighbour, and so go with the pivot.
@@ -217,9 +208,7 @@ def _update_lists(
 
 
 @kernel
-def _merge_twins(
-    table: Array, lists: Array, pool: Array, first: int, end: int, chains: Array, mark: int
-) -> int:
+def _merge_twins(table: Array, lists: Array, pool: Array, first: int, end: int, chains: Array, mark: int) -> int:
     """Merge border nodes whose lists are equal: they will be eliminated together."""
     for b in range(first, end):
         if table[pool[b], WEIGHT] == 0:
@@ -249,9 +238,7 @@ def _merge_twins(
 
 
 @kernel
-def _settle_degrees(
-    table: Array, pool: Array, first: int, end: int, buckets: Array, pivot: int, left: int
-) -> int:
+def _settle_degrees(table: Array, pool: Array, first: int, end: int, buckets: Array, pivot: int, left: int) -> int:
     """Finish the new element and return its members to their buckets. Returns their least degree."""
     border = 0
     for b in range(first, end):

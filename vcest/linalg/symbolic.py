@@ -86,19 +86,11 @@ class Analysis:
         row_start, rows = _starts(self.height), np.empty(self.height.sum(), np.int32)
         marks = np.full(len(self.parent), -1)
         _list_rows(
-            *_lists(self.lower),
-            _starts(self.weights),
-            self.supernode_of,
-            self.parent,
-            row_start.copy(),
-            marks,
-            rows,
+            *_lists(self.lower), _starts(self.weights), self.supernode_of, self.parent, row_start.copy(), marks, rows
         )
         panel_of = np.repeat(np.arange(len(width), dtype=np.int32), width)
         place = places(order, len(self.node_of))
-        return Layout(
-            place, panel_of, _starts(width), height, row_start[owner] + begin, rows, _starts(width * height)
-        )
+        return Layout(place, panel_of, _starts(width), height, row_start[owner] + begin, rows, _starts(width * height))
 
 
 def analyse(
@@ -197,9 +189,7 @@ def _number_subtrees(parent: Array, size: Array, post: Array, free: Array) -> No
         free[parent[node]] -= size[node]
 
 
-def _column_counts(
-    starts: Array, later: Array, parent: Array, size: Array, weights: Array, counts: Array
-) -> None:
+def _column_counts(starts: Array, later: Array, parent: Array, size: Array, weights: Array, counts: Array) -> None:
     """Add each column's weighted count of rows to ``counts``, for a tree in postorder."""
     n = len(parent)
     total = np.zeros(n + 1, np.int64)
@@ -209,14 +199,7 @@ def _column_counts(
 
 @kernel
 def _count_subtrees(
-    starts: Array,
-    later: Array,
-    parent: Array,
-    size: Array,
-    weights: Array,
-    total: Array,
-    last: Array,
-    joined: Array,
+    starts: Array, later: Array, parent: Array, size: Array, weights: Array, total: Array, last: Array, joined: Array
 ) -> None:
     """Gilbert, Ng and Peyton (1994). A row of the factor is a subtree of the elimination tree.
 

@@ -82,7 +82,8 @@ class _Builder:
                 )
             if lacking:
                 journal.note(
-                    f"{counted(lacking, 'record')} without a known {':'.join(spec.classes)}, to which that term of {name} adds nothing"
+                    f"{counted(lacking, 'record')} without a known {':'.join(spec.classes)}, to which that term of "
+                    f"{name} adds nothing"
                 )
             terms.append(self._term(spec, level, len(components)))
             components += self.parameters.components(spec)
@@ -93,11 +94,7 @@ class _Builder:
 
     def _levels(self, spec: schema.Term) -> Text:
         """The level of each record that has an observation to which the term applies."""
-        named = (
-            self.records.classes(spec).take(self.rows)
-            if spec.classes
-            else pa.repeat(text("-")[0], len(self.rows))
-        )
+        named = self.records.classes(spec).take(self.rows) if spec.classes else pa.repeat(text("-")[0], len(self.rows))
         return blank(named, ~self._reached(spec))
 
     def _term(self, spec: schema.Term, level: Array, first: int) -> Term:
@@ -114,15 +111,14 @@ class _Builder:
                 f"{self.records.table.path}: {spec.covariate} is too large for {spec.labels[-1]}. Rescale it."
             )
         seen = x[~np.isnan(x) & (level >= 0)]
-        return Term(
-            spec, level, values, component, (float(seen.min()), float(seen.mean()), float(seen.max()))
-        )
+        return Term(spec, level, values, component, (float(seen.min()), float(seen.mean()), float(seen.max())))
 
     def _with_range(self, spec: schema.Term, x: Array) -> schema.Term:
         low, high = float(x.min()), float(x.max())
         if spec.range is None and low == high:
             raise InputError(
-                f"{self.records.table.path}: {spec.covariate} is always {low:g}, so it has no range. Remove the Legendre term."
+                f"{self.records.table.path}: {spec.covariate} is always {low:g}, so it has no range. "
+                "Remove the Legendre term."
             )
         if spec.range and (low < spec.range[0] or high > spec.range[1]):
             journal.warn(

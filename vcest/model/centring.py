@@ -19,18 +19,12 @@ class Centring:
     effect: int
     means: Array
     mixing: Array
-    anchors: dict[
-        int, tuple[int, Array]
-    ]  # by trait: the class that took up the means, and its levels' level here
+    anchors: dict[int, tuple[int, Array]]  # by trait: the class that took up the means, and its levels' level here
 
 
 def anchor(fixed: list[Effect], trait: int) -> int | None:
     """The plain class with the most levels among a trait's terms. None of its levels is ever set to zero."""
-    plain = [
-        n
-        for n, effect in enumerate(fixed)
-        if effect.terms[0].values is None and effect.terms[0].applies[trait]
-    ]
+    plain = [n for n, effect in enumerate(fixed) if effect.terms[0].values is None and effect.terms[0].applies[trait]]
     return max(plain, key=lambda n: len(fixed[n].levels), default=None)
 
 
@@ -56,14 +50,14 @@ def centre(fixed: list[Effect], observed: Array) -> tuple[list[Effect], list[Cen
 def _anchors(fixed: list[Effect], term: Term) -> dict[int, tuple[int, Array]] | None:
     """For each of the term's traits, a class that spans a constant in each of the term's levels, or else None."""
     anchors = {}
-    for trait in np.flatnonzero(term.applies):
+    for trait in np.flatnonzero(term.applies).tolist():
         number = anchor(fixed, trait)
         if number is None or not set(term.classes) <= set(fixed[number].terms[0].classes):
             return None
         level, within = fixed[number].terms[0].level, np.full(len(fixed[number].levels), -1)
         both = (level >= 0) & (term.level >= 0)
         within[level[both]] = term.level[both]
-        anchors[int(trait)] = number, within
+        anchors[trait] = number, within
     return anchors
 
 
@@ -82,9 +76,7 @@ def _orthogonalise(x: Array, norms: Array) -> tuple[Array, Array]:
     return x, mixing
 
 
-def restore(
-    fixed: list[Effect], centrings: list[Centring], solutions: list[Array], observed: Array
-) -> list[Array]:
+def restore(fixed: list[Effect], centrings: list[Centring], solutions: list[Array], observed: Array) -> list[Array]:
     """Solutions (levels by components) for the user's own covariates."""
     solutions = [solution.copy() for solution in solutions]
     for centring in centrings:
@@ -94,7 +86,5 @@ def restore(
             solutions[centring.effect][:, component[:, trait]] = slopes
             holder = fixed[number].terms[0]
             seen = np.bincount(holder.level[observed[:, trait]], minlength=len(within)) > 0
-            solutions[number][seen, holder.component[0, trait]] -= (slopes * centring.means).sum(1)[
-                within[seen]
-            ]
+            solutions[number][seen, holder.component[0, trait]] -= (slopes * centring.means).sum(1)[within[seen]]
     return solutions

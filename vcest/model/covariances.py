@@ -70,13 +70,9 @@ def covariance_matrices(
     def describe(
         group: str, components: list[Component], settings: schema.Covariance, rows: object, possible: Array
     ) -> CovarianceMatrix:
-        where = parameters.where(
-            "residual.covariance" if group == "residual" else f"random.{group}.covariance"
-        )
+        where = parameters.where("residual.covariance" if group == "residual" else f"random.{group}.covariance")
         given = _as_array(rows, components, where)
-        free = possible & (
-            np.eye(len(components), dtype=bool) if settings.structure.form == "diagonal" else True
-        )
+        free = possible & (np.eye(len(components), dtype=bool) if settings.structure.form == "diagonal" else True)
         pattern = given
         if stored is not None:
             where = f"{parameters.variances}: {group}"
@@ -85,9 +81,7 @@ def covariance_matrices(
         if settings.keep_zeros and pattern is not None:
             free = free & (pattern != 0) & np.outer(pattern.diagonal() != 0, pattern.diagonal() != 0)
         if given is not None and settings.structure.form == "diagonal" and np.triu(given, 1).any():
-            journal.warn(
-                f"{where}: the structure is diagonal, so the covariances off the diagonal are set to zero."
-            )
+            journal.warn(f"{where}: the structure is diagonal, so the covariances off the diagonal are set to zero.")
             given = np.diag(given.diagonal())
         matrix = CovarianceMatrix(group, components, given, free, settings, where)
         _check(matrix)
@@ -97,19 +91,16 @@ def covariance_matrices(
     for effect in random:
         group = parameters.random[effect.group]
         matrices.append(
-            describe(
-                effect.group, effect.components, group, group.covariance, np.ones((effect.width,) * 2, bool)
-            )
+            describe(effect.group, effect.components, group, group.covariance, np.ones((effect.width,) * 2, bool))
         )
     for number, level in enumerate(observations.classes):
         components = [(level, trait) for trait in parameters.traits]
         rows = _residual_rows(parameters, level, observations.classes)
-        matrices.append(
-            describe("residual", components, parameters.residual, rows, observations.meetings(number))
-        )
+        matrices.append(describe("residual", components, parameters.residual, rows, observations.meetings(number)))
     if stored and (unused := set(stored) - {matrix.group for matrix in matrices}):
         journal.warn(
-            f"{parameters.variances}: this model has no group {listing(sorted(unused), len(unused))}; its variances are not used."
+            f"{parameters.variances}: this model has no group {listing(sorted(unused), len(unused))}; its variances "
+            "are not used."
         )
     return matrices
 
@@ -121,7 +112,8 @@ def _residual_rows(parameters: schema.Parameters, level: str, classes: list[str]
     where = parameters.where("residual.covariance")
     if level not in by_level:
         raise InputError(
-            f"{where}: no matrix for {parameters.residual.by} '{level}'. Give one for each of {listing(classes, len(classes), 12)}."
+            f"{where}: no matrix for {parameters.residual.by} '{level}'. "
+            f"Give one for each of {listing(classes, len(classes), 12)}."
         )
     if unused := sorted(set(by_level) - set(classes)):
         journal.warn(f"{where}: no record has {parameters.residual.by} {listing(unused, len(unused))}.")
@@ -152,9 +144,7 @@ def _as_array(rows: object, components: list[Component], where: str) -> Array | 
 def _check(matrix: CovarianceMatrix) -> None:
     if matrix.given is None:
         if not matrix.settings.estimate:
-            raise InputError(
-                f"{matrix.where}: 'estimate: false' holds a matrix, but none is given. Add 'covariance'."
-            )
+            raise InputError(f"{matrix.where}: 'estimate: false' holds a matrix, but none is given. Add 'covariance'.")
         return
     variances = matrix.given.diagonal()
     if (variances < 0).any():
@@ -205,9 +195,7 @@ def _stored_matrix(stored: Stored, group: str, components: list[Component], wher
             f"{where}: the file has no such group. {suggestion(group, stored)} It must come from the same model."
         )
     try:
-        return np.array(
-            [[stored[group][frozenset([one, other])] for other in components] for one in components]
-        )
+        return np.array([[stored[group][frozenset([one, other])] for other in components] for one in components])
     except KeyError as error:
         pair = " with ".join(" ".join(component) for component in sorted(error.args[0]))
         raise InputError(

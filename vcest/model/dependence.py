@@ -37,6 +37,7 @@ def analyse_fixed(effects: list[Effect], observations: Observations) -> FixedPar
     counts = [effect.relationship.groups if effect.relationship else len(effect.levels) for effect in effects]
     estimable = [np.zeros((count, effect.width), bool) for count, effect in zip(counts, effects)]
     residuals, freedom, dependent, empty = observations.y.copy(), observations.observed.sum(0), [], 0
+    confounded = False
     for trait in range(residuals.shape[1]):
         design = _TraitDesign(effects, observations, trait)
         if not len(design.owner):
@@ -46,10 +47,14 @@ def analyse_fixed(effects: list[Effect], observations: Observations) -> FixedPar
         for number, mask in enumerate(estimable):
             own = kept & (design.owner == number)
             mask[design.level[own], design.component[own]] = True
-        dependent += [design.name(column) for column in np.flatnonzero(present & ~kept)]
+        lost = np.flatnonzero(present & ~kept)
+        dependent += [design.name(column) for column in lost.tolist()]
+        # Each further class loses one level as a matter of course. Any other loss is confounding.
+        terms = {(design.owner[column], design.component[column]) for column in lost}
+        confounded |= len(terms) < len(lost) or any(len(effects[owner].levels) == 1 for owner, _ in terms)
         empty += int((~present).sum())
     if dependent:
-        journal.warn(
+        (journal.warn if confounded else journal.note)(
             f"{counted(len(dependent), 'fixed level')} dependent on the others and set to zero: "
             f"{listing(dependent, len(dependent), 12)}. The fit is not affected."
         )
@@ -72,15 +77,11 @@ class _TraitDesign:
             count = effect.relationship.groups if effect.relationship else len(effect.levels)
             for term in effect.terms if count else ():
                 for b, component in enumerate(term.component[:, trait] if term.applies[trait] else ()):
-                    labels.append(
-                        np.array([np.full(count, number), np.arange(count), np.full(count, component)])
-                    )
+                    labels.append(np.array([np.full(count, number), np.arange(count), np.full(count, component)]))
                     if effect.relationship is None:
                         rows = np.flatnonzero(self.root)
                         values = self.root[rows] * term.covariates(rows)[:, b]
-                        blocks.append(
-                            sparse.csr_array((values, (rows, term.level[rows])), (len(self.y), count))
-                        )
+                        blocks.append(sparse.csr_array((values, (rows, term.level[rows])), (len(self.y), count)))
                         present.append(np.bincount(term.level[rows], minlength=count) > 0)
         self.x = sparse.hstack(blocks, format="csr")
         self.owner, self.level, self.component = np.hstack(labels)
@@ -89,9 +90,7 @@ class _TraitDesign:
     def name(self, column: int) -> str:
         effect = self.effects[self.owner[column]]
         term, trait = effect.components[self.component[column]]
-        level = effect.levels[
-            self.level[column] + (effect.relationship.size if effect.relationship else 0)
-        ].as_py()
+        level = effect.levels[self.level[column] + (effect.relationship.size if effect.relationship else 0)].as_py()
         return f"{term}{'' if level == '-' else ' ' + level} ({trait})"
 
     def _grouped(self) -> list[tuple[Effect, Array]]:
@@ -105,8 +104,7 @@ class _TraitDesign:
             g[self.level[own], self.component[own]] = b[own]
             u = effect.related.from_groups(g.reshape(len(g), -1)).reshape(-1, *g.shape[1:])
             product += (
-                self.root[:, None]
-                * effect.spread(u, np.zeros((len(self.y), self.traits, b.shape[1])))[:, self.trait]
+                self.root[:, None] * effect.spread(u, np.zeros((len(self.y), self.traits, b.shape[1])))[:, self.trait]
             )
         return product
 
@@ -130,18 +128,13 @@ class _TraitDesign:
         units = (np.eye(total, span.stop - span.start, -p - span.start) for span in pieces)
         border = np.hstack([self.transpose(self.multiply(unit)) for unit in units])
         return sparse.block_array(
-            [
-                [normal, sparse.csr_array(border[:p])],
-                [sparse.csr_array(border[:p].T), sparse.csr_array(border[p:])],
-            ],
+            [[normal, sparse.csr_array(border[:p])], [sparse.csr_array(border[:p].T), sparse.csr_array(border[p:])]],
             format="csr",
         )
 
     def _order(self, normal: sparse.csr_array) -> Array:
         effects, size = self.effects, normal.diagonal()
-        stages = [
-            3 if effect.relationship else 1 if effect.terms[0].values is None else 2 for effect in effects
-        ]
+        stages = [3 if effect.relationship else 1 if effect.terms[0].values is None else 2 for effect in effects]
         if self.first is not None:
             stages[self.first] = 0
         stage = np.array(stages)[self.owner]

@@ -39,9 +39,7 @@ class Term:
     def rows(self, records: Array, basis: Array) -> Array:
         """(records, traits, r): the design within each record's level, for components ``basis @ w``."""
         loads = np.vstack([basis, np.zeros(basis.shape[1])])[self.component]
-        return (self.covariates(records) @ loads.reshape(len(loads), -1)).reshape(
-            len(records), *loads.shape[1:]
-        )
+        return (self.covariates(records) @ loads.reshape(len(loads), -1)).reshape(len(records), *loads.shape[1:])
 
     @property
     def arrays(self) -> tuple[Array, Array, Array]:
@@ -105,10 +103,7 @@ def _transfer(level: Array, values: Array, component: Array, u: Array, r: Array,
             x = values[i, b] if len(values) else 1.0
             for trait in range(t):
                 if component[b, trait] >= 0:
-                    effect, record = (
-                        at(u, (level[i] * k + component[b, trait]) * v),
-                        at(r, (i * t + trait) * v),
-                    )
+                    effect, record = (at(u, (level[i] * k + component[b, trait]) * v), at(r, (i * t + trait) * v))
                     source, target = (effect, record) if to_records else (record, effect)
                     for c in range(v):
                         target[c] += x * source[c]

@@ -31,8 +31,7 @@ def analyse_equations(equations: Equations) -> Analysis:
         for slots in combinations(elements.slots, 2):
             levels = np.array([slot.unknown[elements.light] for slot in slots])
             pairs.append(
-                levels[:, levels.min(0) >= 0]
-                + np.array([[first[id(slot.block)]] for slot in slots], np.int32)
+                levels[:, levels.min(0) >= 0] + np.array([[first[id(slot.block)]] for slot in slots], np.int32)
             )
         for block in equations.random:
             assert block.precision

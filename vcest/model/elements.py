@@ -36,9 +36,7 @@ class Batch:
 class Elements:
     def __init__(self, equations: Equations) -> None:
         self.equations = equations
-        self.slots = [
-            _slot(block, term) for block in equations.blocks if block.rank for term in block.effect.terms
-        ]
+        self.slots = [_slot(block, term) for block in equations.blocks if block.rank for term in block.effect.terms]
         heavy = np.zeros(len(equations.model.observations.y), bool)
         for slot in self.slots:
             if slot.derived is not None:
@@ -53,9 +51,7 @@ class Elements:
             slots = [slot for slot in self.slots if slot.block is block]
             if slots and len(self.heavy):
                 levels = np.unique(np.concatenate([slot.unknown[self.heavy] for slot in slots]))
-                reach.append(
-                    (block, levels[levels >= 0] if slots[0].derived is None else np.arange(block.size))
-                )
+                reach.append((block, levels[levels >= 0] if slots[0].derived is None else np.arange(block.size)))
         return reach
 
     def add_to(self, matrix: PanelMatrix) -> None:
@@ -63,9 +59,7 @@ class Elements:
         weights = self.equations.residuals.blocks
         for records, numbers, rows in self._light_batches():
             design = np.concatenate(rows, axis=2)
-            matrix.add(
-                numbers, numbers, _product(design.transpose(0, 2, 1), _product(weights(records), design))
-            )
+            matrix.add(numbers, numbers, _product(design.transpose(0, 2, 1), _product(weights(records), design)))
         if len(self.heavy):
             total = np.zeros((len(self._clique),) * 2)
             for records, design, _, _ in self._heavy_batches():
@@ -84,9 +78,7 @@ class Elements:
                 product = np.tensordot(design, dense, 1)
                 shares = [
                     np.einsum(
-                        "ntjr,nj->ntr",
-                        product[:, :, span].reshape(*row.shape[:2], mix.shape[1], row.shape[2]),
-                        mix,
+                        "ntjr,nj->ntr", product[:, :, span].reshape(*row.shape[:2], mix.shape[1], row.shape[2]), mix
                     )
                     for row, (span, mix) in zip(rows, mixes)
                 ]
@@ -113,9 +105,7 @@ class Elements:
                 columns = slice(start, start := start + len(levels) * block.rank)
                 for slot in (slot for slot in self.slots if slot.block is block):
                     mix, row = _mix(slot, records, levels), slot.term.rows(records, block.basis)
-                    design[:, :, columns] += np.einsum("nj,ntr->ntjr", mix, row).reshape(
-                        len(records), traits, -1
-                    )
+                    design[:, :, columns] += np.einsum("nj,ntr->ntjr", mix, row).reshape(len(records), traits, -1)
                     rows.append(row)
                     mixes.append((columns, mix))
             yield records, design, rows, mixes
@@ -125,9 +115,7 @@ def _slot(block: Block, term: Term) -> Slot:
     precision, count = block.precision, len(block.effect.levels)
     if precision is None or not len(precision.derived):
         return Slot(block, term, term.level, None)
-    return Slot(
-        block, term, places(precision.free, count)[term.level], places(precision.derived, count)[term.level]
-    )
+    return Slot(block, term, places(precision.free, count)[term.level], places(precision.derived, count)[term.level])
 
 
 def _mix(slot: Slot, records: Array, levels: Array) -> Array:

@@ -56,9 +56,7 @@ class Block:
     def numbers(self, levels: Array | None = None) -> Array:
         """The equations of these unknown levels, a row to each; -1 throughout for level -1."""
         levels = np.arange(self.size) if levels is None else levels.astype(np.int64)
-        return np.where(
-            levels[:, None] >= 0, self.start + levels[:, None] * self.rank + np.arange(self.rank), -1
-        )
+        return np.where(levels[:, None] >= 0, self.start + levels[:, None] * self.rank + np.arange(self.rank), -1)
 
     def of(self, x: Array) -> Array:
         """This block's part of x, as (unknown levels, rank, columns)."""
@@ -103,9 +101,7 @@ class Equations:
         for effect, root in zip(model.random, roots):
             active, precision = root.any(1), effect.related.precision
             if effect.related.groups or (not components and _well_conditioned(root[active])):
-                self.blocks.append(
-                    Block(effect, self.size, np.eye(effect.width)[:, active], precision, root[active])
-                )
+                self.blocks.append(Block(effect, self.size, np.eye(effect.width)[:, active], precision, root[active]))
             else:
                 self.blocks.append(Block(effect, self.size, root, precision))
 

@@ -16,8 +16,7 @@ class BlockJacobi:
         kept = np.ones((equations.size, 1), bool)
         kept[equations.dropped] = False
         self.inverses = [
-            _inverted(_own_blocks(block, equations.residuals), block.of(kept)[:, :, 0])
-            for block in equations.blocks
+            _inverted(_own_blocks(block, equations.residuals), block.of(kept)[:, :, 0]) for block in equations.blocks
         ]
 
     def __call__(self, r: Array) -> Array:
@@ -31,9 +30,7 @@ def solve_iteratively(
     equations: Equations, right: Array, tolerance: float, max_iterations: int, start: Array | None = None
 ) -> Iterated:
     with journal.phase("iterating"):
-        return conjugate_gradients(
-            equations.multiply, BlockJacobi(equations), right, tolerance, max_iterations, start
-        )
+        return conjugate_gradients(equations.multiply, BlockJacobi(equations), right, tolerance, max_iterations, start)
 
 
 def information_blocks(block: Block, residuals: Residuals) -> Array:
@@ -42,14 +39,8 @@ def information_blocks(block: Block, residuals: Residuals) -> Array:
     blocks = np.zeros((len(effect.levels), effect.width, effect.width))
     for one in effect.terms:
         for other in effect.terms:
-            _accumulate(
-                *one.arrays, *other.arrays, residuals.inverses, residuals.pattern, residuals.weight, blocks
-            )
-    return (
-        blocks
-        if np.array_equal(block.basis, np.eye(effect.width))
-        else within(block.basis.T, blocks @ block.basis)
-    )
+            _accumulate(*one.arrays, *other.arrays, residuals.inverses, residuals.pattern, residuals.weight, blocks)
+    return blocks if np.array_equal(block.basis, np.eye(effect.width)) else within(block.basis.T, blocks @ block.basis)
 
 
 def _own_blocks(block: Block, residuals: Residuals) -> Array:
@@ -57,10 +48,7 @@ def _own_blocks(block: Block, residuals: Residuals) -> Array:
     if block.precision is None:
         return blocks
     blocks = block.precision.from_levels(blocks.reshape(len(blocks), block.rank**2), squared=True)
-    return (
-        blocks.reshape(block.size, block.rank, block.rank)
-        + block.precision.diagonal()[:, None, None] * block.inner
-    )
+    return blocks.reshape(block.size, block.rank, block.rank) + block.precision.diagonal()[:, None, None] * block.inner
 
 
 def _inverted(blocks: Array, kept: Array) -> Array:
@@ -99,9 +87,7 @@ def _accumulate(
                 for s in range(component.shape[1]):
                     for t in range(component.shape[1]):
                         if component[b, s] >= 0 and other_component[c, t] >= 0:
-                            blocks[level[i], component[b, s], other_component[c, t]] += (
-                                x * inverses[pattern[i], s, t]
-                            )
+                            blocks[level[i], component[b, s], other_component[c, t]] += x * inverses[pattern[i], s, t]
 
 
 @kernel

@@ -24,7 +24,9 @@ class Observations:
 
     @cached_property
     def patterns(self) -> tuple[Array, Array, Array]:
-        """Records alike in class and observed traits share a pattern: each record's, and each pattern's class and traits."""
+        """Records alike in class and observed traits share a pattern: each record's, and each pattern's class and
+        traits.
+        """
         pattern = self.residual_class.astype(np.int64)
         for seen in self.observed.T:
             pattern = 2 * pattern + seen
@@ -55,9 +57,7 @@ class Residuals:
         halves = np.linalg.inv(roots / deviations[:, :, None]) / deviations[:, None, :]
         self.inverses = np.ascontiguousarray(both * (halves.transpose(0, 2, 1) @ halves))
         logs = 2 * np.log(np.diagonal(roots, axis1=1, axis2=2)).sum(1)
-        self.log_determinant = float(
-            np.bincount(self.pattern) @ logs - seen.sum(1)[self.pattern] @ np.log(self.weight)
-        )
+        self.log_determinant = float(np.bincount(self.pattern) @ logs - seen.sum(1)[self.pattern] @ np.log(self.weight))
 
     def blocks(self, records: Array) -> Array:
         return self.inverses[self.pattern[records]] * self.weight[records, None, None]

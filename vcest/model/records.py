@@ -59,9 +59,7 @@ class Records:
         return levels
 
     def applies(self, term: Term) -> Array:
-        return np.array(
-            [trait in (term.traits or self.parameters.traits) for trait in self.parameters.traits]
-        )
+        return np.array([trait in (term.traits or self.parameters.traits) for trait in self.parameters.traits])
 
     def leave_out(self, rows: Array, why: str, traits: Array | bool = True) -> None:
         lost = self.observed & rows[:, None] & traits
@@ -77,21 +75,16 @@ class Records:
         parameters = self.parameters
         for term in parameters.fixed:
             for column in term.classes:
-                self.leave_out(
-                    np.array(self.labels(column).is_null()), f"{column} is missing", self.applies(term)
-                )
-        for term in (
-            *parameters.fixed,
-            *(term for group in parameters.random.values() for term in group.terms),
-        ):
+                self.leave_out(np.array(self.labels(column).is_null()), f"{column} is missing", self.applies(term))
+        for term in (*parameters.fixed, *(term for group in parameters.random.values() for term in group.terms)):
             if term.covariate:
                 lacking = np.isnan(self.numbers(term.covariate))
                 if term.classes:
                     lacking &= np.array(self.classes(term).is_valid())
                 self.leave_out(lacking, f"{term.covariate} is missing", self.applies(term))
-        if column := parameters.residual.by:
-            self.leave_out(np.array(self.labels(column).is_null()), f"the residual class {column} is missing")
-        if column := self.data.weight:
+        if by := parameters.residual.by:
+            self.leave_out(np.array(self.labels(by).is_null()), f"the residual class {by} is missing")
+        if column := self.data.weight or "":
             weight = self.numbers(column)
             if len(bad := np.flatnonzero(weight < 0)):
                 raise InputError(

@@ -38,9 +38,7 @@ class Sources:
         """``single_step`` puts the genotyped animals in the pedigree even if no group asks for H."""
         self.parameters = parameters
         self._groups = list(parameters.random.values())
-        self.uses_single_step = single_step or any(
-            group.relationship.kind == "single_step" for group in self._groups
-        )
+        self.uses_single_step = single_step or any(group.relationship.kind == "single_step" for group in self._groups)
         self._given: dict[schema.Relationship, Relationship] = {}
 
     @cached_property
@@ -48,18 +46,14 @@ class Sources:
         """As the file has it."""
         source, data = self.parameters.pedigree, self.parameters.data
         if source is None:
-            raise InputError(
-                f"{self.parameters.where('pedigree')}: this needs a pedigree. Add 'pedigree: FILE'."
-            )
+            raise InputError(f"{self.parameters.where('pedigree')}: this needs a pedigree. Add 'pedigree: FILE'.")
         with journal.phase("reading the pedigree"):
             return read_pedigree(source, data.missing if data else ())
 
     @property
     def genotype_settings(self) -> schema.Genotypes:
         if self.parameters.genotypes is None:
-            raise InputError(
-                f"{self.parameters.where('genotypes')}: this needs genotypes. Add 'genotypes: FILE'."
-            )
+            raise InputError(f"{self.parameters.where('genotypes')}: this needs genotypes. Add 'genotypes: FILE'.")
         return self.parameters.genotypes
 
     @cached_property
@@ -74,9 +68,7 @@ class Sources:
         pedigree = self.pedigree
         animal = lookup(ids, pedigree.ids[: pedigree.size])
         sire, dam = np.where(animal[:, None] >= 0, pedigree.known[animal], -1).T
-        return pedigree.ids.take(pa.array(sire, mask=sire < 0)), pedigree.ids.take(
-            pa.array(dam, mask=dam < 0)
-        )
+        return pedigree.ids.take(pa.array(sire, mask=sire < 0)), pedigree.ids.take(pa.array(dam, mask=dam < 0))
 
     @cached_property
     def markers(self) -> Markers:
@@ -116,8 +108,7 @@ class Sources:
             strange = (level < 0) & ~among(named.fill_null("0"), ["0"]) & records.observed.any(1)
             if strange.any():
                 records.leave_out(
-                    strange,
-                    f"{source} lacks their {':'.join(term.classes)}: {some(encode(named.filter(strange))[0])}",
+                    strange, f"{source} lacks their {':'.join(term.classes)}: {some(encode(named.filter(strange))[0])}"
                 )
 
     @cached_property
@@ -168,9 +159,7 @@ class Sources:
             found = lookup(named[key].take(lacking), new)
             level[lacking[found >= 0]] = pedigree.size + found[found >= 0]
             if len(strangers[key]):
-                origin = (
-                    f"column {':'.join(key)} of {self.records.table.path}" if key else self.genomic.source
-                )
+                origin = f"column {':'.join(key)} of {self.records.table.path}" if key else self.genomic.source
                 journal.warn(
                     f"{pedigree.path} lacks {counted(len(strangers[key]), 'animal')} of {origin}, "
                     f"now added with unknown parents: {some(strangers[key])}."
@@ -186,9 +175,7 @@ class Sources:
     @cached_property
     def single_step(self) -> SingleStep:
         additive = self.additive
-        return SingleStep(
-            additive.ids, additive.a, self.population.genotyped, self.genomic, self.genotype_settings
-        )
+        return SingleStep(additive.ids, additive.a, self.population.genotyped, self.genomic, self.genotype_settings)
 
     def relationship(self, given: schema.Relationship) -> Relationship:
         """Any but the identity, whose levels come from the records."""

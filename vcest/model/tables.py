@@ -15,11 +15,7 @@ from vcest.runtime.arrays import Array
 def level_table(effects: list[Effect], columns: dict[str, list[Array]]) -> pd.DataFrame:
     """A row for each component and level. ``columns`` has, for each effect, its first levels by components."""
     counts = [len(values) for values in next(iter(columns.values()))]
-    runs = [
-        (effect, count, *component)
-        for effect, count in zip(effects, counts)
-        for component in effect.components
-    ]
+    runs = [(effect, count, *component) for effect, count in zip(effects, counts) for component in effect.components]
     which = np.repeat(np.arange(len(runs), dtype=np.int32), [run[1] for run in runs])
     names = {
         "group": repeated((run[0].group for run in runs), which),
@@ -28,8 +24,7 @@ def level_table(effects: list[Effect], columns: dict[str, list[Array]]) -> pd.Da
         "level": pa.chunked_array([text([]), *(effect.levels[:count] for effect, count, _, _ in runs)]),
     }
     values = {
-        name: np.concatenate([np.empty(0), *(part.T.ravel() for part in parts)])
-        for name, parts in columns.items()
+        name: np.concatenate([np.empty(0), *(part.T.ravel() for part in parts)]) for name, parts in columns.items()
     }
     return frame(names | values)
 

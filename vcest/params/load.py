@@ -34,9 +34,7 @@ def load_parameters(source: str | Path | Mapping[str, Any], overrides: Sequence[
     tree = dict(tree)
     for override in overrides:
         key = _override(tree, override)
-        places = {old: place for old, place in places.items() if not old.startswith(f"{key}.")} | {
-            key: "--set"
-        }
+        places = {old: place for old, place in places.items() if not old.startswith(f"{key}.")} | {key: "--set"}
     try:
         parameters = Parameters.model_validate(tree, context={"folder": file.parent if file else Path()})
     except ValidationError as faults:
@@ -72,9 +70,7 @@ def _slot(holder: Any, name: str, override: str) -> Any:
     if not isinstance(holder, list):
         return name
     if not name.isdecimal() or int(name) >= len(holder):
-        raise InputError(
-            f"--set {override}: in place of '{name}', give a place in the list, 0 to {len(holder) - 1}."
-        )
+        raise InputError(f"--set {override}: in place of '{name}', give a place in the list, 0 to {len(holder) - 1}.")
     return int(name)
 
 
@@ -87,9 +83,7 @@ def _explain(fault: Mapping[str, Any]) -> tuple[str, str]:
     elif fault["type"] == "missing":
         message = "this is required. Add it."
     elif fault["type"] == "literal_error":
-        message = (
-            f"'{given}' is not a choice. {suggestion(str(given), re.findall(_QUOTED, context['expected']))}"
-        )
+        message = f"'{given}' is not a choice. {suggestion(str(given), re.findall(_QUOTED, context['expected']))}"
     elif fault["type"] in ("model_type", "dict_type"):
         message = f"expected keys with values beneath this, but found {given!r}."
     else:

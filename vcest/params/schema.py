@@ -41,9 +41,7 @@ def _number_or_file(value: Any, info: ValidationInfo) -> Any:
     try:
         number = float(value)
     except (TypeError, ValueError):
-        return (
-            value if value == "observed" or not isinstance(value, str | Path) else _locate(Path(value), info)
-        )
+        return value if value == "observed" or not isinstance(value, str | Path) else _locate(Path(value), info)
     if not 0 < number < 1:
         raise ValueError(f"a frequency lies between 0 and 1, and {value} does not.")
     return number
@@ -273,9 +271,7 @@ class Parameters(Section):
         self._check_terms(self.fixed, "fixed")
         for name, group in self.random.items():
             if name in ("fixed", "residual"):
-                raise MisplacedError(
-                    "the results use this name themselves. Rename the group.", "random", name
-                )
+                raise MisplacedError("the results use this name themselves. Rename the group.", "random", name)
             self._check_terms(group.terms, "random", name, "terms")
             self._check_sources(group, "random", name)
         return self
@@ -291,18 +287,13 @@ class Parameters(Section):
 
     def _check_sources(self, group: RandomGroup, *keys: str) -> None:
         relationship = group.relationship
-        for needed, key in (
-            (relationship.uses_pedigree, "pedigree"),
-            (relationship.uses_genotypes, "genotypes"),
-        ):
+        for needed, key in ((relationship.uses_pedigree, "pedigree"), (relationship.uses_genotypes, "genotypes")):
             if needed and getattr(self, key) is None:
                 message = f"'{relationship.kind}' needs a file. Add '{key}: FILE' at the top level."
                 raise MisplacedError(message, *keys, "relationship")
         for number, term in enumerate(group.terms):
             if relationship.kind != "identity" and not term.classes:
-                raise MisplacedError(
-                    "this term needs a class: the column of the IDs.", *keys, "terms", number
-                )
+                raise MisplacedError("this term needs a class: the column of the IDs.", *keys, "terms", number)
 
     def components(self, term: Term) -> list[tuple[str, str]]:
         """A term's (coefficient, trait) pairs, in the order of a covariance matrix's rows."""

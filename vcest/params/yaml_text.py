@@ -22,9 +22,7 @@ def read_text(path: Path) -> str:
         with path.open("rb") as handle:
             raw = handle.read(MAX_BYTES + 1)
     except OSError as error:
-        raise InputError(
-            f"{path}: cannot read the parameter file: {error.strerror}. Check the path."
-        ) from None
+        raise InputError(f"{path}: cannot read the parameter file: {error.strerror}. Check the path.") from None
     if len(raw) > MAX_BYTES:
         raise InputError(f"{path}: a parameter file may hold {MAX_BYTES:,} bytes. Is this a data file?")
     marked = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
@@ -47,9 +45,7 @@ def parse(text: str, source: str) -> tuple[Any, dict[str, int]]:
             "Indent with spaces, put a space after each colon, and close brackets and quotes."
         ) from None
     except yaml.YAMLError as error:
-        raise InputError(
-            f"{source}: not a text file ({str(error).splitlines()[0]}). Save it as UTF-8."
-        ) from None
+        raise InputError(f"{source}: not a text file ({str(error).splitlines()[0]}). Save it as UTF-8.") from None
     builder = _Builder(source)
     return (None if root is None else builder.build(root, ())), builder.lines
 
@@ -74,9 +70,7 @@ class _Builder:
     def build(self, node: yaml.Node, keys: tuple[str, ...]) -> Any:
         self.values += 1
         if len(keys) > MAX_DEPTH or self.values > MAX_VALUES:
-            raise self.refuse(
-                node, f"more than {MAX_VALUES:,} values or {MAX_DEPTH} levels. Check the aliases."
-            )
+            raise self.refuse(node, f"more than {MAX_VALUES:,} values or {MAX_DEPTH} levels. Check the aliases.")
         self.lines.setdefault(".".join(keys), node.start_mark.line + 1)
         if isinstance(node, yaml.ScalarNode):
             return None if node.tag.endswith(":null") else node.value
@@ -88,9 +82,7 @@ class _Builder:
                 raise self.refuse(key, "a key must be a plain name. Check the brackets.")
             dotted = ".".join((*keys, key.value))
             if key.value in mapping:
-                raise self.refuse(
-                    key, f"'{key.value}' is given twice, first on line {self.lines[dotted]}. Keep one."
-                )
+                raise self.refuse(key, f"'{key.value}' is given twice, first on line {self.lines[dotted]}. Keep one.")
             self.lines[dotted] = key.start_mark.line + 1
             mapping[key.value] = self.build(value, (*keys, key.value))
         merged = mapping.pop("<<", {})

@@ -12,7 +12,7 @@ from functools import partial
 
 import numpy as np
 
-from vcest.pedigree.order import generations
+from vcest.pedigree.order import generations, with_ancestors
 from vcest.runtime.arrays import Array, places
 from vcest.runtime.jit import at, kernel, popcount, top_bit, variable
 from vcest.runtime.threads import parallel, thread_count
@@ -31,17 +31,15 @@ def inbreeding(parent: Array) -> Array:
     n = len(parent)
     is_parent = np.zeros(n + 1, bool)
     is_parent[parent.ravel()] = True
-    parents = np.flatnonzero(is_parent[:-1])
+    parents = _arranged(parent, np.flatnonzero(is_parent[:-1]))
     # Slot 0 stands for an unknown parent, and has no ancestors and no variance.
     slot = places(parents, n) + 1
     elders = np.concatenate([np.zeros((1, 2), np.int32), slot[parent[parents]]])
-    wave = np.append(-1, generations(parent)[parents])
+    wave = np.append(-1, generations(elders[1:] - 1))
 
     progeny = np.flatnonzero(np.minimum(parent[:, 0], parent[:, 1]) >= 0)
     sire = slot[parent[progeny, 0]]
-    by_wave = np.argsort(wave, kind="stable")
-    turn = places(by_wave, len(wave))[sire].astype(np.int64)
-    order = np.sort(turn << 32 | np.arange(len(turn))) & 0xFFFFFFFF
+    order = _order(sire)
     progeny, sire = progeny[order], sire[order]
     dam = slot[parent[progeny, 1]]
     families = np.append(np.flatnonzero(np.diff(sire, prepend=0)), len(sire))
@@ -49,10 +47,10 @@ def inbreeding(parent: Array) -> Array:
 
     found, variance, coefficient = np.zeros(len(progeny)), np.zeros(len(elders)), np.zeros(len(elders))
     coefficient[0] = -1
-    bounds = np.searchsorted(wave[by_wave], np.arange(wave.max() + 2))
+    bounds = np.searchsorted(wave, np.arange(wave.max() + 2))
     rooms = [_room(len(elders)) for _ in range(thread_count())]
     for generation in range(wave.max() + 1):
-        born = by_wave[bounds[generation] : bounds[generation + 1]]
+        born = slice(bounds[generation], bounds[generation + 1])
         variance[born] = 0.5 - coefficient[elders[born]].sum(1) / 4
         first, last = np.searchsorted(family_wave, [generation, generation + 1])
         threads = min(len(rooms), 1 + (last - first) // (4 * LANES))
@@ -66,15 +64,22 @@ def inbreeding(parent: Array) -> Array:
     return coefficients
 
 
+def _order(keys: Array) -> Array:
+    """A stable argsort of small integers."""
+    return np.sort(keys.astype(np.int64) << 32 | np.arange(len(keys))) & 0xFFFFFFFF
+
+
+def _arranged(parent: Array, parents: Array) -> Array:
+    """By generation, and within one the sires and their ancestors first: most passes visit those, so they lie close."""
+    sires = np.flatnonzero(np.bincount(parent[:, 0] + 1)[1:])
+    return parents[_order(2 * generations(parent)[parents] + ~with_ancestors(parent, sires)[parents])]
+
+
 def _room(slots: int) -> tuple[Array, ...]:
     """One thread's work space. Only the pages that a pass reaches are ever touched."""
     words = slots // 64 + 1
-    return (
-        np.zeros(words, np.int64),
-        np.empty(words, np.int32),
-        np.empty((slots, 3), np.int32),
-        np.empty((slots, LANES)),
-    )
+    bitmaps = np.zeros((2, words), np.int64)
+    return *bitmaps, np.empty(words, np.int32), np.empty((slots, 3), np.int32), np.empty((slots, LANES))
 
 
 def _share(shared: tuple, rooms: list[tuple[Array, ...]], thread: int) -> None:
@@ -92,11 +97,15 @@ def _relate(
     threads: int,
     thread: int,
     bits: Array,
+    live: Array,
     before: Array,
     listed: Array,
     x: Array,
 ) -> None:
-    """Half the relationship of each sire and dam, for this thread's share of the sire families."""
+    """Half the relationship of each sire and dam, for this thread's share of the sire families.
+
+    Only the animals marked ``live`` have a row of x; the others are unrelated to all eight sires.
+    """
     for first in range(thread * LANES, len(families) - 1, threads * LANES):
         last = min(first + LANES, len(families) - 1)
         highest = variable(0)
@@ -106,19 +115,14 @@ def _relate(
             bits[dam[k] >> 6] |= 1 << (dam[k] & 63)
             highest = max(highest, sire[k], dam[k])
         count = _list_ancestors(elders, highest >> 6, bits, before, listed)
-        for i in range(count):
-            listed[i, 1] = _place(bits, before, variable(listed[i, 1]))
-            listed[i, 2] = _place(bits, before, variable(listed[i, 2]))
-            for lane in range(LANES):
-                x[i, lane] = 0
         for family in range(first, last):
-            x[_place(bits, before, variable(sire[families[family]])), family - first] = 1
-        _up_and_down(variance, listed, count, x)
+            x[_enliven(bits, live, before, x, variable(sire[families[family]])), family - first] = 1
+        _up_and_down(variance, bits, live, before, listed, count, x)
         for family in range(first, last):
             for k in range(families[family], families[family + 1]):
-                found[k] = x[_place(bits, before, variable(dam[k])), family - first] / 2
+                found[k] = x[_enliven(bits, live, before, x, variable(dam[k])), family - first] / 2
         for i in range(count):
-            bits[listed[i, 0] >> 6] = 0
+            bits[listed[i, 0] >> 6] = live[listed[i, 0] >> 6] = 0
 
 
 @kernel
@@ -144,27 +148,39 @@ def _list_ancestors(elders: Array, top: int, bits: Array, before: Array, listed:
 
 
 @kernel
-def _place(bits: Array, before: Array, slot: int) -> int:
-    return at(before, 0)[slot >> 6] + popcount(at(bits, 0)[slot >> 6] & (-2 << (slot & 63)))
+def _is_live(live: Array, slot: int) -> int:
+    return at(live, 0)[slot >> 6] >> (slot & 63) & 1
 
 
 @kernel
-def _up_and_down(variance: Array, listed: Array, count: int, x: Array) -> None:
+def _enliven(bits: Array, live: Array, before: Array, x: Array, slot: int) -> int:
+    """A slot's row of x, which is cleared if it was not yet live."""
+    row = at(before, 0)[slot >> 6] + popcount(at(bits, 0)[slot >> 6] & (-2 << (slot & 63)))
+    if not _is_live(live, slot):
+        at(live, 0)[slot >> 6] |= 1 << (slot & 63)
+        for lane in range(LANES):
+            at(x, row * LANES)[lane] = 0
+    return row
+
+
+@kernel
+def _up_and_down(variance: Array, bits: Array, live: Array, before: Array, listed: Array, count: int, x: Array) -> None:
     """x becomes T D T' x."""
     for i in range(count - 1):
-        own, total = at(x, i * LANES), 0.0
-        for lane in range(LANES):
-            total += own[lane]
-        if total > 0:
-            sire, dam = at(x, listed[i, 1] * LANES), at(x, listed[i, 2] * LANES)
-            scale = variance[listed[i, 0]]
+        entry, own = at(listed, 3 * i), at(x, i * LANES)
+        if _is_live(live, variable(entry[0])):
+            for side in range(1, 3):
+                if entry[side]:
+                    elder = at(x, _enliven(bits, live, before, x, variable(entry[side])) * LANES)
+                    for lane in range(LANES):
+                        elder[lane] += own[lane] / 2
             for lane in range(LANES):
-                sire[lane] += own[lane] / 2
-                dam[lane] += own[lane] / 2
-                own[lane] *= scale
-    for lane in range(LANES):
-        x[count - 1, lane] = 0
+                own[lane] *= variance[entry[0]]
     for i in range(count - 2, -1, -1):
-        own, sire, dam = at(x, i * LANES), at(x, listed[i, 1] * LANES), at(x, listed[i, 2] * LANES)
-        for lane in range(LANES):
-            own[lane] += (sire[lane] + dam[lane]) / 2
+        entry, own = at(listed, 3 * i), at(x, i * LANES)
+        for side in range(1, 3):
+            if _is_live(live, variable(entry[side])):
+                _enliven(bits, live, before, x, variable(entry[0]))
+                elder = at(x, _enliven(bits, live, before, x, variable(entry[side])) * LANES)
+                for lane in range(LANES):
+                    own[lane] += elder[lane] / 2

@@ -47,9 +47,7 @@ class Numerator:
         columns = np.column_stack([np.arange(n, dtype=np.int32), self.parent])
         present = columns >= 0
         values = (np.array([1, -0.5, -0.5]) / np.sqrt(self.variance)[:, None])[present]
-        starts = np.concatenate([[0], np.cumsum(present.sum(1))]).astype(
-            np.int32 if n < 1 << 27 else np.int64
-        )
+        starts = np.concatenate([[0], np.cumsum(present.sum(1))]).astype(np.int32 if n < 1 << 27 else np.int64)
         root = sparse.csr_array((values, columns[present], starts), (n, n + self.groups))
         return sparse.csr_array(root.T.tocsr() @ root)
 

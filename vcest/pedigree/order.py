@@ -58,7 +58,8 @@ def with_ancestors(parent: Array, animals: Array, depth: int | None = None) -> A
     front = np.flatnonzero(kept[:-1])
     for _ in range(len(parent) if depth is None else depth):
         front = parent[front].ravel()
-        front = np.unique(front[~kept[front]])
+        front = np.sort(front[~kept[front]])
+        front = front[np.diff(front, prepend=-1) > 0]
         if not len(front):
             break
         kept[front] = True

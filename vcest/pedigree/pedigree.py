@@ -24,16 +24,12 @@ class Pedigree:
     unknown: tuple[str, ...] = ()  # the codes that mean no animal
 
     @classmethod
-    def ordered(
-        cls, path: Path, ids: Text, parent: Array, is_group: Array, unknown: tuple[str, ...]
-    ) -> "Pedigree":
+    def ordered(cls, path: Path, ids: Text, parent: Array, is_group: Array, unknown: tuple[str, ...]) -> "Pedigree":
         """From animals and groups in any order, without loops. An order that already fits is kept."""
         n = len(ids) - int(is_group.sum())
-        if not is_group.any() and (parent.max(1) < np.arange(n)).all():
+        if not is_group.any() and (np.maximum(*parent.T) < np.arange(n)).all():
             return cls(path, ids, parent, unknown)
-        rank = np.where(
-            is_group, len(ids), generations(np.where(np.append(is_group, True)[parent], -1, parent))
-        )
+        rank = np.where(is_group, len(ids), generations(np.where(np.append(is_group, True)[parent], -1, parent)))
         order = np.argsort(rank, kind="stable")
         return cls(path, ids.take(order), places(order, len(ids))[parent[order[:n]]], unknown)
 
@@ -59,9 +55,7 @@ class Pedigree:
         """With these new animals after the present ones."""
         parent = np.where(self.parent >= self.size, self.parent + len(ids), self.parent)
         parent = np.concatenate([parent, np.full((len(ids), 2), -1)], dtype=np.int32)
-        return replace(
-            self, ids=pa.concat_arrays([self.ids[: self.size], ids, self.ids[self.size :]]), parent=parent
-        )
+        return replace(self, ids=pa.concat_arrays([self.ids[: self.size], ids, self.ids[self.size :]]), parent=parent)
 
     def behind(self, animals: Array, depth: int | None = None) -> tuple["Pedigree", Array]:
         """The pedigree of these animals and their ancestors, and each old number's new one (-1 if dropped)."""

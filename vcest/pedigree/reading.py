@@ -8,6 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from vcest.io.grid import Grid
+from vcest.io.hashing import Index
 from vcest.io.table import Table, below_header, find_header, header_names, trimmed
 from vcest.io.text import MISSING, among, blank, encode, lookup, some, text
 from vcest.params.schema import PedigreeFile
@@ -19,26 +20,12 @@ from vcest.runtime.errors import InputError, counted
 
 UNKNOWN = ("0", *MISSING)
 _STEMS = {
-    "animal": (
-        "animal",
-        "anim",
-        "iid",
-        "individual",
-        "ind",
-        "indiv",
-        "progeny",
-        "offspring",
-        "calf",
-        "tree",
-        "line",
-    ),
+    "animal": ("animal", "anim", "iid", "individual", "ind", "indiv", "progeny", "offspring", "calf", "tree", "line"),
     "sire": ("sire", "father", "pat", "male", "dad", "parent1", "p1"),
     "dam": ("dam", "mother", "mat", "female", "mum", "mom", "parent2", "p2"),
 }
 USUAL_NAMES = {
-    role: tuple(
-        form.format(stem) for stem in stems for form in ("{}", "{}id", "{}_id", "{} id", "{}.id", "id_{}")
-    )
+    role: tuple(form.format(stem) for stem in stems for form in ("{}", "{}id", "{}_id", "{} id", "{}.id", "id_{}"))
     for role, stems in _STEMS.items()
 }
 USUAL_NAMES["animal"] = (*USUAL_NAMES["animal"][:18], "id", *USUAL_NAMES["animal"][18:])
@@ -55,16 +42,13 @@ def read_pedigree(source: PedigreeFile, missing: Sequence[str] = ()) -> Pedigree
         )
     spare = [code for code in missing if code not in source.groups.ids and not among(animal, [code]).any()]
     unknown = (*UNKNOWN, *spare)
-    ids, codes = encode(
-        pa.concat_arrays([animal, *(blank(cells, among(cells, unknown)) for cells in parents)])
-    )
-    subject, given = codes[: len(table)], codes[len(table) :].reshape(2, -1).T
+    ids, subject, given = _number(animal, parents, unknown)
     parent = np.full((len(ids), 2), -1, np.int32)
     parent[subject] = given
     _refuse_two_sets(table, ids, subject, given, parent)
 
     is_group = _groups(source, ids)
-    if len(rows := np.flatnonzero(is_group[subject] & (given.max(1) >= 0))):
+    if len(rows := np.flatnonzero(is_group[subject] & (np.maximum(*given.T) >= 0))):
         name = ids[subject[rows[0]]]
         raise InputError(
             f"{table.where(rows[0])}: {name} has parents, but pedigree.groups makes it a group. Change one of the two."
@@ -77,14 +61,24 @@ def read_pedigree(source: PedigreeFile, missing: Sequence[str] = ()) -> Pedigree
     return pedigree
 
 
+def _number(animal: pa.Array, parents: list[pa.Array], unknown: Sequence[str]) -> tuple[pa.Array, Array, Array]:
+    """The IDs, those without a line last; each line's animal; and its parents."""
+    index = Index(animal)
+    new = index.first == np.arange(len(animal))
+    number = np.append(np.cumsum(new, dtype=np.int32) - 1, np.int32(-1))
+    given = np.array([number[index.find(cells)] for cells in parents])
+    unlisted = pa.concat_arrays([cells.filter(found < 0) for cells, found in zip(parents, given)])
+    others, codes = encode(blank(unlisted, among(unlisted, unknown)))
+    given[given < 0] = np.where(codes < 0, -1, codes + new.sum())
+    return pa.concat_arrays([animal.filter(new), others]), number[index.first], given.T
+
+
 def _table(source: PedigreeFile) -> Table:
     chosen = [name for name in (source.animal, source.sire, source.dam) if name]
     names = [*chosen, *(name for usual in USUAL_NAMES.values() for name in usual)]
     grid = Grid(source.file, () if source.columns else names)
     if source.columns:
-        repeats_them = [name.lower() for name in header_names(grid, 0)] == [
-            name.lower() for name in source.columns
-        ]
+        repeats_them = [name.lower() for name in header_names(grid, 0)] == [name.lower() for name in source.columns]
         return Table(grid, source.columns, int(repeats_them))
     header = find_header(grid, names)
     if header is not None and (chosen or _reads_as_header(grid, header)):
@@ -108,48 +102,35 @@ def _reads_as_header(grid: Grid, row: int) -> bool:
     if usual >= 2 and not any(re.search(r"\d", cell) for cell in cells):
         return True
     rest = slice(row + 1, None)
-    if (
-        grid.widths[rest].min(initial=3) >= 3
-        and among(grid.cells(rest, np.arange(3)), filter(None, cells)).any()
-    ):
+    if grid.widths[rest].min(initial=3) >= 3 and among(grid.cells(rest, np.arange(3)), filter(None, cells)).any():
         return False
     if usual:
         return usual >= 3 or not re.search(r"\d", cells[0])
     numbered = row + 1 < len(grid) and re.search(r"\d", grid.row(row + 1)[0])
-    return bool(numbered) and all(
-        re.fullmatch(r"\D+[12]?" if n else r"\D*", cell) for n, cell in enumerate(cells)
-    )
+    return bool(numbered) and all(re.fullmatch(r"\D+[12]?" if n else r"\D*", cell) for n, cell in enumerate(cells))
 
 
 def _columns(table: Table, source: PedigreeFile) -> list[int]:
     """By the names given, else by usual names, else the first columns that are left."""
     if len(table.names) < 3:
-        raise InputError(
-            f"{table.where(0)}: a pedigree needs three columns: animal, sire and dam, with 0 for unknown."
-        )
+        raise InputError(f"{table.where(0)}: a pedigree needs three columns: animal, sire and dam, with 0 for unknown.")
     found = {role: table.index(name) for role in USUAL_NAMES if (name := getattr(source, role))}
     for role, names in USUAL_NAMES.items():
-        usual = [
-            column for column in map(table.find, names) if column is not None and column not in found.values()
-        ]
+        usual = [column for column in map(table.find, names) if column is not None and column not in found.values()]
         if role not in found and usual:
             found[role] = usual[0]
     left = iter(column for column, name in enumerate(table.names) if name and column not in found.values())
     columns = [found[role] if role in found else next(left, 0) for role in USUAL_NAMES]
     if len(set(columns)) < 3:
-        raise InputError(
-            f"{table.path}: animal, sire and dam need a column each. Set pedigree.animal, .sire and .dam."
-        )
+        raise InputError(f"{table.path}: animal, sire and dam need a column each. Set pedigree.animal, .sire and .dam.")
     if len(found) < 3 and not table.names[0].isdecimal():
-        taken = ", ".join(
-            f"'{table.names[column]}' as the {role}" for role, column in zip(USUAL_NAMES, columns)
-        )
+        taken = ", ".join(f"'{table.names[column]}' as the {role}" for role, column in zip(USUAL_NAMES, columns))
         journal.note(f"{table.path}: taking {taken}; pedigree.animal, .sire and .dam choose other columns")
     return columns
 
 
 def _refuse_two_sets(table: Table, ids: pa.Array, subject: Array, given: Array, parent: Array) -> None:
-    clash = np.flatnonzero((parent[subject] != given).any(1))
+    clash = np.flatnonzero((parent[subject] != given).any(1) if np.diff(subject).min(initial=1) < 1 else [])
     if len(clash):
         rows = clash[0], np.flatnonzero(subject == subject[clash[0]])[-1]
         one, other = (" and ".join(str(ids[p]) if p >= 0 else "unknown" for p in given[row]) for row in rows)
@@ -193,6 +174,7 @@ def _warn_of_selfing(pedigree: Pedigree) -> None:
     served[0, pedigree.known[:, 0]] = served[1, pedigree.known[:, 1]] = True
     if len(both := np.flatnonzero(served[0, :-1] & served[1, :-1])):
         journal.warn(
-            f"{pedigree.path}: {counted(len(both), 'animal')} used as both sire and dam: {some(pedigree.ids.take(both))}. "
+            f"{pedigree.path}: {counted(len(both), 'animal')} used as both sire and dam: "
+            f"{some(pedigree.ids.take(both))}. "
             "That is right for plants; otherwise check for swapped columns or shared IDs."
         )

@@ -18,9 +18,7 @@ from vcest.runtime.errors import InputError, counted
 
 
 @job
-def run_make_g(
-    parameters: Parameters, save: Collection[str] = (), matrix_format: str | None = None
-) -> Result:
+def run_make_g(parameters: Parameters, save: Collection[str] = (), matrix_format: str | None = None) -> Result:
     """The table genotype_qc and the matrix G. ``save`` may ask for ``Ginv``, ``A22``, ``Hinv`` and ``Gblend``.
 
     G is always as the markers give it. In single-step the inverses are of Gblend: G tuned and blended.
@@ -30,9 +28,7 @@ def run_make_g(
     markers = len(sources.markers.used) if settings.file else 0
     g = sources.genomic.build()
     dense, means = {"G": g}, Means.of(g)
-    result = Result(
-        "makeG", {}, {"method": settings.method if markers else "matrix"}, [], matrix_format=matrix_format
-    )
+    result = Result("makeG", {}, {"method": settings.method if markers else "matrix"}, [], matrix_format=matrix_format)
     if markers:
         result.tables["genotype_qc"] = sources.screened.report
     if save and sources.uses_single_step:
@@ -67,7 +63,8 @@ def _plain_inverse(sources: Sources, g: Array) -> Array:
         return invert(g.copy(), least_pivot=1e-9)[0]
     except NotPositiveDefiniteError as error:
         raise InputError(
-            f"{sources.genomic.source}: G has no inverse: animal {sources.genomic.ids[error.equation]} follows from those "
+            f"{sources.genomic.source}: G has no inverse: animal {sources.genomic.ids[error.equation]} "
+            "follows from those "
             "before it, as the last one always does with observed frequencies. Set genotypes.frequencies, or give a "
             "pedigree and add --save Gblend to invert the blended G. reml, blup and reliability need no inverse."
         ) from None

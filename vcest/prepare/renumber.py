@@ -21,9 +21,7 @@ from vcest.runtime.errors import counted
 
 
 @job
-def run_renumber(
-    parameters: Parameters, save: Collection[str] = (), matrix_format: str | None = None
-) -> Result:
+def run_renumber(parameters: Parameters, save: Collection[str] = (), matrix_format: str | None = None) -> Result:
     """Tables: pedigree, levels and records. ``save`` may ask for the matrices ``Ainv`` and ``A22``."""
     sources = Sources(parameters, single_step="A22" in save)
     result = Result("renumber", {}, {}, [], matrix_format=matrix_format)
@@ -38,13 +36,10 @@ def run_renumber(
         pedigree = sources.population.pedigree
         f = pedigree.inbreeding
         result.tables["pedigree"] = _pedigree_table(pedigree)
-        result.summary |= {
-            "animals": pedigree.size,
-            "groups": pedigree.groups,
-            "mean_inbreeding": float(f.mean()),
-        }
+        result.summary |= {"animals": pedigree.size, "groups": pedigree.groups, "mean_inbreeding": float(f.mean())}
         result.report.append(
-            f"{counted(pedigree.size, 'animal')}, of which {np.count_nonzero(f):,} inbred: mean {f.mean():.4f}, highest {f.max():.4f}"
+            f"{counted(pedigree.size, 'animal')}, of which {np.count_nonzero(f):,} inbred: "
+            f"mean {f.mean():.4f}, highest {f.max():.4f}"
         )
     if "Ainv" in save:
         result.matrices["Ainv"] = NamedMatrix(sources.additive.ids, sources.additive.a.inverse())
@@ -55,12 +50,7 @@ def run_renumber(
 
 def _pedigree_table(pedigree: Pedigree) -> pd.DataFrame:
     sire, dam = (pedigree.ids.take(pa.array(side, mask=side < 0)) for side in pedigree.parent.T)
-    columns = {
-        "number": np.arange(1, pedigree.size + 1),
-        "id": pedigree.ids[: pedigree.size],
-        "sire": sire,
-        "dam": dam,
-    }
+    columns = {"number": np.arange(1, pedigree.size + 1), "id": pedigree.ids[: pedigree.size], "sire": sire, "dam": dam}
     numbers = {"sire_number": pedigree.parent[:, 0] + 1, "dam_number": pedigree.parent[:, 1] + 1}
     return frame(columns | {"inbreeding": pedigree.inbreeding} | numbers)
 
@@ -79,9 +69,7 @@ def _level_table(model: Model) -> pd.DataFrame:
     classes = _classes(model)
     sizes = [len(effect.levels) for effect, _, _ in classes]
     which, none = np.repeat(np.arange(len(sizes), dtype=np.int32), sizes), np.empty(0, np.int32)
-    records = (
-        np.bincount(term.level + 1, minlength=size + 1)[1:] for (_, term, _), size in zip(classes, sizes)
-    )
+    records = (np.bincount(term.level + 1, minlength=size + 1)[1:] for (_, term, _), size in zip(classes, sizes))
     return frame(
         {
             "group": repeated((effect.group for effect, _, _ in classes), which),
@@ -103,12 +91,8 @@ def _record_table(model: Model, sources: Sources) -> pd.DataFrame:
     columns |= {f"{effect.group}.{name}": term.level + 1 for effect, term, name in _classes(model)}
     covariates = [term.spec.covariate for effect in model.effects for term in effect.terms if term.spec]
     columns |= {
-        name: records.numbers(name)[rows]
-        for name in (*covariates, records.data.weight)
-        if name and name not in columns
+        name: records.numbers(name)[rows] for name in (*covariates, records.data.weight) if name and name not in columns
     }
     if parameters.residual.by:
-        columns[f"residual.{parameters.residual.by}"] = repeated(
-            observations.classes, observations.residual_class
-        )
+        columns[f"residual.{parameters.residual.by}"] = repeated(observations.classes, observations.residual_class)
     return frame(columns)

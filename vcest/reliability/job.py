@@ -17,9 +17,7 @@ from vcest.runtime.errors import InputError
 @job
 def run_reliability(parameters: Parameters) -> Result:
     """Prediction error variances and reliabilities of the groups with a relationship. Table: reliabilities."""
-    wanted = [
-        n for n, group in enumerate(parameters.random.values()) if group.relationship.kind != "identity"
-    ]
+    wanted = [n for n, group in enumerate(parameters.random.values()) if group.relationship.kind != "identity"]
     if not wanted:
         raise InputError(
             f"{parameters.where('random')}: no group has a relationship, so none has reliabilities. Add one."
@@ -34,12 +32,8 @@ def run_reliability(parameters: Parameters) -> Result:
         pev = np.diagonal(error_covariances(block, inverse), axis1=1, axis2=2)
         prior = np.outer(block.effect.related.diagonal(), model.matrices[number].required().diagonal())
         errors.append(pev)
-        reliabilities.append(
-            np.clip(1 - np.divide(pev, prior, out=np.ones(pev.shape), where=prior > 0), 0, 1)
-        )
-    table = level_table(
-        [model.random[number] for number in wanted], {"pev": errors, "reliability": reliabilities}
-    )
+        reliabilities.append(np.clip(1 - np.divide(pev, prior, out=np.ones(pev.shape), where=prior > 0), 0, 1))
+    table = level_table([model.random[number] for number in wanted], {"pev": errors, "reliability": reliabilities})
     overview = table.groupby(["group", "term", "trait"], observed=True, sort=False)["reliability"].agg(
         ["size", "mean", "min", "max"]
     )

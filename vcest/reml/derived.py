@@ -27,13 +27,8 @@ class Derived:
 
 
 def derived_table(model: Model, estimates: Estimates) -> pd.DataFrame:
-    rows = [
-        *(row for trait in range(len(model.traits)) for row in _shares(model, trait)),
-        *_correlations(model),
-    ]
-    values, errors = estimates.with_errors(
-        lambda matrices: np.array([row.formula(matrices) for row in rows], complex)
-    )
+    rows = [*(row for trait in range(len(model.traits)) for row in _shares(model, trait)), *_correlations(model)]
+    values, errors = estimates.with_errors(lambda matrices: np.array([row.formula(matrices) for row in rows], complex))
     table = pd.DataFrame([(row.name, *row.keys) for row in rows], columns=["name", *KEYS])
     return table.assign(estimate=values, se=errors, at=[row.at for row in rows])
 
@@ -86,16 +81,10 @@ def _ratio(part: dict[int, Array], whole: dict[int, Array]) -> Formula:
 def _points(model: Model, trait: int) -> list[dict[str, float]]:
     """Even steps along each covariate of the random terms, with any others at their means."""
     terms = [term for effect in model.random for term in effect.terms if term.applies[trait] and term.extent]
-    extents = {
-        term.spec.covariate: term.extent
-        for term in terms
-        if term.spec and term.spec.covariate and term.extent
-    }
+    extents = {term.spec.covariate: term.extent for term in terms if term.spec and term.spec.covariate and term.extent}
     means = {name: extent[1] for name, extent in extents.items()}
     steps = [
-        means | {name: float(x)}
-        for name, (low, _, high) in extents.items()
-        for x in np.linspace(low, high, _POINTS)
+        means | {name: float(x)} for name, (low, _, high) in extents.items() for x in np.linspace(low, high, _POINTS)
     ]
     return steps or [{}]
 
@@ -103,9 +92,7 @@ def _points(model: Model, trait: int) -> list[dict[str, float]]:
 def _parts(effect: Effect, trait: int, point: dict[str, float]) -> list[tuple[str, Array]]:
     """For each class of the group that acts on the trait: its name, and its components' loadings at the point."""
     parts = []
-    terms = sorted(
-        (term for term in effect.terms if term.applies[trait]), key=lambda term: _first(effect, term)
-    )
+    terms = sorted((term for term in effect.terms if term.applies[trait]), key=lambda term: _first(effect, term))
     for classes, found in groupby(terms, lambda term: term.classes):
         load, alike = np.zeros(effect.width), list(found)
         for term in alike:
@@ -115,9 +102,7 @@ def _parts(effect: Effect, trait: int, point: dict[str, float]) -> list[tuple[st
                 basis_values(term.spec, np.array([point[covariate]]))[0] if covariate else 1
             )
         single = len(alike) == 1 and len(alike[0].component) == 1
-        parts.append(
-            (effect.components[alike[0].component[0, trait]][0] if single else ":".join(classes) or "-", load)
-        )
+        parts.append((effect.components[alike[0].component[0, trait]][0] if single else ":".join(classes) or "-", load))
     return parts
 
 

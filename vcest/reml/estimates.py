@@ -40,9 +40,7 @@ class Estimates:
         )
 
     def _slope(self, quantity: Quantity, change: list[Array]) -> Array:
-        return (
-            np.imag(quantity([matrix + 1e-30j * part for matrix, part in zip(self.matrices, change)])) * 1e30
-        )
+        return np.imag(quantity([matrix + 1e-30j * part for matrix, part in zip(self.matrices, change)])) * 1e30
 
 
 def estimates(fit: Fit) -> Estimates:
@@ -68,9 +66,7 @@ def estimates(fit: Fit) -> Estimates:
         for change, column in zip(found, columns.T):
             for chart in space:
                 varies = matrices[chart.number].diagonal() > 0
-                change[chart.number] = np.tensordot(column[chart.span], chart.directions, 1) * np.outer(
-                    varies, varies
-                )
+                change[chart.number] = np.tensordot(column[chart.span], chart.directions, 1) * np.outer(varies, varies)
         return found
 
     unknowable = changes(axes[:, flat] / np.linalg.norm(axes[:, flat], axis=0))
@@ -82,9 +78,7 @@ def _null_directions(chart: Chart, fit: Fit) -> Array:
     """M's eigenvectors whose eigenvalues lie on the floor, to within a sliver of their standard error."""
     values, vectors = np.linalg.eigh(chart.matrix(fit.theta))
     along = np.array([np.outer(vector, vector)[chart.pairs] for vector in vectors.T])
-    precision = np.sqrt(
-        np.abs(np.einsum("ap,pq,aq->a", along, fit.information[chart.span, chart.span], along))
-    )
+    precision = np.sqrt(np.abs(np.einsum("ap,pq,aq->a", along, fit.information[chart.span, chart.span], along)))
     height = values - chart.floor
     return vectors[:, (height < chart.floor) | ((height < 1e-4) & (height * precision < 1e-3))]
 
@@ -99,7 +93,7 @@ def _on_boundary(chart: Chart, matrix: CovarianceMatrix, theta: Array, null: Arr
     rows = np.flatnonzero(exact.diagonal() > 0)
     deviations = np.sqrt(exact.diagonal()[rows])
     correlation = np.tril(exact[np.ix_(rows, rows)] / np.outer(deviations, deviations), -1)
-    causes = [f"the variance of {matrix.label(row)} is zero" for row in np.flatnonzero(zero)]
+    causes = [f"the variance of {matrix.label(row)} is zero" for row in np.flatnonzero(zero).tolist()]
     rank = chart.order - null.shape[1]
     if rank < len(rows):
         causes += [

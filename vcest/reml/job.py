@@ -29,11 +29,10 @@ def run_reml(parameters: Parameters) -> Result:
         fit = maximise(engine, parameters.reml)
     last, iterations = fit.history[-1], len(fit.history) - 1
     if not fit.converged:
-        remedy = (
-            "Use reml.update=augmented" if parameters.reml.update == "em" else "Raise reml.max_iterations"
-        )
+        remedy = "Use reml.update=augmented" if parameters.reml.update == "em" else "Raise reml.max_iterations"
         journal.warn(
-            f"REML did not converge in {counted(iterations, 'iteration')}: the last iterate, which is written, lies about "
+            f"REML did not converge in {counted(iterations, 'iteration')}: "
+            "the last iterate, which is written, lies about "
             f"{last.distance:.2g} standard errors from the optimum. {remedy}, or go on from it with --variances."
         )
     found = estimates(fit)
@@ -54,7 +53,8 @@ def run_reml(parameters: Parameters) -> Result:
         summary["factor"] = {"nonzeros": engine.analysis.nonzeros, "flops": engine.analysis.flops}
     outcome = "converged" if fit.converged else "DID NOT CONVERGE"
     report = [
-        f"REML {outcome} in {counted(iterations, 'iteration')} ({engine.name}); log-likelihood {last.log_likelihood:.4f}"
+        f"REML {outcome} in {counted(iterations, 'iteration')} ({engine.name}); log-likelihood "
+        f"{last.log_likelihood:.4f}"
     ]
     shown = tables["derived"].query("name != 'variance' and group != 'residual'")
     return Result("reml", tables, summary, [*report, "", *aligned(tables["variances"]), "", *aligned(shown)])

@@ -3,6 +3,7 @@
 import time
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -90,15 +91,11 @@ class _Optimiser:
             information = self._corrected(slope.steadied, theta)
             step = self._step(theta, slope.score, information, cautious=False)[0]
             distance = float(np.sqrt(step @ slope.steadied @ step))
-            self.history.append(
-                Iterate(theta, point.log_likelihood, distance, length, time.perf_counter() - clock)
-            )
+            self.history.append(Iterate(theta, point.log_likelihood, distance, length, time.perf_counter() - clock))
             clock = time.perf_counter()
             self._report()
             if distance < self.settings.tolerance or len(self.history) > limit:
-                return Fit(
-                    self.space, point, slope.information, self.history, distance < self.settings.tolerance
-                )
+                return Fit(self.space, point, slope.information, self.history, distance < self.settings.tolerance)
             if self.settings.update == "em":
                 information = self._complete_information(theta)
             moved = self._advance(theta, point, slope.score, information)
@@ -126,9 +123,7 @@ class _Optimiser:
         theta, fallback = self.space.from_user(), self.space.from_data()
         spectra = [np.linalg.eigvalsh(chart.matrix(theta)) for chart in self.space]
         residual = [
-            values
-            for chart, values in zip(self.space, spectra)
-            if self.space.model.matrices[chart.number].is_residual
+            values for chart, values in zip(self.space, spectra) if self.space.model.matrices[chart.number].is_residual
         ]
         doubtful = any(values[-1] > 10 for values in spectra) or any(values[0] < 0.02 for values in residual)
         point = self._evaluate(theta)
@@ -137,9 +132,7 @@ class _Optimiser:
             del point
             point = self._evaluate(fallback)
             if point and point.log_likelihood > theirs:
-                journal.note(
-                    "The given starting values are far from the data's scale; starting from the data instead"
-                )
+                journal.note("The given starting values are far from the data's scale; starting from the data instead")
                 return fallback, point
             del point
             point = self._evaluate(theta)
@@ -180,12 +173,9 @@ class _Optimiser:
         These are BFGS updates with Powell's damping. With ample data they are never needed.
         """
         recent = self.history[-6:]
-        if self.settings.update == "em" or len(self.history) < 4:
+        if self.settings.update == "em" or len(self.history) < 3:
             return information
-        if all(
-            after.distance < 0.2 * before.distance or after.distance > 1
-            for before, after in zip(recent, recent[1:])
-        ):
+        if all(after.distance < 0.1 * before.distance or after.distance > 1 for before, after in pairwise(recent)):
             return information
         thetas, scores = [*(iterate.theta for iterate in recent), theta], self.scores[-len(recent) - 1 :]
         original = information
@@ -196,9 +186,7 @@ class _Optimiser:
                 share = 1.0 if step @ change >= 0.2 * size else 0.8 * size / (size - step @ change)
                 change = share * change + (1 - share) * expected
                 information = (
-                    information
-                    + np.outer(change, change) / (step @ change)
-                    - np.outer(expected, expected) / size
+                    information + np.outer(change, change) / (step @ change) - np.outer(expected, expected) / size
                 )
         return information
 

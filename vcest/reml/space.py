@@ -66,20 +66,14 @@ class Chart:
         """The parameters of m, moved off the boundary if they lie on or beyond it."""
         m = m * self.free
         values = np.linalg.eigvalsh(m)
-        lift = (
-            0
-            if values[0] >= max(2 * self.floor, 1e-9 * values[-1])
-            else 1e-3 * max(values[-1], 0.1) - values[0]
-        )
+        lift = 0 if values[0] >= max(2 * self.floor, 1e-9 * values[-1]) else 1e-3 * max(values[-1], 0.1) - values[0]
         return (m + lift * np.eye(self.order))[self.pairs]
 
     def curvature(self, inverse: Array) -> Array:
         """tr(N E N F) for every two of the units E and F, given N."""
         i, j = self.pairs
         twice = np.where(i == j, 1.0, 2.0)
-        products = (
-            inverse[i[:, None], i] * inverse[j[:, None], j] + inverse[i[:, None], j] * inverse[j[:, None], i]
-        )
+        products = inverse[i[:, None], i] * inverse[j[:, None], j] + inverse[i[:, None], j] * inverse[j[:, None], i]
         return products * np.outer(twice, twice) / 2
 
 

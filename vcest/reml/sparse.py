@@ -26,9 +26,7 @@ class SparseEngine(Engine):
         self.analysis: Analysis | None = None
 
     def floor(self, matrix: int) -> float:
-        inverted = matrix < len(self.model.random) and (
-            not self.components or self.model.random[matrix].related.groups
-        )
+        inverted = matrix < len(self.model.random) and (not self.components or self.model.random[matrix].related.groups)
         return 1e-6 if inverted else super().floor(matrix)
 
     def evaluate(self, roots: Sequence[Array]) -> Point:
@@ -106,21 +104,16 @@ class SparsePoint(Point):
             weights = equations.residuals.blocks(batch.records)
             fitted = np.concatenate(batch.covariances, 2) @ np.concatenate(batch.rows, 2).transpose(0, 2, 1)
             fitted = fitted.reshape(len(fitted), -1) * observations.weight[batch.records, None]
-            explained += np.column_stack(
-                [np.bincount(pattern[batch.records], cell, len(classes)) for cell in fitted.T]
-            )
+            explained += np.column_stack([np.bincount(pattern[batch.records], cell, len(classes)) for cell in fitted.T])
             for slot, covariance in zip(elements.slots, batch.covariances):
                 if slot.block.precision and slot.block.root is None:
                     design = slot.term.rows(batch.records, np.eye(slot.block.effect.width))
                     mixed[id(slot.block)] += inner_products(design, weights @ covariance)
         inverses = equations.residuals.inverses
         by_pattern = (
-            np.bincount(pattern)[:, None, None] * inverses
-            - inverses @ explained.reshape(inverses.shape) @ inverses
+            np.bincount(pattern)[:, None, None] * inverses - inverses @ explained.reshape(inverses.shape) @ inverses
         )
-        return list(mixed.values()), [
-            by_pattern[classes == c].sum(0) for c in range(len(observations.classes))
-        ]
+        return list(mixed.values()), [by_pattern[classes == c].sum(0) for c in range(len(observations.classes))]
 
 
 def _left_inverse(basis: Array) -> Array:

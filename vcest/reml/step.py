@@ -22,14 +22,10 @@ def solve_scaled(matrix: Array, right: Array) -> Array:
 
 def slack(space: Space, theta: Array, bounds: list[Array]) -> Array:
     """How far each matrix's least eigenvalue lies above its bound."""
-    return np.array(
-        [np.linalg.eigvalsh(chart.matrix(theta) - bound)[0] for chart, bound in zip(space, bounds)]
-    )
+    return np.array([np.linalg.eigvalsh(chart.matrix(theta) - bound)[0] for chart, bound in zip(space, bounds)])
 
 
-def best_step(
-    space: Space, theta: Array, score: Array, information: Array, bounds: list[Array]
-) -> tuple[Array, Array]:
+def best_step(space: Space, theta: Array, score: Array, information: Array, bounds: list[Array]) -> tuple[Array, Array]:
     """The step that maximises score'd - d'(information)d / 2, and which matrices its bounds held back."""
     step = solve_scaled(information, score)
     if (slack(space, theta + step, bounds) > 0).all():
@@ -45,9 +41,7 @@ def best_step(
 
 
 class _Barrier:
-    def __init__(
-        self, space: Space, theta: Array, score: Array, information: Array, bounds: list[Array]
-    ) -> None:
+    def __init__(self, space: Space, theta: Array, score: Array, information: Array, bounds: list[Array]) -> None:
         self.score, self.information = score, information
         self.rooms = [(chart, chart.matrix(theta) - bound) for chart, bound in zip(space, bounds)]
 

@@ -8,7 +8,8 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.core import event, types
+from llvmlite import ir
+from numba.core import cgutils, event, types
 from numba.extending import intrinsic
 
 from vcest.runtime import journal
@@ -47,11 +48,14 @@ def cache_folder() -> Path | None:
 
 
 def kernel(function: Function) -> Function:
-    """Compile on first call and cache. Sums may be reordered, so that loops vectorise."""
+    """Compile on first call and cache. Sums may be reordered, so that loops vectorise.
+
+    A kernel cannot allocate: it is given all its arrays. That frees it from counting references to them.
+    """
     folder, theirs = cache_folder(), numba.config.CACHE_DIR
     numba.config.CACHE_DIR = str(folder or "")
     try:
-        options = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
+        options = {"nogil": True, "_nrt": False, "error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
         return cast(Function, numba.njit(cache=folder is not None, **options)(function))
     finally:
         numba.config.CACHE_DIR = theirs
@@ -120,3 +124,16 @@ def variable(context: Any, integer: Any) -> Any:
         return arguments[0]
 
     return types.int64(types.int64), generate
+
+
+@intrinsic
+def prefetch(context: Any, pointer: Any) -> Any:
+    """Ask for the memory at a pointer from ``at``, without waiting for it."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        address, word = builder.bitcast(arguments[0], cgutils.voidptr_t), ir.IntType(32)
+        prototype = ir.FunctionType(ir.VoidType(), [address.type, word, word, word])
+        function = cgutils.get_or_insert_function(builder.module, prototype, "llvm.prefetch.p0")
+        builder.call(function, [address, word(0), word(3), word(1)])
+
+    return types.void(pointer), generate

@@ -6,13 +6,8 @@ from pathlib import Path
 
 def available_memory() -> int:
     """In bytes: the machine's memory, or the limit of the process's control group if that is less."""
-    limits = (
-        [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")] if hasattr(os, "sysconf") else [1 << 62]
-    )
-    return min(
-        limits
-        + [int(text) for text in control_group("memory.max", "memory.limit_in_bytes") if text.isdigit()]
-    )
+    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")] if hasattr(os, "sysconf") else [1 << 62]
+    return min(limits + [int(text) for text in control_group("memory.max", "memory.limit_in_bytes") if text.isdigit()])
 
 
 def control_group(*names: str) -> list[str]:

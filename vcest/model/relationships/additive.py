@@ -5,9 +5,9 @@ from functools import cached_property
 import numpy as np
 
 from vcest.genomic.tuning import Means, tuning
+from vcest.io.text import Text
 from vcest.linalg.cholesky import NotPositiveDefiniteError
 from vcest.linalg.dense import invert
-from vcest.io.text import Text
 from vcest.model.relationships.base import Precision, Relationship
 from vcest.model.relationships.dense import Dense
 from vcest.params.schema import Genotypes
@@ -44,9 +44,7 @@ class Additive(Relationship):
 class SingleStep(Additive):
     """H: the genotyped animals have G, and the others follow them by pedigree (Legarra, Aguilar and Misztal 2009)."""
 
-    def __init__(
-        self, ids: Text, a: Numerator, genotyped: Array, genomic: Dense, settings: Genotypes
-    ) -> None:
+    def __init__(self, ids: Text, a: Numerator, genotyped: Array, genomic: Dense, settings: Genotypes) -> None:
         super().__init__(ids, a)
         self.genotyped, self.genomic, self.settings = genotyped, genomic, settings
 
@@ -90,9 +88,7 @@ class SingleStep(Additive):
         block = self.genotyped
         if self.groups:
             # H describes u - Qg, so the genomic part reaches the groups through the genotyped animals' Q.
-            q = np.hstack(
-                [self.from_groups(np.eye(self.groups)[:, span])[block] for span in spans(self.groups, 16)]
-            )
+            q = np.hstack([self.from_groups(np.eye(self.groups)[:, span])[block] for span in spans(self.groups, 16)])
             side = -difference @ q
             difference = np.block([[difference, side], [side.T, -q.T @ side]])
             block = np.concatenate([block, self.size + np.arange(self.groups)])

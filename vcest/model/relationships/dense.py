@@ -63,10 +63,7 @@ class Dense(Relationship):
             return Precision(empty, log_determinant, np.arange(rank), inverse, free, derived, loadings)
 
     def _accounts_for(self, root: Array, levels: Array) -> bool:
-        gaps = (
-            self.matrix[np.ix_(levels[span], levels)] - root[span] @ root.T
-            for span in spans(len(levels), 512)
-        )
+        gaps = (self.matrix[np.ix_(levels[span], levels)] - root[span] @ root.T for span in spans(len(levels), 512))
         return all(np.abs(gap).max() <= 1e-8 * self.diagonal().max() for gap in gaps)
 
     def _spectral_root(self) -> Array:
@@ -94,17 +91,13 @@ def semi_definite(eigenvalues: Array, source: object) -> Array:
             f"diagonal of {mean:.3g}. Look for wrong or missing entries, or write it with more digits."
         )
     if least < -1e-8 * mean:
-        journal.warn(
-            f"{source}: negative eigenvalues down to {least:.2g} are taken for rounding and set to zero."
-        )
+        journal.warn(f"{source}: negative eigenvalues down to {least:.2g} are taken for rounding and set to zero.")
     return np.where(eigenvalues > len(eigenvalues) * np.finfo(float).eps * eigenvalues.max(), eigenvalues, 0)
 
 
 def independent(root: Array) -> Precision:
     """u = L w with independent w, for K = L L'."""
-    return Precision(
-        sparse.eye_array(root.shape[1], format="csr"), 0.0, derived=np.arange(len(root)), loadings=root
-    )
+    return Precision(sparse.eye_array(root.shape[1], format="csr"), 0.0, derived=np.arange(len(root)), loadings=root)
 
 
 class Factored(Relationship):
@@ -123,7 +116,7 @@ class Factored(Relationship):
     @cached_property
     def precision(self) -> Precision:
         wide = self.z.shape[1] > len(self.z)
-        return independent(np.linalg.qr(self.z.T, mode="r").T if wide else self.z)
+        return independent(np.linalg.qr(self.z.T).R.T if wide else self.z)
 
 
 class Inverse(Relationship):
