@@ -1,0 +1,39 @@
+PYTHON ?= python3
+BIN := .venv/bin
+EXAMPLE := params_examples/single_step.yaml
+
+.PHONY: example test study benchmark samples clean
+
+example: .venv/installed
+	$(BIN)/vcest renumber $(EXAMPLE) --out results
+	$(BIN)/vcest makeG $(EXAMPLE) --out results
+	$(BIN)/vcest reml $(EXAMPLE) --out results
+	$(BIN)/vcest blup $(EXAMPLE) --out results --variances results/variances.txt
+	$(BIN)/vcest reliability $(EXAMPLE) --out results --variances results/variances.txt
+
+test: .venv/installed
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/pytest
+
+# ONLY=word runs the benchmarks or studies with that word in their names.
+benchmark: .venv/installed
+	$(BIN)/python -m benchmarks $(ONLY)
+
+study: .venv/installed
+	$(BIN)/pytest -s studies $(if $(ONLY),-k $(ONLY))
+
+samples: .venv/installed
+	$(BIN)/vcest simulate --out data_samples/herd --animals 1500 --generations 6 --genotyped 300 --markers 1500 \
+		--group-size 25 --sires 0.1 --maternal 0.15 --missing 0.15 --missing-calls 0.005 --seed 1
+	$(BIN)/vcest simulate --out data_samples/repeated --animals 600 --generations 4 --traits 1 --repeats 4 \
+		--group-size 25 --sires 0.15 --parent-groups 3 --seed 2
+
+.venv/installed: pyproject.toml
+	test -x $(BIN)/python || $(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --quiet --editable '.[dev]'
+	touch $@
+
+clean:
+	rm -rf .venv results benchmarks/work

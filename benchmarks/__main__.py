@@ -1,0 +1,17 @@
+"""python -m benchmarks [WORD ...] runs the benchmarks whose names hold one of the words, or all."""
+
+import sys
+from importlib import import_module
+
+from benchmarks.harness import BENCHMARKS, dgemm_rate
+
+for module in ("core",):
+    import_module(f"benchmarks.{module}")
+
+chosen = [name for name in BENCHMARKS if not sys.argv[1:] or any(word in name for word in sys.argv[1:])]
+if not chosen:
+    sys.exit(f"No such benchmark. There are: {', '.join(BENCHMARKS)}")
+print(f"DGEMM: {dgemm_rate() / 1e9:.0f} GFLOP/s", flush=True)
+for name in chosen:
+    for line in BENCHMARKS[name]():
+        print(f"{name}: {line}", flush=True)
