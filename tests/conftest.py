@@ -1,3 +1,5 @@
+import pytest
+from cases import make_case
 from hypothesis import HealthCheck, settings
 
 # Kernels compile inside the first example, so no deadline; the examples are the same on every run.
@@ -5,3 +7,14 @@ settings.register_profile(
     "quick", max_examples=25, deadline=None, derandomize=True, database=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("quick")
+
+
+@pytest.fixture
+def folder(tmp_path_factory):
+    """A new folder on each call, for tests that hypothesis runs many times."""
+    return lambda: tmp_path_factory.mktemp("case")
+
+
+@pytest.fixture
+def case(tmp_path):
+    return make_case(tmp_path, 1)

@@ -14,15 +14,26 @@ if TYPE_CHECKING:
     from vcest.prepare.renumber import run_renumber
     from vcest.reliability.job import run_reliability
     from vcest.reml.job import run_reml
+    from vcest.routine.check import run_check
     from vcest.runtime.errors import InputError
 
 __version__ = "0.1.0"
-__all__ = ["InputError", "load_parameters", "run_blup", "run_make_g", "run_reliability", "run_reml", "run_renumber"]
+__all__ = [
+    "InputError",
+    "load_parameters",
+    "run_blup",
+    "run_check",
+    "run_make_g",
+    "run_reliability",
+    "run_reml",
+    "run_renumber",
+]
 
 _HOMES = {
     "InputError": "runtime.errors",
     "load_parameters": "params.load",
     "run_blup": "blup.job",
+    "run_check": "routine.check",
     "run_make_g": "prepare.make_g",
     "run_reliability": "reliability.job",
     "run_reml": "reml.job",

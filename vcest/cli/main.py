@@ -1,6 +1,7 @@
 """The commands. Nothing numerical is imported before one of them runs."""
 
 import gc
+import os
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +25,8 @@ def cli() -> None:
 
 def main() -> None:
     """Run as a process of its own, which has no use for collecting its modules, early or at the end."""
+    # NumPy and SciPy each have a pool of BLAS threads. Idle ones should soon sleep, and not spin against the other.
+    os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "20")
     gc.set_threshold(1_000_000)
     try:
         cli(prog_name="vcest")
@@ -48,6 +51,14 @@ def _matrix_options(*names: str) -> Decorator:
             help="Of dense matrices. Default: text up to 2,000 animals, then gcta.",
         ),
     )
+
+
+@cli.command()
+@model_options
+@variances_option
+def check(**options: Any) -> None:
+    """Validate the inputs, and forecast method, memory and time."""
+    run("run_check", **options)
 
 
 @cli.command()

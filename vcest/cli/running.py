@@ -2,6 +2,7 @@
 
 import errno
 import json
+import re
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -13,6 +14,7 @@ import click
 import vcest
 from vcest.cli.console import showing_progress
 from vcest.runtime.errors import RunError
+from vcest.runtime.memory import set_limit
 from vcest.runtime.threads import limit_threads
 
 Decorator = Callable[[Callable[..., None]], Callable[..., None]]
@@ -27,6 +29,15 @@ def stacked(*decorators: Decorator) -> Decorator:
     return decorate
 
 
+def _bytes(context: click.Context, option: click.Parameter, text: str | None) -> int | None:
+    if text is None:
+        return None
+    found = re.fullmatch(r"(\d+\.?\d*)\s*([KMGT])(?:I?B)?", text.upper())
+    if not found or not float(found[1]):
+        raise click.BadParameter(f"'{text}' is no amount of memory. Write it as 500M or 16G.")
+    return int(float(found[1]) * 1024 ** (1 + "KMGT".index(found[2])))
+
+
 PATH = click.Path(path_type=Path)
 process_options = stacked(
     click.option("--threads", type=click.IntRange(1), metavar="N", help="Threads to use. Default: the cores granted."),
@@ -37,6 +48,9 @@ model_options = stacked(
     click.option("--out", type=PATH, metavar="DIR", help="Folder for the results. Default: 'results' beside PARAMS."),
     click.option(
         "--set", "overrides", multiple=True, metavar="KEY=VALUE", help="Override one key, as in reml.update=em."
+    ),
+    click.option(
+        "--memory", callback=_bytes, metavar="SIZE", help="As in 16G. Default: what the machine or its cgroup allows."
     ),
     process_options,
 )
@@ -77,6 +91,7 @@ def run(
     overrides: tuple[str, ...],
     threads: int | None,
     quiet: bool,
+    memory: int | None,
     variances: Path | None = None,
     **options: Any,
 ) -> None:
@@ -85,10 +100,12 @@ def run(
     if variances:
         overrides = (*overrides, f"variances={json.dumps(str(variances.absolute()), ensure_ascii=False)}")
     with process(threads, quiet):
+        set_limit(memory)
         parameters = vcest.load_parameters(params, overrides)
         result = getattr(vcest, function)(parameters, **options)
-        files = result.write(folder)
-        closing = "\n".join([*result.report, "", f"Wrote {', '.join(files)} to {folder}"])
+        closing = "\n".join(result.report)
+        if result.tables or result.matrices:
+            closing += f"\n\nWrote {', '.join(result.write(folder))} to {folder}"
         if not result.converged:
             click.echo(closing)
             sys.exit(3)

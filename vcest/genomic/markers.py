@@ -19,12 +19,16 @@ from vcest.runtime.errors import InputError, counted
 
 @dataclass(frozen=True)
 class Markers:
-    """Z[i, k] = scale[k] * (copies - 2 frequency[k]) at marker ``used[k]``, and 0 for a missing call."""
+    """Z[i, k] = scale[k] * (copies - 2 frequency[k]) at marker ``used[k]``, and 0 for a missing call.
+
+    With ``dominance`` the calls 2, 1 and 0 are -2q^2, 2pq and -2p^2 instead (Vitezica, Varona and Legarra 2013).
+    """
 
     calls: Calls
     used: Array
     frequency: Array
     scale: Array
+    dominance: bool = False
 
     @property
     def animals(self) -> int:
@@ -33,20 +37,22 @@ class Markers:
     @property
     def coding(self) -> Array:
         """Z's value for each marker and each of the four codes."""
-        return np.nan_to_num(DOSAGE - 2 * self.frequency[:, None]) * self.scale[:, None]
+        p = self.frequency[:, None]
+        values = DOSAGE * (2 * p + 1 - DOSAGE) - 2 * p * p if self.dominance else DOSAGE - 2 * p
+        return np.nan_to_num(values) * self.scale[:, None]
 
     def transposed(self, span: slice) -> Array:
         """These rows of Z'."""
         return unpack(self.calls.packed, self.used[span], self.coding[span], self.animals)
 
 
-def code_markers(screened: Screened, settings: Genotypes) -> Markers:
+def code_markers(screened: Screened, settings: Genotypes, dominance: bool = False) -> Markers:
     frequency = screened.frequency
     if isinstance(settings.frequencies, Path):
         frequency = _by_marker(settings.frequencies, screened, "frequency", (1e-12, 1 - 1e-12), "between 0 and 1")
     elif isinstance(settings.frequencies, float):
         frequency = np.full(len(frequency), settings.frequencies)
-    variance = 2 * frequency * (1 - frequency)
+    variance = (2 * frequency * (1 - frequency)) ** (2 if dominance else 1)
     share = (
         1 / (variance * len(variance)) if settings.method == "vanraden2" else np.full(len(variance), 1 / variance.sum())
     )
@@ -54,7 +60,7 @@ def code_markers(screened: Screened, settings: Genotypes) -> Markers:
         share = share * _by_marker(settings.weights, screened, "weight", (0, np.inf), "0 or more")
         if not share.any():
             raise InputError(f"{settings.weights}: every weight is 0. Give some marker a positive weight.")
-    return Markers(screened.calls, screened.markers, frequency, np.sqrt(share))
+    return Markers(screened.calls, screened.markers, frequency, np.sqrt(share), dominance)
 
 
 def _by_marker(path: Path, screened: Screened, noun: str, bounds: tuple[float, float], allowed: str) -> Array:

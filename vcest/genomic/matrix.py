@@ -15,10 +15,14 @@ _MOST_MISSING = 0.04  # the share of missing calls past which correcting for the
 _STRIP = 64
 
 
+def is_countable(markers: Markers) -> bool:
+    return bool(np.ptp(markers.scale) == 0 and not markers.dominance)
+
+
 def genomic_matrix(markers: Markers) -> Array:
     """By population counts if all markers have one scale, and otherwise by BLAS on a few markers at a time."""
     missing = count_missing(markers.calls, markers.used)
-    if np.ptp(markers.scale) == 0 and missing.mean() <= _MOST_MISSING * len(markers.used):
+    if is_countable(markers) and missing.mean() <= _MOST_MISSING * len(markers.used):
         return _by_counting(markers, missing)
     product = np.zeros((markers.animals,) * 2, order="F")
     for span in spans(len(markers.used), 1024):

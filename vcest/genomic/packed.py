@@ -58,6 +58,30 @@ def _count_missing(packed: Array, markers: Array, counts: Array) -> None:
                 total[b] += (row[b] >> 2 * quarter) & 3 == NO_CALL
 
 
+def sum_coded(calls: Calls, markers: Array, coding: Array) -> Array:
+    """For each animal, the sum over these markers of ``coding[k, code]``."""
+
+    def part(span: slice) -> Array:
+        sums = np.zeros((4, calls.packed.shape[1]))
+        _sum_coded(calls.packed, markers[span], coding[span], sums)
+        return sums
+
+    return np.sum(parallel(part, spans(len(markers), 4096)), axis=0).T.ravel()[: len(calls.ids)]
+
+
+@kernel
+def _sum_coded(packed: Array, markers: Array, coding: Array, sums: Array) -> None:
+    width = packed.shape[1]
+    for start in range(0, width, 1024):
+        for k in range(len(markers)):
+            row = at(packed, markers[k] * width + start)
+            zero, one, two, three = coding[k, 0], coding[k, 1], coding[k, 2], coding[k, 3]
+            for quarter in range(4):
+                total, low, high = at(sums, quarter * width + start), 1 << 2 * quarter, 2 << 2 * quarter
+                for b in range(min(1024, width - start)):
+                    total[b] += (three if row[b] & low else two) if row[b] & high else (one if row[b] & low else zero)
+
+
 def choose_animals(calls: Calls, animals: Array) -> Calls:
     packed = np.zeros((len(calls.packed), -(-len(animals) // 4)), np.uint8)
     parallel(lambda span: _choose(calls.packed[span], animals, packed[span]), spans(len(packed), 2048))

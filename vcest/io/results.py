@@ -18,7 +18,7 @@ import pandas as pd
 
 from vcest.io.matrices import NamedMatrix
 from vcest.io.writing import write_matrix, write_table
-from vcest.runtime import journal
+from vcest.runtime import journal, memory
 from vcest.runtime.errors import InputError
 from vcest.runtime.threads import parallel
 
@@ -54,7 +54,7 @@ class Result:
             seconds = self.record.seconds | {"writing": time.perf_counter() - start}
             seconds["total"] = time.perf_counter() - self.record.started
             summary |= {"seconds": {name: round(spent, 3) for name, spent in seconds.items()}}
-            summary["peak_memory"] = peak_memory()
+            summary["peak_memory"] = memory.peak()
             text = json.dumps(summary, indent=1, ensure_ascii=False, default=str)
             (stage / f"{self.command}.json").write_text(text + "\n", encoding="utf-8")
             return sorted(path.name for path in stage.iterdir())
@@ -75,7 +75,7 @@ def job(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
             result = function(*arguments, **options)
         blank = dict.fromkeys(["method", "iterations", "log_likelihood", "observations", "equations", "seed"])
         result.summary = {"command": result.command, "status": "ok", **blank, **result.summary}
-        result.summary |= {"warnings": record.warnings, "seconds": record.seconds, "peak_memory": peak_memory()}
+        result.summary |= {"warnings": record.warnings, "seconds": record.seconds, "peak_memory": memory.peak()}
         result.summary |= {"versions": _versions(), "parameters": parameters.model_dump(mode="json", by_alias=True)}
         return result
 
@@ -107,15 +107,6 @@ def checksum(path: Path) -> str | None:
         return None
     with path.open("rb") as handle:
         return f"sha256:{hashlib.file_digest(handle, 'sha256').hexdigest()}"
-
-
-def peak_memory() -> int | None:
-    """In bytes."""
-    if sys.platform == "win32":
-        return None
-    import resource
-
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
 
 
 def _versions() -> dict[str, str]:

@@ -10,7 +10,7 @@ from llvmlite import binding, ir
 from numba.core import cgutils, types
 from numba.extending import get_cython_function_address, intrinsic
 
-NO, TRANSPOSE, LOWER, RIGHT = (ord(letter) for letter in "NTLR")
+NO, TRANSPOSE, LOWER, LEFT, RIGHT = (ord(letter) for letter in "NTLLR")
 
 _SCALARS = {"c": types.uint8, "i": types.int32, "d": types.float64}
 
@@ -43,6 +43,8 @@ def _routine(library: str, name: str, kinds: str) -> Any:
 
 
 gemm = _routine("blas", "dgemm", "cciiidpipidpi")
+symm = _routine("blas", "dsymm", "cciidpipidpi")
+syr2k = _routine("blas", "dsyr2k", "cciidpipidpi")
 trsm = _routine("blas", "dtrsm", "cccciidpipi")
 potrf = _routine("lapack", "dpotrf", "cipi")
 potri = _routine("lapack", "dpotri", "cipi")

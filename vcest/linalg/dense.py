@@ -37,10 +37,10 @@ def invert(matrix: Array, least_pivot: float = 0.0) -> tuple[Array, float]:
 def pivoted_root(matrix: Array) -> tuple[Array, Array]:
     """L (n by rank) and an order with ``matrix[order][:, order] = L L'``, for a semi-definite matrix.
 
-    The factorisation stops where the largest remaining diagonal is rounding error.
+    The matrix is overwritten. The factorisation stops where the largest remaining diagonal is rounding error.
     """
     rounding = 100 * len(matrix) * np.finfo(float).eps * matrix.diagonal().max()
-    factor, order, rank, _ = lapack.dpstrf(matrix.T, tol=rounding, lower=True)
+    factor, order, rank, _ = lapack.dpstrf(matrix.T, tol=rounding, lower=True, overwrite_a=True)
     root = factor[:, :rank]
     for column in range(1, rank):
         root[:column, column] = 0

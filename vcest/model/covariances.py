@@ -41,6 +41,17 @@ class CovarianceMatrix:
         level = self.components[0][0]
         return f"residual {level}" if self.is_residual and level != "-" else self.group
 
+    @property
+    def rank(self) -> int:
+        """The most that an estimate may have."""
+        return min(int(self.free.diagonal().sum()), self.settings.structure.rank or len(self.free))
+
+    @property
+    def parameters(self) -> int:
+        """How many are estimated."""
+        lost = int(self.free.diagonal().sum()) - self.rank
+        return (int(np.tril(self.free).sum()) - lost * (lost + 1) // 2) * self.settings.estimate
+
     def label(self, row: int) -> str:
         term, trait = self.components[row]
         return trait if self.is_residual else f"{term} for {trait}"
@@ -142,6 +153,15 @@ def _as_array(rows: object, components: list[Component], where: str) -> Array | 
 
 
 def _check(matrix: CovarianceMatrix) -> None:
+    rank, active = matrix.settings.structure.rank, matrix.free.diagonal()
+    if rank and rank > len(active):
+        raise InputError(
+            f"{matrix.where}: a matrix of order {len(active)} cannot have rank {rank}. Lower structure.rank."
+        )
+    if matrix.rank < active.sum() and not matrix.free[np.ix_(active, active)].all():
+        raise InputError(
+            f"{matrix.where}: a matrix of reduced rank cannot hold covariances at zero. Remove structure.rank."
+        )
     if matrix.given is None:
         if not matrix.settings.estimate:
             raise InputError(f"{matrix.where}: 'estimate: false' holds a matrix, but none is given. Add 'covariance'.")

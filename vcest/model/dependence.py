@@ -32,6 +32,10 @@ class FixedPart:
     freedom: Array  # of each trait's residuals
     dependent: list[str]
 
+    @property
+    def variances(self) -> Array:
+        return (self.residuals**2).sum(0) / np.maximum(self.freedom, 1)
+
 
 def analyse_fixed(effects: list[Effect], observations: Observations) -> FixedPart:
     counts = [effect.relationship.groups if effect.relationship else len(effect.levels) for effect in effects]
@@ -138,6 +142,12 @@ class _TraitDesign:
         if self.first is not None:
             stages[self.first] = 0
         stage = np.array(stages)[self.owner]
+        # Counting all records, not this trait's, gives every trait the same base.
+        for number, effect in enumerate(effects):
+            if effect.relationship is None:
+                size[self.owner == number] = np.bincount(effect.terms[0].level + 1)[1:][
+                    self.level[self.owner == number]
+                ]
         order = np.lexsort((size.astype(np.float32), self.component, self.owner, stage))
         lone = np.array([len(effect.levels) == 1 for effect in effects])[self.owner]
         middle = np.flatnonzero((stage > 0) & (stage < 3) & ~lone)

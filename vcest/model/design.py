@@ -5,6 +5,7 @@ Values on records have the shape (records, traits, columns), and values on an ef
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -65,6 +66,20 @@ class Effect:
     def related(self) -> Relationship:
         assert self.relationship is not None
         return self.relationship
+
+    @cached_property
+    def recorded(self) -> Array:
+        """The random levels that some record depends on."""
+        counts = sum(
+            np.bincount(term.level[term.covariates().any(1)], minlength=len(self.levels)) for term in self.terms
+        )
+        return np.flatnonzero(np.asarray(counts)[: self.related.size])
+
+    def pull(self, r: Array) -> Array:
+        """K Z' r."""
+        u, size = self.collect(r), self.related.size
+        u[:size], u[size:] = self.related.multiply(u[:size].reshape(size, -1)).reshape(-1, *u.shape[1:]), 0
+        return u
 
     def spread(self, u: Array, onto: Array) -> Array:
         """Add Z u to ``onto``, and return that."""

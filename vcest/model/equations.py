@@ -62,21 +62,39 @@ class Block:
         """This block's part of x, as (unknown levels, rank, columns)."""
         return x[self.start : self.stop].reshape(self.size, self.rank, x.shape[1])
 
-    def across(self, operator: str, w: Array) -> Array:
-        """Apply one of the precision's operators across the levels."""
-        if self.precision is None:
-            return w
-        product = getattr(self.precision, operator)(w.reshape(len(w), w.shape[1] * w.shape[2]))
-        return product.reshape(len(product), *w.shape[1:])
+    @property
+    def deficient(self) -> bool:
+        """Whether the components that have variance are more than the rank."""
+        return self.rank < int(self.basis.any(1).sum())
 
-    def expand(self, w: Array) -> Array:
-        """The effect's values at every level and component."""
-        u = self.across("to_levels", w)
+    def to_levels(self, w: Array) -> Array:
+        return w if self.precision is None else _unflat(self.precision.to_levels(_flat(w)), w)
+
+    def from_levels(self, u: Array) -> Array:
+        return u if self.precision is None else _unflat(self.precision.from_levels(_flat(u)), u)
+
+    def with_prior(self, pull: Array, w: Array, u: Array) -> Array:
+        """``from_levels(pull)`` plus the inverse covariance times w, where u is ``to_levels(w)``."""
+        if self.precision is None:
+            return pull
+        if self.root is not None:
+            same, w = np.may_share_memory(u, w), within(self.inner, w)
+            u = w if same else within(self.inner, u)
+        return _unflat(self.precision.gather(_flat(pull), _flat(w), _flat(u)), w)
+
+    def to_components(self, u: Array) -> Array:
         return u if self._plain else within(self.basis, u)
 
-    def contract(self, u: Array) -> Array:
-        """The transpose of ``expand``."""
-        return self.across("from_levels", u if self._plain else within(self.basis.T, u))
+    def from_components(self, u: Array) -> Array:
+        return u if self._plain else within(self.basis.T, u)
+
+
+def _flat(u: Array) -> Array:
+    return u.reshape(len(u), u.shape[1] * u.shape[2])
+
+
+def _unflat(u: Array, like: Array) -> Array:
+    return u.reshape(len(u), *like.shape[1:])
 
 
 def within(matrix: Array, u: Array) -> Array:
@@ -90,16 +108,21 @@ class Equations:
     """``roots`` has a root of each of the model's matrices. ``components`` asks for that scale in every group.
 
     A group with unknown-parent groups always keeps the scale of the traits, on which they are fixed.
+    ``precisions`` stand in for the relationships' own.
     """
 
-    def __init__(self, model: Model, roots: Sequence[Array], components: bool = False) -> None:
+    def __init__(
+        self, model: Model, roots: Sequence[Array], components: bool = False, precisions: Sequence[Precision] = ()
+    ) -> None:
         self.model = model
         self.residuals = Residuals(model.observations, [root @ root.T for root in roots[len(model.random) :]])
         self.blocks: list[Block] = []
         for effect in model.fixed:
             self.blocks.append(Block(effect, self.size, np.eye(effect.width)))
-        for effect, root in zip(model.random, roots):
-            active, precision = root.any(1), effect.related.precision
+        for effect, root, precision in zip(
+            model.random, roots, precisions or [e.related.precision for e in model.random]
+        ):
+            active = root.any(1)
             if effect.related.groups or (not components and _well_conditioned(root[active])):
                 self.blocks.append(Block(effect, self.size, np.eye(effect.width)[:, active], precision, root[active]))
             else:
@@ -120,27 +143,24 @@ class Equations:
         for block, estimable in zip(self.blocks, self.model.fixed_part.estimable):
             if len(estimable):
                 levels = np.arange(block.size - len(estimable), block.size)
-                parts.append(block.numbers(levels)[~estimable[:, block.basis.any(1)]])
+                parts.append(block.numbers(levels)[~estimable])
         return np.concatenate(parts)
 
-    @property
-    def fixed_rank(self) -> int:
-        """The number of fixed equations that are kept."""
-        estimable = self.model.fixed_part.estimable
-        return sum(int(kept[:, block.basis.any(1)].sum()) for block, kept in zip(self.blocks, estimable))
+    def _spread(self, levels: list[Array], columns: int) -> Array:
+        values = np.zeros((*self.model.observations.y.shape, columns))
+        for block, u in zip(self.blocks, levels):
+            block.effect.spread(block.to_components(u), values)
+        return values
 
     def fitted(self, x: Array) -> Array:
         """W x."""
-        values = np.zeros((*self.model.observations.y.shape, x.shape[1]))
-        for block in self.blocks:
-            block.effect.spread(block.expand(block.of(x)), values)
-        return values
+        return self._spread([block.to_levels(block.of(x)) for block in self.blocks], x.shape[1])
 
     def collect(self, r: Array) -> Array:
         """W' r."""
         x = np.empty((self.size, r.shape[2]))
         for block in self.blocks:
-            block.of(x)[:] = block.contract(block.effect.collect(r))
+            block.of(x)[:] = block.from_levels(block.from_components(block.effect.collect(r)))
         x[self.dropped] = 0
         return x
 
@@ -148,20 +168,20 @@ class Equations:
         """W' R^-1 y, by default for the observations."""
         return self.collect(self.residuals.weigh(self.model.observations.y[:, :, None] if y is None else y))
 
-    def add_prior(self, x: Array, onto: Array) -> Array:
-        for block in self.random:
-            pull = block.across("multiply", block.of(x))
-            block.of(onto)[:] += pull if block.root is None else within(block.inner, pull)
-        onto[self.dropped] = 0
-        return onto
-
-    def multiply(self, x: Array) -> Array:
-        """C x."""
-        return self.add_prior(x, self.right_side(self.fitted(x)))
+    def multiply(self, x: Array, data: bool = True) -> Array:
+        """C x, or without ``data`` its part from the random effects' own distribution."""
+        levels = [block.to_levels(block.of(x)) for block in self.blocks]
+        weighed, product = self.residuals.weigh(self._spread(levels if data else [], x.shape[1])), np.empty(x.shape)
+        for block, u in zip(self.blocks, levels):
+            block.of(product)[:] = block.with_prior(
+                block.from_components(block.effect.collect(weighed)), block.of(x), u
+            )
+        product[self.dropped] = 0
+        return product
 
     def solutions(self, x: Array) -> list[Array]:
         """Each effect's values (levels by components), from one column of unknowns."""
-        return [block.expand(block.of(x))[:, :, 0] for block in self.blocks]
+        return [block.to_components(block.to_levels(block.of(x)))[:, :, 0] for block in self.blocks]
 
     @property
     def log_prior_determinant(self) -> float:

@@ -1,6 +1,6 @@
 """The mixed model y = X b + Z u + e, ready for any solver."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -13,6 +13,7 @@ from vcest.model.observations import Observations
 from vcest.params.schema import Parameters
 from vcest.runtime import journal
 from vcest.runtime.arrays import Array
+from vcest.runtime.errors import InputError
 
 _LIFT = 1e-7
 
@@ -61,6 +62,12 @@ class Model:
             require_residual_variance(matrix, seen[classes == number - len(self.random)])
             return root(given)
         factor = root(given)
+        if (rank := matrix.settings.structure.rank) and factor.shape[1] > rank:
+            journal.warn(
+                f"{matrix.where}: the matrix has rank {factor.shape[1]} and is used as given; structure.rank binds "
+                "only an estimate."
+            )
+        self.require_variances(number, given.diagonal() > 0)
         if self.random[number].related.groups and factor.shape[1] < np.count_nonzero(given.diagonal()):
             journal.warn(
                 f"{matrix.where}: the matrix is singular, and unknown-parent groups need its inverse. "
@@ -68,6 +75,35 @@ class Model:
             )
             return root(given + _LIFT * np.diag(given.diagonal()))
         return factor
+
+    def require_variances(self, number: int, present: Array) -> None:
+        """Refuse to leave out a component of a group that has unknown-parent groups."""
+        matrix = self.matrices[number]
+        if not matrix.is_residual and self.random[number].related.groups and not present.all():
+            raise InputError(
+                f"{matrix.where}: {matrix.label(int(present.argmin()))} has no variance, so it cannot carry "
+                "unknown-parent "
+                "groups. Give it a small variance, or leave it out with the term's 'traits'."
+            )
+
+    def first_trait(self) -> "Model":
+        """The model of the first trait alone, where all traits have the same. It has no matrices."""
+
+        def alone(effect: Effect) -> Effect:
+            terms = [replace(term, component=term.component[:, :1] // len(self.traits)) for term in effect.terms]
+            return replace(effect, terms=terms, components=effect.components[:: len(self.traits)])
+
+        seen, part = self.observations, self.fixed_part
+        model = Model(
+            self.parameters.model_copy(update={"traits": self.traits[:1]}),
+            replace(seen, y=seen.y[:, :1], observed=seen.observed[:, :1]),
+            [alone(effect) for effect in self.fixed],
+            [alone(effect) for effect in self.random],
+            [],
+        )
+        estimable = [kept[:, :: len(self.traits)] for kept in part.estimable]
+        vars(model)["fixed_part"] = replace(part, estimable=estimable, freedom=part.freedom[:1])
+        return model
 
     def given_roots(self) -> list[Array]:
         return [self.given_root(number) for number in range(len(self.matrices))]

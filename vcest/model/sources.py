@@ -14,7 +14,8 @@ from vcest.io.text import MISSING, Text, among, encode, lookup, some
 from vcest.model.records import Records
 from vcest.model.relationships.additive import Additive, SingleStep
 from vcest.model.relationships.base import Relationship
-from vcest.model.relationships.dense import Dense, Factored, Genomic, Inverse
+from vcest.model.relationships.dense import Dense, Factored, Given, Inverse
+from vcest.model.relationships.genomic import Genomic
 from vcest.params import schema
 from vcest.pedigree.numerator import Numerator
 from vcest.pedigree.pedigree import Pedigree
@@ -78,9 +79,12 @@ class Sources:
     def genomic(self) -> Dense:
         """G before any tuning."""
         if path := self.genotype_settings.matrix:
-            matrix = read_matrix(path)
-            return Dense(matrix.ids, matrix.dense, path)
+            return Given(read_matrix(path), path)
         return Genomic(self.markers)
+
+    @cached_property
+    def dominance(self) -> Genomic:
+        return Genomic(code_markers(self.screened, self.genotype_settings, dominance=True))
 
     @cached_property
     def records(self) -> Records:
@@ -193,5 +197,4 @@ def _read_relationship(given: schema.Relationship) -> Relationship:
     if given.inverse:
         return Inverse(read_matrix(given.inverse), given.inverse)
     assert given.matrix
-    matrix = read_matrix(given.matrix)
-    return Dense(matrix.ids, matrix.dense, given.matrix)
+    return Given(read_matrix(given.matrix), given.matrix)

@@ -174,7 +174,7 @@ Terms = Annotated[tuple[Term, ...], BeforeValidator(_as_list)]
 
 class Relationship(Section):
     short_for = "kind"
-    kind: Literal["identity", "pedigree", "genomic", "single_step"] | None = None
+    kind: Literal["identity", "pedigree", "genomic", "single_step", "dominance"] | None = None
     matrix: File | None = None
     inverse: File | None = None
     factor: File | None = None
@@ -194,12 +194,19 @@ class Relationship(Section):
 
     @property
     def uses_genotypes(self) -> bool:
-        return self.kind in ("genomic", "single_step")
+        return self.kind in ("genomic", "single_step", "dominance")
 
 
 class Structure(Section):
     short_for = "form"
     form: Literal["full", "diagonal"] = "full"
+    rank: Count | None = None
+
+    @model_validator(mode="after")
+    def _one_kind(self) -> Self:
+        if self.rank and self.form == "diagonal":
+            raise ValueError("a matrix is diagonal or of reduced rank, not both. Remove one.")
+        return self
 
 
 class Covariance(Section):
@@ -230,7 +237,10 @@ class Residual(Covariance):
 
 
 class Reml(Section):
-    engine: Literal["auto", "sparse"] = "auto"
+    engine: Literal["auto", "sparse", "canonical", "spectral", "dense"] = "auto"
+    scale: Literal["auto", "traits", "components"] = "auto"
+    solver: Literal["direct", "pcg"] = "direct"
+    derived: dict[str, str] = {}
     update: Literal["augmented", "standard", "em"] = "augmented"
     max_iterations: Count | None = None
     tolerance: Positive = 1e-5
@@ -238,6 +248,7 @@ class Reml(Section):
 
 class Blup(Section):
     solver: Literal["auto", "direct", "pcg"] = "auto"
+    engine: Literal["auto", "sparse", "canonical", "spectral", "dense"] = "auto"
     single_step: Literal["auto", "regular"] = "auto"
     max_iterations: Count = 10_000
     tolerance: Positive = 1e-4
@@ -245,6 +256,7 @@ class Blup(Section):
 
 class Reliability(Section):
     method: Literal["auto", "exact"] = "auto"
+    engine: Literal["auto", "sparse", "canonical", "dense"] = "auto"
 
 
 class Parameters(Section):
@@ -291,6 +303,8 @@ class Parameters(Section):
             if needed and getattr(self, key) is None:
                 message = f"'{relationship.kind}' needs a file. Add '{key}: FILE' at the top level."
                 raise MisplacedError(message, *keys, "relationship")
+        if relationship.kind == "dominance" and self.genotypes and not self.genotypes.file:
+            raise MisplacedError("dominance needs the calls, not a ready G. Set genotypes.file.", *keys, "relationship")
         for number, term in enumerate(group.terms):
             if relationship.kind != "identity" and not term.classes:
                 raise MisplacedError("this term needs a class: the column of the IDs.", *keys, "terms", number)

@@ -26,9 +26,13 @@ def mendelian_variances(parent: Array, coefficients: Array) -> Array:
     return 1 - (share[parent[:, 0]] + share[parent[:, 1]]) / 4
 
 
-def inbreeding(parent: Array) -> Array:
-    """F of each animal. ``parent`` (animals by 2) has parents first, and -1 for unknown."""
+def inbreeding(parent: Array, inherited: Array | None = None, variances: Array | None = None) -> Array:
+    """F of each animal. ``parent`` (animals by 2) has parents first, and -1 for unknown.
+
+    ``inherited`` is a part of each F that is already known. ``variances`` gives D where it is not NaN.
+    """
     n = len(parent)
+    coefficients = np.zeros(n) if inherited is None else inherited.copy()
     is_parent = np.zeros(n + 1, bool)
     is_parent[parent.ravel()] = True
     parents = _arranged(parent, np.flatnonzero(is_parent[:-1]))
@@ -45,22 +49,21 @@ def inbreeding(parent: Array) -> Array:
     families = np.append(np.flatnonzero(np.diff(sire, prepend=0)), len(sire))
     family_wave = wave[sire[families[:-1]]]
 
-    found, variance, coefficient = np.zeros(len(progeny)), np.zeros(len(elders)), np.zeros(len(elders))
-    coefficient[0] = -1
+    found, variance, coefficient = np.zeros(len(progeny)), np.zeros(len(elders)), np.append(-1, coefficients[parents])
+    given = np.append(0, np.full(len(parents), np.nan) if variances is None else variances[parents])
     bounds = np.searchsorted(wave, np.arange(wave.max() + 2))
     rooms = [_room(len(elders)) for _ in range(thread_count())]
     for generation in range(wave.max() + 1):
         born = slice(bounds[generation], bounds[generation + 1])
-        variance[born] = 0.5 - coefficient[elders[born]].sum(1) / 4
+        variance[born] = np.where(np.isnan(given[born]), 0.5 - coefficient[elders[born]].sum(1) / 4, given[born])
         first, last = np.searchsorted(family_wave, [generation, generation + 1])
         threads = min(len(rooms), 1 + (last - first) // (4 * LANES))
         shared = (elders, variance, sire, dam, families[first : last + 1], found, threads)
         parallel(partial(_share, shared, rooms), range(threads))
         done = slice(families[first], families[last])
-        coefficient[slot[progeny[done]]] = found[done]
+        coefficient[slot[progeny[done]]] += found[done]
         coefficient[0] = -1
-    coefficients = np.zeros(n)
-    coefficients[progeny] = found
+    coefficients[progeny] += found
     return coefficients
 
 

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from vcest.pedigree.inbreeding import mendelian_variances
+from vcest.pedigree.inbreeding import inbreeding, mendelian_variances
 from vcest.pedigree.order import with_ancestors
 from vcest.pedigree.pedigree import Pedigree
 from vcest.runtime.arrays import Array, places, spans
@@ -22,12 +22,13 @@ class Numerator:
     variance: Array  # D
     diagonal: Array  # 1 + F
     groups: int = 0
+    inbred: bool = True
 
     @classmethod
     def of(cls, pedigree: Pedigree, inbred: bool = True) -> "Numerator":
         coefficients = pedigree.inbreeding if inbred else np.zeros(pedigree.size)
         variance = mendelian_variances(pedigree.known, coefficients)
-        return cls(pedigree.parent, variance, 1 + coefficients, pedigree.groups)
+        return cls(pedigree.parent, variance, 1 + coefficients, pedigree.groups, inbred)
 
     @property
     def size(self) -> int:
@@ -36,6 +37,15 @@ class Numerator:
     @cached_property
     def known(self) -> Array:
         return np.where(self.parent < self.size, self.parent, -1) if self.groups else self.parent
+
+    @cached_property
+    def variances(self) -> Array:
+        """A's diagonal. It is not 1 + F if D ignores inbreeding."""
+        if self.inbred:
+            return self.diagonal
+        diagonal = (self.variance + inbreeding(self.known, variances=self.variance))[:, None]
+        pass_down(self.known, diagonal, 0.25)
+        return diagonal[:, 0]
 
     @property
     def log_determinant(self) -> float:
@@ -56,14 +66,16 @@ class Numerator:
         x = np.array(v, float, order="C")
         pass_up(self.known, x)
         x *= self.variance[:, None]
-        pass_down(self.known, x)
+        pass_down(self.known, x, 0.5)
         return x
 
     def behind(self, animals: Array) -> tuple["Numerator", Array]:
         """A over these animals and their ancestors alone, without groups, and the animals' places in it."""
         kept = np.flatnonzero(with_ancestors(self.known, animals))
         number = places(kept, self.size)
-        return Numerator(number[self.known[kept]], self.variance[kept], self.diagonal[kept]), number[animals]
+        return Numerator(number[self.known[kept]], self.variance[kept], self.diagonal[kept], 0, self.inbred), number[
+            animals
+        ]
 
     def block(self, animals: Array) -> Array:
         """The dense matrix among distinct animals: A22, for the genotyped."""
@@ -81,7 +93,7 @@ class Numerator:
     def from_groups(self, g: Array) -> Array:
         """Q g for the animals, followed by g. Q holds each animal's expected share of each group."""
         x = np.concatenate([np.zeros((self.size, g.shape[1])), g])
-        pass_down(self.parent, x)
+        pass_down(self.parent, x, 0.5)
         return x
 
     def to_groups(self, v: Array) -> Array:
@@ -105,8 +117,8 @@ def pass_up(parent: Array, x: Array) -> None:
 
 
 @kernel
-def pass_down(parent: Array, x: Array) -> None:
-    """x becomes T x: from the oldest, each animal receives half of each parent's value."""
+def pass_down(parent: Array, x: Array, share: float) -> None:
+    """From the oldest, each animal receives a share of each parent's value. With a half, x becomes T x."""
     v = x.shape[1]
     for animal in range(len(parent)):
         own = at(x, animal * v)
@@ -114,4 +126,4 @@ def pass_down(parent: Array, x: Array) -> None:
             if parent[animal, side] >= 0:
                 elder = at(x, parent[animal, side] * v)
                 for c in range(v):
-                    own[c] += elder[c] / 2
+                    own[c] += share * elder[c]

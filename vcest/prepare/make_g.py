@@ -14,7 +14,9 @@ from vcest.model.relationships.base import Precision
 from vcest.model.sources import Sources
 from vcest.params.schema import Parameters
 from vcest.runtime.arrays import Array
+from vcest.runtime.cost import arithmetic
 from vcest.runtime.errors import InputError, counted
+from vcest.runtime.planning import Plan, choose
 
 
 @job
@@ -26,9 +28,16 @@ def run_make_g(parameters: Parameters, save: Collection[str] = (), matrix_format
     sources = Sources(parameters, single_step=bool({"A22", "Hinv", "Gblend"} & set(save)))
     settings, ids = sources.genotype_settings, sources.genomic.ids
     markers = len(sources.markers.used) if settings.file else 0
+    cost = sources.genomic.block_cost(len(ids)) + arithmetic(
+        len(ids) ** 3 * len(save), len(ids) ** 2 * _extra(save, sources)
+    )
+    plan = choose(
+        [Plan("dense matrices", None, cost, counted(len(ids), "animal"))], "makeG", "leave G out: blup needs none"
+    )
     g = sources.genomic.build()
     dense, means = {"G": g}, Means.of(g)
     result = Result("makeG", {}, {"method": settings.method if markers else "matrix"}, [], matrix_format=matrix_format)
+    result.summary["forecast"] = plan.forecast
     if markers:
         result.tables["genotype_qc"] = sources.screened.report
     if save and sources.uses_single_step:
@@ -56,6 +65,11 @@ def run_make_g(parameters: Parameters, save: Collection[str] = (), matrix_format
         f"mean diagonal {means.diagonal:.4f}, mean off-diagonal {means.off_diagonal:.4f}"
     )
     return result
+
+
+def _extra(save: Collection[str], sources: Sources) -> int:
+    """How many matrices of G's size are held beside it."""
+    return (2 * sources.uses_single_step + ("Ginv" in save) + 5 * ("Hinv" in save)) * bool(save)
 
 
 def _plain_inverse(sources: Sources, g: Array) -> Array:

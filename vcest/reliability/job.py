@@ -2,16 +2,22 @@
 
 import numpy as np
 
+from vcest.engines.base import Engine
+from vcest.engines.choice import engine_plans
 from vcest.io.results import Result, job
 from vcest.io.writing import aligned
 from vcest.model.build import build_model
-from vcest.model.direct import analyse_equations, factorise, refusing_singular, selected_inverse
-from vcest.model.equations import Equations
+from vcest.model.direct import refusing_singular
+from vcest.model.model import Model
 from vcest.model.sources import Sources
 from vcest.model.tables import level_table, model_summary
 from vcest.params.schema import Parameters
-from vcest.reliability.exact import error_covariances
 from vcest.runtime.errors import InputError
+from vcest.runtime.planning import Plan, choose
+
+
+def reliability_plans(model: Model) -> list[Plan[Engine]]:
+    return engine_plans(model, "reliability")
 
 
 @job
@@ -23,14 +29,14 @@ def run_reliability(parameters: Parameters) -> Result:
             f"{parameters.where('random')}: no group has a relationship, so none has reliabilities. Add one."
         )
     model = build_model(Sources(parameters))
+    roots = model.given_roots()
+    plan = choose(reliability_plans(model), "reliability", "")
     with refusing_singular(model):
-        equations = Equations(model, model.given_roots())
-        inverse = selected_inverse(factorise(equations, analyse_equations(equations)))
+        covariances = plan.method.evaluate(roots).error_covariances(wanted)
     errors, reliabilities = [], []
-    for number in wanted:
-        block = equations.random[number]
-        pev = np.diagonal(error_covariances(block, inverse), axis1=1, axis2=2)
-        prior = np.outer(block.effect.related.diagonal(), model.matrices[number].required().diagonal())
+    for number, covariance in zip(wanted, covariances):
+        pev = np.maximum(np.diagonal(covariance, axis1=1, axis2=2), 0)
+        prior = np.outer(model.random[number].related.diagonal(), model.matrices[number].required().diagonal())
         errors.append(pev)
         reliabilities.append(np.clip(1 - np.divide(pev, prior, out=np.ones(pev.shape), where=prior > 0), 0, 1))
     table = level_table([model.random[number] for number in wanted], {"pev": errors, "reliability": reliabilities})

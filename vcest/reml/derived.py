@@ -1,6 +1,6 @@
 """Shares of the phenotypic variance and correlations, with their standard errors."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import groupby
 
@@ -10,12 +10,11 @@ import pandas as pd
 from vcest.model.design import Effect, Term, basis_values
 from vcest.model.model import Model
 from vcest.reml.estimates import Estimates
+from vcest.reml.formulas import Formula
 from vcest.runtime.arrays import Array
 
 KEYS = ["group", "term1", "trait1", "term2", "trait2"]
 _POINTS = 11  # along a covariate
-
-Formula = Callable[[list[Array]], complex]
 
 
 @dataclass(frozen=True)
@@ -26,8 +25,9 @@ class Derived:
     at: str = "-"
 
 
-def derived_table(model: Model, estimates: Estimates) -> pd.DataFrame:
+def derived_table(model: Model, estimates: Estimates, formulas: dict[str, Formula]) -> pd.DataFrame:
     rows = [*(row for trait in range(len(model.traits)) for row in _shares(model, trait)), *_correlations(model)]
+    rows += [Derived(name, ("-",) * len(KEYS), formula) for name, formula in formulas.items()]
     values, errors = estimates.with_errors(lambda matrices: np.array([row.formula(matrices) for row in rows], complex))
     table = pd.DataFrame([(row.name, *row.keys) for row in rows], columns=["name", *KEYS])
     return table.assign(estimate=values, se=errors, at=[row.at for row in rows])

@@ -48,7 +48,7 @@ def estimates(fit: Fit) -> Estimates:
     for chart in space:
         matrix = space.model.matrices[chart.number]
         null = _null_directions(chart, fit)
-        if null.size:
+        if null.shape[1] > chart.order - chart.rank:
             matrices[chart.number] = _on_boundary(chart, matrix, fit.theta, null)
         # On the boundary, errors are those of the parameters that remain free along it.
         normals = np.einsum("ia,pij,jb->abp", null, chart.units, null).reshape(-1, len(chart.units))
@@ -101,7 +101,7 @@ def _on_boundary(chart: Chart, matrix: CovarianceMatrix, theta: Array, null: Arr
             for i, j in np.argwhere(np.abs(correlation) > 1 - 1e-6)[:3]
         ]
         causes.append(f"the matrix has rank {rank} of {chart.order}")
-    invertible = chart.floor > 1e-7
+    invertible = chart.invertible
     journal.warn(
         f"The estimate for {matrix.name} is on the boundary: {'; '.join(causes)}. Standard errors take that as known."
         + (

@@ -3,6 +3,8 @@
 import numpy as np
 import pandas as pd
 
+from vcest.engines.base import Engine
+from vcest.engines.choice import engine_plans
 from vcest.io.results import Result, job
 from vcest.io.writing import aligned
 from vcest.model.build import build_model
@@ -13,18 +15,25 @@ from vcest.model.tables import model_summary, solution_table
 from vcest.params.schema import Parameters
 from vcest.reml.derived import KEYS, derived_table
 from vcest.reml.estimates import estimates
+from vcest.reml.formulas import parse_formulas
 from vcest.reml.optimiser import Fit, maximise
-from vcest.reml.sparse import SparseEngine
 from vcest.runtime import journal
 from vcest.runtime.arrays import Array
 from vcest.runtime.errors import counted
+from vcest.runtime.planning import Plan, choose
+
+
+def reml_plans(model: Model) -> list[Plan[Engine]]:
+    return engine_plans(model, "reml")
 
 
 @job
 def run_reml(parameters: Parameters) -> Result:
     """Estimate the (co)variances. Tables: variances, derived, iterations and solutions."""
     model = build_model(Sources(parameters))
-    engine = SparseEngine(model)
+    formulas = parse_formulas(model)
+    plan = choose(reml_plans(model), "reml", "estimate from fewer traits or animals, or with a reduced rank")
+    engine, forecast = plan.method, plan.forecast
     with refusing_singular(model):
         fit = maximise(engine, parameters.reml)
     last, iterations = fit.history[-1], len(fit.history) - 1
@@ -39,7 +48,7 @@ def run_reml(parameters: Parameters) -> Result:
     values, errors = found.with_errors(_entries)
     tables = {
         "variances": pd.DataFrame(_keys(model), columns=KEYS).assign(estimate=values, se=errors),
-        "derived": derived_table(model, found),
+        "derived": derived_table(model, found, formulas),
         "iterations": _iteration_table(model, fit),
         "solutions": solution_table(model, fit.point.solutions()),
     }
@@ -49,13 +58,15 @@ def run_reml(parameters: Parameters) -> Result:
         "iterations": iterations,
         "log_likelihood": last.log_likelihood,
     }
-    if engine.analysis:
-        summary["factor"] = {"nonzeros": engine.analysis.nonzeros, "flops": engine.analysis.flops}
+    count = sum(matrix.parameters for matrix in model.matrices)
+    aic, bic = (penalty * count - 2 * last.log_likelihood for penalty in (2, float(np.log(model.freedom))))
+    summary |= {"estimated_parameters": count, "aic": aic, "bic": bic, "forecast": forecast, **engine.facts()}
     outcome = "converged" if fit.converged else "DID NOT CONVERGE"
     report = [
         f"REML {outcome} in {counted(iterations, 'iteration')} ({engine.name}); log-likelihood "
         f"{last.log_likelihood:.4f}"
     ]
+    report.append(f"{counted(count, 'parameter')}; AIC {aic:.2f}, BIC {bic:.2f}")
     shown = tables["derived"].query("name != 'variance' and group != 'residual'")
     return Result("reml", tables, summary, [*report, "", *aligned(tables["variances"]), "", *aligned(shown)])
 

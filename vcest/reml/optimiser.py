@@ -8,13 +8,14 @@ from itertools import pairwise
 import numpy as np
 from scipy.linalg import block_diag
 
+from vcest.engines.base import Engine, Point, inner_products
 from vcest.linalg.cholesky import NotPositiveDefiniteError
 from vcest.params.schema import Reml
-from vcest.reml.engine import Engine, Point, inner_products
 from vcest.reml.space import Space
-from vcest.reml.step import best_step
+from vcest.reml.step import best_step, is_inside, slack
 from vcest.runtime import journal
 from vcest.runtime.arrays import Array
+from vcest.runtime.errors import InputError
 
 _CAUTION = 0.1  # at first, a step leaves at least this share of each matrix
 _NEGLIGIBLE = 1e-4  # a promised gain in log-likelihood that rounding may keep from showing
@@ -49,18 +50,30 @@ class Slope:
     borders them with F, and the last block of the bordered factor is F'PF.
     """
 
-    def __init__(self, space: Space, point: Point, update: str) -> None:
-        self.space = space
-        if not space.size:
-            self.information, self.score = np.zeros((0, 0)), np.zeros(0)
-            return
+    def __init__(self, space: Space, point: Point, update: str, iterative: bool) -> None:
+        self.point, self.update, self.newton = point, update, None
         with journal.phase("working variates"):
-            f = np.concatenate([point.working(chart.number, chart.directions) for chart in space], axis=-1)
-        products = inner_products(f, point.project(f)) if update == "standard" else point.absorb(f)
-        self.information = (products + products.T) / 4
-        traces = point.traces()
+            parts = [point.working(chart.number, chart.directions) for chart in space]
+            self.f = np.concatenate([point.projected[:, :, :0], *parts], axis=-1)
+            del parts
+        one_solve = iterative and update == "augmented" and space.size
+        if not one_solve:
+            self.information  # noqa: B018  (it needs the factor, which the traces overwrite)
+        traces = point.traces() if space.size else []
         expected = space.gather([np.tensordot(chart.directions, traces[chart.number]) for chart in space])
-        self.score = (inner_products(f, point.projected)[:, 0] - expected) / 2
+        self.score = (np.tensordot(point.projected[:, :, 0], self.f) - expected) / 2
+        if one_solve:
+            self.newton = point.augmented(self.f, 2 * self.score)
+        else:
+            del self.f
+
+    @cached_property
+    def information(self) -> Array:
+        f, point = self.f, self.point
+        if not f.size:
+            return np.zeros((0, 0))
+        products = inner_products(f, point.project(f)) if self.update == "standard" else point.absorb(f)
+        return (products + products.T) / 4
 
     @cached_property
     def steadied(self) -> Array:
@@ -80,29 +93,29 @@ class _Optimiser:
         self.caution = np.full(len(self.space.charts), _CAUTION)
         self.history: list[Iterate] = []
         self.scores: list[Array] = []
+        if settings.update == "em" and any(chart.reduced for chart in self.space):
+            where = engine.model.parameters.where("reml.update")
+            raise InputError(f"{where}: EM cannot turn a matrix of reduced rank. Use the augmented update.")
 
     def run(self) -> Fit:
         limit = self.settings.max_iterations or (10_000 if self.settings.update == "em" else 200)
         clock, length = time.perf_counter(), 0.0
         theta, point = self._first_point()
         while True:
-            slope = Slope(self.space, point, self.settings.update)
+            slope = Slope(self.space, point, self.settings.update, self.engine.iterative)
             self.scores.append(slope.score)
-            information = self._corrected(slope.steadied, theta)
-            step = self._step(theta, slope.score, information, cautious=False)[0]
-            distance = float(np.sqrt(step @ slope.steadied @ step))
+            step = self._step(theta, slope, cautious=False)
+            distance = float(np.sqrt(abs(step @ (slope.score if step is slope.newton else slope.steadied @ step))))
             self.history.append(Iterate(theta, point.log_likelihood, distance, length, time.perf_counter() - clock))
             clock = time.perf_counter()
             self._report()
             if distance < self.settings.tolerance or len(self.history) > limit:
                 return Fit(self.space, point, slope.information, self.history, distance < self.settings.tolerance)
-            if self.settings.update == "em":
-                information = self._complete_information(theta)
-            moved = self._advance(theta, point, slope.score, information)
+            moved = self._advance(theta, slope)
             if moved is None:
-                settled = slope.score @ step < _NEGLIGIBLE
-                return Fit(self.space, point, slope.information, self.history, bool(settled))
+                return Fit(self.space, point, slope.information, self.history, bool(slope.score @ step < _NEGLIGIBLE))
             theta, point, length = moved
+            del slope, moved
 
     def _report(self) -> None:
         number, last = len(self.history) - 1, self.history[-1]
@@ -140,25 +153,41 @@ class _Optimiser:
             raise NotPositiveDefiniteError(-1)
         return theta, point
 
-    def _step(self, theta: Array, score: Array, information: Array, cautious: bool) -> tuple[Array, Array]:
-        if not len(theta):
-            return theta, np.zeros(0, bool)
-        bounds = []
-        for chart, caution in zip(self.space, self.caution * cautious):
-            bounds.append(caution * chart.matrix(theta) + (1 - caution) * chart.floor * np.eye(chart.order))
-        return best_step(self.space, theta, score, information, bounds)
+    def _bounds(self, theta: Array, cautious: bool) -> list[Array]:
+        return [
+            caution * chart.matrix(theta) + (1 - caution) * chart.floor * np.eye(chart.order)
+            for chart, caution in zip(self.space, self.caution * cautious)
+        ]
 
-    def _advance(
-        self, theta: Array, point: Point, score: Array, information: Array
-    ) -> tuple[Array, Point, float] | None:
-        """Shorten the step until the likelihood does not fall. None if no step that can be told from rounding does."""
-        length, rounding = 1.0, 1e-8 + 1e-13 * abs(point.log_likelihood)
+    def _step(self, theta: Array, slope: Slope, cautious: bool, length: float = 1.0) -> Array:
+        """The step to take if ``cautious``, and otherwise the whole way to the optimum as it seems from here."""
+        if not len(theta):
+            return theta
+        bounds, slow = self._bounds(theta, cautious), self._is_slow()
+        if (
+            slope.newton is not None
+            and length == 1
+            and not slow
+            and is_inside(self.space, theta + slope.newton, bounds)
+        ):
+            return slope.newton
+        if cautious and self.settings.update == "em":
+            information = self._complete_information(theta)
+        else:
+            information = self._corrected(slope.steadied, theta) if slow else slope.steadied
+        return best_step(self.space, theta, slope.score, information / length, bounds)
+
+    def _advance(self, theta: Array, slope: Slope) -> tuple[Array, Point, float] | None:
+        """Shorten the step until the likelihood does not fall. None if no step beyond rounding error does that."""
+        length, now = 1.0, slope.point.log_likelihood
+        rounding, bounds = 1e-8 + 1e-13 * abs(now), self._bounds(theta, True)
         for _ in range(15):
-            step, held = self._step(theta, score, information / length, cautious=True)
+            step = self._step(theta, slope, True, length)
             trial = self._evaluate(theta + step)
-            gain, promised = (trial.log_likelihood - point.log_likelihood if trial else -np.inf), score @ step
+            gain, promised = (trial.log_likelihood - now if trial else -np.inf), slope.score @ step
             if trial and gain >= -rounding:
                 # A matrix that keeps pressing on its bound is let down to the boundary ever faster.
+                held = slack(self.space, theta + step, bounds) < 1e-3 * slack(self.space, theta, bounds) + 1e-7
                 self.caution = np.where(held, self.caution ** (2 if length == 1 else 1), _CAUTION)
                 return theta + step, trial, length
             del trial
@@ -167,19 +196,21 @@ class _Optimiser:
             length *= float(np.clip(promised / (2 * (promised - gain)), 0.1, 0.5))
         return None
 
-    def _corrected(self, information: Array, theta: Array) -> Array:
-        """Where the average information converges slowly near the optimum, mend it with the observed changes of score.
+    def _earlier(self) -> list[Iterate]:
+        return self.history[: len(self.scores) - 1][-6:]
 
-        These are BFGS updates with Powell's damping. With ample data they are never needed.
-        """
-        recent = self.history[-6:]
-        if self.settings.update == "em" or len(self.history) < 3:
-            return information
-        if all(after.distance < 0.1 * before.distance or after.distance > 1 for before, after in pairwise(recent)):
-            return information
-        thetas, scores = [*(iterate.theta for iterate in recent), theta], self.scores[-len(recent) - 1 :]
-        original = information
-        for origin, step, change in zip(thetas, np.diff(thetas, axis=0), -np.diff(scores, axis=0)):
+    def _is_slow(self) -> bool:
+        """Whether the average information has lately converged only linearly, near the optimum."""
+        # An engine that iterates has to pay for the information, so it gives the plain update longer.
+        if self.settings.update == "em" or len(self.scores) <= (20 if self.engine.iterative else 3):
+            return False
+        return any(0.1 * before.distance < after.distance < 1 for before, after in pairwise(self._earlier()))
+
+    def _corrected(self, information: Array, theta: Array) -> Array:
+        """Mended with the observed changes of the score within a standard error: BFGS, with Powell's damping."""
+        thetas = [*(iterate.theta for iterate in self._earlier()), theta]
+        original, changes = information, -np.diff(self.scores[-len(thetas) :], axis=0)
+        for origin, step, change in zip(thetas, np.diff(thetas, axis=0), changes):
             expected = information @ step
             size = step @ expected
             if size > 1e-14 and (theta - origin) @ original @ (theta - origin) < 1:

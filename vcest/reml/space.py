@@ -10,9 +10,9 @@ from functools import cached_property
 
 import numpy as np
 
+from vcest.engines.base import Engine
 from vcest.model.covariances import CovarianceMatrix
 from vcest.reml import start
-from vcest.reml.engine import Engine
 from vcest.runtime.arrays import Array
 from vcest.runtime.errors import InputError
 
@@ -26,6 +26,16 @@ class Chart:
     whitening: Array  # C: components by those with variance
     free: Array  # M's entries that are parameters
     floor: float
+    rank: int  # the most that M may have
+
+    @property
+    def reduced(self) -> bool:
+        return self.rank < self.order
+
+    @property
+    def invertible(self) -> bool:
+        """Whether the engine inverts this matrix, which then keeps the floor in all directions."""
+        return self.floor > 1e-7
 
     @property
     def order(self) -> int:
@@ -60,14 +70,20 @@ class Chart:
 
     def root(self, theta: Array) -> Array:
         values, vectors = np.linalg.eigh(self.matrix(theta))
-        return self.whitening @ (vectors * np.sqrt(np.maximum(values, self.floor)))
+        root = self.whitening @ (vectors * np.sqrt(np.maximum(values, self.floor)))
+        return root if self.invertible else root[:, -self.rank :]
 
     def interior(self, m: Array) -> Array:
         """The parameters of m, moved off the boundary if they lie on or beyond it."""
         m = m * self.free
         values = np.linalg.eigvalsh(m)
         lift = 0 if values[0] >= max(2 * self.floor, 1e-9 * values[-1]) else 1e-3 * max(values[-1], 0.1) - values[0]
-        return (m + lift * np.eye(self.order))[self.pairs]
+        m += lift * np.eye(self.order)
+        if self.reduced:
+            # Where eigenvalues tie, keep the directions in which all components move together.
+            values, vectors = np.linalg.eigh(m + 1e-6 * values[-1])
+            m = vectors[:, -self.rank :] * values[-self.rank :] @ vectors[:, -self.rank :].T
+        return m[self.pairs]
 
     def curvature(self, inverse: Array) -> Array:
         """tr(N E N F) for every two of the units E and F, given N."""
@@ -83,6 +99,7 @@ class Space:
         self.scales, self.charts, self.size = start.scales(model), list[Chart](), 0
         self.held: dict[int, Array] = {}
         for number, matrix in enumerate(model.matrices):
+            model.require_variances(number, matrix.free.diagonal())
             if not matrix.settings.estimate:
                 self.held[number] = model.given_root(number)
             elif not matrix.free.any():
@@ -105,7 +122,7 @@ class Space:
             np.linalg.cholesky(scale) if free.all() else np.diag(np.linalg.inv(scale).diagonal() ** -0.5)
         )
         count = int(np.tril(free).sum())
-        self.charts.append(Chart(number, slice(self.size, self.size + count), whitening, free, floor))
+        self.charts.append(Chart(number, slice(self.size, self.size + count), whitening, free, floor, matrix.rank))
         self.size += count
 
     def __iter__(self) -> Iterator[Chart]:
@@ -137,5 +154,6 @@ class Space:
             for matrix in self.model.matrices
         ]
         for chart in self:
-            matrices[chart.number] = chart.whitening @ chart.matrix(theta) @ chart.whitening.T
+            root, c = chart.root(theta), chart.whitening
+            matrices[chart.number] = root @ root.T if chart.reduced else c @ chart.matrix(theta) @ c.T
         return matrices

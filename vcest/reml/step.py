@@ -1,21 +1,26 @@
-"""The best step for a quadratic model of the likelihood that keeps every matrix above a bound.
+"""The best step for a quadratic model of the likelihood that stays in the parameter space.
 
-Inside the parameter space that is the plain Newton step. Otherwise it is a small semi-definite
-programme, solved by Newton's method on a vanishing log-determinant barrier. That one device covers zero
-variances, perfect correlations, lost rank and held zeros, and keeps the update's speed on the boundary.
+Inside the space that is the plain Newton step. Otherwise it is a small semi-definite programme, solved by
+Newton's method on a vanishing log-determinant barrier. That one device covers zero variances, perfect
+correlations, lost rank and held zeros, and keeps the update's speed on the boundary. A matrix of
+reduced rank has no barrier: it is moved through a trapezoidal root.
 """
 
-import numpy as np
+from collections.abc import Iterator
 
-from vcest.reml.space import Space
+import numpy as np
+from scipy.linalg import block_diag
+
+from vcest.reml.space import Chart, Space
 from vcest.runtime.arrays import Array
 
 _LAST_BARRIER = 1e-8  # in units of log-likelihood
 
 
 def solve_scaled(matrix: Array, right: Array) -> Array:
-    """For a matrix that should be positive definite: an eigenvalue that is not, by rounding, is mended."""
-    scale = np.abs(matrix.diagonal()) ** -0.5
+    """For a matrix that should be positive definite: an eigenvalue that is not is replaced by its size."""
+    scale = (np.abs(matrix.diagonal()) + 1e-300) ** -0.5
+    scale = np.minimum(scale, 1e8 * scale.min())
     values, vectors = np.linalg.eigh(matrix * np.outer(scale, scale))
     return scale * (vectors @ (vectors.T @ (scale * right) / np.maximum(np.abs(values), 1e-14)))
 
@@ -25,52 +30,123 @@ def slack(space: Space, theta: Array, bounds: list[Array]) -> Array:
     return np.array([np.linalg.eigvalsh(chart.matrix(theta) - bound)[0] for chart, bound in zip(space, bounds)])
 
 
-def best_step(space: Space, theta: Array, score: Array, information: Array, bounds: list[Array]) -> tuple[Array, Array]:
-    """The step that maximises score'd - d'(information)d / 2, and which matrices its bounds held back."""
-    step = solve_scaled(information, score)
-    if (slack(space, theta + step, bounds) > 0).all():
-        return step, np.zeros(len(bounds), bool)
-    problem = _Barrier(space, theta, score, information, bounds)
-    step = space.gather([np.eye(chart.order)[chart.pairs] * 0.02 for chart in space])
-    weight = 1 + abs(problem.value(step, 0)) + np.abs(score) @ np.abs(theta) / len(theta)
-    while True:
-        step = problem.minimise(step, weight)
-        if weight == _LAST_BARRIER:
-            return step, slack(space, theta + step, bounds) < 1e-3 * slack(space, theta, bounds) + 1e-7
-        weight = max(weight / 30, _LAST_BARRIER)
+def is_inside(space: Space, theta: Array, bounds: list[Array]) -> bool:
+    return not any(chart.reduced for chart in space) and bool((slack(space, theta, bounds) > 0).all())
+
+
+def best_step(space: Space, theta: Array, score: Array, information: Array, bounds: list[Array]) -> Array:
+    """The step d that maximises score'd - d'(information)d / 2 while each matrix stays above its bound."""
+    free = solve_scaled(information, score)
+    if is_inside(space, theta + free, bounds):
+        return free
+    # With a reduced rank the problem is not convex: start from here, and from where the free step leads.
+    origins = [theta, theta + free] if any(chart.reduced for chart in space) else [theta]
+    problems = [_Barrier(space, theta, score, information, bounds, origin) for origin in origins]
+    steps = [problem.solve() for problem in problems]
+    return max(steps, key=lambda step: step @ (score - information @ step / 2) - 1e-6 * (step is not steps[0]))
+
+
+class _Bounded:
+    """A matrix whose variables are the step itself."""
+
+    def __init__(self, chart: Chart, room: Array) -> None:
+        self.chart, self.room = chart, room
+        self.start = 0.02 * np.eye(chart.order)[chart.pairs]
+
+    def step(self, z: Array) -> Array:
+        return z
+
+    def barrier(self, z: Array) -> float:
+        values = np.linalg.eigvalsh(self.room + np.tensordot(z, self.chart.units, 1))
+        return -float(np.log(values).sum()) if values[0] > 0 else np.inf
+
+    def derivatives(self, z: Array, slope: Array, weight: float) -> tuple[Array, Array, Array]:
+        """The step's Jacobian, and what this matrix adds to the gradient and Hessian beside the model's."""
+        values, vectors = np.linalg.eigh(self.room + np.tensordot(z, self.chart.units, 1))
+        inverse = vectors / np.maximum(values, 1e-16) @ vectors.T
+        return np.eye(len(z)), -weight * np.tensordot(self.chart.units, inverse), weight * self.chart.curvature(inverse)
+
+
+class _Rooted:
+    """A matrix U L L' U', with U the eigenvectors of ``origin`` and the variables in lower trapezoidal L."""
+
+    def __init__(self, chart: Chart, now: Array, origin: Array) -> None:
+        values, vectors = np.linalg.eigh(origin)
+        self.chart, self.now, self.axes = chart, now, vectors[:, ::-1]
+        self.entries = np.tril_indices(chart.order, 0, chart.rank)
+        self.start = np.diag(np.sqrt(np.maximum(values[::-1], 1e-3)))[self.entries]
+
+    def _root(self, z: Array) -> Array:
+        lower = np.zeros((self.chart.order, self.chart.rank))
+        lower[self.entries] = z
+        return self.axes @ lower
+
+    def step(self, z: Array) -> Array:
+        root = self._root(z)
+        return (root @ root.T - self.now)[self.chart.pairs]
+
+    def barrier(self, z: Array) -> float:
+        return 0.0
+
+    def derivatives(self, z: Array, slope: Array, weight: float) -> tuple[Array, Array, Array]:
+        (i, j), (row, column), root = self.chart.pairs, self.entries, self._root(z)
+        jacobian = self.axes[i][:, row] * root[j][:, column] + self.axes[j][:, row] * root[i][:, column]
+        bend = self.axes.T @ np.tensordot(slope * np.where(i == j, 2, 1), self.chart.units, 1) @ self.axes
+        return jacobian, np.zeros(len(z)), bend[np.ix_(row, row)] * (column[:, None] == column)
 
 
 class _Barrier:
-    def __init__(self, space: Space, theta: Array, score: Array, information: Array, bounds: list[Array]) -> None:
-        self.score, self.information = score, information
-        self.rooms = [(chart, chart.matrix(theta) - bound) for chart, bound in zip(space, bounds)]
+    def __init__(
+        self, space: Space, theta: Array, score: Array, information: Array, bounds: list[Array], origin: Array
+    ) -> None:
+        self.theta, self.score, self.information = theta, score, information
+        self.parts = [
+            _Rooted(chart, chart.matrix(theta), chart.matrix(origin))
+            if chart.reduced
+            else _Bounded(chart, chart.matrix(theta) - bound)
+            for chart, bound in zip(space, bounds)
+        ]
+        self.ends = np.cumsum([len(part.start) for part in self.parts])[:-1]
 
-    def value(self, step: Array, weight: float) -> float:
-        total = step @ (self.information @ step / 2 - self.score)
-        for chart, room in self.rooms:
-            values = np.linalg.eigvalsh(room + chart.matrix(step))
-            if values[0] <= 0:
-                return np.inf
-            total -= weight * np.log(values).sum()
-        return float(total)
+    def _pieces(self, z: Array) -> Iterator[tuple[_Bounded | _Rooted, Array]]:
+        return zip(self.parts, np.split(z, self.ends))
 
-    def minimise(self, step: Array, weight: float) -> Array:
-        value = self.value(step, weight)
-        for _ in range(60):
-            gradient, hessian = self.information @ step - self.score, self.information.copy()
-            for chart, room in self.rooms:
-                inverse = np.linalg.inv(room + chart.matrix(step))
-                gradient[chart.span] -= weight * np.tensordot(chart.units, inverse)
-                hessian[chart.span, chart.span] += weight * chart.curvature(inverse)
-            move = -solve_scaled(hessian, gradient)
+    def _step(self, z: Array) -> Array:
+        return np.concatenate([part.step(own) for part, own in self._pieces(z)])
+
+    def _value(self, z: Array, weight: float) -> float:
+        step, barrier = self._step(z), sum(part.barrier(own) for part, own in self._pieces(z))
+        return float(step @ (self.information @ step / 2 - self.score) + weight * barrier)
+
+    def solve(self) -> Array:
+        z = np.concatenate([part.start for part in self.parts])
+        weight = 1 + abs(self._value(z, 1e-300)) + np.abs(self.score) @ np.abs(self.theta) / len(z)
+        if any(isinstance(part, _Rooted) for part in self.parts):
+            weight = min(
+                weight, 0.1
+            )  # a heavy barrier would push the other matrices, and so this one, far from its start
+        while weight > _LAST_BARRIER:
+            z, weight = self._minimise(z, weight, 0.1), weight / 30
+        return self._step(self._minimise(z, _LAST_BARRIER, 1e-6))
+
+    def _minimise(self, z: Array, weight: float, precision: float) -> Array:
+        value = self._value(z, weight)
+        for _ in range(100):
+            slope = self.information @ self._step(z) - self.score
+            own = [part.derivatives(piece, slope[part.chart.span], weight) for part, piece in self._pieces(z)]
+            jacobian, bends = (block_diag(*(found[k] for found in own)) for k in (0, 2))
+            gradient = jacobian.T @ slope + np.concatenate([found[1] for found in own])
+            move = -solve_scaled(jacobian.T @ self.information @ jacobian + bends, gradient)
             fall = -gradient @ move
-            if fall < weight * (1e-6 if weight == _LAST_BARRIER else 0.1):
+            if fall < weight * precision:
                 break
-            for length in 0.5 ** np.arange(40):
-                trial = self.value(step + length * move, weight)
+            for length in 0.5 ** np.arange(50):
+                if self._value(z + 1.05 * length * move, weight) == np.inf:
+                    continue  # keep a twentieth of the way to the boundary
+                trial = self._value(z + length * move, weight)
                 if trial <= value - 0.1 * length * fall + 1e-14 * abs(value):
-                    step, value = step + length * move, trial
+                    z, value = z + length * move, trial
                     break
             else:
                 break
-        return step
+        return z

@@ -17,6 +17,12 @@ class InputError(RunError):
     exit_code = 2
 
 
+class ConvergenceError(RunError):
+    """An iteration failed and left nothing that could pass as a result."""
+
+    exit_code = 3
+
+
 class ResourceError(RunError):
     """The job does not fit the memory or the disk."""
 

@@ -13,7 +13,8 @@ from vcest.model.relationships.dense import Dense
 from vcest.params.schema import Genotypes
 from vcest.pedigree.numerator import Numerator
 from vcest.runtime import journal
-from vcest.runtime.arrays import Array, spans
+from vcest.runtime.arrays import CHUNK, Array, spans
+from vcest.runtime.cost import Cost, arithmetic
 from vcest.runtime.errors import InputError
 
 
@@ -26,6 +27,9 @@ class Additive(Relationship):
 
     def diagonal(self) -> Array:
         return self.a.diagonal
+
+    def variances(self) -> Array:
+        return self.a.variances
 
     @cached_property
     def precision(self) -> Precision:
@@ -115,3 +119,24 @@ class SingleStep(Additive):
 
     def block(self, levels: Array) -> Array:
         return Relationship.block(self, levels)
+
+    def variances(self) -> Array:
+        variances = super().variances().copy()
+        for span in spans(self.size, CHUNK // self.size):
+            related = Additive.multiply(self, np.eye(self.size, span.stop - span.start, -span.start))[self.genotyped]
+            variances[span] += np.einsum("ij,ij->j", related, self._excess @ related)
+        return variances
+
+    @cached_property
+    def outline(self) -> Precision:
+        return Precision(self.a.inverse(), 0.0, np.concatenate([self.genotyped, self.size + np.arange(self.groups)]))
+
+    def precision_cost(self) -> Cost:
+        g = len(self.genotyped)
+        matrices = super().block_cost(g) + self.genomic.block_cost(g)
+        return (matrices + arithmetic(2 * g**3, 2 * g * g * (self.groups > 0))).released() + arithmetic(0, held=g * g)
+
+    def block_cost(self, count: int) -> Cost:
+        g = len(self.genotyped)
+        excess = self.precision_cost() + arithmetic(3 * g**3, 3 * g * g)
+        return excess + arithmetic(2 * g * g * count) + super().block_cost(count).repeated(3)

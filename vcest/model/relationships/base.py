@@ -9,6 +9,7 @@ from scipy import sparse
 
 from vcest.io.text import Text
 from vcest.runtime.arrays import CHUNK, Array, spans
+from vcest.runtime.cost import Cost, arithmetic
 
 
 def _nothing() -> Array:
@@ -35,8 +36,10 @@ class Precision:
     def size(self) -> int:
         return int(self.sparse.shape[0])
 
-    def multiply(self, w: Array) -> Array:
+    def gather(self, pull: Array, w: Array, u: Array) -> Array:
+        """``from_levels(pull)`` plus the inverse covariance times w. u is ``to_levels(w)``, for forms that need it."""
         product = self.sparse @ w
+        product += self.from_levels(pull)
         if len(self.block):
             product[self.block] += self.dense @ w[self.block]
         return product
@@ -81,18 +84,45 @@ class Relationship(ABC):
     def diagonal(self) -> Array:
         """Each random level's variance, as reliabilities count it."""
 
+    def variances(self) -> Array:
+        """K's own diagonal, where that differs from ``diagonal``."""
+        return self.diagonal()
+
     @property
     @abstractmethod
     def precision(self) -> Precision: ...
+
+    @property
+    def outline(self) -> Precision:
+        """The expected shape of ``precision``, without the numbers that are costly."""
+        return self.precision
+
+    def precision_cost(self) -> Cost:
+        return Cost()
+
+    @property
+    def rank_bound(self) -> int:
+        """If it is less than ``size``, ``root`` has this many columns."""
+        return self.size
+
+    def root(self, levels: Array) -> Array:
+        """These rows of an L with K = L L'."""
+        raise NotImplementedError
+
+    def columns(self, levels: Array) -> Array:
+        units = np.zeros((self.size, len(levels)))
+        units[levels, np.arange(len(levels))] = 1
+        return self.multiply(units)
 
     def block(self, levels: Array) -> Array:
         """K among distinct levels, as a new dense matrix."""
         block = np.empty((len(levels),) * 2)
         for span in spans(len(levels), CHUNK // self.size):
-            units = np.zeros((self.size, span.stop - span.start))
-            units[levels[span], np.arange(units.shape[1])] = 1
-            block[span] = self.multiply(units)[levels].T
+            block[span] = self.columns(levels[span])[levels].T
         return block
+
+    def block_cost(self, count: int) -> Cost:
+        return arithmetic(200.0 * count * self.size, held=count * count)
 
     def from_groups(self, g: Array) -> Array:
         """What the effects g of the groups add to every level."""

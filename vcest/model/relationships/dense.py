@@ -1,24 +1,23 @@
 """Relationships given outright: as a matrix, which may be singular, as its inverse, or as a factor."""
 
-from collections.abc import Callable
+from abc import abstractmethod
 from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import eigh, solve_triangular
+from scipy.linalg import eigh, lapack, solve_triangular
 
-from vcest.genomic.markers import Markers
-from vcest.genomic.matrix import genomic_matrix
 from vcest.io.matrices import NamedMatrix
 from vcest.io.text import Text
 from vcest.linalg.cholesky import Cholesky, NotPositiveDefiniteError
-from vcest.linalg.dense import invert, pivoted_root
+from vcest.linalg.dense import mirror, pivoted_root
 from vcest.linalg.entries import PanelMatrix
 from vcest.linalg.symbolic import analyse
 from vcest.model.relationships.base import Precision, Relationship
 from vcest.runtime import journal
-from vcest.runtime.arrays import Array, spans
+from vcest.runtime.arrays import Array
+from vcest.runtime.cost import Cost, arithmetic
 from vcest.runtime.errors import InputError
 
 _WEAK_PIVOT = 1e-5  # of the largest: below it, an explicit inverse would cost too many digits
@@ -26,14 +25,47 @@ _INDEFINITE = 1e-3  # of the mean diagonal: a negative eigenvalue that rounding 
 
 
 class Dense(Relationship):
-    """``build`` returns K as a new array. It is not called before numbers are needed."""
+    """A semi-definite K that can be built whole."""
 
-    def __init__(self, ids: Text, build: Callable[[], Array], source: Path) -> None:
-        self.ids, self.build, self.source = ids, build, source
+    source: Path
+
+    @abstractmethod
+    def build(self) -> Array:
+        """K, as a new array."""
 
     @cached_property
-    def matrix(self) -> Array:
-        return self.build()
+    def precision(self) -> Precision:
+        """K^-1 over as many levels as K has rank; the other levels follow from those exactly."""
+        matrix = self.build()
+        with journal.phase("inverting the relationship"):
+            root, order = pivoted_root(matrix)
+            rank, pivots = root.shape[1], root.diagonal() ** 2
+            if pivots[-1] < _WEAK_PIVOT * pivots[0] or self.size > 2 * rank:
+                return independent(root[np.argsort(order)])
+            loadings = solve_triangular(root[:rank], root[rank:].T, trans="T", lower=True).T
+            inverse = mirror(lapack.dpotri(root[:rank], lower=True, overwrite_c=True)[0])
+            block = np.arange(rank) if rank < self.size else order
+            empty = sparse.csr_array((rank, rank))
+            return Precision(empty, float(np.log(pivots).sum()), block, inverse, order[:rank], order[rank:], loadings)
+
+    @cached_property
+    def outline(self) -> Precision:
+        if 2 * self.rank_bound < self.size:
+            return Precision(sparse.csr_array((self.rank_bound,) * 2), 0.0, derived=np.arange(self.size))
+        return Precision(sparse.csr_array((self.size,) * 2), 0.0, np.arange(self.size))
+
+    def precision_cost(self) -> Cost:
+        n = self.size
+        return self.block_cost(n).released() + arithmetic(1.5 * n**3, 2 * n * n, n * min(n, self.rank_bound))
+
+
+class Given(Dense):
+    def __init__(self, matrix: NamedMatrix, source: Path) -> None:
+        self.ids, self.source = matrix.ids, source
+        self.matrix = semi_definite(matrix.dense(), source)
+
+    def build(self) -> Array:
+        return self.matrix.copy()
 
     def multiply(self, v: Array) -> Array:
         return self.matrix @ v
@@ -41,50 +73,28 @@ class Dense(Relationship):
     def diagonal(self) -> Array:
         return self.matrix.diagonal()
 
+    def columns(self, levels: Array) -> Array:
+        return self.matrix[levels].T
+
     def block(self, levels: Array) -> Array:
         return self.matrix[np.ix_(levels, levels)]
 
-    @cached_property
-    def precision(self) -> Precision:
-        """K^-1 over as many levels as K has rank; the other levels follow from those exactly."""
-        with journal.phase("inverting the relationship"):
-            root, order = pivoted_root(self.matrix)
-            rank = root.shape[1]
-            free, derived, pivots = order[:rank], order[rank:], root.diagonal() ** 2
-            if not rank or not self._accounts_for(root[rank:], derived):
-                return independent(self._spectral_root())
-            if pivots[-1] < _WEAK_PIVOT * pivots[0] or len(derived) > rank:
-                return independent(root[np.argsort(order)])
-            loadings = solve_triangular(root[:rank], root[rank:].T, trans="T", lower=True).T
-            del root
-            free = free if len(derived) else np.arange(rank)
-            inverse, log_determinant = invert(self.block(free))
-            empty = sparse.csr_array((rank, rank))
-            return Precision(empty, log_determinant, np.arange(rank), inverse, free, derived, loadings)
 
-    def _accounts_for(self, root: Array, levels: Array) -> bool:
-        gaps = (self.matrix[np.ix_(levels[span], levels)] - root[span] @ root.T for span in spans(len(levels), 512))
-        return all(np.abs(gap).max() <= 1e-8 * self.diagonal().max() for gap in gaps)
-
-    def _spectral_root(self) -> Array:
-        values, vectors = eigh(self.matrix)
-        keep = semi_definite(values, self.source) > 0
-        return vectors[:, keep] * np.sqrt(values[keep])
+def semi_definite(matrix: Array, source: object) -> Array:
+    """The matrix, with negative eigenvalues that rounding can explain set to zero. Larger ones are refused."""
+    mean = matrix.diagonal().mean()
+    lifted = matrix.copy()
+    lifted[np.diag_indices(len(matrix))] += 1e-11 * mean
+    if not lapack.dpotrf(lifted.T, clean=False, overwrite_a=True)[1]:
+        return matrix
+    del lifted
+    values, vectors = eigh(matrix, overwrite_a=True)
+    vectors *= np.sqrt(non_negative(values, source))
+    return vectors @ vectors.T
 
 
-class Genomic(Dense):
-    def __init__(self, markers: Markers) -> None:
-        super().__init__(markers.calls.ids, self._build, markers.calls.path)
-        self.markers = markers
-
-    def _build(self) -> Array:
-        with journal.phase("G"):
-            return genomic_matrix(self.markers)
-
-
-def semi_definite(eigenvalues: Array, source: object) -> Array:
-    """The eigenvalues of a relationship, with those that are rounding error set to zero."""
-    least, mean = eigenvalues.min(), eigenvalues.mean()
+def non_negative(eigenvalues: Array, source: object, mean: float | None = None) -> Array:
+    least, mean = eigenvalues.min(), eigenvalues.mean() if mean is None else mean
     if mean <= 0 or least < -_INDEFINITE * mean:
         raise InputError(
             f"{source}: the matrix is not positive semi-definite: it has an eigenvalue of {least:.3g}, against a mean "
@@ -92,7 +102,7 @@ def semi_definite(eigenvalues: Array, source: object) -> Array:
         )
     if least < -1e-8 * mean:
         journal.warn(f"{source}: negative eigenvalues down to {least:.2g} are taken for rounding and set to zero.")
-    return np.where(eigenvalues > len(eigenvalues) * np.finfo(float).eps * eigenvalues.max(), eigenvalues, 0)
+    return np.maximum(eigenvalues, 0)
 
 
 def independent(root: Array) -> Precision:
@@ -102,7 +112,11 @@ def independent(root: Array) -> Precision:
 
 class Factored(Relationship):
     def __init__(self, ids: Text, z: Array) -> None:
-        self.ids, self.z = ids, z
+        self.ids, self.z = ids, np.linalg.qr(z.T).R.T if z.shape[1] > len(z) else z
+
+    @property
+    def rank_bound(self) -> int:
+        return int(self.z.shape[1])
 
     def multiply(self, v: Array) -> Array:
         return self.z @ (self.z.T @ v)
@@ -110,13 +124,15 @@ class Factored(Relationship):
     def diagonal(self) -> Array:
         return np.einsum("ij,ij->i", self.z, self.z)
 
+    def root(self, levels: Array) -> Array:
+        return self.z[levels]
+
     def block(self, levels: Array) -> Array:
         return self.z[levels] @ self.z[levels].T
 
     @cached_property
     def precision(self) -> Precision:
-        wide = self.z.shape[1] > len(self.z)
-        return independent(np.linalg.qr(self.z.T).R.T if wide else self.z)
+        return independent(self.z)
 
 
 class Inverse(Relationship):

@@ -1,0 +1,117 @@
+"""Every engine against the dense formulas, at given (co)variances."""
+
+import numpy as np
+import pytest
+from cases import COMPLETE, MODELS, make_case, model_keys, seeds
+from hypothesis import given, settings
+from numpy.testing import assert_allclose
+from textbook import Textbook, keyed
+
+from vcest import InputError, run_blup, run_reliability
+from vcest.engines.base import inner_products
+from vcest.engines.choice import engine_plans
+from vcest.linalg.band import BandReduction
+
+ROUTES = [(name, route) for name in MODELS for route in ("sparse", "dense")]
+ROUTES += [(name, route) for name in COMPLETE for route in ("canonical", "spectral")]
+
+
+def engines(model, task="reml"):
+    return [plan.method for plan in engine_plans(model, task)]
+
+
+@pytest.mark.parametrize(("name", "route"), ROUTES)
+@settings(max_examples=3)
+@given(seed=seeds)
+def test_likelihood_score_and_information(folder, name, route, seed):
+    case = make_case(folder(), seed)
+    keys = model_keys(name, case, seed)
+    book, rng = Textbook(case, keys), np.random.default_rng(seed)
+    matrices = book.given()
+    changes = [root @ change + change.T @ root for root in matrices for change in [rng.normal(size=root.shape)]]
+    alone = [[change * (i == j) for j, change in enumerate(changes)] for i in range(len(changes))]
+    p = book.p(matrices)
+    f = np.column_stack([book.v(change) @ p @ book.y for change in alone])
+    ends = [
+        [book.log_likelihood([m + h * c for m, c in zip(matrices, change)]) for h in (1e-6, -1e-6)] for change in alone
+    ]
+    scales = ["components", "traits"] if route == "sparse" else ["auto"]
+    models = [case.model(keys, f"reml.engine={route}", f"reml.scale={scale}") for scale in scales]
+    for engine in (engine for model in models for engine in engines(model)):
+        point = engine.evaluate(engine.model.given_roots())
+        if "groups" not in name:  # which group is set to zero decides a constant
+            assert point.log_likelihood == pytest.approx(book.log_likelihood(matrices), abs=1e-7)
+        working = np.concatenate([point.working(i, change[None]) for i, change in enumerate(changes)], axis=2)
+        assert_allclose(point.absorb(working), f.T @ p @ f, rtol=1e-6, atol=1e-7)
+        assert_allclose(inner_products(working, point.project(working)), f.T @ p @ f, rtol=1e-6, atol=1e-7)
+        traces = [np.vdot(s, change) for s, change in zip(point.traces(), changes)]
+        score = (inner_products(working, point.projected)[:, 0] - traces) / 2
+        assert_allclose(score, np.subtract(*np.transpose(ends)) / 2e-6, rtol=1e-5, atol=1e-4)
+
+
+@pytest.mark.parametrize(("name", "route"), [*ROUTES, *((name, "pcg") for name in MODELS)])
+@settings(max_examples=3)
+@given(seed=seeds)
+def test_solutions(folder, name, route, seed):
+    case = make_case(folder(), seed)
+    keys = model_keys(name, case, seed)
+    book = Textbook(case, keys)
+    choice = ["blup.solver=pcg", "blup.tolerance=1e-8"] if route == "pcg" else [f"blup.engine={route}"]
+    solutions = run_blup(case.parameters(keys, *choice)).tables["solutions"]
+    assert_allclose(book.fitted_by(solutions), book.fitted(book.given()), atol=1e-7)
+    if "groups" not in name:
+        expected, found = book.table(book.given())["solution"], keyed(solutions)["solution"]
+        assert_allclose(found.reindex(expected.index, fill_value=0), expected, atol=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("name", "route"), [pair for pair in ROUTES if pair[1] != "spectral" and "groups" not in pair[0]]
+)
+@settings(max_examples=3)
+@given(seed=seeds)
+def test_reliabilities(folder, name, route, seed):
+    case = make_case(folder(), seed)
+    keys = model_keys(name, case, seed)
+    found = keyed(run_reliability(case.parameters(keys, f"reliability.engine={route}")).tables["reliabilities"])
+    book = Textbook(case, keys)
+    expected = book.table(book.given()).drop(["permanent", "litter"], errors="ignore")
+    assert len(found) == len(expected)
+    assert_allclose(found.loc[expected.index, ["pev", "reliability"]], expected[["pev", "reliability"]], atol=1e-7)
+
+
+def test_engines_agree_with_unknown_parent_groups(case):
+    model = case.model(model_keys("complete_groups", case))
+    points = [engine.evaluate(model.given_roots()) for engine in engines(model)]
+    assert len(points) == 5
+    assert np.ptp([point.log_likelihood for point in points]) < 1e-8
+    for point in points[1:]:
+        assert_allclose(point.solutions()[-1], points[0].solutions()[-1], atol=1e-8)
+    errors = [point.error_covariances([0])[0] for point in points[:4]]
+    assert np.ptp(errors, axis=0).max() < 1e-8
+
+
+@given(seed=seeds)
+def test_band_reduction_is_a_similarity(seed):
+    rng = np.random.default_rng(seed)
+    n, width = rng.integers(1, 60), rng.integers(1, 12)
+    matrix = rng.normal(size=(n, n))
+    matrix += matrix.T
+    reduction = BandReduction(matrix.copy(), width)
+    q = reduction.rotate(np.eye(n), back=True)
+    band = sum(np.diag(diagonal[: n - d], -d) for d, diagonal in enumerate(reduction.band))
+    assert_allclose(reduction.rotate(q), np.eye(n), atol=1e-12)
+    assert_allclose(np.tril(q.T @ matrix @ q), band, atol=1e-11)
+
+
+@pytest.mark.parametrize(
+    ("name", "setting", "why"),
+    [
+        ("one_trait", "reml.engine=canonical", "exactly one random group, and the model has 2"),
+        ("regression", "reml.engine=spectral", "one random term with one coefficient"),
+        ("low_rank", "reml.engine=canonical", "complete records, and .* lack a trait"),
+        ("complete", "reml={engine: spectral, solver: pcg}", "belong to the sparse engine"),
+    ],
+)
+def test_a_forced_engine_says_why_it_cannot(case, name, setting, why):
+    with pytest.raises(InputError, match=why):
+        engines(case.model(model_keys(name, case), setting))

@@ -1,0 +1,89 @@
+"""What follows from a solution of the mixed model equations, however they are solved."""
+
+from abc import abstractmethod
+
+import numpy as np
+
+from vcest.engines.base import Point, group_working, inner_products, residual_working
+from vcest.linalg.krylov import Iterated, conjugate_gradients
+from vcest.model.equations import Equations
+from vcest.model.iterative import BlockJacobi
+from vcest.runtime import journal
+from vcest.runtime.arrays import Array
+from vcest.runtime.errors import ConvergenceError
+
+
+class EquationsPoint(Point):
+    def __init__(self, equations: Equations, y: Array) -> None:
+        self.model, self.equations = equations.model, equations
+        self.x = self.solve(equations.right_side(y))
+        self._errors = y - equations.fitted(self.x)
+        self.projected = equations.residuals.weigh(self._errors)
+
+    @abstractmethod
+    def solve(self, right: Array) -> Array:
+        """C^-1 right."""
+
+    @property
+    def quadratic(self) -> float:
+        """y'Py as a sum of squares, which neither cancels nor feels a small error in the solution."""
+        return float(
+            np.vdot(self._errors, self.projected) + np.vdot(self.x, self.equations.multiply(self.x, data=False))
+        )
+
+    def project(self, f: Array) -> Array:
+        equations = self.equations
+        return equations.residuals.weigh(f - equations.fitted(self.solve(equations.right_side(f))))
+
+    def working(self, matrix: int, directions: Array) -> Array:
+        groups = len(self.model.random)
+        if matrix >= groups:
+            return residual_working(self.model, matrix - groups, self.projected, directions)
+        block = self.equations.random[matrix]
+        if block.deficient:
+            return group_working(self.model, matrix, block.effect.pull(self.projected)[:, :, 0], directions)
+        # The solutions are K Z'Py G0, so K Z'Py needs no product with K.
+        pulled = block.to_levels(block.of(self.x))[:, :, 0] @ block.inner @ _left_inverse(block.basis)
+        return group_working(self.model, matrix, pulled, directions)
+
+    def solutions(self) -> list[Array]:
+        return self.equations.solutions(self.x)
+
+
+def _left_inverse(basis: Array) -> Array:
+    scale = np.linalg.norm(basis, axis=1)
+    scale[scale == 0] = 1
+    return np.linalg.pinv(basis / scale[:, None]) / scale
+
+
+def converged(found: Iterated) -> Array:
+    if not found.converged:
+        raise ConvergenceError(
+            f"an inner solve did not converge in {found.iterations:,} iterations: "
+            f"its error is about {found.error:.2g}. "
+            "Look for a variance near zero or effects that are nearly confounded, or use an exact engine."
+        )
+    return found.solution
+
+
+def solve_augmented(equations: Equations, f: Array, right: Array, tolerance: float, max_iterations: int) -> Iterated:
+    """The equations bordered with F, as if the update were one more fixed effect. Its unknowns come last.
+
+    The solution at the data is taken off, which leaves ``right`` as the only right-hand side.
+    """
+    size, smooth = equations.size, BlockJacobi(equations)
+    weighed = equations.residuals.weigh(f)
+    corner, border = inner_products(f, weighed), equations.collect(weighed)
+    inverse = np.linalg.pinv(corner, hermitian=True)
+
+    def multiply(x: Array) -> Array:
+        top, bottom = x[:size], x[size:]
+        return np.vstack([equations.multiply(top) + border @ bottom, border.T @ top + corner @ bottom])
+
+    def precondition(r: Array) -> Array:
+        return np.vstack([smooth(r[:size]), inverse @ r[size:]])
+
+    with journal.phase("iterating"):
+        return conjugate_gradients(
+            multiply, precondition, np.append(np.zeros(size), right)[:, None], tolerance, max_iterations
+        )

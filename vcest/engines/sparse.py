@@ -1,0 +1,216 @@
+"""The sparse engine: the mixed model equations, their supernodal factor and its selected inverse."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from vcest.engines.base import Engine, Point, Task, Workload, inner_products, log_likelihood
+from vcest.engines.henderson import EquationsPoint, converged, solve_augmented
+from vcest.linalg.cholesky import Cholesky
+from vcest.linalg.entries import PanelMatrix
+from vcest.linalg.symbolic import Analysis
+from vcest.model.direct import analyse_equations, factorise, selected_inverse
+from vcest.model.elements import Elements
+from vcest.model.equations import Block, Equations
+from vcest.model.iterative import solve_iteratively
+from vcest.model.model import Model
+from vcest.model.relationships.dense import Dense
+from vcest.runtime import journal
+from vcest.runtime.arrays import CHUNK, Array
+from vcest.runtime.cost import Cost, arithmetic
+
+_TOLERANCE, _MOST_ITERATIONS = 1e-7, 20_000  # of an iterative solve
+_PROBES = 32
+
+
+class SparseEngine(Engine):
+    """With ``iterative`` every solve is by PCG, and the factor gives only the determinant and the traces."""
+
+    name = "sparse"
+
+    def __init__(self, model: Model, components: bool, iterative: bool = False) -> None:
+        super().__init__(model)
+        self.components, self.iterative = components, iterative
+        self.products = 0
+        self._shape: list[tuple[int, ...]] | None = None
+
+    def obstacle(self, task: Task) -> str | None:
+        if task == "reml" and not self.components:
+            for matrix in self.model.matrices[: len(self.model.random)]:
+                if matrix.rank < matrix.free.diagonal().sum():
+                    return f"the reduced rank of {matrix.group} needs the scale of the components"
+        return None
+
+    def _analysis(self, equations: Equations) -> Analysis:
+        shape = [(b.rank, b.size, len(b.precision.derived)) for b in equations.random if b.precision]
+        if self._shape is None or shape != self._shape:
+            self._shape, self.analysis = list(shape), analyse_equations(equations)
+        return self.analysis
+
+    def cost(self, work: Workload) -> Cost:
+        model, total = self.model, Cost()
+        ranks = [effect.width if effect.related.groups else rank for effect, rank in zip(model.random, work.ranks)]
+        roots = [np.eye(effect.width, rank) for effect, rank in zip(model.random, ranks)]
+        roots += [np.eye(len(model.traits))] * len(model.observations.classes)
+        equations = Equations(model, roots, precisions=[effect.related.outline for effect in model.random])
+        analysis, elements = self._analysis(equations), Elements(equations)
+        for related in {effect.related for effect in model.random}:
+            total += related.precision_cost()
+        heavy, clique = (
+            len(elements.heavy) * len(model.traits),
+            sum(b.rank * len(levels) for b, levels in elements.reach),
+        )
+        # A singular matrix may yet turn out to need a dense square of its equations.
+        square = max([clique, *(b.size * b.rank for b in equations.random if isinstance(b.effect.related, Dense))])
+        entries = len(elements.light) * sum(slot.block.rank for slot in elements.slots) ** 2
+        entries += sum(b.precision.sparse.nnz * b.rank**2 for b in equations.random if b.precision)
+        scattered = 3000 * entries + (200 + 4 * work.parameters) * analysis.nonzeros + 2 * heavy * clique**2
+        flops = 1.2 * analysis.flops * (1 if work.task == "blup" else 3) + scattered * (1 if work.task == "blup" else 2)
+        vectors = (2 * model.observations.y.size * (1 + work.points) + 2.5 * equations.size) * (work.parameters + 2)
+        peak = work.points * analysis.bytes / 8 + max(vectors, 2 * square**2, min(entries, 2 * CHUNK))
+        return total + arithmetic(flops * work.evaluations, peak)
+
+    def reason(self) -> str:
+        return f"a factor of {self.analysis.nonzeros:,} entries"
+
+    def facts(self) -> dict[str, object]:
+        facts: dict[str, object] = {"factor": {"nonzeros": self.analysis.nonzeros, "flops": self.analysis.flops}}
+        return facts | ({"matrix_products": self.products} if self.iterative else {})
+
+    def floor(self, matrix: int) -> float:
+        return super().floor(matrix) if self.components else 1e-6
+
+    def evaluate(self, roots: Sequence[Array], y: Array | None = None) -> Point:
+        equations = Equations(self.model, roots, self.components)
+        y = self.model.observations.y[:, :, None] if y is None else y
+        return SparsePoint(self, equations, self._analysis(equations), y)
+
+
+class SparsePoint(EquationsPoint):
+    def __init__(self, engine: SparseEngine, equations: Equations, analysis: Analysis, y: Array) -> None:
+        self.engine, self.analysis = engine, analysis
+        super().__init__(equations, y)
+        determinants = equations.log_prior_determinant + self.factor.log_determinant
+        self.log_likelihood = log_likelihood(self.model.freedom, determinants, self.quadratic)
+
+    @cached_property
+    def factor(self) -> Cholesky:
+        return factorise(self.equations, self.analysis)
+
+    def _inverse(self) -> PanelMatrix:
+        inverse = selected_inverse(self.factor)
+        del self.factor
+        return inverse
+
+    def solve(self, right: Array) -> Array:
+        if self.engine.iterative:
+            found = solve_iteratively(self.equations, right, _TOLERANCE, _MOST_ITERATIONS)
+            self.engine.products += found.iterations * right.shape[1]
+            return converged(found)
+        factor = self.factor
+        with journal.phase("solving"):
+            return factor.solve(right)
+
+    def augmented(self, f: Array, right: Array) -> Array | None:
+        found = solve_augmented(self.equations, f, right, _TOLERANCE, _MOST_ITERATIONS)
+        self.engine.products += found.iterations
+        return found.solution[self.equations.size :, 0] if found.converged else None
+
+    def absorb(self, f: Array) -> Array:
+        """F'R^-1 F less the square of one forward solve: the last block of the augmented equations' factor."""
+        if self.engine.iterative:
+            return super().absorb(f)
+        factor = self.factor
+        with journal.phase("solving"):
+            weighed = self.equations.residuals.weigh(f)
+            half = factor.forward(self.equations.collect(weighed))
+            return inner_products(f, weighed) - half.T @ half
+
+    def traces(self) -> list[Array]:
+        unfitted = [self._probed(block) for block in self.equations.random]
+        inverse = self._inverse()
+        with journal.phase("traces"):
+            mixed, residual = self._traces_by_record(inverse)
+            groups = [
+                _from_components(block, part, rough) if block.root is None else _from_traits(block, inverse)
+                for block, part, rough in zip(self.equations.random, mixed, unfitted)
+            ]
+        return groups + residual
+
+    def _probed(self, block: Block) -> Array:
+        """A rough S from random probes, for a matrix of reduced rank.
+
+        The equations know nothing of the directions that the matrix lacks. S in those directions only
+        bends the step, and has no say in where the iteration ends.
+        """
+        effect, observed = block.effect, self.model.observations.observed
+        if not block.deficient or not block.rank:
+            return np.zeros((effect.width,) * 2)
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], (*observed.shape, _PROBES)) * observed[:, :, None]
+        deviations = np.sqrt(np.maximum(self.model.fixed_part.variances, 1e-300))[:, None]
+        s = np.einsum("lac,lbc->ab", effect.collect(self.project(signs * deviations)), effect.pull(signs / deviations))
+        return (s + s.T) / (2 * _PROBES)
+
+    def error_covariances(self, groups: Sequence[int]) -> list[Array]:
+        inverse = self._inverse()
+        return [_error_covariances(self.equations.random[group], inverse) for group in groups]
+
+    def _traces_by_record(self, inverse: PanelMatrix) -> tuple[list[Array], list[Array]]:
+        """Each group's S L = tr(Z' R^-1 W C^-1[:, w]), which needs no K^-1 (Meyer 2023), and each residual S."""
+        equations, observations = self.equations, self.model.observations
+        elements, traits = Elements(equations), observations.y.shape[1]
+        mixed = {id(block): np.zeros(block.basis.shape) for block in equations.random}
+        pattern, classes, _ = observations.patterns
+        explained = np.zeros((len(classes), traits * traits))
+        for batch in elements.covariances(inverse):
+            weights = equations.residuals.blocks(batch.records)
+            fitted = np.concatenate(batch.covariances, 2) @ np.concatenate(batch.rows, 2).transpose(0, 2, 1)
+            fitted = fitted.reshape(len(fitted), -1) * observations.weight[batch.records, None]
+            explained += np.column_stack([np.bincount(pattern[batch.records], cell, len(classes)) for cell in fitted.T])
+            for slot, covariance in zip(elements.slots, batch.covariances):
+                if slot.block.precision and slot.block.root is None:
+                    design = slot.term.rows(batch.records, np.eye(slot.block.effect.width))
+                    mixed[id(slot.block)] += inner_products(design, weights @ covariance)
+        inverses = equations.residuals.inverses
+        by_pattern = (
+            np.bincount(pattern)[:, None, None] * inverses - inverses @ explained.reshape(inverses.shape) @ inverses
+        )
+        return list(mixed.values()), [by_pattern[classes == c].sum(0) for c in range(len(observations.classes))]
+
+
+def _from_components(block: Block, mixed: Array, rough: Array) -> Array:
+    """S from S L. Of S's two estimates across a weak and a strong component, the strong one's is the precise one."""
+    scale = np.linalg.norm(block.basis, axis=1)
+    scale[scale == 0] = 1
+    axes, lengths, turn = np.linalg.svd(block.basis / scale[:, None])
+    s = axes.T @ (rough * np.outer(scale, scale)) @ axes
+    s[:, : block.rank] = axes.T @ (scale[:, None] * mixed) @ turn.T / lengths
+    s = np.tril(s) + np.tril(s, -1).T
+    return axes @ s @ axes.T / np.outer(scale, scale)
+
+
+def _from_traits(block: Block, inverse: PanelMatrix) -> Array:
+    """G0^-1 (q G0 - T) G0^-1, with T[a, b] = tr(K^-1 C^ab)."""
+    precision, inner = block.precision, block.inner
+    assert precision
+    t = inverse.trace_kronecker(block.numbers(), precision.sparse)
+    if len(precision.block):
+        t += inverse.trace_kronecker(block.numbers(precision.block), precision.dense)
+    random_levels = block.size - block.effect.related.groups
+    return block.basis @ (random_levels * inner - inner @ t @ inner) @ block.basis.T
+
+
+def _error_covariances(block: Block, inverse: PanelMatrix) -> Array:
+    precision, numbers = block.precision, block.numbers()
+    assert precision
+    own = inverse.take(numbers, numbers)
+    if len(precision.derived):
+        loadings, rank = precision.loadings, block.rank
+        whole = inverse.take_dense(numbers.ravel()).reshape(block.size, rank, block.size, rank)
+        free, own = own[: len(precision.free)], np.empty((len(block.effect.levels), rank, rank))
+        own[precision.free] = free
+        for a, b in zip(*np.tril_indices(rank)):
+            products = np.einsum("lj,lj->l", loadings @ whole[:, a, :, b], loadings)
+            own[precision.derived, a, b] = own[precision.derived, b, a] = products
+    return block.basis @ own[: block.effect.related.size] @ block.basis.T

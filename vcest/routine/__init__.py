@@ -1,0 +1,1 @@
+"""What surrounds an evaluation: checking it beforehand, and judging it afterwards."""
