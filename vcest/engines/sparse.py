@@ -138,15 +138,15 @@ class SparsePoint(EquationsPoint):
             ]
         return groups + residual
 
-    def _probed(self, block: Block) -> Array:
+    def _probed(self, block: Block) -> Array | None:
         """A rough S from random probes, for a matrix of reduced rank.
 
         The equations know nothing of the directions that the matrix lacks. S in those directions only
         bends the step, and has no say in where the iteration ends.
         """
         effect, observed = block.effect, self.model.observations.observed
-        if not block.deficient or not block.rank:
-            return np.zeros((effect.width,) * 2)
+        if not block.deficient:
+            return None
         signs = np.random.default_rng(0).choice([-1.0, 1.0], (*observed.shape, _PROBES)) * observed[:, :, None]
         deviations = np.sqrt(np.maximum(self.model.fixed_part.variances, 1e-300))[:, None]
         s = np.einsum("lac,lbc->ab", effect.collect(self.project(signs * deviations)), effect.pull(signs / deviations))
@@ -179,15 +179,20 @@ class SparsePoint(EquationsPoint):
         return list(mixed.values()), [by_pattern[classes == c].sum(0) for c in range(len(observations.classes))]
 
 
-def _from_components(block: Block, mixed: Array, rough: Array) -> Array:
+def _from_components(block: Block, mixed: Array, rough: Array | None) -> Array:
     """S from S L. Of S's two estimates across a weak and a strong component, the strong one's is the precise one."""
-    scale = np.linalg.norm(block.basis, axis=1)
-    scale[scale == 0] = 1
-    axes, lengths, turn = np.linalg.svd(block.basis / scale[:, None])
-    s = axes.T @ (rough * np.outer(scale, scale)) @ axes
-    s[:, : block.rank] = axes.T @ (scale[:, None] * mixed) @ turn.T / lengths
-    s = np.tril(s) + np.tril(s, -1).T
-    return axes @ s @ axes.T / np.outer(scale, scale)
+    root = block.basis
+    if rough is not None:
+        # S L fixes all of S but its Schur complement, which alone is taken from the rough estimate.
+        exact, probed = (s @ np.linalg.pinv(root.T @ s, 1e-14, hermitian=True) @ s.T for s in (mixed, rough @ root))
+        return exact + rough - probed
+    active = root.any(1)
+    scale = np.linalg.norm(root[active], axis=1)
+    axes, lengths, turn = np.linalg.svd(root[active] / scale[:, None])
+    s = axes.T @ (scale[:, None] * mixed[active]) @ turn.T / lengths
+    whole = np.zeros((len(root),) * 2)
+    whole[np.ix_(active, active)] = axes @ (np.tril(s) + np.tril(s, -1).T) @ axes.T / np.outer(scale, scale)
+    return whole
 
 
 def _from_traits(block: Block, inverse: PanelMatrix) -> Array:

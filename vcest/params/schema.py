@@ -244,6 +244,7 @@ class Reml(Section):
     update: Literal["augmented", "standard", "em"] = "augmented"
     max_iterations: Count | None = None
     tolerance: Positive = 1e-5
+    restarts: Annotated[int, Field(ge=0)] | None = None
 
 
 class Blup(Section):

@@ -12,12 +12,13 @@ from vcest.engines.base import Engine, Point, inner_products
 from vcest.linalg.cholesky import NotPositiveDefiniteError
 from vcest.params.schema import Reml
 from vcest.reml.space import Space
-from vcest.reml.step import best_step, is_inside, slack
+from vcest.reml.step import best_step, is_inside, leap, slack, solve_scaled
 from vcest.runtime import journal
 from vcest.runtime.arrays import Array
 from vcest.runtime.errors import InputError
 
 _CAUTION = 0.1  # at first, a step leaves at least this share of each matrix
+_FEW, _RESTARTS = 30, 8  # observations for each parameter, and the starts that are then added
 _NEGLIGIBLE = 1e-4  # a promised gain in log-likelihood that rounding may keep from showing
 
 
@@ -84,16 +85,36 @@ class Slope:
 
 
 def maximise(engine: Engine, settings: Reml) -> Fit:
-    return _Optimiser(engine, settings).run()
+    """With few observations for each parameter, a maximum on the boundary may not be the highest: try other starts."""
+    space = Space(engine)
+    fit = _Optimiser(engine, settings, space).run()
+    sparse_data = engine.model.freedom < min(_FEW * space.size, 2000) and settings.update != "em"
+    edge = any(np.linalg.eigvalsh(chart.matrix(fit.theta))[0] < 1e-4 for chart in space)
+    restarts = _RESTARTS * (sparse_data and edge) if settings.restarts is None else settings.restarts
+    if not fit.converged:
+        return fit
+    first, rng = fit.history[-1].log_likelihood, np.random.default_rng(0)
+    for number in range(restarts):
+        journal.progress(f"trying other starting values, {number + 1} of {restarts}")
+        other = _Optimiser(engine, settings, space, space.at_random(rng)).run()
+        if other.converged and other.history[-1].log_likelihood > fit.history[-1].log_likelihood + _NEGLIGIBLE:
+            fit = other
+    if (gain := fit.history[-1].log_likelihood - first) > 0:
+        journal.warn(
+            f"The likelihood has more than one maximum. The highest from {restarts + 1} starts is reported, {gain:.3g} "
+            "above the first. The data say little about some components; reml.restarts sets how many starts are tried."
+        )
+    return fit
 
 
 class _Optimiser:
-    def __init__(self, engine: Engine, settings: Reml) -> None:
-        self.engine, self.settings, self.space = engine, settings, Space(engine)
+    def __init__(self, engine: Engine, settings: Reml, space: Space, restart: Array | None = None) -> None:
+        self.engine, self.settings, self.space, self.restart = engine, settings, space, restart
         self.caution = np.full(len(self.space.charts), _CAUTION)
         self.history: list[Iterate] = []
         self.scores: list[Array] = []
-        if settings.update == "em" and any(chart.reduced for chart in self.space):
+        self.reduced = any(chart.reduced for chart in space)
+        if settings.update == "em" and self.reduced:
             where = engine.model.parameters.where("reml.update")
             raise InputError(f"{where}: EM cannot turn a matrix of reduced rank. Use the augmented update.")
 
@@ -104,14 +125,20 @@ class _Optimiser:
         while True:
             slope = Slope(self.space, point, self.settings.update, self.engine.iterative)
             self.scores.append(slope.score)
-            step = self._step(theta, slope, cautious=False)
-            distance = float(np.sqrt(abs(step @ (slope.score if step is slope.newton else slope.steadied @ step))))
+            # With a reduced rank the full step may lead to a maximum that only the quadratic model has.
+            share = (length or 1.0) if self.reduced else 1.0
+            step = self._step(theta, slope, False, share)
+            distance = (
+                float(np.sqrt(abs(step @ (slope.score if step is slope.newton else slope.steadied @ step)))) / share
+            )
             self.history.append(Iterate(theta, point.log_likelihood, distance, length, time.perf_counter() - clock))
             clock = time.perf_counter()
             self._report()
-            if distance < self.settings.tolerance or len(self.history) > limit:
-                return Fit(self.space, point, slope.information, self.history, distance < self.settings.tolerance)
-            moved = self._advance(theta, slope)
+            arrived, going = distance < self.settings.tolerance, len(self.history) <= limit
+            moved = self._leap(theta, slope, step) if going and (arrived or len(self.history) == 1) else None
+            if not moved and (arrived or not going):
+                return Fit(self.space, point, slope.information, self.history, arrived)
+            moved = moved or self._advance(theta, slope)
             if moved is None:
                 return Fit(self.space, point, slope.information, self.history, bool(slope.score @ step < _NEGLIGIBLE))
             theta, point, length = moved
@@ -119,7 +146,7 @@ class _Optimiser:
 
     def _report(self) -> None:
         number, last = len(self.history) - 1, self.history[-1]
-        if number <= 50 or number % 50 == 0:
+        if self.restart is None and (number <= 50 or number % 50 == 0):
             journal.note(
                 f"iterate {number}: log-likelihood {last.log_likelihood:.6f}, {last.distance:.1e} standard errors to go"
             )
@@ -133,6 +160,8 @@ class _Optimiser:
 
     def _first_point(self) -> tuple[Array, Point]:
         """The user's starting values, unless they are far off the data's scale and the data's own fit better."""
+        if self.restart is not None and (point := self._evaluate(self.restart)):
+            return self.restart, point
         theta, fallback = self.space.from_user(), self.space.from_data()
         spectra = [np.linalg.eigvalsh(chart.matrix(theta)) for chart in self.space]
         residual = [
@@ -196,6 +225,17 @@ class _Optimiser:
             length *= float(np.clip(promised / (2 * (promised - gain)), 0.1, 0.5))
         return None
 
+    def _leap(self, theta: Array, slope: Slope, step: Array) -> tuple[Array, Point, float] | None:
+        """With a reduced rank there may be several maxima: go to another if the model sees one, and it is higher."""
+        if not self.reduced:
+            return None
+        other = leap(self.space, theta, slope.score, slope.steadied, self._bounds(theta, True))
+        near, far = (d @ (slope.score - slope.steadied @ d / 2) for d in (step, other))
+        trial = self._evaluate(theta + other) if far > near + 1e-3 else None
+        return (
+            (theta + other, trial, 1.0) if trial and trial.log_likelihood > slope.point.log_likelihood + near else None
+        )
+
     def _earlier(self) -> list[Iterate]:
         return self.history[: len(self.scores) - 1][-6:]
 
@@ -216,6 +256,8 @@ class _Optimiser:
             if size > 1e-14 and (theta - origin) @ original @ (theta - origin) < 1:
                 share = 1.0 if step @ change >= 0.2 * size else 0.8 * size / (size - step @ change)
                 change = share * change + (1 - share) * expected
+                if change @ solve_scaled(original, change) > 100 * step @ change:
+                    continue  # no curvature explains so large a change
                 information = (
                     information + np.outer(change, change) / (step @ change) - np.outer(expected, expected) / size
                 )

@@ -135,6 +135,13 @@ class Space:
         shares = start.shares(self.model)
         return self.gather([chart.interior(shares[chart.number] * np.eye(chart.order)) for chart in self])
 
+    def at_random(self, rng: np.random.Generator) -> Array:
+        """Lopsided matrices, each of which explains a random share of the variance."""
+        roots = [rng.normal(size=(chart.order,) * 2) * rng.uniform(0.05, 1) / np.sqrt(chart.order) for chart in self]
+        return self.gather(
+            [chart.interior(root @ root.T + 0.01 * np.eye(len(root))) for chart, root in zip(self, roots)]
+        )
+
     def from_user(self) -> Array:
         """The given matrices, and the data's starting values for the others."""
         theta = self.from_data()

@@ -39,11 +39,12 @@ def best_step(space: Space, theta: Array, score: Array, information: Array, boun
     free = solve_scaled(information, score)
     if is_inside(space, theta + free, bounds):
         return free
-    # With a reduced rank the problem is not convex: start from here, and from where the free step leads.
-    origins = [theta, theta + free] if any(chart.reduced for chart in space) else [theta]
-    problems = [_Barrier(space, theta, score, information, bounds, origin) for origin in origins]
-    steps = [problem.solve() for problem in problems]
-    return max(steps, key=lambda step: step @ (score - information @ step / 2) - 1e-6 * (step is not steps[0]))
+    return _Barrier(space, theta, score, information, bounds, theta).solve()
+
+
+def leap(space: Space, theta: Array, score: Array, information: Array, bounds: list[Array]) -> Array:
+    """A reduced rank makes the problem not convex. This is its best step near where the free step leads."""
+    return _Barrier(space, theta, score, information, bounds, theta + solve_scaled(information, score)).solve()
 
 
 class _Bounded:
