@@ -8,7 +8,13 @@ import pandas as pd
 
 from benchmarks.harness import Run, benchmark, dgemm_rate, profile, reference, seconds_of, simulated, timed, vcest, warm
 
-GBLUP = ("random.genetic.relationship=genomic", "random.genetic.covariance=null", "residual=null", "fixed=[]", "pedigree=null")
+GBLUP = (
+    "random.genetic.relationship=genomic",
+    "random.genetic.covariance=null",
+    "residual=null",
+    "fixed=[]",
+    "pedigree=null",
+)
 MEYER = {"animals": 21_000, "generations": 8, "genotyped": 4121, "markers": 32_000, "sires": 0.1, "moved": 0.99}
 
 
@@ -34,7 +40,9 @@ def against_gemma() -> Iterator[str]:
 
 @benchmark
 def five_traits() -> Iterator[str]:
-    folder = simulated(animals=12_200, genotyped=12_200, markers=54_000, chromosomes=30, traits=5, group_size=2000, sires=0.16)
+    folder = simulated(
+        animals=12_200, genotyped=12_200, markers=54_000, chromosomes=30, traits=5, group_size=2000, sires=0.16
+    )
     warm("reml", *GBLUP)
     ours = vcest("reml", folder, *GBLUP)
     yield f"12,200 x 54,000, {ours.summary['iterations']} iterations: {ours} (target 6 GB); {_forecast(ours)}; {profile(ours)}"
@@ -55,7 +63,13 @@ def meyer_complete() -> Iterator[str]:
 def meyer_missing() -> Iterator[str]:
     for scale in ("components", "traits"):
         warm("reml", f"reml.scale={scale}")
-        run = vcest("reml", simulated(**MEYER, traits=3, missing=0.2), "fixed=[]", f"reml.scale={scale}", "reml.max_iterations=1")
+        run = vcest(
+            "reml",
+            simulated(**MEYER, traits=3, missing=0.2),
+            "fixed=[]",
+            f"reml.scale={scale}",
+            "reml.max_iterations=1",
+        )
         each = float(pd.read_csv(run.out / "iterations.txt", sep="\t")["seconds"].iloc[-1])
         bound = 3 * run.summary["factor"]["flops"] / dgemm_rate()
         yield f"three traits on the scale of the {scale}: an iterate in {each:.1f} s, {each / bound:.2f} times its flop bound (target 1.5)"
@@ -69,9 +83,14 @@ def augmented_pcg() -> Iterator[str]:
         folder = simulated(animals=1000, genotyped=1000, markers=5000, traits=traits, group_size=1000)
         settings = (*GBLUP, "reml.solver=pcg", "genotypes.frequencies=0.5", "reml.restarts=0")
         one, many = (vcest("reml", folder, *settings, f"reml.update={update}") for update in ("augmented", "standard"))
-        products, seconds = ([run.summary["matrix_products"] for run in (one, many)], [run.summary["seconds"]["iterating"] for run in (one, many)])
+        products, seconds = (
+            [run.summary["matrix_products"] for run in (one, many)],
+            [run.summary["seconds"]["iterating"] for run in (one, many)],
+        )
         yield (
             f"{traits} traits, {one.summary['iterations']} iterations, augmented against standard: "
-            f"{products[0]:,} and {products[1]:,} products ({1 - products[0] / products[1]:.0%} saved; the paper {paper}%), "
-            f"{seconds[0]:.1f} and {seconds[1]:.1f} s in PCG, {one.seconds:.1f} and {many.seconds:.1f} s in all; {_forecast(one)}"
+            f"{products[0]:,} and {products[1]:,} products ({1 - products[0] / products[1]:.0%} saved; the "
+            f"paper {paper}%), "
+            f"{seconds[0]:.1f} and {seconds[1]:.1f} s in PCG, {one.seconds:.1f} and {many.seconds:.1f} s in all; "
+            f"{_forecast(one)}"
         )

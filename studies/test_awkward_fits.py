@@ -92,7 +92,9 @@ def dense_optimum(book, shapes, rng):
         for spread in (0.05, 0.3, 0.3)
     ]
     options = {"ftol": 1e-13, "maxiter": 1000}
-    best = min((minimize(objective, z, jac=True, method="L-BFGS-B", options=options) for z in starts), key=lambda r: r.fun)
+    best = min(
+        (minimize(objective, z, jac=True, method="L-BFGS-B", options=options) for z in starts), key=lambda r: r.fun
+    )
     return -best.fun if np.linalg.eigvalsh(variance(best.x)[1])[0] > 1e-7 else np.inf
 
 

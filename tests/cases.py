@@ -130,6 +130,8 @@ def model_keys(name, case, seed=0):
     )
     write_triplets(case.folder / "gamma.txt", ["G0", "G1", "G2"], 0.3 + 0.3 * np.eye(3))
     grouped, weighted = {"file": "grouped.txt", "groups": {"prefix": "G"}}, {"file": "records.csv", "weight": "w"}
+    (case.folder / "core.txt").write_text("\n".join(case.ids[i] for i in case.genotyped[::3]))
+    chip = {"file": "chip.bed", "min_call_rate": 0}
     curve = {"class": "animal", "covariate": "age", "legendre": 1, "range": [1, 3]}
     keys = {
         "one_trait": {
@@ -162,6 +164,22 @@ def model_keys(name, case, seed=0):
         },
         "low_rank": {"traits": ["a", "b", "c"], "random": {"genetic": group(["animal"], "single_step", 3, 2)}},
         "groups": {"pedigree": grouped, "random": {"genetic": group(["animal"], "single_step", 2)}},
+        "metafounders": {
+            "pedigree": {"file": "grouped.txt", "metafounders": "gamma.txt"},
+            "random": {"genetic": group(["animal"], "single_step", 2)},
+        },
+        "apy": {
+            "genotypes": chip | {"apy": {"core": "core.txt"}},
+            "random": {"genetic": group(["animal"], "single_step", 2)},
+        },
+        "negative_shift": {
+            "genotypes": chip | {"frequencies": 0.4, "tune": "shift", "blend": 0.5},
+            "random": {"genetic": group(["animal"], "single_step", 2)},
+        },
+        "maternal": {
+            "genotypes": chip | {"method": "vanraden2"},
+            "random": {"genetic": group(["animal", "dam"], "single_step", 4)},
+        },
         "no_inbreeding": {
             "pedigree": {"file": "pedigree.txt", "inbreeding": False},
             "random": {"genetic": group(["animal"], "single_step", 2)},
@@ -191,5 +209,6 @@ def model_keys(name, case, seed=0):
 
 
 GENERAL = ["one_trait", "unequal", "regression", "genomic", "matrices", "low_rank", "groups", "no_inbreeding"]
+GENERAL += ["metafounders", "apy", "negative_shift", "maternal"]
 COMPLETE = ["complete", "complete_groups", "complete_genomic", "complete_factor"]
 MODELS = GENERAL + COMPLETE

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from vcest.blup.job import run_blup
+    from vcest.blup.predict import run_predict
     from vcest.params.load import load_parameters
     from vcest.prepare.make_g import run_make_g
     from vcest.prepare.renumber import run_renumber
@@ -24,6 +25,7 @@ __all__ = [
     "run_blup",
     "run_check",
     "run_make_g",
+    "run_predict",
     "run_reliability",
     "run_reml",
     "run_renumber",
@@ -34,6 +36,7 @@ _HOMES = {
     "load_parameters": "params.load",
     "run_blup": "blup.job",
     "run_check": "routine.check",
+    "run_predict": "blup.predict",
     "run_make_g": "prepare.make_g",
     "run_reliability": "reliability.job",
     "run_reml": "reml.job",

@@ -1,40 +1,101 @@
 """The blup command."""
 
-from vcest.engines.base import Engine
+import pandas as pd
+
+from vcest.blup.extended import Extended
+from vcest.blup.markers import marker_effects, marker_groups, marker_table, nonlinear_weights, window_table
+from vcest.blup.relaxed import Relaxed
+from vcest.blup.solver import Direct, Pcg, Solved, Solver
+from vcest.blup.start import read_start
 from vcest.engines.choice import engine_plans
 from vcest.io.results import Result, job
 from vcest.model.build import build_model
 from vcest.model.direct import refusing_singular
-from vcest.model.equations import Equations
-from vcest.model.iterative import solve_iteratively
 from vcest.model.model import Model
+from vcest.model.relationships.additive import SingleStep
 from vcest.model.sources import Sources
 from vcest.model.tables import model_summary, solution_table
 from vcest.params.schema import Parameters
-from vcest.runtime.cost import Cost
+from vcest.runtime import journal
+from vcest.runtime.errors import InputError, counted
 from vcest.runtime.planning import Plan, choose
 
+_MOST_DIRECT = 50_000  # equations; for more, even finding the cost of a factor takes as long as iterating
 
-def blup_plans(model: Model) -> list[Plan[Engine | None]]:
-    solver = model.parameters.blup.solver
-    plans: list[Plan[Engine | None]] = [] if solver == "pcg" else list(engine_plans(model, "blup"))
-    return plans if solver != "pcg" else [Plan("pcg", None, Cost(), "")]
+
+def blup_plans(model: Model) -> list[Plan[Solver]]:
+    settings, where = model.parameters.blup, model.parameters.where("blup.single_step")
+    form, related = settings.single_step, [effect.related for effect in model.random]
+    direct = settings.solver == "direct" or settings.engine != "auto"
+    if direct and (form not in ("auto", "regular") or settings.solver == "pcg"):
+        raise InputError(
+            f"{where}: an iterative method and a direct one (blup.solver, blup.engine) are both asked for. Remove one."
+        )
+    if form == "markers" and not any(k.has_marker_form for k in related):
+        raise InputError(
+            f"{where}: 'markers' needs a genomic or single_step group with genotypes.file and no apy. Use auto."
+        )
+    if form in ("extended", "iterative"):
+        if not any(isinstance(k, SingleStep) for k in related):
+            raise InputError(f"{where}: '{form}' needs a group with the relationship single_step. Use auto.")
+        solver = Extended(model) if form == "extended" else Relaxed(model)
+        return [Plan(form, solver, solver.cost(), "products with G and A22")]
+    plans: list[Plan[Solver]] = []
+    if direct or (
+        settings.solver == "auto" and form != "markers" and model.equations <= _MOST_DIRECT and not settings.start
+    ):
+        plans += [
+            Plan("direct", Direct(p.method), p.cost, f"{p.name}, {p.reason}") for p in engine_plans(model, "blup")
+        ]
+    if not direct and form != "markers":
+        plans.append(Plan("pcg", Pcg(model), Pcg(model).cost(), "iteration on the data"))
+    if not direct and form != "regular" and any(k.has_marker_form for k in related):
+        plans.append(Plan("markers", Pcg(model, True), Pcg(model, True).cost(), "PCG with marker effects, and no G"))
+    return plans
+
+
+def solve_model(model: Model) -> tuple[Plan[Solver], Solved]:
+    settings, roots = model.parameters.blup, model.given_roots()
+    start = read_start(settings.start, model) if settings.start else None
+    plan = choose(blup_plans(model), "blup", "leave blup.solver and blup.single_step on auto")
+    with refusing_singular(model):
+        solved = plan.method.solve(roots, start)
+    if (found := solved.iterated) and not found.converged:
+        journal.warn(
+            f"The solver ({plan.name}) did not converge in {counted(found.iterations, 'iteration')}: "
+            "the solutions written may be off by "
+            f"{found.error:.2g} standard deviations, against a tolerance of {settings.tolerance:g}. "
+            "Raise blup.max_iterations, or go on from them with blup.start."
+        )
+    return plan, solved
 
 
 @job
 def run_blup(parameters: Parameters) -> Result:
-    """Solve the mixed model equations at the given (co)variances. Table: solutions."""
-    model, settings = build_model(Sources(parameters)), parameters.blup
-    roots, summary = model.given_roots(), model_summary(model)
-    plan = choose(blup_plans(model), "blup", "")
-    with refusing_singular(model):
-        if plan.method:
-            solutions = plan.method.evaluate(roots).solutions()
-        else:
-            equations = Equations(model, roots)
-            solutions = equations.solutions(
-                solve_iteratively(
-                    equations, equations.right_side(), settings.tolerance, settings.max_iterations
-                ).solution
-            )
-    return Result("blup", {"solutions": solution_table(model, solutions)}, summary, [])
+    """Solve at the given (co)variances. Tables: solutions, and on request markers and windows."""
+    sources, settings, tables = Sources(parameters), parameters.blup, {}
+    for round_number in range(settings.reweight + 1):
+        model = build_model(sources)
+        if settings.wants_markers:
+            marker_groups(model)
+        plan, solved = solve_model(model)
+        found = solved.iterated
+        if settings.wants_markers:
+            effects = marker_effects(model, model.given_roots(), solved.solutions)
+        if round_number == settings.reweight or (found and not found.converged):
+            break
+        journal.note(f"Re-weighting the markers by their effects: round {round_number + 1} of {settings.reweight}")
+        sources = sources.reweighted(nonlinear_weights(effects))
+    tables["solutions"] = solution_table(model, solved.solutions)
+    if settings.wants_markers:
+        tables["markers"] = pd.concat(map(marker_table, effects), ignore_index=True)
+        tables["windows"] = pd.concat((window_table(own, settings.window) for own in effects), ignore_index=True)
+    summary, outcome = model_summary(model) | {"method": plan.name, "forecast": plan.forecast}, plan.name
+    if found:
+        summary |= {
+            "status": "ok" if found.converged else "not_converged",
+            "iterations": found.iterations,
+            "error": found.error,
+        }
+        outcome += f", {counted(found.iterations, 'iteration')}{'' if found.converged else ', NOT CONVERGED'}"
+    return Result("blup", tables, summary, [f"Solved {counted(model.equations, 'equation')} ({outcome})"])

@@ -71,7 +71,7 @@ def renumber(**options: Any) -> None:
 
 @cli.command("makeG")
 @model_options
-@_matrix_options("Gblend", "Ginv", "A22", "Hinv")
+@_matrix_options("G", "Gblend", "Ginv", "A22", "Hinv")
 def make_g(**options: Any) -> None:
     """Check the genotypes and build the genomic relationship matrix."""
     run("run_make_g", **options)
@@ -99,6 +99,15 @@ def blup(**options: Any) -> None:
 def reliability(**options: Any) -> None:
     """Compute prediction error variances and reliabilities."""
     run("run_reliability", **options)
+
+
+@cli.command()
+@model_options
+@click.option("--effects", type=PATH, metavar="FILE", help="A markers.txt from blup. Default: the one in the results.")
+@click.option("--genotypes", type=PATH, metavar="FILE", help="Of the new animals. Default: the file in PARAMS.")
+def predict(**options: Any) -> None:
+    """Predict newly genotyped animals from saved marker effects."""
+    run("run_predict", **options)
 
 
 def _count(name: str, default: int, least: int, text: str) -> Decorator:

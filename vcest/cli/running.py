@@ -96,12 +96,13 @@ def run(
     **options: Any,
 ) -> None:
     """Read the parameters, call one of the package's functions, and write its result."""
-    folder = out or params.parent / "results"
-    if variances:
-        overrides = (*overrides, f"variances={json.dumps(str(variances.absolute()), ensure_ascii=False)}")
+    for key, path in (("out", out), ("variances", variances)):
+        if path:
+            overrides = (*overrides, f"{key}={json.dumps(str(path.absolute()), ensure_ascii=False)}")
     with process(threads, quiet):
         set_limit(memory)
         parameters = vcest.load_parameters(params, overrides)
+        folder = out or parameters.results
         result = getattr(vcest, function)(parameters, **options)
         closing = "\n".join(result.report)
         if result.tables or result.matrices:

@@ -7,10 +7,9 @@ import numpy as np
 from vcest.engines.base import Point, group_working, inner_products, residual_working
 from vcest.linalg.krylov import Iterated, conjugate_gradients
 from vcest.model.equations import Equations
-from vcest.model.iterative import BlockJacobi
+from vcest.model.preconditioner import Preconditioner
 from vcest.runtime import journal
 from vcest.runtime.arrays import Array
-from vcest.runtime.errors import ConvergenceError
 
 
 class EquationsPoint(Point):
@@ -56,22 +55,12 @@ def _left_inverse(basis: Array) -> Array:
     return np.linalg.pinv(basis / scale[:, None]) / scale
 
 
-def converged(found: Iterated) -> Array:
-    if not found.converged:
-        raise ConvergenceError(
-            f"an inner solve did not converge in {found.iterations:,} iterations: "
-            f"its error is about {found.error:.2g}. "
-            "Look for a variance near zero or effects that are nearly confounded, or use an exact engine."
-        )
-    return found.solution
-
-
 def solve_augmented(equations: Equations, f: Array, right: Array, tolerance: float, max_iterations: int) -> Iterated:
     """The equations bordered with F, as if the update were one more fixed effect. Its unknowns come last.
 
     The solution at the data is taken off, which leaves ``right`` as the only right-hand side.
     """
-    size, smooth = equations.size, BlockJacobi(equations)
+    size, smooth = equations.size, Preconditioner(equations)
     weighed = equations.residuals.weigh(f)
     corner, border = inner_products(f, weighed), equations.collect(weighed)
     inverse = np.linalg.pinv(corner, hermitian=True)

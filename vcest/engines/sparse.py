@@ -6,9 +6,10 @@ from functools import cached_property
 import numpy as np
 
 from vcest.engines.base import Engine, Point, Task, Workload, inner_products, log_likelihood
-from vcest.engines.henderson import EquationsPoint, converged, solve_augmented
+from vcest.engines.henderson import EquationsPoint, solve_augmented
 from vcest.linalg.cholesky import Cholesky
 from vcest.linalg.entries import PanelMatrix
+from vcest.linalg.krylov import converged
 from vcest.linalg.symbolic import Analysis
 from vcest.model.direct import analyse_equations, factorise, selected_inverse
 from vcest.model.elements import Elements
@@ -53,7 +54,7 @@ class SparseEngine(Engine):
         ranks = [effect.width if effect.related.groups else rank for effect, rank in zip(model.random, work.ranks)]
         roots = [np.eye(effect.width, rank) for effect, rank in zip(model.random, ranks)]
         roots += [np.eye(len(model.traits))] * len(model.observations.classes)
-        equations = Equations(model, roots, precisions=[effect.related.outline for effect in model.random])
+        equations = Equations(model, roots, priors=[effect.related.outline for effect in model.random])
         analysis, elements = self._analysis(equations), Elements(equations)
         for related in {effect.related for effect in model.random}:
             total += related.precision_cost()
@@ -107,7 +108,7 @@ class SparsePoint(EquationsPoint):
         if self.engine.iterative:
             found = solve_iteratively(self.equations, right, _TOLERANCE, _MOST_ITERATIONS)
             self.engine.products += found.iterations * right.shape[1]
-            return converged(found)
+            return converged(found, "the equations")
         factor = self.factor
         with journal.phase("solving"):
             return factor.solve(right)

@@ -6,11 +6,15 @@ markers go together, to share the loads and stores of the animals' values. LLVM 
 whatever processor it finds.
 """
 
+from collections.abc import Iterator
 from typing import Any
 
 from llvmlite import ir
 from numba.core import cgutils, types
 from numba.extending import intrinsic
+
+MARKERS = 4
+"""How many go together: a tile of these by three columns fits the registers."""
 
 _VECTOR = ir.VectorType(ir.DoubleType(), 4)
 _FAST = ("contract", "reassoc")
@@ -24,18 +28,28 @@ def _four(builder: Any, pointer: Any, place: Any) -> Any:
     return builder.bitcast(builder.gep(pointer, [builder.mul(place, _index(4))]), _VECTOR.as_pointer())
 
 
-def _dosages(builder: Any, table: Any, row: Any, place: Any) -> Any:
-    byte = builder.zext(builder.load(builder.gep(row, [place])), ir.IntType(64))
-    return builder.load(_four(builder, table, byte), align=8)
+def _bytes(builder: Any, table: Any, rows: list[Any], count: Any) -> Iterator[tuple[Any, list[Any]]]:
+    """Emits the loop over the bytes; for each, its place and each row's dosages.
+
+    Loads are the scarce thing, so bytes are loaded four at a time while that many are left.
+    """
+    whole = builder.and_(count, _index(-4))
+    for start, stop, step in ((_index(0), whole, 4), (whole, count, 1)):
+        with cgutils.for_range_slice(builder, start, stop, _index(step)) as (place, _):
+            pointers = (builder.bitcast(builder.gep(row, [place]), ir.IntType(8 * step).as_pointer()) for row in rows)
+            words = [builder.zext(builder.load(pointer, align=1), ir.IntType(64)) for pointer in pointers]
+            for k in range(step):
+                codes = (builder.and_(builder.lshr(word, _index(8 * k)), _index(255)) for word in words)
+                yield (
+                    builder.add(place, _index(k)),
+                    [builder.load(_four(builder, table, code), align=8) for code in codes],
+                )
 
 
 def _unpack(builder: Any, arguments: Any) -> tuple[Any, ...]:
     """The table, the markers' rows, the columns' pointers, the count of bytes and the tile's own numbers."""
     table, packed, starts, values, stride, columns, count, tile = arguments
-    rows = [
-        builder.gep(packed, [builder.load(builder.gep(starts, [_index(k)]))])
-        for k in range(markers(columns.type.count))
-    ]
+    rows = [builder.gep(packed, [builder.load(builder.gep(starts, [_index(k)]))]) for k in range(MARKERS)]
     return (
         table,
         rows,
@@ -43,11 +57,6 @@ def _unpack(builder: Any, arguments: Any) -> tuple[Any, ...]:
         count,
         tile,
     )
-
-
-def markers(columns: int) -> int:
-    """How many markers go together, so that a tile of markers by columns fits the registers."""
-    return 8 if columns == 1 else 4
 
 
 @intrinsic
@@ -62,10 +71,9 @@ def dot_tile(
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         table, rows, vectors, count, tile = _unpack(builder, arguments)
         sums = [[cgutils.alloca_once_value(builder, _VECTOR([0.0] * 4)) for _ in rows] for _ in vectors]
-        with cgutils.for_range(builder, count) as loop:
-            given = [builder.load(_four(builder, vector, loop.index), align=8) for vector in vectors]
-            for k, row in enumerate(rows):
-                dosages = _dosages(builder, table, row, loop.index)
+        for byte, looked_up in _bytes(builder, table, rows, count):
+            given = [builder.load(_four(builder, vector, byte), align=8) for vector in vectors]
+            for k, dosages in enumerate(looked_up):
                 for total, values in zip(sums, given):
                     product = builder.fmul(dosages, values, flags=_FAST)
                     builder.store(builder.fadd(builder.load(total[k]), product, flags=_FAST), total[k])
@@ -90,10 +98,9 @@ def add_tile(
                 _VECTOR([0.0] * 4), builder.load(builder.gep(tile, [_index(place)])), _index(0)
             )
             factors.append(builder.shuffle_vector(one, one, everywhere))
-        with cgutils.for_range(builder, count) as loop:
-            dosages = [_dosages(builder, table, row, loop.index) for row in rows]
+        for byte, dosages in _bytes(builder, table, rows, count):
             for c, vector in enumerate(vectors):
-                target = _four(builder, vector, loop.index)
+                target = _four(builder, vector, byte)
                 total = builder.load(target, align=8)
                 for values, factor in zip(dosages, factors[c * len(rows) :]):
                     total = builder.fadd(total, builder.fmul(values, factor, flags=_FAST), flags=_FAST)

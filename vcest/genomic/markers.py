@@ -1,9 +1,11 @@
 """Markers as a design: the value of each call, so that G = Z Z' (VanRaden 2008)."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 from vcest.genomic.packed import DOSAGE, unpack
 from vcest.genomic.quality import Screened
@@ -11,7 +13,7 @@ from vcest.io.genotypes import Calls
 from vcest.io.grid import Grid
 from vcest.io.matrices import distinct_ids
 from vcest.io.table import read_plain
-from vcest.io.text import lookup, some
+from vcest.io.text import encode, lookup, some
 from vcest.params.schema import Genotypes
 from vcest.runtime.arrays import Array
 from vcest.runtime.errors import InputError, counted
@@ -34,14 +36,27 @@ class Markers:
     def animals(self) -> int:
         return len(self.calls.ids)
 
-    @property
+    @cached_property
     def coding(self) -> Array:
         """Z's value for each marker and each of the four codes."""
         p = self.frequency[:, None]
         values = DOSAGE * (2 * p + 1 - DOSAGE) - 2 * p * p if self.dominance else DOSAGE - 2 * p
         return np.nan_to_num(values) * self.scale[:, None]
 
-    def transposed(self, span: slice) -> Array:
+    def windows(self, size: int, step: int) -> list[Array]:
+        """Runs of neighbouring markers on one chromosome, as places among the used.
+
+        A chromosome's last may be short.
+        """
+        chromosome = encode(self.calls.chromosomes.take(self.used))[1]
+        position = np.nan_to_num(pd.to_numeric(self.calls.positions.take(self.used).to_pylist(), errors="coerce"))
+        order = np.lexsort((position, chromosome))
+        runs = np.split(order, np.flatnonzero(np.diff(chromosome[order])) + 1)
+        return [
+            run[k : k + size] for run in runs for k in range(0, min(len(run), max(len(run) - size, 0) + step), step)
+        ]
+
+    def transposed(self, span: slice | Array) -> Array:
         """These rows of Z'."""
         return unpack(self.calls.packed, self.used[span], self.coding[span], self.animals)
 

@@ -19,46 +19,68 @@ def is_countable(markers: Markers) -> bool:
     return bool(np.ptp(markers.scale) == 0 and not markers.dominance)
 
 
-def genomic_matrix(markers: Markers) -> Array:
-    """By population counts if all markers have one scale, and otherwise by BLAS on a few markers at a time."""
-    missing = count_missing(markers.calls, markers.used)
-    if is_countable(markers) and missing.mean() <= _MOST_MISSING * len(markers.used):
-        return _by_counting(markers, missing)
-    product = np.zeros((markers.animals,) * 2, order="F")
+def genomic_matrix(markers: Markers, columns: Markers | None = None) -> Array:
+    """Among one set of animals, or between two that have the same markers.
+
+    By population counts if all markers have one scale, and otherwise by BLAS on a few markers at a time.
+    """
+    sides = [markers] if columns is None else [markers, columns]
+    missing = [count_missing(side.calls, side.used) for side in sides]
+    if is_countable(markers) and all(counts.mean() <= _MOST_MISSING * len(markers.used) for counts in missing):
+        return _by_counting(*(_Side(side, counts) for side, counts in zip(sides, missing)))
+    product = np.zeros((sides[-1].animals, markers.animals), order="F")
     for span in spans(len(markers.used), 1024):
-        blas.dsyrk(1.0, markers.transposed(span).T, 1.0, product, overwrite_c=True)
-    return mirror(product.T)
+        if columns is None:
+            blas.dsyrk(1.0, markers.transposed(span).T, 1.0, product, overwrite_c=True)
+        else:
+            blas.dgemm(
+                1.0,
+                columns.transposed(span).T,
+                markers.transposed(span).T,
+                1.0,
+                product,
+                trans_b=True,
+                overwrite_c=True,
+            )
+    return mirror(product.T) if columns is None else product.T
 
 
-def _by_counting(markers: Markers, missing: Array) -> Array:
+class _Side:
+    """One set of animals: their bit planes, and the markers that each lacks."""
+
+    def __init__(self, markers: Markers, missing: Array) -> None:
+        self.markers, self.n, self.centre = markers, markers.animals, 2 * markers.frequency - 1
+        self.planes = bit_planes(markers.calls.packed, markers.used)
+        self.starts, self.gaps = np.concatenate([[0], np.cumsum(missing)]), np.empty(missing.sum(), np.int32)
+        parallel(lambda s: _list_missing(self.planes, s.start, s.stop, self.starts, self.gaps), spans(self.n, 256))
+
+    def correct(self, product: Array, rows: "_Side") -> Array:
+        """Add the rows' S times this side's H', and return this side's r - c'c / 2."""
+        shift, calls = np.empty(self.n), (self.markers.calls.packed, self.markers.used, self.centre)
+
+        def strip(span: slice) -> None:
+            work = np.empty((len(self.centre), _STRIP), np.int8), np.empty(_STRIP)
+            _correct(*calls, rows.starts, rows.gaps, span.start, rows is self, product, shift, *work)
+
+        parallel(strip, spans(self.n, _STRIP))
+        return shift - self.centre @ self.centre / 2
+
+
+def _by_counting(rows: _Side, columns: _Side | None = None) -> Array:
     """With X the calls less one, c = 2p - 1 and S holding c at the missing calls, Z = X - 1c' + S.
 
     So Z Z' = X X' - r 1' - 1 r' + c'c + S H' + H S', with r = (X + S) c and H = X + S / 2.
     """
-    n, centre = markers.animals, 2 * markers.frequency - 1
-    planes = bit_planes(markers.calls.packed, markers.used)
-    product, shift = cross_products(planes, n), np.empty(n)
-    starts, gaps = np.concatenate([[0], np.cumsum(missing)]), np.empty(missing.sum(), np.int32)
-    parallel(lambda span: _list_missing(planes, span.start, span.stop, starts, gaps), spans(n, 256))
-
-    def correct(span: slice) -> None:
-        strip = np.empty((len(centre), _STRIP), np.int8)
-        _correct(
-            markers.calls.packed,
-            markers.used,
-            centre,
-            starts,
-            gaps,
-            span.start,
-            strip,
-            product,
-            shift,
-            np.empty(_STRIP),
-        )
-
-    parallel(correct, spans(n, _STRIP))
-    shift -= centre @ centre / 2
-    parallel(lambda span: _finish(product, span.start, span.stop, shift, markers.scale[0] ** 2), spans(n, _STRIP))
+    scale = rows.markers.scale[0] ** 2
+    if columns is None:
+        product = cross_products(rows.planes, rows.planes, np.zeros((rows.n, rows.n)))
+        shift = rows.correct(product, rows)
+        parallel(lambda span: _finish(product, span.start, span.stop, shift, scale), spans(rows.n, _STRIP))
+        return product
+    product = cross_products(rows.planes, columns.planes, np.empty((rows.n, columns.n)))
+    product -= columns.correct(product, rows)
+    product -= rows.correct(product.T, columns)[:, None]
+    product *= scale
     return product
 
 
@@ -82,13 +104,14 @@ def _correct(
     starts: Array,
     gaps: Array,
     first: int,
-    strip: Array,
+    square: bool,
     product: Array,
     shift: Array,
+    strip: Array,
     work: Array,
 ) -> None:
     """For one strip of animals: find their r, and add S H' to their columns, in both triangles."""
-    count, total = min(_STRIP, len(product) - first), at(work, 0)
+    count, total = min(_STRIP, product.shape[1] - first), at(work, 0)
     for j in range(_STRIP):
         total[j] = 0
     for k in range(len(used)):
@@ -111,7 +134,7 @@ def _correct(
             for j in range(_STRIP):
                 total[j] += c * (c / 2 if x[j] == 2 else float(x[j]))
         for j in range(count):
-            product[i, first + j] += total[j] * (2 if i == first + j else 1)
+            product[i, first + j] += total[j] * (2 if square and i == first + j else 1)
 
 
 @kernel

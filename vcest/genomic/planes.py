@@ -56,24 +56,23 @@ def _transpose(packed: Array, markers: Array, first: int, planes: Array, work: A
                 plane[eighth] = work[eighth, b] >> 8 * k
 
 
-def cross_products(planes: Array, n: int) -> Array:
-    """The lower triangle of X X', exactly, with X the calls less one and a missing call 0."""
-    products = np.zeros((n, n))
-    tiles = list(spans(n, _TILE))[::-1]
-    parallel(lambda span: _cross(planes, span.start, span.stop, products), tiles)
+def cross_products(rows: Array, columns: Array, products: Array) -> Array:
+    """X Y' exactly, with X and Y the calls less one and a missing call 0. If they are one, only the lower triangle."""
+    tiles = list(spans(len(products), _TILE))[::-1]
+    parallel(lambda span: _cross(rows, columns, rows is columns, span.start, span.stop, products), tiles)
     return products
 
 
 @kernel
-def _cross(planes: Array, first: int, last: int, products: Array) -> None:
+def _cross(rows: Array, columns: Array, lower: bool, first: int, last: int, products: Array) -> None:
     """Two animals by two at a time. Shared homozygotes count 1, less 2 for each that is opposed."""
-    words, n = planes.shape[2], len(products)
-    for j in range(0, last, 2):
-        c, c_sign = at(planes, 2 * j * words), at(planes, (2 * j + 1) * words)
-        d, d_sign = at(planes, (2 * j + 2) * words), at(planes, (2 * j + 3) * words)
-        for i in range(max(first, j), last, 2):
-            a, a_sign = at(planes, 2 * i * words), at(planes, (2 * i + 1) * words)
-            b, b_sign = at(planes, (2 * i + 2) * words), at(planes, (2 * i + 3) * words)
+    words, (n, m) = rows.shape[2], products.shape
+    for j in range(0, last if lower else m, 2):
+        c, c_sign = at(columns, 2 * j * words), at(columns, (2 * j + 1) * words)
+        d, d_sign = at(columns, (2 * j + 2) * words), at(columns, (2 * j + 3) * words)
+        for i in range(max(first, j) if lower else first, last, 2):
+            a, a_sign = at(rows, 2 * i * words), at(rows, (2 * i + 1) * words)
+            b, b_sign = at(rows, (2 * i + 2) * words), at(rows, (2 * i + 3) * words)
             ac = ad = bc = bd = ac_opposed = ad_opposed = bc_opposed = bd_opposed = 0
             for w in range(words):
                 shared = a[w] & c[w]
@@ -89,10 +88,12 @@ def _cross(planes: Array, first: int, last: int, products: Array) -> None:
                 bd += popcount(shared)
                 bd_opposed += popcount(shared & (b_sign[w] ^ d_sign[w]))
             products[i, j] = ac - 2 * ac_opposed
-            if j < i:
+            if j + 1 < m and (j < i or not lower):
                 products[i, j + 1] = ad - 2 * ad_opposed
             if i + 1 < n:
-                products[i + 1, j], products[i + 1, j + 1] = bc - 2 * bc_opposed, bd - 2 * bd_opposed
+                products[i + 1, j] = bc - 2 * bc_opposed
+                if j + 1 < m:
+                    products[i + 1, j + 1] = bd - 2 * bd_opposed
 
 
 def compare(planes: Array, pairs: Array) -> Array:

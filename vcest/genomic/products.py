@@ -7,7 +7,7 @@ X goes through the vector loops, and M is a short list.
 import numpy as np
 from scipy import sparse
 
-from vcest.genomic.lanes import add_tile, dot_tile, markers
+from vcest.genomic.lanes import MARKERS, add_tile, dot_tile
 from vcest.genomic.markers import Markers
 from vcest.genomic.packed import CODES, DOSAGE, count_calls
 from vcest.io.genotypes import NO_CALL
@@ -16,6 +16,7 @@ from vcest.runtime.jit import at, kernel
 from vcest.runtime.threads import parallel, thread_count
 
 _COLUMNS = 3  # at a time
+_WORTH_A_THREAD = 1 << 20  # bytes
 _CACHED = 1 << 15  # values of animals that one sweep over the markers keeps in the cache
 
 
@@ -34,7 +35,7 @@ class Products:
         self.markers, self.n, self.m = markers, markers.animals, len(markers.used)
         self.packed, self.width = markers.calls.packed, markers.calls.packed.shape[1]
         # The last marker is repeated, to fill the last tile.
-        self.starts = np.pad(markers.used, (0, -self.m % 8), "edge").astype(np.int64) * self.width
+        self.starts = np.pad(markers.used, (0, -self.m % MARKERS), "edge").astype(np.int64) * self.width
         self.centre = 2 * markers.frequency[:, None]
         self.missing = self._missing()
 
@@ -48,13 +49,14 @@ class Products:
         return sparse.csr_array((np.ones(len(animals)), animals, starts), (self.m, self.n))
 
     def _shares(self) -> list[slice]:
-        return list(spans(len(self.starts), 8 * -(-len(self.starts) // (8 * thread_count()))))
+        threads = min(thread_count(), 1 + self.m * self.width // _WORTH_A_THREAD)
+        return list(spans(len(self.starts), MARKERS * -(-self.m // (MARKERS * threads))))
 
     def _sweep(self, share: slice, animals: Array, effects: Array, to_animals: bool) -> None:
         for group in spans(len(animals), _COLUMNS):
             columns = (0,) * (group.stop - group.start)
             arrays = self.packed, self.starts, share.start, share.stop, animals[group], effects[group]
-            _sweep(_TABLE, *arrays, columns, markers(len(columns)), np.empty(8 * _COLUMNS), to_animals)
+            _sweep(_TABLE, *arrays, columns, np.empty(MARKERS * _COLUMNS), to_animals)
 
     def to_markers(self, v: Array) -> Array:
         """Z'V."""
@@ -89,24 +91,23 @@ def _sweep(
     animals: Array,
     effects: Array,
     columns: tuple[int, ...],
-    step: int,
     tile: Array,
     to_animals: bool,
 ) -> None:
     width, stride, reach = packed.shape[1], animals.shape[1], _CACHED // 4 // len(columns)
     for byte in range(0, width, reach):
         count, calls, values = min(reach, width - byte), at(packed, byte), at(animals, 4 * byte)
-        for marker in range(first, last, step):
+        for marker in range(first, last, MARKERS):
             if to_animals:
                 for c in range(len(columns)):
-                    for k in range(step):
-                        tile[c * step + k] = effects[c, marker + k]
+                    for k in range(MARKERS):
+                        tile[c * MARKERS + k] = effects[c, marker + k]
                 add_tile(at(table, 0), calls, at(starts, marker), values, stride, columns, count, at(tile, 0))
             else:
                 dot_tile(at(table, 0), calls, at(starts, marker), values, stride, columns, count, at(tile, 0))
                 for c in range(len(columns)):
-                    for k in range(step):
-                        effects[c, marker + k] += tile[c * step + k]
+                    for k in range(MARKERS):
+                        effects[c, marker + k] += tile[c * MARKERS + k]
 
 
 @kernel

@@ -14,6 +14,7 @@ from functools import wraps
 from pathlib import Path
 from typing import Any, ParamSpec
 
+import numpy as np
 import pandas as pd
 
 from vcest.io.matrices import NamedMatrix
@@ -35,6 +36,7 @@ class Result:
     report: list[str]  # the closing lines for a person
     matrices: dict[str, NamedMatrix] = field(default_factory=dict)
     matrix_format: str | None = None
+    archives: dict[str, dict[str, Any]] = field(default_factory=dict)
     record: journal.Journal = field(default_factory=journal.current, repr=False)
 
     @property
@@ -49,6 +51,8 @@ class Result:
                 write_table(stage / f"{name}.txt", table)
             for name, matrix in self.matrices.items():
                 write_matrix(stage / name, matrix, self.matrix_format)
+            for name, arrays in self.archives.items():
+                np.savez(stage / name, **arrays)
             inputs = self.record.inputs
             summary = self.summary | {"inputs": dict(zip(map(str, inputs), parallel(checksum, inputs)))}
             seconds = self.record.seconds | {"writing": time.perf_counter() - start}

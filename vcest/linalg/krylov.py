@@ -8,6 +8,7 @@ from scipy.linalg import eigvalsh_tridiagonal
 
 from vcest.runtime import journal
 from vcest.runtime.arrays import Array
+from vcest.runtime.errors import ConvergenceError
 
 Operator = Callable[[Array], Array]
 
@@ -27,6 +28,7 @@ def conjugate_gradients(
     tolerance: float,
     max_iterations: int,
     start: Array | None = None,
+    label: str = "",
 ) -> Iterated:
     """Solve C X = B for each column of B, until the error e of each has sqrt(e'Ce) below ``tolerance``.
 
@@ -46,7 +48,10 @@ def conjugate_gradients(
             least = min(least, _least_ritz_value(steps, turns))
             return Iterated(x, len(steps), float(np.sqrt(size.max() / least)), False)
         image = multiply(direction)
-        steps.append(_ratio(size, _dots(direction, image)))
+        energy = _dots(direction, image)
+        if not (energy[size > 0] > 0).all():  # the matrix is not positive definite
+            return Iterated(x, len(steps), error, False)
+        steps.append(_ratio(size, energy))
         x += steps[-1] * direction
         image *= steps[-1]
         residual -= image
@@ -61,10 +66,27 @@ def conjugate_gradients(
         if error <= tolerance or len(steps) % 20 == 0:
             earlier, least = least, min(least, _least_ritz_value(steps, turns))
             error = float(np.sqrt(size.max() / least))
-            journal.progress(f"PCG iteration {len(steps)}: error about {error:.1e}")
+            if label:
+                journal.progress(f"{label} iteration {len(steps)}: error about {error:.1e}")
             if error <= tolerance and least > 0.9 * earlier:
                 break
     return Iterated(x, len(steps), error, True)
+
+
+def solve_closely(multiply: Operator, precondition: Operator, right: Array, name: str) -> Array:
+    """To ten digits, whatever the scale: for a solve inside another iteration. ``name`` is the matrix's."""
+    sizes = np.sqrt(np.abs(_dots(right, precondition(right)))) if right.size else np.zeros(right.shape[1])
+    scaled = right / np.where(sizes > 0, sizes, 1)
+    return converged(conjugate_gradients(multiply, precondition, scaled, 1e-10, 5000), name) * sizes
+
+
+def converged(found: Iterated, name: str) -> Array:
+    if not found.converged:
+        raise ConvergenceError(
+            f"an inner solve with {name} did not converge in {found.iterations:,} iterations: its error is about "
+            f"{found.error:.2g}. Look for a matrix that is nearly singular, or effects that are nearly confounded."
+        )
+    return found.solution
 
 
 def _dots(a: Array, b: Array) -> Array:

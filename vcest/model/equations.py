@@ -14,7 +14,7 @@ import numpy as np
 from vcest.model.design import Effect
 from vcest.model.model import Model
 from vcest.model.observations import Residuals
-from vcest.model.relationships.base import Precision
+from vcest.model.relationships.base import Precision, Prior
 from vcest.runtime.arrays import Array
 
 
@@ -25,12 +25,17 @@ class Block:
     effect: Effect
     start: int
     basis: Array
-    precision: Precision | None = None  # None for a fixed effect
+    prior: Prior | None = None  # None for a fixed effect
     root: Array | None = None  # of the covariance of w, on the scale of the traits
 
     @property
     def size(self) -> int:
-        return self.precision.size if self.precision else len(self.effect.levels)
+        return self.prior.size if self.prior else len(self.effect.levels)
+
+    @property
+    def precision(self) -> Precision | None:
+        """The prior, if its entries are at hand."""
+        return self.prior if isinstance(self.prior, Precision) else None
 
     @property
     def rank(self) -> int:
@@ -68,19 +73,25 @@ class Block:
         return self.rank < int(self.basis.any(1).sum())
 
     def to_levels(self, w: Array) -> Array:
-        return w if self.precision is None else _unflat(self.precision.to_levels(_flat(w)), w)
+        if not self.rank:
+            return np.empty((len(self.effect.levels), *w.shape[1:]))
+        return w if self.prior is None else _unflat(self.prior.to_levels(_flat(w)), w)
 
     def from_levels(self, u: Array) -> Array:
-        return u if self.precision is None else _unflat(self.precision.from_levels(_flat(u)), u)
+        if not self.rank:
+            return np.empty((self.size, *u.shape[1:]))
+        return u if self.prior is None else _unflat(self.prior.from_levels(_flat(u)), u)
 
     def with_prior(self, pull: Array, w: Array, u: Array) -> Array:
         """``from_levels(pull)`` plus the inverse covariance times w, where u is ``to_levels(w)``."""
-        if self.precision is None:
+        if self.prior is None:
             return pull
+        if not self.rank:
+            return w
         if self.root is not None:
             same, w = np.may_share_memory(u, w), within(self.inner, w)
             u = w if same else within(self.inner, u)
-        return _unflat(self.precision.gather(_flat(pull), _flat(w), _flat(u)), w)
+        return _unflat(self.prior.gather(_flat(pull), _flat(w), _flat(u)), w)
 
     def to_components(self, u: Array) -> Array:
         return u if self._plain else within(self.basis, u)
@@ -108,25 +119,23 @@ class Equations:
     """``roots`` has a root of each of the model's matrices. ``components`` asks for that scale in every group.
 
     A group with unknown-parent groups always keeps the scale of the traits, on which they are fixed.
-    ``precisions`` stand in for the relationships' own.
+    ``priors`` stand in for the relationships' precisions.
     """
 
     def __init__(
-        self, model: Model, roots: Sequence[Array], components: bool = False, precisions: Sequence[Precision] = ()
+        self, model: Model, roots: Sequence[Array], components: bool = False, priors: Sequence[Prior] = ()
     ) -> None:
         self.model = model
         self.residuals = Residuals(model.observations, [root @ root.T for root in roots[len(model.random) :]])
         self.blocks: list[Block] = []
         for effect in model.fixed:
             self.blocks.append(Block(effect, self.size, np.eye(effect.width)))
-        for effect, root, precision in zip(
-            model.random, roots, precisions or [e.related.precision for e in model.random]
-        ):
+        for effect, root, prior in zip(model.random, roots, priors or [e.related.precision for e in model.random]):
             active = root.any(1)
             if effect.related.groups or (not components and _well_conditioned(root[active])):
-                self.blocks.append(Block(effect, self.size, np.eye(effect.width)[:, active], precision, root[active]))
+                self.blocks.append(Block(effect, self.size, np.eye(effect.width)[:, active], prior, root[active]))
             else:
-                self.blocks.append(Block(effect, self.size, root, precision))
+                self.blocks.append(Block(effect, self.size, root, prior))
 
     @property
     def size(self) -> int:
@@ -142,7 +151,7 @@ class Equations:
         parts = [np.empty(0, np.int64)]
         for block, estimable in zip(self.blocks, self.model.fixed_part.estimable):
             if len(estimable):
-                levels = np.arange(block.size - len(estimable), block.size)
+                levels = np.arange(len(block.effect.levels) - len(estimable), len(block.effect.levels))
                 parts.append(block.numbers(levels)[~estimable])
         return np.concatenate(parts)
 

@@ -1,103 +1,53 @@
-"""The equations solved by iteration on the data, preconditioned with each level's own block."""
+"""The equations solved by iteration on the data."""
+
+import copy
 
 import numpy as np
 
 from vcest.linalg.krylov import Iterated, conjugate_gradients
-from vcest.model.equations import Block, Equations, within
-from vcest.model.observations import Residuals
+from vcest.model.equations import Equations
+from vcest.model.model import Model
+from vcest.model.preconditioner import Preconditioner
 from vcest.runtime import journal
 from vcest.runtime.arrays import Array
-from vcest.runtime.jit import at, kernel
-
-
-class BlockJacobi:
-    def __init__(self, equations: Equations) -> None:
-        self.equations = equations
-        kept = np.ones((equations.size, 1), bool)
-        kept[equations.dropped] = False
-        self.inverses = [
-            _inverted(_own_blocks(block, equations.residuals), block.of(kept)[:, :, 0]) for block in equations.blocks
-        ]
-
-    def __call__(self, r: Array) -> Array:
-        z = np.empty(r.shape)
-        for block, inverse in zip(self.equations.blocks, self.inverses):
-            _apply(inverse, block.of(r), block.of(z))
-        return z
+from vcest.runtime.cost import Cost, arithmetic, streaming
 
 
 def solve_iteratively(
     equations: Equations, right: Array, tolerance: float, max_iterations: int, start: Array | None = None
 ) -> Iterated:
+    with journal.phase("preconditioning"):
+        precondition = Preconditioner(equations)
     with journal.phase("iterating"):
-        return conjugate_gradients(equations.multiply, BlockJacobi(equations), right, tolerance, max_iterations, start)
+        return conjugate_gradients(equations.multiply, precondition, right, tolerance, max_iterations, start, "PCG")
 
 
-def information_blocks(block: Block, residuals: Residuals) -> Array:
-    """The diagonal blocks of Z' R^-1 Z, for each level, on the scale of the unknowns."""
-    effect = block.effect
-    blocks = np.zeros((len(effect.levels), effect.width, effect.width))
-    for one in effect.terms:
-        for other in effect.terms:
-            _accumulate(*one.arrays, *other.arrays, residuals.inverses, residuals.pattern, residuals.weight, blocks)
-    return blocks if np.array_equal(block.basis, np.eye(effect.width)) else within(block.basis.T, blocks @ block.basis)
+def iteration_cost(model: Model, markers: bool, columns: int, iterations: int) -> Cost:
+    values, terms = (
+        model.observations.y.size,
+        sum(len(term.component) for effect in model.effects for term in effect.terms),
+    )
+    total = streaming((100.0 * model.equations + 24 * values * (2 + terms)) * columns * iterations + 3e6 * iterations)
+    for effect in model.random:
+        total += effect.related.operator_cost(markers, columns * effect.width, iterations)
+    blocks = sum(len(effect.levels) * effect.width**2 for effect in model.effects)
+    return total + arithmetic(0, 3 * blocks + (11 * model.equations + 3 * values) * columns)
 
 
-def _own_blocks(block: Block, residuals: Residuals) -> Array:
-    blocks = information_blocks(block, residuals)
-    if block.precision is None:
-        return blocks
-    blocks = block.precision.from_levels(blocks.reshape(len(blocks), block.rank**2), squared=True)
-    return blocks.reshape(block.size, block.rank, block.rank) + block.precision.diagonal()[:, None, None] * block.inner
-
-
-def _inverted(blocks: Array, kept: Array) -> Array:
-    both = kept[:, :, None] & kept[:, None, :]
-    blocks = np.where(both, blocks, np.eye(kept.shape[1]))
-    if kept.shape[1] == 1:
-        return both / blocks
-    scale = np.diagonal(blocks, axis1=1, axis2=2) ** -0.5
-    scale = scale[:, :, None] * scale[:, None, :]
-    return both * scale * np.linalg.inv(blocks * scale)
-
-
-@kernel
-def _accumulate(
-    level: Array,
-    values: Array,
-    component: Array,
-    other_level: Array,
-    other_values: Array,
-    other_component: Array,
-    inverses: Array,
-    pattern: Array,
-    weight: Array,
-    blocks: Array,
-) -> None:
-    for b in range(len(component)):
-        for c in range(len(other_component)):
-            for i in range(len(level)):
-                if level[i] < 0 or level[i] != other_level[i]:
-                    continue
-                x = (
-                    weight[i]
-                    * (values[i, b] if len(values) else 1.0)
-                    * (other_values[i, c] if len(other_values) else 1.0)
-                )
-                for s in range(component.shape[1]):
-                    for t in range(component.shape[1]):
-                        if component[b, s] >= 0 and other_component[c, t] >= 0:
-                            blocks[level[i], component[b, s], other_component[c, t]] += x * inverses[pattern[i], s, t]
-
-
-@kernel
-def _apply(inverses: Array, r: Array, z: Array) -> None:
-    n, k, v = r.shape
-    for level in range(n):
-        block, given, product = at(inverses, level * k * k), at(r, level * k * v), at(z, level * k * v)
-        for a in range(k):
-            for c in range(v):
-                total = 0.0
-                for b in range(k):
-                    total += block[a * k + b] * given[b * v + c]
-                product[a * v + c] = total
+def starting_point(equations: Equations, random: list[Array] | None = None) -> Array:
+    """Unknowns with these values of the groups (levels by components), or none, and fixed effects that suit them."""
+    x, y = np.zeros((equations.size, 1)), equations.model.observations.y[:, :, None]
+    if random is not None:
+        for block, u in zip(equations.random, random):
+            assert block.prior
+            block.of(x)[:, :, 0] = block.prior.unknowns(u @ np.linalg.pinv(block.basis).T) if block.rank else 0
+        x[equations.dropped] = 0
+        y = y - equations.fitted(x)
+    fixed = copy.copy(equations)
+    fixed.blocks = equations.blocks[: len(equations.model.fixed)]
+    fixed.dropped = equations.dropped[equations.dropped < fixed.size]
+    if fixed.size:
+        x[: fixed.size] = conjugate_gradients(
+            fixed.multiply, Preconditioner(fixed), fixed.right_side(y), 1.0, 8
+        ).solution
+    return x

@@ -1,6 +1,7 @@
 """The user's files, each read when first needed, and the relationships that they define."""
 
-from dataclasses import dataclass
+import copy
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -13,10 +14,13 @@ from vcest.io.matrices import read_factor, read_matrix
 from vcest.io.text import MISSING, Text, among, encode, lookup, some
 from vcest.model.records import Records
 from vcest.model.relationships.additive import Additive, SingleStep
+from vcest.model.relationships.apy import Apy
 from vcest.model.relationships.base import Relationship
+from vcest.model.relationships.blended import Blended
 from vcest.model.relationships.dense import Dense, Factored, Given, Inverse
 from vcest.model.relationships.genomic import Genomic
 from vcest.params import schema
+from vcest.pedigree.genotyped import A22
 from vcest.pedigree.numerator import Numerator
 from vcest.pedigree.pedigree import Pedigree
 from vcest.pedigree.reading import USUAL_NAMES, read_pedigree
@@ -55,7 +59,18 @@ class Sources:
     def genotype_settings(self) -> schema.Genotypes:
         if self.parameters.genotypes is None:
             raise InputError(f"{self.parameters.where('genotypes')}: this needs genotypes. Add 'genotypes: FILE'.")
-        return self.parameters.genotypes
+        settings, pedigree = self.parameters.genotypes, self.parameters.pedigree
+        if pedigree and pedigree.metafounders:
+            fixed = {"frequencies": 0.5, "tune": "none"}
+            if any(
+                key in settings.model_fields_set and getattr(settings, key) != value for key, value in fixed.items()
+            ):
+                journal.warn(
+                    "With metafounders, allele frequencies are 0.5 and G is not tuned; genotypes.frequencies and "
+                    ".tune are overruled."
+                )
+            return settings.model_copy(update=fixed)
+        return settings
 
     @cached_property
     def screened(self) -> Screened:
@@ -74,6 +89,17 @@ class Sources:
     @cached_property
     def markers(self) -> Markers:
         return code_markers(self.screened, self.genotype_settings)
+
+    def reweighted(self, weights: Array) -> "Sources":
+        """The same inputs, with these weights on top of the user's. G keeps its expected diagonal."""
+        markers, sources = code_markers(self.screened, self.genotype_settings), copy.copy(self)
+        variance = markers.scale**2 * markers.frequency * (1 - markers.frequency)
+        for name in ("genomic", "plain", "single_step"):
+            vars(sources).pop(name, None)
+        sources.markers = replace(
+            markers, scale=markers.scale * np.sqrt(weights * variance.sum() / (weights @ variance))
+        )
+        return sources
 
     @cached_property
     def genomic(self) -> Dense:
@@ -178,13 +204,25 @@ class Sources:
 
     @cached_property
     def single_step(self) -> SingleStep:
-        additive = self.additive
-        return SingleStep(additive.ids, additive.a, self.population.genotyped, self.genomic, self.genotype_settings)
+        additive, settings, genotyped = self.additive, self.genotype_settings, self.population.genotyped
+        blended = Blended(self.genomic, A22(additive.a, genotyped), settings.tune, settings.blend)
+        blended.check_agreement()
+        blended.check_definite()
+        return SingleStep(additive.ids, additive.a, genotyped, blended, self._apy(blended))
+
+    @cached_property
+    def plain(self) -> Dense:
+        """The G of the relationship ``genomic``."""
+        return self._apy(self.genomic) or self.genomic
+
+    def _apy(self, g: Dense) -> Apy | None:
+        settings = self.genotype_settings.apy
+        return Apy(g, self.genomic, settings, self.parameters.results / "apy.npz") if settings else None
 
     def relationship(self, given: schema.Relationship) -> Relationship:
         """Any but the identity, whose levels come from the records."""
         if given.kind:
-            return getattr(self, {"pedigree": "additive"}.get(given.kind, given.kind))
+            return getattr(self, {"pedigree": "additive", "genomic": "plain"}.get(given.kind, given.kind))
         if given not in self._given:
             with journal.phase("reading matrices"):
                 self._given[given] = _read_relationship(given)

@@ -53,6 +53,7 @@ Matrix = Annotated[tuple[tuple[FiniteFloat, ...], ...], BeforeValidator(_as_matr
 Share = Annotated[float, Field(ge=0, le=1)]
 Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
 Count = Annotated[int, Field(ge=1)]
+Seed = Annotated[int, Field(ge=0)]
 
 
 class Section(BaseModel):
@@ -105,6 +106,29 @@ class PedigreeFile(Section):
     inbreeding: bool = True
     depth: Annotated[int, Field(ge=0)] | None = None
     groups: ParentGroups = Field(default_factory=ParentGroups)
+    metafounders: File | None = None
+
+    @model_validator(mode="after")
+    def _one_base(self) -> Self:
+        if self.metafounders and (self.groups.ids or self.groups.prefix or not self.inbreeding):
+            raise MisplacedError(
+                "metafounders take the place of groups, and need inbreeding. Remove the other key.", "metafounders"
+            )
+        return self
+
+
+def _count_or_file(value: Any, info: ValidationInfo) -> Any:
+    if not str(value).lstrip("-").isdecimal():
+        return _locate(Path(value), info) if isinstance(value, str | Path) and value != "auto" else value
+    if int(value) < 1:
+        raise ValueError("a core needs at least one animal.")
+    return int(value)
+
+
+class Apy(Section):
+    short_for = "core"
+    core: Annotated[Literal["auto"] | int | Path, BeforeValidator(_count_or_file)]
+    seed: Seed = 1
 
 
 class Genotypes(Section):
@@ -121,6 +145,7 @@ class Genotypes(Section):
     weights: File | None = None
     tune: Literal["means", "shift", "fst", "none"] = "means"
     blend: Share = 0.05
+    apy: Apy | None = None
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:
@@ -250,9 +275,18 @@ class Reml(Section):
 class Blup(Section):
     solver: Literal["auto", "direct", "pcg"] = "auto"
     engine: Literal["auto", "sparse", "canonical", "spectral", "dense"] = "auto"
-    single_step: Literal["auto", "regular"] = "auto"
+    single_step: Literal["auto", "regular", "extended", "iterative", "markers"] = "auto"
     max_iterations: Count = 10_000
     tolerance: Positive = 1e-4
+    relaxation: Annotated[float, Field(gt=0, lt=2)] | None = None
+    start: File | None = None
+    marker_effects: bool = False
+    window: Count = 20
+    reweight: Annotated[int, Field(ge=0, le=20)] = 0
+
+    @property
+    def wants_markers(self) -> bool:
+        return self.marker_effects or self.reweight > 0
 
 
 class Reliability(Section):
@@ -270,6 +304,7 @@ class Parameters(Section):
     random: dict[str, RandomGroup] = {}
     residual: Residual = Field(default_factory=Residual)
     variances: File | None = None
+    out: File | None = None
     reml: Reml = Field(default_factory=Reml)
     blup: Blup = Field(default_factory=Blup)
     reliability: Reliability = Field(default_factory=Reliability)
@@ -318,6 +353,11 @@ class Parameters(Section):
     @property
     def file(self) -> Path | None:
         return self._file
+
+    @property
+    def results(self) -> Path:
+        """The folder for the results."""
+        return self.out or (self._file.parent if self._file else Path()) / "results"
 
     def where(self, key: str) -> str:
         """The start of a message about a dotted key: its file and line, and the key."""

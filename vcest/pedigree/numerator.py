@@ -1,6 +1,6 @@
 """The numerator relationship matrix A = T D T', where T^-1 takes the parents' mean from each animal."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -8,9 +8,9 @@ from scipy import sparse
 
 from vcest.pedigree.inbreeding import inbreeding, mendelian_variances
 from vcest.pedigree.order import with_ancestors
+from vcest.pedigree.passes import add_inverse, pass_down, pass_up
 from vcest.pedigree.pedigree import Pedigree
 from vcest.runtime.arrays import Array, places, spans
-from vcest.runtime.jit import at, kernel
 from vcest.runtime.threads import parallel
 
 
@@ -23,12 +23,16 @@ class Numerator:
     diagonal: Array  # 1 + F
     groups: int = 0
     inbred: bool = True
+    gamma: Array = field(
+        default_factory=lambda: np.empty((0, 0))
+    )  # stands in D for the first animals, the metafounders
 
     @classmethod
     def of(cls, pedigree: Pedigree, inbred: bool = True) -> "Numerator":
         coefficients = pedigree.inbreeding if inbred else np.zeros(pedigree.size)
         variance = mendelian_variances(pedigree.known, coefficients)
-        return cls(pedigree.parent, variance, 1 + coefficients, pedigree.groups, inbred)
+        variance[: len(pedigree.gamma)] = np.inf
+        return cls(pedigree.parent, variance, 1 + coefficients, pedigree.groups, inbred, pedigree.gamma)
 
     @property
     def size(self) -> int:
@@ -49,7 +53,24 @@ class Numerator:
 
     @property
     def log_determinant(self) -> float:
-        return float(np.log(self.variance).sum())
+        return float(np.log(self.variance[len(self.gamma) :]).sum() + np.linalg.slogdet(self.gamma)[1])
+
+    @cached_property
+    def rough_variance(self) -> Array:
+        """D, with the metafounders taken as independent."""
+        return (
+            np.concatenate([self.gamma.diagonal(), self.variance[len(self.gamma) :]])
+            if len(self.gamma)
+            else self.variance
+        )
+
+    def solve(self, v: Array, onto: Array | None = None) -> Array:
+        """A^-1 V, over the groups too, added to ``onto``."""
+        product, k = np.zeros(v.shape) if onto is None else np.ascontiguousarray(onto), len(self.gamma)
+        add_inverse(self.parent, self.variance, np.ascontiguousarray(v), product)
+        if k:
+            product[:k] += np.linalg.solve(self.gamma, v[:k])
+        return product
 
     def inverse(self) -> sparse.csr_array:
         """A^-1 by Henderson's rules, with Quaas's rows for the groups after the animals'."""
@@ -59,35 +80,43 @@ class Numerator:
         values = (np.array([1, -0.5, -0.5]) / np.sqrt(self.variance)[:, None])[present]
         starts = np.concatenate([[0], np.cumsum(present.sum(1))]).astype(np.int32 if n < 1 << 27 else np.int64)
         root = sparse.csr_array((values, columns[present], starts), (n, n + self.groups))
-        return sparse.csr_array(root.T.tocsr() @ root)
+        inverse = sparse.csr_array(root.T.tocsr() @ root)
+        if len(self.gamma):
+            corner = sparse.csr_array(np.linalg.inv(self.gamma))
+            corner.resize(inverse.shape)
+            return inverse + corner
+        return inverse
 
     def multiply(self, v: Array) -> Array:
         """A V, in two passes over the pedigree (Colleau 2002)."""
         x = np.array(v, float, order="C")
         pass_up(self.known, x)
-        x *= self.variance[:, None]
+        k = len(self.gamma)
+        x[:k] = self.gamma @ x[:k]
+        x[k:] *= self.variance[k:, None]
         pass_down(self.known, x, 0.5)
         return x
 
     def behind(self, animals: Array) -> tuple["Numerator", Array]:
         """A over these animals and their ancestors alone, without groups, and the animals' places in it."""
-        kept = np.flatnonzero(with_ancestors(self.known, animals))
+        kept = np.flatnonzero(with_ancestors(self.known, np.concatenate([np.arange(len(self.gamma)), animals])))
         number = places(kept, self.size)
-        return Numerator(number[self.known[kept]], self.variance[kept], self.diagonal[kept], 0, self.inbred), number[
-            animals
-        ]
+        return Numerator(
+            number[self.known[kept]], self.variance[kept], self.diagonal[kept], 0, self.inbred, self.gamma
+        ), number[animals]
 
-    def block(self, animals: Array) -> Array:
-        """The dense matrix among distinct animals: A22, for the genotyped."""
-        small, where = self.behind(animals)
-        block = np.empty((len(animals),) * 2)
+    def block(self, rows: Array, columns: Array | None = None) -> Array:
+        """The dense matrix among these animals, or between them and others."""
+        small, where = self.behind(rows if columns is None else np.concatenate([rows, columns]))
+        own, others = where[: len(rows)], where if columns is None else where[len(rows) :]
+        block = np.empty((len(own), len(others)))
 
         def fill(span: slice) -> None:
             units = np.zeros((small.size, span.stop - span.start))
-            units[where[span], np.arange(units.shape[1])] = 1
-            block[span] = small.multiply(units)[where].T
+            units[own[span], np.arange(units.shape[1])] = 1
+            block[span] = small.multiply(units)[others].T
 
-        parallel(fill, spans(len(animals), 32))
+        parallel(fill, spans(len(rows), 16))
         return block
 
     def from_groups(self, g: Array) -> Array:
@@ -101,29 +130,3 @@ class Numerator:
         x = np.array(v, float, order="C")
         pass_up(self.parent, x)
         return x[self.size :]
-
-
-@kernel
-def pass_up(parent: Array, x: Array) -> None:
-    """x becomes T' x: from the youngest, each animal gives half its value to each parent."""
-    v = x.shape[1]
-    for animal in range(len(parent) - 1, -1, -1):
-        own = at(x, animal * v)
-        for side in range(2):
-            if parent[animal, side] >= 0:
-                elder = at(x, parent[animal, side] * v)
-                for c in range(v):
-                    elder[c] += own[c] / 2
-
-
-@kernel
-def pass_down(parent: Array, x: Array, share: float) -> None:
-    """From the oldest, each animal receives a share of each parent's value. With a half, x becomes T x."""
-    v = x.shape[1]
-    for animal in range(len(parent)):
-        own = at(x, animal * v)
-        for side in range(2):
-            if parent[animal, side] >= 0:
-                elder = at(x, parent[animal, side] * v)
-                for c in range(v):
-                    own[c] += share * elder[c]

@@ -1,6 +1,6 @@
 """Numbered animals with their parents."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 
@@ -10,8 +10,9 @@ import pyarrow as pa
 from vcest.io.text import Text
 from vcest.pedigree.inbreeding import inbreeding
 from vcest.pedigree.order import generations, with_ancestors
+from vcest.pedigree.passes import pass_down
 from vcest.runtime import journal
-from vcest.runtime.arrays import Array, places
+from vcest.runtime.arrays import Array, places, spans
 
 
 @dataclass(frozen=True)
@@ -22,6 +23,9 @@ class Pedigree:
     ids: Text
     parent: Array  # animals by (sire, dam): an animal, a group, or -1
     unknown: tuple[str, ...] = ()  # the codes that mean no animal
+    gamma: Array = field(
+        default_factory=lambda: np.empty((0, 0))
+    )  # among the metafounders, which are the first animals
 
     @classmethod
     def ordered(cls, path: Path, ids: Text, parent: Array, is_group: Array, unknown: tuple[str, ...]) -> "Pedigree":
@@ -49,7 +53,27 @@ class Pedigree:
     @cached_property
     def inbreeding(self) -> Array:
         with journal.phase("inbreeding"):
-            return inbreeding(self.known)
+            if not len(self.gamma):
+                return inbreeding(self.known)
+            variances = np.where(np.arange(self.size) < len(self.gamma), 0, np.nan)
+            return inbreeding(self.known, self._inherited(), variances)
+
+    def _inherited(self) -> Array:
+        """The part of F that comes from the metafounders: half of q_sire' Gamma q_dam, and their own gamma - 1."""
+        k, inherited = len(self.gamma), np.zeros(self.size)
+        root = np.linalg.cholesky(self.gamma)
+        for span in spans(k, 8):
+            x = np.zeros((self.size + 1, span.stop - span.start))
+            x[:k] = root[:, span]
+            pass_down(self.known, x, 0.5)
+            inherited += np.einsum("ij,ij->i", x[self.known[:, 0]], x[self.known[:, 1]]) / 2
+        inherited[:k] = self.gamma.diagonal() - 1
+        return inherited
+
+    def with_metafounders(self, levels: Array, gamma: Array) -> "Pedigree":
+        """With these founders moved to the front."""
+        order = np.concatenate([levels, np.setdiff1d(np.arange(self.size), levels)])
+        return replace(self, ids=self.ids.take(order), parent=places(order, self.size)[self.parent[order]], gamma=gamma)
 
     def with_founders(self, ids: Text) -> "Pedigree":
         """With these new animals after the present ones."""
@@ -59,7 +83,7 @@ class Pedigree:
 
     def behind(self, animals: Array, depth: int | None = None) -> tuple["Pedigree", Array]:
         """The pedigree of these animals and their ancestors, and each old number's new one (-1 if dropped)."""
-        kept = np.flatnonzero(with_ancestors(self.known, animals, depth))
+        kept = np.flatnonzero(with_ancestors(self.known, animals, depth) | (np.arange(self.size) < len(self.gamma)))
         levels = np.concatenate([kept, np.arange(self.size, len(self.ids))])
         number = places(levels, len(self.ids))
         return replace(self, ids=self.ids.take(levels), parent=number[self.parent[kept]]), number

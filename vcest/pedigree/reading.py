@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
@@ -9,6 +10,7 @@ import pyarrow.compute as pc
 
 from vcest.io.grid import Grid
 from vcest.io.hashing import Index
+from vcest.io.matrices import read_matrix
 from vcest.io.table import Table, below_header, find_header, header_names, trimmed
 from vcest.io.text import MISSING, among, blank, encode, lookup, some, text
 from vcest.params.schema import PedigreeFile
@@ -57,8 +59,35 @@ def read_pedigree(source: PedigreeFile, missing: Sequence[str] = ()) -> Pedigree
     if (generation < 0).any():
         raise _loop_error(table, ids, subject, loop(parent, generation))
     pedigree = Pedigree.ordered(source.file, ids, parent, is_group, unknown)
+    if source.metafounders:
+        pedigree = _with_metafounders(pedigree, source.metafounders)
     _warn_of_selfing(pedigree)
     return pedigree
+
+
+def _with_metafounders(pedigree: Pedigree, path: Path) -> Pedigree:
+    matrix = read_matrix(path)
+    levels = lookup(matrix.ids, pedigree.ids)
+    if (levels < 0).all():
+        raise InputError(
+            f"{path}: none of these metafounders ({some(matrix.ids)}) is a parent in {pedigree.path}. "
+            "Check their spelling."
+        )
+    levels, gamma = levels[levels >= 0], matrix.dense()[np.ix_(levels >= 0, levels >= 0)]
+    if len(born := levels[(pedigree.parent[levels] >= 0).any(1)]):
+        raise InputError(
+            f"{path}: {pedigree.ids[born[0]]} is a metafounder, but has parents in {pedigree.path}. Remove them."
+        )
+    if np.linalg.eigvalsh(gamma)[0] < 1e-10 or gamma.diagonal().max() >= 2:
+        raise InputError(
+            f"{path}: Gamma must be positive definite, with a diagonal below 2. Merge metafounders that are alike."
+        )
+    if orphans := int((pedigree.parent < 0).any(1).sum()) - len(levels):
+        journal.warn(
+            f"{pedigree.path}: {counted(orphans, 'animal')} with an unknown parent that is no metafounder; it counts "
+            "as unrelated to all."
+        )
+    return pedigree.with_metafounders(levels, gamma)
 
 
 def _number(animal: pa.Array, parents: list[pa.Array], unknown: Sequence[str]) -> tuple[pa.Array, Array, Array]:
@@ -172,6 +201,7 @@ def _loop_error(table: Table, ids: pa.Array, subject: Array, animals: list[int])
 def _warn_of_selfing(pedigree: Pedigree) -> None:
     served = np.zeros((2, pedigree.size + 1), bool)
     served[0, pedigree.known[:, 0]] = served[1, pedigree.known[:, 1]] = True
+    served[:, : len(pedigree.gamma)] = False
     if len(both := np.flatnonzero(served[0, :-1] & served[1, :-1])):
         journal.warn(
             f"{pedigree.path}: {counted(len(both), 'animal')} used as both sire and dam: "

@@ -8,14 +8,13 @@ from scipy import sparse
 from vcest.genomic.tuning import Means
 from vcest.io.matrices import NamedMatrix
 from vcest.io.results import Result, job
-from vcest.linalg.cholesky import NotPositiveDefiniteError
-from vcest.linalg.dense import invert
+from vcest.io.writing import frame
+from vcest.model.relationships.apy import Apy
 from vcest.model.relationships.base import Precision
 from vcest.model.sources import Sources
 from vcest.params.schema import Parameters
-from vcest.runtime.arrays import Array
-from vcest.runtime.cost import arithmetic
-from vcest.runtime.errors import InputError, counted
+from vcest.runtime.cost import Cost, arithmetic
+from vcest.runtime.errors import counted
 from vcest.runtime.planning import Plan, choose
 
 
@@ -24,64 +23,48 @@ def run_make_g(parameters: Parameters, save: Collection[str] = (), matrix_format
     """The table genotype_qc and the matrix G. ``save`` may ask for ``Ginv``, ``A22``, ``Hinv`` and ``Gblend``.
 
     G is always as the markers give it. In single-step the inverses are of Gblend: G tuned and blended.
+    With APY, its parts are saved in the place of G, unless ``save`` asks for ``G`` too.
     """
     sources = Sources(parameters, single_step=bool({"A22", "Hinv", "Gblend"} & set(save)))
-    settings, ids = sources.genotype_settings, sources.genomic.ids
+    settings, raw = sources.genotype_settings, sources.genomic
+    save, ids, n = {*save, *([] if settings.apy else ["G"])}, raw.ids, raw.size
     markers = len(sources.markers.used) if settings.file else 0
-    cost = sources.genomic.block_cost(len(ids)) + arithmetic(
-        len(ids) ** 3 * len(save), len(ids) ** 2 * _extra(save, sources)
+    h = sources.single_step if sources.uses_single_step and (save != {"G"} or settings.apy) else None
+    g = h.g if h else sources.plain
+    squares = len(save) + 4 * ("Hinv" in save) + bool(h and save)
+    cost = (
+        raw.block_cost(n).repeated(len(save)) + arithmetic(n**3 * len(save - {"G"}), n * n * (squares - 1))
+        if save
+        else Cost()
     )
+    cost += g.setup_cost() if isinstance(g, Apy) else Cost()
     plan = choose(
-        [Plan("dense matrices", None, cost, counted(len(ids), "animal"))], "makeG", "leave G out: blup needs none"
+        [Plan("dense blocks", None, cost, counted(n, "animal"))], "makeG", "leave G out, since blup needs none"
     )
-    g = sources.genomic.build()
-    dense, means = {"G": g}, Means.of(g)
-    result = Result("makeG", {}, {"method": settings.method if markers else "matrix"}, [], matrix_format=matrix_format)
-    result.summary["forecast"] = plan.forecast
-    if markers:
-        result.tables["genotype_qc"] = sources.screened.report
-    if save and sources.uses_single_step:
-        h = sources.single_step
-        dense["A22"] = h.a22()
-        dense["Gblend"] = h.blended(dense["A22"], g.copy())
-        if "Ginv" in save:
-            dense["Ginv"] = h.inverted(dense["Gblend"].copy())[0]
-        if "Hinv" in save:
-            result.matrices["Hinv"] = NamedMatrix(h.ids, _as_sparse(h.precision))
-    elif "Ginv" in save:
-        dense["Ginv"] = _plain_inverse(sources, g)
-    result.matrices |= {
-        name: NamedMatrix(ids, values, markers) for name, values in dense.items() if name in ("G", *save)
-    }
-    result.summary |= {
-        "animals": len(ids),
+
+    summary = {
+        "method": settings.method if markers else "matrix",
+        "animals": n,
         "markers": markers,
-        "mean_diagonal": means.diagonal,
-        "mean_off_diagonal": means.off_diagonal,
+        "forecast": plan.forecast,
     }
-    origin = counted(markers, "marker") if markers else settings.matrix
-    result.report.append(
-        f"G of {counted(len(ids), 'animal')} from {origin}: "
-        f"mean diagonal {means.diagonal:.4f}, mean off-diagonal {means.off_diagonal:.4f}"
+    result = Result(
+        "makeG", {"genotype_qc": sources.screened.report} if markers else {}, summary, [], matrix_format=matrix_format
     )
+    builders = {"G": raw.build, "Ginv": lambda: g.inverse()[0]} | ({"A22": h.a22.block, "Gblend": g.build} if h else {})
+    dense = {name: build() for name, build in builders.items() if name in save}
+    result.matrices |= {name: NamedMatrix(ids, values, markers) for name, values in dense.items()}
+    if h and "Hinv" in save:
+        result.matrices["Hinv"] = NamedMatrix(h.ids, _as_sparse(h.precision))
+    result.report.append(f"{counted(n, 'animal')}, from {counted(markers, 'marker') if markers else settings.matrix}")
+    if "G" in dense:
+        means = Means.of(dense["G"])
+        result.summary |= {"mean_diagonal": means.diagonal, "mean_off_diagonal": means.off_diagonal}
+        result.report.append(f"G: mean diagonal {means.diagonal:.4f}, mean off-diagonal {means.off_diagonal:.4f}")
+    if isinstance(g, Apy):
+        result.archives["apy"], result.tables["apy_core"] = g.arrays(), frame({"id": ids.take(g.core)})
+        result.report.append(f"APY: a core of {len(g.core):,}")
     return result
-
-
-def _extra(save: Collection[str], sources: Sources) -> int:
-    """How many matrices of G's size are held beside it."""
-    return (2 * sources.uses_single_step + ("Ginv" in save) + 5 * ("Hinv" in save)) * bool(save)
-
-
-def _plain_inverse(sources: Sources, g: Array) -> Array:
-    try:
-        return invert(g.copy(), least_pivot=1e-9)[0]
-    except NotPositiveDefiniteError as error:
-        raise InputError(
-            f"{sources.genomic.source}: G has no inverse: animal {sources.genomic.ids[error.equation]} "
-            "follows from those "
-            "before it, as the last one always does with observed frequencies. Set genotypes.frequencies, or give a "
-            "pedigree and add --save Gblend to invert the blended G. reml, blup and reliability need no inverse."
-        ) from None
 
 
 def _as_sparse(precision: Precision) -> sparse.csr_array:

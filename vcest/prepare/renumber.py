@@ -34,7 +34,7 @@ def run_renumber(parameters: Parameters, save: Collection[str] = (), matrix_form
         )
     if parameters.pedigree or save:
         pedigree = sources.population.pedigree
-        f = pedigree.inbreeding
+        f = pedigree.inbreeding[len(pedigree.gamma) :]
         result.tables["pedigree"] = _pedigree_table(pedigree)
         result.summary |= {"animals": pedigree.size, "groups": pedigree.groups, "mean_inbreeding": float(f.mean())}
         result.report.append(
@@ -44,7 +44,7 @@ def run_renumber(parameters: Parameters, save: Collection[str] = (), matrix_form
     if "Ainv" in save:
         result.matrices["Ainv"] = NamedMatrix(sources.additive.ids, sources.additive.a.inverse())
     if "A22" in save:
-        result.matrices["A22"] = NamedMatrix(sources.genomic.ids, sources.single_step.a22())
+        result.matrices["A22"] = NamedMatrix(sources.genomic.ids, sources.single_step.a22.block())
     return result
 
 

@@ -138,7 +138,7 @@ class _Optimiser:
             moved = self._leap(theta, slope, step) if going and (arrived or len(self.history) == 1) else None
             if not moved and (arrived or not going):
                 return Fit(self.space, point, slope.information, self.history, arrived)
-            moved = moved or self._advance(theta, slope)
+            moved = moved or self._advance(theta, slope, step if share == 1 and self.settings.update != "em" else None)
             if moved is None:
                 return Fit(self.space, point, slope.information, self.history, bool(slope.score @ step < _NEGLIGIBLE))
             theta, point, length = moved
@@ -206,12 +206,15 @@ class _Optimiser:
             information = self._corrected(slope.steadied, theta) if slow else slope.steadied
         return best_step(self.space, theta, slope.score, information / length, bounds)
 
-    def _advance(self, theta: Array, slope: Slope) -> tuple[Array, Point, float] | None:
+    def _advance(self, theta: Array, slope: Slope, whole: Array | None) -> tuple[Array, Point, float] | None:
         """Shorten the step until the likelihood does not fall. None if no step beyond rounding error does that."""
         length, now = 1.0, slope.point.log_likelihood
         rounding, bounds = 1e-8 + 1e-13 * abs(now), self._bounds(theta, True)
         for _ in range(15):
-            step = self._step(theta, slope, True, length)
+            allowed = (
+                whole is not None and length == 1 and not self.reduced and is_inside(self.space, theta + whole, bounds)
+            )
+            step = whole if allowed and whole is not None else self._step(theta, slope, True, length)
             trial = self._evaluate(theta + step)
             gain, promised = (trial.log_likelihood - now if trial else -np.inf), slope.score @ step
             if trial and gain >= -rounding:

@@ -7,9 +7,9 @@ reduced rank has no barrier: it is moved through a trapezoidal root.
 """
 
 from collections.abc import Iterator
+from itertools import pairwise
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from vcest.reml.space import Chart, Space
 from vcest.runtime.arrays import Array
@@ -52,20 +52,27 @@ class _Bounded:
 
     def __init__(self, chart: Chart, room: Array) -> None:
         self.chart, self.room = chart, room
+        self.units = chart.units.reshape(len(chart.units), -1)
         self.start = 0.02 * np.eye(chart.order)[chart.pairs]
 
     def step(self, z: Array) -> Array:
         return z
 
+    def reach(self, z: Array, move: Array) -> float:
+        """The multiple of the move that meets the boundary."""
+        values, vectors = np.linalg.eigh(self.room + (z @ self.units).reshape(self.room.shape))
+        half = vectors / np.sqrt(np.maximum(values, 1e-300))
+        return 1 / max(-np.linalg.eigvalsh(half.T @ (move @ self.units).reshape(self.room.shape) @ half)[0], 1e-9)
+
     def barrier(self, z: Array) -> float:
-        values = np.linalg.eigvalsh(self.room + np.tensordot(z, self.chart.units, 1))
+        values = np.linalg.eigvalsh(self.room + (z @ self.units).reshape(self.room.shape))
         return -float(np.log(values).sum()) if values[0] > 0 else np.inf
 
     def derivatives(self, z: Array, slope: Array, weight: float) -> tuple[Array, Array, Array]:
         """The step's Jacobian, and what this matrix adds to the gradient and Hessian beside the model's."""
-        values, vectors = np.linalg.eigh(self.room + np.tensordot(z, self.chart.units, 1))
+        values, vectors = np.linalg.eigh(self.room + (z @ self.units).reshape(self.room.shape))
         inverse = vectors / np.maximum(values, 1e-16) @ vectors.T
-        return np.eye(len(z)), -weight * np.tensordot(self.chart.units, inverse), weight * self.chart.curvature(inverse)
+        return np.eye(len(z)), -weight * self.units @ inverse.ravel(), weight * self.chart.curvature(inverse)
 
 
 class _Rooted:
@@ -85,6 +92,9 @@ class _Rooted:
     def step(self, z: Array) -> Array:
         root = self._root(z)
         return (root @ root.T - self.now)[self.chart.pairs]
+
+    def reach(self, z: Array, move: Array) -> float:
+        return np.inf
 
     def barrier(self, z: Array) -> float:
         return 0.0
@@ -107,10 +117,10 @@ class _Barrier:
             else _Bounded(chart, chart.matrix(theta) - bound)
             for chart, bound in zip(space, bounds)
         ]
-        self.ends = np.cumsum([len(part.start) for part in self.parts])[:-1]
+        self.spans = [slice(*ends) for ends in pairwise(np.cumsum([0, *(len(part.start) for part in self.parts)]))]
 
     def _pieces(self, z: Array) -> Iterator[tuple[_Bounded | _Rooted, Array]]:
-        return zip(self.parts, np.split(z, self.ends))
+        return ((part, z[span]) for part, span in zip(self.parts, self.spans))
 
     def _step(self, z: Array) -> Array:
         return np.concatenate([part.step(own) for part, own in self._pieces(z)])
@@ -134,16 +144,18 @@ class _Barrier:
         value = self._value(z, weight)
         for _ in range(100):
             slope = self.information @ self._step(z) - self.score
-            own = [part.derivatives(piece, slope[part.chart.span], weight) for part, piece in self._pieces(z)]
-            jacobian, bends = (block_diag(*(found[k] for found in own)) for k in (0, 2))
-            gradient = jacobian.T @ slope + np.concatenate([found[1] for found in own])
+            jacobian, gradient, bends = np.zeros((len(slope), len(z))), np.zeros(len(z)), np.zeros((len(z),) * 2)
+            for part, span in zip(self.parts, self.spans):
+                own = part.chart.span
+                jacobian[own, span], gradient[span], bends[span, span] = part.derivatives(z[span], slope[own], weight)
+            gradient += jacobian.T @ slope
             move = -solve_scaled(jacobian.T @ self.information @ jacobian + bends, gradient)
             fall = -gradient @ move
             if fall < weight * precision:
                 break
-            for length in 0.5 ** np.arange(50):
-                if self._value(z + 1.05 * length * move, weight) == np.inf:
-                    continue  # keep a twentieth of the way to the boundary
+            # At most nineteen twentieths of the way to the boundary.
+            reach = min(part.reach(z[span], move[span]) for part, span in zip(self.parts, self.spans))
+            for length in min(1, 0.95 * reach) * 0.5 ** np.arange(50):
                 trial = self._value(z + length * move, weight)
                 if trial <= value - 0.1 * length * fall + 1e-14 * abs(value):
                     z, value = z + length * move, trial

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from vcest.runtime.threads import thread_count
 
 _RATE = 35e9  # operations a second for each thread in blocked linear algebra
+_BANDWIDTH = 15e9  # bytes a second
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,11 @@ class Cost:
 def arithmetic(flops: float, peak: float = 0.0, held: float = 0.0) -> Cost:
     """Blocked linear algebra, with its memory counted in doubles."""
     return Cost(flops / (_RATE * thread_count() ** 0.9), 8.0 * max(peak, held), 8.0 * held)
+
+
+def streaming(traffic: float) -> Cost:
+    """Work that waits on memory: so many bytes moved."""
+    return Cost(traffic / _BANDWIDTH)
 
 
 def duration(seconds: float) -> str:

@@ -1,6 +1,8 @@
 """The one place for numba's options, its cache, and the machine instructions that kernels use."""
 
+import hashlib
 import os
+import sys
 import tempfile
 from collections.abc import Callable, Iterator
 from functools import cache
@@ -10,7 +12,7 @@ from typing import Any, TypeVar, cast
 import numba
 from llvmlite import ir
 from numba.core import cgutils, event, types
-from numba.extending import intrinsic
+from numba.extending import _Intrinsic, intrinsic
 
 from vcest.runtime import journal
 
@@ -47,13 +49,29 @@ def cache_folder() -> Path | None:
     return next(filter(_writable, _cache_folders()), None)
 
 
+@cache
+def _source(module: str) -> bytes:
+    return Path(str(sys.modules[module].__file__)).read_bytes()
+
+
+def _borrowed_code(function: Callable[..., Any]) -> str:
+    """A digest of the other modules whose kernels this one may call. Numba notices changes to its own file only."""
+    compiled = (
+        value
+        for value in function.__globals__.values()
+        if isinstance(value, numba.core.dispatcher.Dispatcher | _Intrinsic)
+    )
+    modules = sorted({__name__, *(value.__module__ for value in compiled)} - {function.__module__})
+    return hashlib.sha256(b"".join(map(_source, modules))).hexdigest()[:12]
+
+
 def kernel(function: Function) -> Function:
     """Compile on first call and cache. Sums may be reordered, so that loops vectorise.
 
     A kernel cannot allocate: it is given all its arrays. That frees it from counting references to them.
     """
     folder, theirs = cache_folder(), numba.config.CACHE_DIR
-    numba.config.CACHE_DIR = str(folder or "")
+    numba.config.CACHE_DIR = str(folder / _borrowed_code(function)) if folder else ""
     try:
         options = {"nogil": True, "_nrt": False, "error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
         return cast(Function, numba.njit(cache=folder is not None, **options)(function))

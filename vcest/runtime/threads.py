@@ -7,11 +7,14 @@ and no third pool spins beside those of NumPy's and SciPy's BLAS.
 import os
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from threading import current_thread
 from typing import TypeVar
 
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
 
+_NAME = "vcest-kernel"
 _limit: int | None = None
 
 
@@ -35,13 +38,15 @@ def thread_count() -> int:
     return min(granted, int(asked)) if asked.isdigit() and int(asked) else granted
 
 
+@cache
+def _pool(threads: int, process: int) -> ThreadPoolExecutor:
+    """A forked process needs a pool of its own."""
+    return ThreadPoolExecutor(threads, _NAME)
+
+
 def parallel(work: Callable[[Item], Outcome], items: Iterable[Item]) -> list[Outcome]:
+    """Called from within another such map, it runs in turn."""
     items = list(items)
-    threads = min(thread_count(), len(items))
-    if threads <= 1:
+    if len(items) <= 1 or (threads := thread_count()) == 1 or current_thread().name.startswith(_NAME):
         return [work(item) for item in items]
-    pool = ThreadPoolExecutor(threads)
-    try:
-        return list(pool.map(work, items))
-    finally:
-        pool.shutdown(cancel_futures=True)
+    return list(_pool(threads, os.getpid()).map(work, items))

@@ -8,17 +8,49 @@ import numpy as np
 from scipy import sparse
 
 from vcest.io.text import Text
+from vcest.pedigree.numerator import Numerator
 from vcest.runtime.arrays import CHUNK, Array, spans
-from vcest.runtime.cost import Cost, arithmetic
+from vcest.runtime.cost import Cost, arithmetic, streaming
 
 
 def _nothing() -> Array:
     return np.empty(0, np.int64)
 
 
+class Prior(ABC):
+    """K as the equations use it: unknowns w, from which the levels' values u follow, and their inverse covariance."""
+
+    lineage: Numerator | None = None  # a pedigree whose A^-1 is part of that, over the first unknowns
+
+    @property
+    @abstractmethod
+    def size(self) -> int: ...
+
+    def to_levels(self, w: Array) -> Array:
+        return w
+
+    def from_levels(self, u: Array) -> Array:
+        """The transpose of ``to_levels``."""
+        return u
+
+    def unknowns(self, u: Array) -> Array:
+        """Some w whose levels are near u."""
+        return u
+
+    @abstractmethod
+    def gather(self, pull: Array, w: Array, u: Array) -> Array:
+        """``from_levels(pull)`` plus the inverse covariance times w, given u = ``to_levels(w)``. May overwrite pull."""
+
+    @abstractmethod
+    def rough_diagonals(self, information: Array) -> tuple[Array, Array]:
+        """For preconditioning: each unknown's share of the levels' information, and its own precision beyond
+        ``lineage``.
+        """
+
+
 @dataclass(frozen=True)
-class Precision:
-    """K as the equations hold it: unknowns w with inverse covariance ``sparse`` plus a ``dense`` block.
+class Precision(Prior):
+    """A prior with its entries at hand: the inverse covariance is ``sparse`` plus a ``dense`` block.
 
     As a rule each level is an unknown and this is K^-1. A singular K has fewer unknowns than levels:
     level ``free[j]`` is then unknown j, and the levels ``derived`` are ``loadings @ w``.
@@ -37,17 +69,19 @@ class Precision:
         return int(self.sparse.shape[0])
 
     def gather(self, pull: Array, w: Array, u: Array) -> Array:
-        """``from_levels(pull)`` plus the inverse covariance times w. u is ``to_levels(w)``, for forms that need it."""
         product = self.sparse @ w
         product += self.from_levels(pull)
         if len(self.block):
             product[self.block] += self.dense @ w[self.block]
         return product
 
-    def diagonal(self) -> Array:
+    def rough_diagonals(self, information: Array) -> tuple[Array, Array]:
         diagonal = self.sparse.diagonal()
         diagonal[self.block] += self.dense.diagonal()
-        return diagonal
+        return self.from_levels(information, squared=True), diagonal
+
+    def unknowns(self, u: Array) -> Array:
+        return u if not len(self.derived) else u[self.free] if len(self.free) else np.zeros((self.size, u.shape[1]))
 
     def to_levels(self, w: Array) -> Array:
         if not len(self.derived):
@@ -70,6 +104,7 @@ class Relationship(ABC):
 
     ids: Text
     groups = 0
+    has_sparse_inverse = True
 
     @property
     def size(self) -> int:
@@ -101,6 +136,23 @@ class Relationship(ABC):
         return Cost()
 
     @property
+    def has_marker_form(self) -> bool:
+        return False
+
+    def operator(self, markers: bool) -> Prior:
+        """The prior for iteration.
+
+        With ``markers``, one that has marker effects among its unknowns, if there is one.
+        """
+        return self.precision
+
+    def operator_cost(self, markers: bool, columns: int, iterations: int) -> Cost:
+        entries = (
+            self.outline.sparse.nnz + len(self.outline.block) ** 2 + 2 * len(self.outline.derived) * self.outline.size
+        )
+        return self.precision_cost() + streaming(8.0 * entries * (1 + columns / 8) * iterations)
+
+    @property
     def rank_bound(self) -> int:
         """If it is less than ``size``, ``root`` has this many columns."""
         return self.size
@@ -109,10 +161,13 @@ class Relationship(ABC):
         """These rows of an L with K = L L'."""
         raise NotImplementedError
 
-    def columns(self, levels: Array) -> Array:
+    def units(self, levels: Array) -> Array:
         units = np.zeros((self.size, len(levels)))
         units[levels, np.arange(len(levels))] = 1
-        return self.multiply(units)
+        return units
+
+    def columns(self, levels: Array) -> Array:
+        return self.multiply(self.units(levels))
 
     def block(self, levels: Array) -> Array:
         """K among distinct levels, as a new dense matrix."""

@@ -1,6 +1,5 @@
 """Relationships given outright: as a matrix, which may be singular, as its inverse, or as a factor."""
 
-from abc import abstractmethod
 from functools import cached_property
 from pathlib import Path
 
@@ -11,7 +10,7 @@ from scipy.linalg import eigh, lapack, solve_triangular
 from vcest.io.matrices import NamedMatrix
 from vcest.io.text import Text
 from vcest.linalg.cholesky import Cholesky, NotPositiveDefiniteError
-from vcest.linalg.dense import mirror, pivoted_root
+from vcest.linalg.dense import invert, mirror, pivoted_root
 from vcest.linalg.entries import PanelMatrix
 from vcest.linalg.symbolic import analyse
 from vcest.model.relationships.base import Precision, Relationship
@@ -28,10 +27,28 @@ class Dense(Relationship):
     """A semi-definite K that can be built whole."""
 
     source: Path
+    has_sparse_inverse = False
+    remedy = (
+        "With observed frequencies the last animal always does. Set genotypes.frequencies, or give a pedigree and add "
+        "--save Gblend to invert the blended G. reml, blup and reliability need no inverse."
+    )
 
-    @abstractmethod
     def build(self) -> Array:
         """K, as a new array."""
+        return self.block(np.arange(self.size))
+
+    def between(self, rows: Array, columns: Array) -> Array:
+        return self.columns(columns)[rows]
+
+    def inverse(self) -> tuple[Array, float]:
+        """K^-1 and log |K|."""
+        try:
+            return invert(self.build(), least_pivot=1e-9)
+        except NotPositiveDefiniteError as error:
+            animal = self.ids[error.equation]
+            raise InputError(
+                f"{self.source}: G has no inverse, since animal {animal} follows from those before it. {self.remedy}"
+            ) from None
 
     @cached_property
     def precision(self) -> Precision:
@@ -63,9 +80,6 @@ class Given(Dense):
     def __init__(self, matrix: NamedMatrix, source: Path) -> None:
         self.ids, self.source = matrix.ids, source
         self.matrix = semi_definite(matrix.dense(), source)
-
-    def build(self) -> Array:
-        return self.matrix.copy()
 
     def multiply(self, v: Array) -> Array:
         return self.matrix @ v
@@ -111,6 +125,8 @@ def independent(root: Array) -> Precision:
 
 
 class Factored(Relationship):
+    has_sparse_inverse = False
+
     def __init__(self, ids: Text, z: Array) -> None:
         self.ids, self.z = ids, np.linalg.qr(z.T).R.T if z.shape[1] > len(z) else z
 

@@ -9,6 +9,8 @@ from vcest.genomic.markers import Markers
 from vcest.genomic.matrix import genomic_matrix, is_countable
 from vcest.genomic.packed import choose_animals, sum_coded
 from vcest.genomic.products import Products
+from vcest.linalg.krylov import conjugate_gradients
+from vcest.model.relationships.base import Prior
 from vcest.model.relationships.dense import Dense
 from vcest.runtime import journal
 from vcest.runtime.arrays import CHUNK, Array, spans
@@ -20,6 +22,7 @@ class Genomic(Dense):
 
     def __init__(self, markers: Markers) -> None:
         self.ids, self.source, self.markers = markers.calls.ids, markers.calls.path, markers
+        self._last: tuple[bytes, Markers] | None = None
 
     @property
     def rank_bound(self) -> int:
@@ -34,12 +37,38 @@ class Genomic(Dense):
             return self.markers
         return replace(self.markers, calls=choose_animals(self.markers.calls, levels))
 
-    def build(self) -> Array:
-        return self.block(np.arange(self.size))
-
     def block(self, levels: Array) -> Array:
         with journal.phase("G"):
             return genomic_matrix(self.among(levels))
+
+    def between(self, rows: Array, columns: Array) -> Array:
+        return genomic_matrix(self.among(rows), self._kept(columns.astype(np.int64).tobytes()))
+
+    def _kept(self, levels: bytes) -> Markers:
+        """The columns of ``between`` tend to be the same from one call to the next."""
+        if self._last is None or self._last[0] != levels:
+            self._last = levels, self.among(np.frombuffer(levels, np.int64))
+        return self._last[1]
+
+    @property
+    def has_marker_form(self) -> bool:
+        return not self.markers.dominance
+
+    def operator(self, markers: bool) -> Prior:
+        return MarkerEffects(self) if markers and self.has_marker_form else self.precision
+
+    def operator_cost(self, markers: bool, columns: int, iterations: int) -> Cost:
+        if not (markers and self.has_marker_form):
+            return super().operator_cost(markers, columns, iterations)
+        return arithmetic(self.size * len(self.markers.used) * 4.0 * (1 + columns) * iterations)
+
+    @cached_property
+    def largest_eigenvalue(self) -> float:
+        """Roughly, from a few steps of the power method."""
+        v = np.random.default_rng(0).normal(size=(self.size, 1))
+        for _ in range(6):
+            v = self.multiply(v / np.linalg.norm(v))
+        return float(np.linalg.norm(v))
 
     def block_cost(self, count: int) -> Cost:
         m = len(self.markers.used)
@@ -61,3 +90,43 @@ class Genomic(Dense):
 
     def diagonal(self) -> Array:
         return self._diagonal
+
+
+class MarkerEffects(Prior):
+    """u = ``scale`` Z m + ``constant`` c, with independent m and a last unknown c."""
+
+    def __init__(self, genomic: Genomic, scale: float = 1.0, constant: float = 0.0) -> None:
+        self.genomic, self.scale, self.constant = genomic, scale, constant
+
+    @property
+    def size(self) -> int:
+        return len(self.genomic.markers.used) + 1
+
+    def to_levels(self, w: Array) -> Array:
+        return self.scale * self.genomic.products.to_animals(w[:-1]) + self.constant * w[-1]
+
+    def from_levels(self, u: Array) -> Array:
+        return np.vstack([self.scale * self.genomic.products.to_markers(u), self.constant * u.sum(0)])
+
+    def unknowns(self, u: Array) -> Array:
+        ridge = 0.01 * self.genomic.diagonal().mean()
+        return self.from_levels(
+            conjugate_gradients(lambda v: self.genomic.multiply(v) + ridge * v, np.copy, u, 1e-9, 25).solution
+        )
+
+    def gather(self, pull: Array, w: Array, u: Array) -> Array:
+        return self.from_levels(pull) + w
+
+    @property
+    def reach(self) -> Array:
+        """What stands for the diagonal of Z'Z in the preconditioner.
+
+        Linked markers move together, so the true diagonal would leave their equations with eigenvalues in the
+        hundreds. One value for all keeps the many small eigenvalues in a cluster and the largest beside the pedigree's.
+        """
+
+        markers = np.full(self.size - 1, self.scale**2 * self.genomic.largest_eigenvalue * 1.4)
+        return np.append(markers, self.constant**2 * self.genomic.size)
+
+    def rough_diagonals(self, information: Array) -> tuple[Array, Array]:
+        return np.outer(self.reach, information.mean(0)), np.ones(self.size)

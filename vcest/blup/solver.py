@@ -1,0 +1,59 @@
+"""What the ways of solving for breeding values share, and the two plain ones: an engine, or PCG."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+from vcest.engines.base import Engine
+from vcest.linalg.krylov import Iterated
+from vcest.model.equations import Equations
+from vcest.model.iterative import iteration_cost, solve_iteratively, starting_point
+from vcest.model.model import Model
+from vcest.model.relationships.base import Prior
+from vcest.runtime.arrays import Array
+from vcest.runtime.cost import Cost
+
+
+@dataclass(frozen=True)
+class Solved:
+    solutions: list[Array]
+    iterated: Iterated | None = None
+
+
+class Solver(ABC):
+    @abstractmethod
+    def solve(self, roots: list[Array], start: list[Array] | None) -> Solved:
+        """``start`` has each group's values, as levels by components."""
+
+
+class Direct(Solver):
+    def __init__(self, engine: Engine) -> None:
+        self.engine = engine
+
+    def solve(self, roots: list[Array], start: list[Array] | None) -> Solved:
+        return Solved(self.engine.evaluate(roots).solutions())
+
+
+class Pcg(Solver):
+    """With ``markers``, a group that has genotypes gets explicit marker effects in place of G^-1."""
+
+    def __init__(self, model: Model, markers: bool = False) -> None:
+        self.model, self.markers, self.settings = model, markers, model.parameters.blup
+
+    @property
+    def tolerance(self) -> float:
+        """Marker effects come from the equations' residuals, which need to be smaller than the solutions' errors."""
+        return self.settings.tolerance * (0.01 if self.settings.wants_markers else 1)
+
+    def cost(self) -> Cost:
+        return iteration_cost(self.model, self.markers, 1, 150)
+
+    def priors(self) -> list[Prior]:
+        return [effect.related.operator(self.markers) for effect in self.model.random]
+
+    def iterate(self, equations: Equations, roots: list[Array], x: Array) -> Iterated:
+        return solve_iteratively(equations, equations.right_side(), self.tolerance, self.settings.max_iterations, x)
+
+    def solve(self, roots: list[Array], start: list[Array] | None) -> Solved:
+        equations = Equations(self.model, roots, priors=self.priors())
+        found = self.iterate(equations, roots, starting_point(equations, start))
+        return Solved(equations.solutions(found.solution), found)
