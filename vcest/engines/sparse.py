@@ -17,7 +17,7 @@ from vcest.model.equations import Block, Equations
 from vcest.model.iterative import solve_iteratively
 from vcest.model.model import Model
 from vcest.model.relationships.dense import Dense
-from vcest.runtime import journal
+from vcest.runtime import journal, memory
 from vcest.runtime.arrays import CHUNK, Array
 from vcest.runtime.cost import Cost, arithmetic
 
@@ -51,13 +51,15 @@ class SparseEngine(Engine):
 
     def cost(self, work: Workload) -> Cost:
         model, total = self.model, Cost()
+        for related in {effect.related for effect in model.random}:
+            total += related.precision_cost()
+        if total.peak > memory.limit():
+            return total  # it cannot fit, whatever the factor
         ranks = [effect.width if effect.related.groups else rank for effect, rank in zip(model.random, work.ranks)]
         roots = [np.eye(effect.width, rank) for effect, rank in zip(model.random, ranks)]
         roots += [np.eye(len(model.traits))] * len(model.observations.classes)
         equations = Equations(model, roots, priors=[effect.related.outline for effect in model.random])
         analysis, elements = self._analysis(equations), Elements(equations)
-        for related in {effect.related for effect in model.random}:
-            total += related.precision_cost()
         heavy, clique = (
             len(elements.heavy) * len(model.traits),
             sum(b.rank * len(levels) for b, levels in elements.reach),
@@ -73,7 +75,11 @@ class SparseEngine(Engine):
         return total + arithmetic(flops * work.evaluations, peak)
 
     def reason(self) -> str:
-        return f"a factor of {self.analysis.nonzeros:,} entries"
+        return (
+            "the inverse relationships alone"
+            if self._shape is None
+            else f"a factor of {self.analysis.nonzeros:,} entries"
+        )
 
     def facts(self) -> dict[str, object]:
         facts: dict[str, object] = {"factor": {"nonzeros": self.analysis.nonzeros, "flops": self.analysis.flops}}

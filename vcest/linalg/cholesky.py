@@ -52,9 +52,13 @@ class Cholesky:
 
     def solve(self, right: Array) -> Array:
         """C^-1 B, with zeros for the equations that are left out."""
-        layout, half = self._matrix.layout, self.forward(right)
+        return self.backward(self.forward(right))
+
+    def backward(self, half: Array) -> Array:
+        """The transpose of ``forward``. It overwrites its argument."""
+        layout = self._matrix.layout
         _backward(layout, self._matrix.values, half, np.empty((layout.height.max(initial=0), half.shape[1])))
-        solution = np.zeros(right.shape)
+        solution = np.zeros((len(layout.place) - 1, half.shape[1]))
         solution[self._kept] = half[layout.place[self._kept]]
         solution[self.skipped] = 0
         return solution

@@ -8,7 +8,7 @@ from vcest.linalg.krylov import Iterated, conjugate_gradients
 from vcest.model.equations import Equations
 from vcest.model.model import Model
 from vcest.model.preconditioner import Preconditioner
-from vcest.runtime import journal
+from vcest.runtime import journal, memory
 from vcest.runtime.arrays import Array
 from vcest.runtime.cost import Cost, arithmetic, streaming
 
@@ -32,6 +32,13 @@ def iteration_cost(model: Model, markers: bool, columns: int, iterations: int) -
         total += effect.related.operator_cost(markers, columns * effect.width, iterations)
     blocks = sum(len(effect.levels) * effect.width**2 for effect in model.effects)
     return total + arithmetic(0, 3 * blocks + (11 * model.equations + 3 * values) * columns)
+
+
+def cheaper_form(model: Model, columns: int, iterations: int) -> tuple[bool, Cost]:
+    """Whether to iterate with marker effects rather than G^-1, and the cost of the choice."""
+    markers, regular = (iteration_cost(model, form, columns, iterations) for form in (True, False))
+    fits = memory.in_use() + regular.peak < 0.7 * memory.limit()
+    return (False, regular) if fits and regular.seconds < markers.seconds else (True, markers)
 
 
 def starting_point(equations: Equations, random: list[Array] | None = None) -> Array:

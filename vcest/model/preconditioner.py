@@ -9,9 +9,9 @@ import numpy as np
 
 from vcest.model.equations import Block, Equations, within
 from vcest.model.observations import Residuals
-from vcest.pedigree.absorption import absorb_progeny, invert_blocks, solve_absorbed
+from vcest.pedigree.absorption import absorb_progeny, invert_blocks, solve_absorbed, times
 from vcest.runtime.arrays import Array
-from vcest.runtime.jit import at, kernel
+from vcest.runtime.jit import kernel
 
 
 class Preconditioner:
@@ -90,12 +90,5 @@ def _accumulate(
 
 @kernel
 def _apply(inverses: Array, r: Array, z: Array) -> None:
-    n, k, v = r.shape
-    for level in range(n):
-        block, given, product = at(inverses, level * k * k), at(r, level * k * v), at(z, level * k * v)
-        for a in range(k):
-            for c in range(v):
-                total = 0.0
-                for b in range(k):
-                    total += block[a * k + b] * given[b * v + c]
-                product[a * v + c] = total
+    for level in range(len(r)):
+        times(inverses, level * r.shape[1] ** 2, 1.0, r, level, z, level)

@@ -290,7 +290,13 @@ class Blup(Section):
 
 
 class Reliability(Section):
-    method: Literal["auto", "exact"] = "auto"
+    method: Literal["auto", "exact", "approximate"] = "auto"
+    first_step: Literal["auto", "exact", "linear"] = "auto"
+    pedigree_reliabilities: File | None = None
+    sample: Annotated[int, Field(ge=0)] = 40
+    draws: Count | None = None
+    seed: Seed = 1
+    at: dict[str, Annotated[tuple[FiniteFloat, ...], BeforeValidator(_as_list)]] = {}
     engine: Literal["auto", "sparse", "canonical", "dense"] = "auto"
 
 
@@ -303,6 +309,7 @@ class Parameters(Section):
     fixed: Terms = ()
     random: dict[str, RandomGroup] = {}
     residual: Residual = Field(default_factory=Residual)
+    index: dict[str, FiniteFloat] = {}
     variances: File | None = None
     out: File | None = None
     reml: Reml = Field(default_factory=Reml)

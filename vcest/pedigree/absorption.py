@@ -7,7 +7,7 @@ import numpy as np
 
 from vcest.pedigree.numerator import Numerator
 from vcest.runtime.arrays import Array
-from vcest.runtime.jit import at, kernel
+from vcest.runtime.jit import at, kernel, variable
 
 
 def invert_blocks(blocks: Array) -> Array:
@@ -105,29 +105,37 @@ def _solve_single(parent: Array, variance: Array, half: float, inverses: Array, 
 
 
 @kernel
-def _times(matrix: Array, start: int, scale: float, x: Array, i: int, into: Array, j: int) -> None:
+def times(matrix: Array, start: int, scale: float, x: Array, i: int, into: Array, j: int) -> None:
     """into[j] = scale * (the matrix at ``start``) @ x[i]."""
     k, v = x.shape[1], x.shape[2]
-    a, given, product = at(matrix, start), at(x, i * k * v), at(into, j * k * v)
     for r in range(k):
-        for c in range(v):
-            total = 0.0
+        row, product = at(matrix, start + r * k), at(into, (j * k + r) * v)
+        if v == 1:
+            total, given = 0.0, at(x, i * k)
             for s in range(k):
-                total += a[r * k + s] * given[s * v + c]
-            product[r * v + c] = scale * total
+                total += row[s] * given[s]
+            product[0] = scale * total
+            continue
+        for c in range(v):
+            product[c] = 0
+        for s in range(k):
+            factor, given = scale * row[s], at(x, (i * k + s) * v)
+            for c in range(v):
+                product[c] += factor * given[c]
 
 
 @kernel
 def _solve(parent: Array, variance: Array, half: Array, inverses: Array, x: Array, work: Array) -> None:
     square, size = len(half) ** 2, x.shape[1] * x.shape[2]
+    zero, one = variable(0), variable(1)
     first, second = at(work, 0), at(work, size)
     for step in range(len(x)):
         i = len(parent) - 1 - step if step < len(parent) else step
-        _times(inverses, i * square, 1.0, x, i, work, 0)
+        times(inverses, i * square, 1.0, x, i, work, zero)
         for c in range(size):
             at(x, i * size)[c] = first[c]
         if i < len(parent):
-            _times(half, 0, 1 / variance[i], x, i, work, 1)
+            times(half, zero, 1 / variance[i], x, i, work, one)
             for side in range(2):
                 for c in range(size if parent[i, side] >= 0 else 0):
                     at(x, parent[i, side] * size)[c] += second[c]
@@ -137,7 +145,7 @@ def _solve(parent: Array, variance: Array, half: Array, inverses: Array, x: Arra
         for side in range(2):
             for c in range(size if parent[i, side] >= 0 else 0):
                 first[c] += at(x, parent[i, side] * size)[c]
-        _times(half, 0, 1 / variance[i], work, 0, work, 1)
-        _times(inverses, i * square, 1.0, work, 1, work, 0)
+        times(half, zero, 1 / variance[i], work, zero, work, one)
+        times(inverses, i * square, 1.0, work, one, work, zero)
         for c in range(size):
             at(x, i * size)[c] += first[c]

@@ -97,6 +97,14 @@ class Numerator:
         pass_down(self.known, x, 0.5)
         return x
 
+    def sample(self, rng: np.random.Generator, columns: int) -> Array:
+        """Normal columns with covariance A."""
+        x, k = rng.normal(size=(self.size, columns)), len(self.gamma)
+        x[:k] = np.linalg.cholesky(self.gamma) @ x[:k]
+        x[k:] *= np.sqrt(self.variance[k:, None])
+        pass_down(self.known, x, 0.5)
+        return x
+
     def behind(self, animals: Array) -> tuple["Numerator", Array]:
         """A over these animals and their ancestors alone, without groups, and the animals' places in it."""
         kept = np.flatnonzero(with_ancestors(self.known, np.concatenate([np.arange(len(self.gamma)), animals])))

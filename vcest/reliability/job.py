@@ -1,47 +1,110 @@
 """The reliability command."""
 
+from dataclasses import replace
+
 import numpy as np
+import pandas as pd
 
 from vcest.engines.base import Engine
 from vcest.engines.choice import engine_plans
 from vcest.io.results import Result, job
 from vcest.io.writing import aligned
 from vcest.model.build import build_model
+from vcest.model.contrasts import Contrast, contrasts
 from vcest.model.direct import refusing_singular
 from vcest.model.model import Model
 from vcest.model.sources import Sources
 from vcest.model.tables import level_table, model_summary
 from vcest.params.schema import Parameters
+from vcest.reliability.approximate import Approximation
+from vcest.reliability.audit import audit
+from vcest.runtime import journal
+from vcest.runtime.arrays import Array
 from vcest.runtime.errors import InputError
 from vcest.runtime.planning import Plan, choose
 
+_MOST_EQUATIONS = 3_000_000  # for which an exact route is even considered
+_DOUBTFUL = 0.03  # a mean absolute error on the sample that draws a warning
 
-def reliability_plans(model: Model) -> list[Plan[Engine]]:
-    return engine_plans(model, "reliability")
+
+def related_groups(parameters: Parameters) -> list[int]:
+    return [n for n, group in enumerate(parameters.random.values()) if group.relationship.kind != "identity"]
+
+
+def reliability_plans(model: Model) -> list[Plan[Engine | Approximation]]:
+    settings, plans = model.parameters.reliability, list[Plan[Engine | Approximation]]()
+    method = "exact" if settings.method == "auto" and settings.engine != "auto" else settings.method
+    if settings.pedigree_reliabilities and method != "approximate":
+        where = model.parameters.where("reliability.pedigree_reliabilities")
+        raise InputError(f"{where}: only the approximation uses them. Set reliability.method to approximate.")
+    if method == "exact" or (method == "auto" and model.equations <= _MOST_EQUATIONS):
+        plans += [Plan("exact", p.method, p.cost, f"{p.name}, {p.reason}") for p in engine_plans(model, "reliability")]
+    if method != "exact":
+        approximation = Approximation(model, related_groups(model.parameters))
+        plans.append(
+            Plan("approximate", approximation, approximation.cost(), "families and a block inverse", exact=False)
+        )
+    return plans
 
 
 @job
 def run_reliability(parameters: Parameters) -> Result:
-    """Prediction error variances and reliabilities of the groups with a relationship. Table: reliabilities."""
-    wanted = [n for n, group in enumerate(parameters.random.values()) if group.relationship.kind != "identity"]
-    if not wanted:
+    """For the groups with a relationship. Tables: reliabilities, and for the approximation reliability_check."""
+    if not (groups := related_groups(parameters)):
         raise InputError(
             f"{parameters.where('random')}: no group has a relationship, so none has reliabilities. Add one."
         )
     model = build_model(Sources(parameters))
-    roots = model.given_roots()
-    plan = choose(reliability_plans(model), "reliability", "")
+    roots, wanted = model.given_roots(), contrasts(parameters, [model.random[number] for number in groups])
+    plan = choose(
+        reliability_plans(model), "reliability", "use reliability.method approximate with a core: genotypes.apy"
+    )
+    method, tables = plan.method, {}
     with refusing_singular(model):
-        covariances = plan.method.evaluate(roots).error_covariances(wanted)
-    errors, reliabilities = [], []
-    for number, covariance in zip(wanted, covariances):
-        pev = np.maximum(np.diagonal(covariance, axis1=1, axis2=2), 0)
-        prior = np.outer(model.random[number].related.diagonal(), model.matrices[number].required().diagonal())
-        errors.append(pev)
-        reliabilities.append(np.clip(1 - np.divide(pev, prior, out=np.ones(pev.shape), where=prior > 0), 0, 1))
-    table = level_table([model.random[number] for number in wanted], {"pev": errors, "reliability": reliabilities})
+        covariances = (
+            method.evaluate(roots).error_covariances(groups)
+            if isinstance(method, Engine)
+            else method.error_covariances(roots)
+        )
+    columns = [_columns(model, *group) for group in zip(groups, wanted, covariances)]
+    effects = [replace(model.random[n], components=[(c.term, c.trait) for c in own]) for n, own in zip(groups, wanted)]
+    tables["reliabilities"] = table = level_table(
+        effects, {name: [own[name] for own in columns] for name in columns[0]}
+    )
     overview = table.groupby(["group", "term", "trait"], observed=True, sort=False)["reliability"].agg(
         ["size", "mean", "min", "max"]
     )
-    report = ["Exact reliabilities", "", *aligned(overview.reset_index().rename(columns={"size": "levels"}))]
-    return Result("reliability", {"reliabilities": table}, model_summary(model) | {"method": "exact"}, report)
+    report = [
+        f"{plan.name.capitalize()} reliabilities",
+        "",
+        *aligned(overview.reset_index().rename(columns={"size": "levels"})),
+    ]
+    summary = model_summary(model) | {"method": plan.name, "forecast": plan.forecast}
+    if isinstance(method, Approximation):
+        summary |= {"seed": method.settings.seed, "draws": method.draws}
+        if method.settings.sample:
+            tables["reliability_check"] = check = pd.concat(
+                audit(method, n, own["reliability"]) for n, own in zip(groups, columns)
+            )
+            report += ["", "Against exact values for a sample:", *aligned(check)]
+            if len(check) and (worst := check["mean_absolute_error"].max()) > _DOUBTFUL:
+                journal.warn(
+                    f"On the sample, approximate reliabilities are off by up to {worst:.3f} on average. "
+                    "See reliability_check.txt."
+                )
+    return Result("reliability", tables, summary, report)
+
+
+def _columns(model: Model, number: int, wanted: list[Contrast], covariances: Array) -> dict[str, Array]:
+    weights, matrix = np.array([contrast.weights for contrast in wanted]), model.matrices[number].required()
+    pev = np.maximum(np.einsum("nab,ca,cb->nc", covariances, weights, weights, optimize=True), 0)
+    variances = np.einsum("ca,ab,cb->c", weights, matrix, weights)
+    prior = np.outer(model.random[number].related.diagonal(), variances)
+    reliability = np.clip(1 - np.divide(pev, prior, out=np.ones(pev.shape), where=prior > 0), 0, 1)
+    residuals = np.mean([own.required().diagonal() for own in model.matrices[len(model.random) :]], axis=0)
+    residual = np.array([dict(zip(model.traits, residuals)).get(contrast.trait, np.nan) for contrast in wanted])
+    records = np.divide(
+        residual * reliability, variances * (1 - reliability), out=np.full(pev.shape, np.nan), where=pev * variances > 0
+    )
+    accuracies = {"accuracy": np.sqrt(reliability), "bif_accuracy": 1 - np.sqrt(1 - reliability)}
+    return {"pev": pev, "reliability": reliability, **accuracies, "effective_records": records}

@@ -26,6 +26,9 @@ class Additive(Relationship):
     def multiply(self, v: Array) -> Array:
         return self.a.multiply(v)
 
+    def sample(self, rng: np.random.Generator, columns: int) -> Array:
+        return self.a.sample(rng, columns)
+
     def diagonal(self) -> Array:
         return self.a.diagonal
 
@@ -75,6 +78,11 @@ class SingleStep(Additive):
         own = self.a22.solve(product[self.genotyped])
         pull[self.genotyped] = self.a22.solve(self.g.multiply(own)) - own
         return product + self.a.multiply(pull)
+
+    def sample(self, rng: np.random.Generator, columns: int) -> Array:
+        u, pull = self.a.sample(rng, columns), np.zeros((self.size, columns))
+        pull[self.genotyped] = self.a22.solve(self.g.sample(rng, columns) - u[self.genotyped])
+        return u + self.a.multiply(pull)
 
     @cached_property
     def _excess(self) -> Array:

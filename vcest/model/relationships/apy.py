@@ -35,6 +35,7 @@ class Apy(Dense):
     def __init__(self, g: Dense, raw: Dense, settings: schema.Apy, saved: Path) -> None:
         self.ids, self.source, self.g = g.ids, g.source, g
         self._raw, self._settings = raw, settings
+        self._held: Array | None = None
         self._stored = self._load(saved)
         self.core = self._stored["core"] if self._stored else self._choose_core()
         self.others = np.setdiff1d(np.arange(self.size), self.core)
@@ -113,23 +114,31 @@ class Apy(Dense):
             "Take a smaller core, remove duplicates, or use single-step with genotypes.blend above 0."
         )
 
+    def hold_loadings(self) -> None:
+        """Keep B in single precision as it is next made. Products with it then replace those with all of G."""
+        self._held = np.empty((len(self.others), len(self.core)), np.float32)
+
     def loadings(self) -> Iterator[tuple[Array, Array, Array]]:
         """For each block of the other animals: their levels, B = G_nc L^-T, and their remainders."""
+        remainders, half = np.empty(len(self.others)), lapack.dtrtri(self.core_factor, lower=True)[0]
         for span in spans(len(self.others), _BLOCK):
             journal.progress(f"APY: {span.start:,} of {len(self.others):,} animals outside the core")
-            levels, factor = self.others[span], self.core_factor
+            levels = self.others[span]
             with journal.phase("G"):
                 between = self.g.between(levels, self.core)
-            b = blas.dtrsm(1.0, factor, between.T, lower=True, overwrite_b=True).T
-            remainder = self.g.diagonal()[levels] - np.einsum("ij,ij->i", b, b)
-            if (weak := remainder <= 1e-9 * self.g.diagonal()[levels]).any():
+            b = blas.dtrmm(1.0, half, between.T, lower=True, overwrite_b=True).T
+            remainders[span] = self.g.diagonal()[levels] - np.einsum("ij,ij->i", b, b)
+            if (weak := remainders[span] <= 1e-9 * self.g.diagonal()[levels]).any():
                 raise self._too_large(levels[weak][0])
-            yield levels, b, remainder
+            if self._held is not None:
+                self._held[span] = b
+            yield levels, b, remainders[span]
+        self.remainder = remainders
 
     @cached_property
     def remainder(self) -> Array:
         """M."""
-        if self._stored:
+        if self._stored and self._held is None:
             return self._stored["remainder"]
         with journal.phase("APY"):
             return np.concatenate([np.empty(0), *(remainder for _, _, remainder in self.loadings())])
@@ -142,15 +151,37 @@ class Apy(Dense):
         whole[levels] = v
         return self.g.multiply(whole)
 
+    def _to_others(self, v: Array) -> Array:
+        """P V."""
+        if self._held is None:
+            return self._from(self.core, self._core_solve(v))[self.others]
+        self.remainder  # noqa: B018  (making it fills the held blocks)
+        return (self._held @ blas.dtrsm(1.0, self.core_factor, v, lower=True).astype(np.float32)).astype(float)
+
+    def _to_core(self, v: Array) -> Array:
+        """P' V."""
+        if self._held is None:
+            return self._core_solve(self._from(self.others, v)[self.core])
+        self.remainder  # noqa: B018
+        return blas.dtrsm(1.0, self.core_factor, (v.T.astype(np.float32) @ self._held).T, lower=True, trans_a=True)
+
+    def _extended(self, core: Array, remainders: Array) -> Array:
+        u = np.empty((self.size, core.shape[1]))
+        u[self.core], u[self.others] = core, self._to_others(core) + remainders
+        return u
+
     def multiply(self, v: Array) -> Array:
-        product = self._from(self.core, self._core_solve(self.g.multiply(v)[self.core]))
-        product[self.others] += self.remainder[:, None] * v[self.others]
-        return product
+        core = self.core_factor @ (self.core_factor.T @ (v[self.core] + self._to_core(v[self.others])))
+        return self._extended(core, self.remainder[:, None] * v[self.others])
+
+    def sample(self, rng: np.random.Generator, columns: int) -> Array:
+        z = rng.normal(size=(self.size, columns))
+        return self._extended(self.core_factor @ z[self.core], np.sqrt(self.remainder)[:, None] * z[self.others])
 
     def solve(self, v: Array) -> Array:
-        core, solution = self._core_solve(v[self.core]), np.empty(v.shape)
-        solution[self.others] = (v - self._from(self.core, core))[self.others] / self.remainder[:, None]
-        solution[self.core] = core - self._core_solve(self._from(self.others, solution[self.others])[self.core])
+        solution = np.empty(v.shape)
+        solution[self.others] = (v[self.others] - self._to_others(v[self.core])) / self.remainder[:, None]
+        solution[self.core] = self._core_solve(v[self.core]) - self._to_core(solution[self.others])
         return solution
 
     def diagonal(self) -> Array:
@@ -162,7 +193,7 @@ class Apy(Dense):
         diagonal, rng = np.empty(self.size), np.random.default_rng(0)
         diagonal[self.others] = 1 / self.remainder
         probes = rng.choice([-1.0, 1.0], (len(self.others), 12)) / np.sqrt(self.remainder)[:, None]
-        through = (self._core_solve(self._from(self.others, probes)[self.core]) ** 2).mean(1)
+        through = (self._to_core(probes) ** 2).mean(1)
         diagonal[self.core] = lapack.dpotri(self.core_factor, lower=True)[0].diagonal() + (through + through.mean()) / 2
         return diagonal
 

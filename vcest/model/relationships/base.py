@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from vcest.io.text import Text
+from vcest.linalg.dense import pivoted_root
 from vcest.pedigree.numerator import Numerator
 from vcest.runtime.arrays import CHUNK, Array, spans
 from vcest.runtime.cost import Cost, arithmetic, streaming
@@ -119,6 +120,15 @@ class Relationship(ABC):
     def diagonal(self) -> Array:
         """Each random level's variance, as reliabilities count it."""
 
+    def sample(self, rng: np.random.Generator, columns: int) -> Array:
+        """Normal columns with covariance K."""
+        return self._root @ rng.normal(size=(self._root.shape[1], columns))
+
+    @cached_property
+    def _root(self) -> Array:
+        root, order = pivoted_root(self.block(np.arange(self.size)))
+        return root[np.argsort(order)]
+
     def variances(self) -> Array:
         """K's own diagonal, where that differs from ``diagonal``."""
         return self.diagonal()
@@ -194,6 +204,9 @@ class Identity(Relationship):
 
     def multiply(self, v: Array) -> Array:
         return v.copy()
+
+    def sample(self, rng: np.random.Generator, columns: int) -> Array:
+        return rng.normal(size=(self.size, columns))
 
     def diagonal(self) -> Array:
         return np.ones(self.size)

@@ -48,6 +48,17 @@ class Blended(Dense):
     def diagonal(self) -> Array:
         return self.constant + self.slope * self.genomic.diagonal() + self.blend * self.a22.diagonal()
 
+    def sample(self, rng: np.random.Generator, columns: int) -> Array:
+        u = (
+            np.sqrt(self.slope) * self.genomic.sample(rng, columns)
+            + np.sqrt(self.blend) * self.a22.a.sample(rng, columns)[self.a22.places]
+        )
+        if not self.is_lowered:
+            return u + np.sqrt(max(self.constant, 0)) * rng.normal(size=columns)
+        # Taking a share of the generalised mean off all animals lowers every covariance alike.
+        total = self.ones_solved.sum()
+        return u - (1 - np.sqrt(1 + self.constant * total)) / total * (self.ones_solved.T @ u)
+
     def _mixed(self, g: Array, a22: Array) -> Array:
         g *= self.slope
         g += self.constant

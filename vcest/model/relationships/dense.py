@@ -143,6 +143,9 @@ class Factored(Relationship):
     def root(self, levels: Array) -> Array:
         return self.z[levels]
 
+    def sample(self, rng: np.random.Generator, columns: int) -> Array:
+        return self.z @ rng.normal(size=(self.rank_bound, columns))
+
     def block(self, levels: Array) -> Array:
         return self.z[levels] @ self.z[levels].T
 
@@ -180,6 +183,9 @@ class Inverse(Relationship):
 
     def multiply(self, v: Array) -> Array:
         return self._factor.solve(v)
+
+    def sample(self, rng: np.random.Generator, columns: int) -> Array:
+        return self._factor.backward(rng.normal(size=(self.size, columns)))
 
     @cached_property
     def _diagonal(self) -> Array:

@@ -84,6 +84,13 @@ class Genomic(Dense):
         pieces = (self.markers.transposed(span) for span in spans(len(self.markers.used), CHUNK // self.size))
         return sum((z.T @ (z @ v) for z in pieces), np.zeros(v.shape))
 
+    def sample(self, rng: np.random.Generator, columns: int) -> Array:
+        effects = rng.normal(size=(len(self.markers.used), columns))
+        if not self.markers.dominance:
+            return self.products.to_animals(effects)
+        pieces = (self.markers.transposed(span).T @ effects[span] for span in spans(len(effects), CHUNK // self.size))
+        return sum(pieces, np.zeros((self.size, columns)))
+
     @cached_property
     def _diagonal(self) -> Array:
         return sum_coded(self.markers.calls, self.markers.used, self.markers.coding**2)

@@ -1,0 +1,35 @@
+"""Approximate reliabilities at national scale."""
+
+from collections.abc import Iterator
+
+import pandas as pd
+
+from benchmarks.harness import benchmark, dgemm_rate, profile, simulated, vcest, warm
+from benchmarks.solvers import LARGE
+
+APPROXIMATE = ("reliability.method=approximate", "reliability.first_step=linear")
+
+
+@benchmark
+def national() -> Iterator[str]:
+    warm("reliability", *APPROXIMATE, "genotypes.apy.core=100", traits=1)
+    run = vcest("reliability", simulated(**LARGE, traits=1), *APPROXIMATE, "genotypes.apy.core=5000")
+    yield f"1 million animals, a core of 5,000 in 100,000 (target 900 reference s, 8 GB): {run}; {profile(run, 8)}"
+    seconds, bound = run.summary["seconds"]["block inverse"], (3 * 100_000 + 5000) * 5000**2 / dgemm_rate()
+    yield f"the block inverse, without making G: {seconds:.0f} s, {seconds / bound:.2f} times its flop bound (target 1.5)"
+    for row in pd.read_csv(run.out / "reliability_check.txt", sep="\t").itertuples():
+        yield f"{row.sample} {row.animals}: r {row.correlation:.3f}, slope {row.slope:.2f}, mean absolute error {row.mean_absolute_error:.3f}"
+
+
+@benchmark
+def pedigree_only() -> Iterator[str]:
+    warm("reliability", *APPROXIMATE, "random.genetic.relationship=pedigree", traits=1)
+    for animals in (1_000_000, 10_000_000):
+        run = vcest(
+            "reliability",
+            simulated(animals=animals, traits=1),
+            *APPROXIMATE,
+            "reliability.sample=0",
+            "reliability.draws=4",
+        )
+        yield f"{animals:,} animals, 4 draws and no sample: {run}; {profile(run)}"

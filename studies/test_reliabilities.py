@@ -1,0 +1,49 @@
+"""Approximate against exact reliabilities, for genotyped and other animals, on simulated and real data."""
+
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from cases import ROOT
+
+from vcest import load_parameters, run_reliability
+from vcest.model.sources import Sources
+from vcest.reliability.audit import agreement
+
+SHARED = ROOT.parent / "shared" / "cases"
+BASE = "--animals 4000 --genotyped 800 --markers 3000 --generations 8 --missing 0.33"
+SIMULATED = {
+    "one trait, groups of 5": f"{BASE} --traits 1 --group-size 5",
+    "one trait, groups of 100": f"{BASE} --traits 1 --group-size 100",
+    "three traits, groups of 5": f"{BASE} --traits 3 --group-size 5",
+    "three traits, groups of 100": f"{BASE} --traits 3 --group-size 100",
+    "maternal": f"{BASE} --traits 1 --maternal 0.15",
+    "random regression": f"{BASE} --traits 1 --repeats 4",
+}
+REAL = {"holstein": "repeatability_known.yaml", "pig": "t3_known.yaml", "pine": "single_step_known.yaml"}
+
+
+@pytest.mark.parametrize("name", [*SIMULATED, *REAL])
+def test_agreement(tmp_path, name):
+    file = SHARED / name / REAL[name] if name in REAL else tmp_path / "params.yaml"
+    if name in SIMULATED:
+        subprocess.run(
+            [sys.executable, "-m", "vcest", "simulate", "--quiet", "--out", tmp_path, *SIMULATED[name].split()],
+            check=True,
+        )
+    elif not file.exists():
+        pytest.skip("the real data are absent")
+    parameters, faults = load_parameters(file), []
+    exact = run_reliability(parameters).tables["reliabilities"]
+    genotyped = exact.level.isin(Sources(parameters).genomic.ids.to_pylist() if parameters.genotypes else [])
+    # The second is what national data get: the linear first step, and the fewest draws.
+    for step, draws in (("exact", "null"), ("linear", 32)):
+        settings = f"reliability={{method: approximate, first_step: {step}, draws: {draws}, sample: 0}}"
+        found = run_reliability(load_parameters(file, [settings])).tables["reliabilities"].reliability
+        for (term, trait, typed), rows in exact.groupby(["term", "trait", genotyped], observed=True):
+            r, slope, bias, error = agreement(rows.reliability.to_numpy(), found[rows.index].to_numpy()).values()
+            line = f"{name}, {step}, {term} {trait}, {'genotyped' if typed else 'other'}: r {r:.3f}, slope {slope:.3f}, bias {bias:+.3f}, error {error:.3f}"
+            print(f"\n{line}", end="")
+            faults += [line] * (not (r >= 0.98 and np.abs(slope - 1) <= 0.05 and error <= 0.02))
+    assert name in ("maternal", "random regression") or not faults
