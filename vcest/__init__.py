@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from vcest.reml.job import run_reml
     from vcest.routine.check import run_check
     from vcest.runtime.errors import InputError
+    from vcest.scan.job import run_scan
 
 __version__ = "0.1.0"
 __all__ = [
@@ -28,7 +29,7 @@ __all__ = [
     "run_predict",
     "run_reliability",
     "run_reml",
-    "run_renumber",
+    "run_renumber", "run_scan",
 ]
 
 _HOMES = {
@@ -37,6 +38,7 @@ _HOMES = {
     "run_blup": "blup.job",
     "run_check": "routine.check",
     "run_predict": "blup.predict",
+    "run_scan": "scan.job",
     "run_make_g": "prepare.make_g",
     "run_reliability": "reliability.job",
     "run_reml": "reml.job",

@@ -34,6 +34,9 @@ def main() -> None:
         gc.freeze()
 
 
+_resume_option = click.option("--resume", is_flag=True, help="Go on from the checkpoint of a run that was stopped.")
+
+
 def _matrix_options(*names: str) -> Decorator:
     formats = click.Choice(["text", "gcta", "npy"])
     return stacked(
@@ -80,9 +83,10 @@ def make_g(**options: Any) -> None:
 @cli.command()
 @model_options
 @variances_option
+@_resume_option
 def reml(**options: Any) -> None:
     """Estimate the (co)variances."""
-    run("run_reml", **options)
+    run("run_reml", checkpoint=True, **options)
 
 
 @cli.command()
@@ -108,6 +112,13 @@ def reliability(**options: Any) -> None:
 def predict(**options: Any) -> None:
     """Predict newly genotyped animals from saved marker effects."""
     run("run_predict", **options)
+
+
+@cli.command()
+@model_options
+def scan(**options: Any) -> None:
+    """Scan the genome for QTL by variance components."""
+    run("run_scan", **options)
 
 
 def _count(name: str, default: int, least: int, text: str) -> Decorator:

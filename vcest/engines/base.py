@@ -7,7 +7,7 @@ Callers only pass them back, or take their inner products.
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
@@ -23,6 +23,7 @@ class Point(ABC):
 
     log_likelihood: float
     projected: Array  # P y, as one column
+    trace_samples: Sequence[Array] = ()  # if the traces are sampled, each sample's
 
     @abstractmethod
     def traces(self) -> list[Array]:
@@ -72,6 +73,7 @@ class Engine(ABC):
 
     name: str
     iterative = False  # whether a solve costs so much that the augmented update should be one solve
+    sampled = False  # whether its traces are sampled, and it has no likelihood
 
     def __init__(self, model: Model) -> None:
         self.model = model
@@ -90,6 +92,13 @@ class Engine(ABC):
     def facts(self) -> dict[str, object]:
         """For the run's summary."""
         return {}
+
+    def state(self) -> dict[str, Any]:
+        """What a checkpoint must hold, for ``restore``."""
+        return {}
+
+    def restore(self, arrays: dict[str, Array]) -> None:
+        return None
 
     def floor(self, matrix: int) -> float:
         """The least eigenvalue, against the data's scale, at which this matrix can be evaluated precisely."""

@@ -8,6 +8,7 @@ import numpy as np
 from vcest.engines.base import Engine, Task, Workload
 from vcest.engines.canonical import CanonicalEngine
 from vcest.engines.dense import DenseEngine
+from vcest.engines.monte_carlo import MonteCarloEngine
 from vcest.engines.sparse import SparseEngine
 from vcest.engines.spectral import SpectralEngine
 from vcest.model.covariances import root
@@ -35,6 +36,7 @@ def _engines(model: Model, task: Task, wanted: str) -> Iterator[Engine]:
         yield CanonicalEngine(model, partial(SparseEngine, components=True))
         yield CanonicalEngine(model, DenseEngine)
     yield CanonicalEngine(model, partial(SpectralEngine, responses=model.observations.y), "spectral")
+    yield MonteCarloEngine(model)
 
 
 def engine_plans(model: Model, task: Task) -> list[Plan[Engine]]:
@@ -51,7 +53,7 @@ def engine_plans(model: Model, task: Task) -> list[Plan[Engine]]:
     work, plans, obstacle = workload(model, task), [], None
     for engine in _engines(model, task, wanted):
         if wanted in ("auto", engine.name) and not (obstacle := engine.obstacle(task)):
-            plans.append(Plan(engine.name, engine, engine.cost(work), engine.reason()))
+            plans.append(Plan(engine.name, engine, engine.cost(work), engine.reason(), not engine.sampled))
     if not plans:
         where = model.parameters.where(f"{task}.engine")
         raise InputError(f"{where}: the {wanted} engine cannot fit this model: {obstacle}. Use auto.")

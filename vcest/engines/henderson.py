@@ -6,7 +6,7 @@ import numpy as np
 
 from vcest.engines.base import Point, group_working, inner_products, residual_working
 from vcest.linalg.krylov import Iterated, conjugate_gradients
-from vcest.model.equations import Equations
+from vcest.model.equations import Block, Equations, within
 from vcest.model.preconditioner import Preconditioner
 from vcest.runtime import journal
 from vcest.runtime.arrays import Array
@@ -38,12 +38,14 @@ class EquationsPoint(Point):
         groups = len(self.model.random)
         if matrix >= groups:
             return residual_working(self.model, matrix - groups, self.projected, directions)
-        block = self.equations.random[matrix]
+        pulled = self.pulled(self.equations.random[matrix], self.x, self.projected)
+        return group_working(self.model, matrix, pulled[:, :, 0], directions)
+
+    def pulled(self, block: Block, x: Array, projected: Array) -> Array:
+        """K Z'Py. The solutions are that times G0, so unless G0 is singular it needs no product with K."""
         if block.deficient:
-            return group_working(self.model, matrix, block.effect.pull(self.projected)[:, :, 0], directions)
-        # The solutions are K Z'Py G0, so K Z'Py needs no product with K.
-        pulled = block.to_levels(block.of(self.x))[:, :, 0] @ block.inner @ _left_inverse(block.basis)
-        return group_working(self.model, matrix, pulled, directions)
+            return block.effect.pull(projected)
+        return within((block.inner @ _left_inverse(block.basis)).T, block.to_levels(block.of(x)))
 
     def solutions(self) -> list[Array]:
         return self.equations.solutions(self.x)
@@ -55,12 +57,12 @@ def _left_inverse(basis: Array) -> Array:
     return np.linalg.pinv(basis / scale[:, None]) / scale
 
 
-def solve_augmented(equations: Equations, f: Array, right: Array, tolerance: float, max_iterations: int) -> Iterated:
+def solve_augmented(equations: Equations, smooth: Preconditioner, f: Array, right: Array, tolerance: float, max_iterations: int) -> Iterated:
     """The equations bordered with F, as if the update were one more fixed effect. Its unknowns come last.
 
     The solution at the data is taken off, which leaves ``right`` as the only right-hand side.
     """
-    size, smooth = equations.size, Preconditioner(equations)
+    size = equations.size
     weighed = equations.residuals.weigh(f)
     corner, border = inner_products(f, weighed), equations.collect(weighed)
     inverse = np.linalg.pinv(corner, hermitian=True)

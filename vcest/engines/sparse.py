@@ -16,6 +16,7 @@ from vcest.model.elements import Elements
 from vcest.model.equations import Block, Equations
 from vcest.model.iterative import solve_iteratively
 from vcest.model.model import Model
+from vcest.model.preconditioner import Preconditioner
 from vcest.model.relationships.dense import Dense
 from vcest.runtime import journal, memory
 from vcest.runtime.arrays import CHUNK, Array
@@ -120,7 +121,7 @@ class SparsePoint(EquationsPoint):
             return factor.solve(right)
 
     def augmented(self, f: Array, right: Array) -> Array | None:
-        found = solve_augmented(self.equations, f, right, _TOLERANCE, _MOST_ITERATIONS)
+        found = solve_augmented(self.equations, Preconditioner(self.equations), f, right, _TOLERANCE, _MOST_ITERATIONS)
         self.engine.products += found.iterations
         return found.solution[self.equations.size :, 0] if found.converged else None
 

@@ -10,7 +10,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from functools import wraps
+from functools import lru_cache, wraps
 from pathlib import Path
 from typing import Any, ParamSpec
 
@@ -37,6 +37,8 @@ class Result:
     matrices: dict[str, NamedMatrix] = field(default_factory=dict)
     matrix_format: str | None = None
     archives: dict[str, dict[str, Any]] = field(default_factory=dict)
+    files: dict[str, bytes] = field(default_factory=dict)
+    spent: list[Path] = field(default_factory=list)  # checkpoints that are of no use once this is written
     record: journal.Journal = field(default_factory=journal.current, repr=False)
 
     @property
@@ -53,6 +55,8 @@ class Result:
                 write_matrix(stage / name, matrix, self.matrix_format)
             for name, arrays in self.archives.items():
                 np.savez(stage / name, **arrays)
+            for name, content in self.files.items():
+                (stage / name).write_bytes(content)
             inputs = self.record.inputs
             summary = self.summary | {"inputs": dict(zip(map(str, inputs), parallel(checksum, inputs)))}
             seconds = self.record.seconds | {"writing": time.perf_counter() - start}
@@ -61,7 +65,10 @@ class Result:
             summary["peak_memory"] = memory.peak()
             text = json.dumps(summary, indent=1, ensure_ascii=False, default=str)
             (stage / f"{self.command}.json").write_text(text + "\n", encoding="utf-8")
-            return sorted(path.name for path in stage.iterdir())
+            names = sorted(path.name for path in stage.iterdir())
+        for path in self.spent:
+            path.unlink(missing_ok=True)
+        return names
 
 
 def job(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
@@ -109,6 +116,12 @@ def staging(folder: Path, inputs: list[Path]) -> Iterator[Path]:
 def checksum(path: Path) -> str | None:
     if not path.is_file():
         return None
+    status = path.stat()
+    return _checksum(path.absolute(), status.st_size, status.st_mtime_ns, status.st_ino)
+
+
+@lru_cache(1000)
+def _checksum(path: Path, *version: int) -> str:
     with path.open("rb") as handle:
         return f"sha256:{hashlib.file_digest(handle, 'sha256').hexdigest()}"
 

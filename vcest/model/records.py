@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow.compute as pc
 
 from vcest.io.table import read_table
-from vcest.io.text import MISSING, Text, among, blank, join, some
+from vcest.io.text import MISSING, Text, among, blank, encode, join, lookup, some
 from vcest.params.schema import Parameters, Term
 from vcest.runtime import journal
 from vcest.runtime.arrays import Array
@@ -100,6 +100,14 @@ class Records:
                 f"{self.table.path}: no ID in column {':'.join(term.classes)} ({some(named, 3)}) is in {source} "
                 f"({some(ids, 3)}). IDs are compared as text: check for prefixes, leading zeros and the right column."
             )
+
+    def leave_out_strangers(self, term: Term, ids: Text, source: object) -> None:
+        """Leave out the records whose level is not among ``ids``. The level 0 is then just unknown."""
+        named = self.classes(term)
+        level = lookup(named, ids)
+        self.require_matches(term, level[self.observed.any(1)], ids, source)
+        strange = (level < 0) & ~among(named.fill_null("0"), ["0"]) & self.observed.any(1)
+        self.leave_out(strange, f"{source} lacks their {':'.join(term.classes)}: {some(encode(named.filter(strange))[0])}")
 
     def used(self) -> Array:
         """The rows that hold an observation. Every trait must have one."""

@@ -46,6 +46,12 @@ class Sources:
         self.uses_single_step = single_step or any(group.relationship.kind == "single_step" for group in self._groups)
         self._given: dict[schema.Relationship, Relationship] = {}
 
+    def with_parameters(self, parameters: schema.Parameters) -> "Sources":
+        """For another model on the same files, which are not read again."""
+        sources = Sources(parameters)
+        vars(sources).update({name: vars(self)[name] for name in ("pedigree", "screened", "markers", "genomic", "_given") if name in vars(self)})
+        return sources
+
     @cached_property
     def pedigree(self) -> Pedigree:
         """As the file has it."""
@@ -124,22 +130,12 @@ class Sources:
             records = Records(self.parameters, id_columns, unknown)
             for group in self._groups:
                 if group.relationship.kind != "identity" and not group.relationship.uses_pedigree:
-                    self._leave_out_strangers(records, group)
+                    given = group.relationship
+                    source = given.matrix or given.inverse or given.factor or self.genomic.source
+                    for term in group.terms:
+                        records.leave_out_strangers(term, self.relationship(given).ids, source)
             records.used()
         return records
-
-    def _leave_out_strangers(self, records: Records, group: schema.RandomGroup) -> None:
-        given, ids = group.relationship, self.relationship(group.relationship).ids
-        source = given.matrix or given.inverse or given.factor or self.genomic.source
-        for term in group.terms:
-            named = records.classes(term)
-            level = lookup(named, ids)
-            records.require_matches(term, level[records.observed.any(1)], ids, source)
-            strange = (level < 0) & ~among(named.fill_null("0"), ["0"]) & records.observed.any(1)
-            if strange.any():
-                records.leave_out(
-                    strange, f"{source} lacks their {':'.join(term.classes)}: {some(encode(named.filter(strange))[0])}"
-                )
 
     @cached_property
     def population(self) -> Population:

@@ -1,5 +1,6 @@
 """The keys of the parameter file, as frozen objects. Short forms are expanded as they are read."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, Literal, Self
 
@@ -262,13 +263,15 @@ class Residual(Covariance):
 
 
 class Reml(Section):
-    engine: Literal["auto", "sparse", "canonical", "spectral", "dense"] = "auto"
+    engine: Literal["auto", "sparse", "canonical", "spectral", "dense", "monte_carlo"] = "auto"
+    samples: Annotated[int, Field(ge=2)] | None = None
+    seed: Seed = 1
     scale: Literal["auto", "traits", "components"] = "auto"
     solver: Literal["direct", "pcg"] = "direct"
     derived: dict[str, str] = {}
     update: Literal["augmented", "standard", "em"] = "augmented"
     max_iterations: Count | None = None
-    tolerance: Positive = 1e-5
+    tolerance: Positive | None = None
     restarts: Annotated[int, Field(ge=0)] | None = None
 
 
@@ -300,6 +303,17 @@ class Reliability(Section):
     engine: Literal["auto", "sparse", "canonical", "dense"] = "auto"
 
 
+class Scan(Section):
+    positions: File | None = None
+    window: Count | None = None
+    step: Count | None = None
+    classes: Names = Field((), alias="class")
+    truncate: Annotated[float, Field(ge=0, lt=1)] = 0.0
+    bootstrap: Annotated[int, Field(ge=0)] = 0
+    seed: Seed = 1
+    plot: bool = True
+
+
 class Parameters(Section):
     data: Data | None = None
     pedigree: PedigreeFile | None = None
@@ -315,6 +329,7 @@ class Parameters(Section):
     reml: Reml = Field(default_factory=Reml)
     blup: Blup = Field(default_factory=Blup)
     reliability: Reliability = Field(default_factory=Reliability)
+    scan: Scan = Field(default_factory=Scan)
 
     # Where the keys were written, so that faults found later can name the file and line.
     _file: Path | None = None
@@ -356,6 +371,33 @@ class Parameters(Section):
         """A term's (coefficient, trait) pairs, in the order of a covariance matrix's rows."""
         traits = [trait for trait in self.traits if trait in (term.traits or self.traits)]
         return [(label, trait) for label in term.labels for trait in traits]
+
+    def for_trait(self, trait: str) -> "Parameters":
+        """The model of one trait alone, with its own part of the given (co)variances."""
+
+        def own(terms: tuple[Term, ...]) -> tuple[Term, ...]:
+            return tuple(term.model_copy(update={"traits": ()}) for term in terms if trait in (term.traits or self.traits))
+
+        def part(matrix: Any, traits: Sequence[str]) -> Any:
+            rows = [row for row, name in enumerate(traits) if name == trait]
+            fits = matrix and all(len(row) == len(traits) for row in (matrix, *matrix))
+            return tuple(tuple(matrix[i][j] for j in rows) for i in rows) if fits else matrix
+
+        random, full = {}, {"structure": Structure()}
+        for name, group in self.random.items():
+            traits = [name for term in group.terms for _, name in self.components(term)]
+            if trait in traits:
+                changes = {"terms": own(group.terms), "covariance": part(group.covariance, traits)}
+                random[name] = group.model_copy(update=changes | (full if group.structure.rank else {}))
+        by_level = self.residual.covariance_by_level
+        residual = full | {"covariance": part(self.residual.covariance, self.traits)}
+        residual["covariance_by_level"] = by_level and {level: part(matrix, self.traits) for level, matrix in by_level.items()}
+        changes = {"traits": (trait,), "fixed": own(self.fixed), "random": random}
+        return self.model_copy(update=changes | {"residual": self.residual.model_copy(update=residual)})
+
+    def model_settings(self) -> dict[str, Any]:
+        """The keys that define the model, as against how it is solved or reported."""
+        return self.model_dump(include={"data", "pedigree", "genotypes", "traits", "mean", "fixed", "random", "residual"})
 
     @property
     def file(self) -> Path | None:

@@ -28,9 +28,9 @@ class Derived:
 def derived_table(model: Model, estimates: Estimates, formulas: dict[str, Formula]) -> pd.DataFrame:
     rows = [*(row for trait in range(len(model.traits)) for row in _shares(model, trait)), *_correlations(model)]
     rows += [Derived(name, ("-",) * len(KEYS), formula) for name, formula in formulas.items()]
-    values, errors = estimates.with_errors(lambda matrices: np.array([row.formula(matrices) for row in rows], complex))
+    columns = estimates.columns(lambda matrices: np.array([row.formula(matrices) for row in rows], complex))
     table = pd.DataFrame([(row.name, *row.keys) for row in rows], columns=["name", *KEYS])
-    return table.assign(estimate=values, se=errors, at=[row.at for row in rows])
+    return table.assign(**columns, at=[row.at for row in rows])
 
 
 def _correlations(model: Model) -> Iterator[Derived]:

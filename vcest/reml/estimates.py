@@ -19,59 +19,75 @@ Quantity = Callable[[list[Array]], Array]
 """Values computed from the matrices. It must accept complex ones, which is how it is differentiated."""
 
 
+Changes = list[list[Array]]
+"""Changes of all the model's matrices, whose outer products sum to a covariance."""
+
+
+def entries(matrices: list[Array]) -> Array:
+    return np.concatenate([matrix[np.tril_indices(len(matrix))] for matrix in matrices])
+
+
 @dataclass(frozen=True)
 class Estimates:
     matrices: list[Array]
-    spread: list[list[Array]]  # changes of the matrices whose outer products sum to their sampling covariance
-    unknowable: list[list[Array]]  # changes that leave the likelihood as it is
+    spread: Changes  # from sampling the population
+    noise: Changes  # from Monte Carlo
+    unknowable: Changes  # that leave the likelihood as it is
 
-    def with_errors(self, quantity: Quantity) -> tuple[Array, Array]:
-        """By the delta method. The error is NaN for a value that is held, on the boundary or not identified."""
+    def columns(self, quantity: Quantity) -> dict[str, Array]:
+        """With errors by the delta method. They are NaN for a value that is held, on the boundary or not identified."""
         with np.errstate(all="ignore"):
             values = np.real(quantity([matrix.astype(complex) for matrix in self.matrices]))
-            squares, drift = (
-                sum((self._slope(quantity, change) ** 2 for change in changes), np.zeros(len(values)))
-                for changes in (self.spread, self.unknowable)
-            )
-        errors = np.sqrt(squares)
-        lacking = (errors <= 1e-9 * np.abs(values)) | (np.sqrt(drift) > 1e-4 * (errors + np.abs(values)))
-        return np.where(np.isfinite(values), values + 0.0, np.nan), np.where(
-            lacking | ~np.isfinite(errors + values), np.nan, errors
-        )
+            errors, noise, drift = (self._length(quantity, changes, len(values)) for changes in (self.spread, self.noise, self.unknowable))
+            lacking = (errors <= 1e-9 * np.abs(values)) | (drift > 1e-4 * (errors + np.abs(values))) | ~np.isfinite(errors + values)
+        columns = {"estimate": np.where(np.isfinite(values), values + 0.0, np.nan), "se": np.where(lacking, np.nan, errors)}
+        return columns | ({"mc_error": np.where(lacking, np.nan, noise)} if self.noise else {})
 
-    def _slope(self, quantity: Quantity, change: list[Array]) -> Array:
-        return np.imag(quantity([matrix + 1e-30j * part for matrix, part in zip(self.matrices, change)])) * 1e30
+    def _length(self, quantity: Quantity, changes: Changes, count: int) -> Array:
+        moved = ([matrix + 1e-30j * part for matrix, part in zip(self.matrices, change)] for change in changes)
+        return np.sqrt(sum(((1e30 * np.imag(quantity(matrices))) ** 2 for matrices in moved), np.zeros(count)))
 
 
 def estimates(fit: Fit) -> Estimates:
-    space, matrices, tangents = fit.space, fit.space.matrices(fit.theta), []
+    space, matrices = fit.space, fit.space.matrices(fit.theta)
     for chart in space:
-        matrix = space.model.matrices[chart.number]
         null = _null_directions(chart, fit)
         if null.shape[1] > chart.order - chart.rank:
-            matrices[chart.number] = _on_boundary(chart, matrix, fit.theta, null)
-        # On the boundary, errors are those of the parameters that remain free along it.
+            matrices[chart.number] = _on_boundary(chart, space.model.matrices[chart.number], fit.theta, null)
+    varies = [np.outer(matrix.diagonal() > 0, matrix.diagonal() > 0) for matrix in matrices]
+    spread, noise, unknowable = ([[part * mask for part, mask in zip(change, varies)] for change in changes] for changes in sampling_spread(fit))
+    _warn_of_confounding(fit, unknowable)
+    return Estimates(matrices, spread, noise, unknowable)
+
+
+def sampling_spread(fit: Fit) -> tuple[Changes, Changes, Changes]:
+    """The three of ``Estimates``. On the boundary they are those of the parameters that remain free along it."""
+    space, tangents = fit.space, []
+    for chart in space:
+        null = _null_directions(chart, fit)
         normals = np.einsum("ia,pij,jb->abp", null, chart.units, null).reshape(-1, len(chart.units))
         tangents.append(null_space(normals, 1e-6) if null.size else np.eye(len(chart.units)))
     if not any(tangent.size for tangent in tangents):
-        return Estimates(matrices, [], [])
+        return [], [], []
     tangent = block_diag(*tangents)
     information = tangent.T @ fit.information @ tangent
     scale = np.maximum(information.diagonal(), 1e-4) ** -0.5
     values, vectors = np.linalg.eigh(information * np.outer(scale, scale))
     axes, flat = tangent @ (scale[:, None] * vectors), values < _FLAT
+    spread, noise = axes[:, ~flat] / np.sqrt(values[~flat]), axes[:, :0]
+    if samples := fit.point.trace_samples:
+        scores = np.vstack([np.tensordot(chart.directions, samples[chart.number], ([1, 2], [1, 2])) for chart in space]) / 2
+        count = scores.shape[1]
+        noise = spread @ np.linalg.qr((scores.T - scores.mean(1)) @ spread).R.T / np.sqrt(count * (count - 1))
 
-    def changes(columns: Array) -> list[list[Array]]:
-        found = [[np.zeros(matrix.shape) for matrix in matrices] for _ in columns.T]
+    def changes(columns: Array) -> Changes:
+        found = [[np.zeros(matrix.free.shape) for matrix in space.model.matrices] for _ in columns.T]
         for change, column in zip(found, columns.T):
             for chart in space:
-                varies = matrices[chart.number].diagonal() > 0
-                change[chart.number] = np.tensordot(column[chart.span], chart.directions, 1) * np.outer(varies, varies)
+                change[chart.number] = np.tensordot(column[chart.span], chart.directions, 1)
         return found
 
-    unknowable = changes(axes[:, flat] / np.linalg.norm(axes[:, flat], axis=0))
-    _warn_of_confounding(fit, unknowable)
-    return Estimates(matrices, changes(axes[:, ~flat] / np.sqrt(values[~flat])), unknowable)
+    return changes(spread), changes(noise), changes(axes[:, flat] / np.linalg.norm(axes[:, flat], axis=0))
 
 
 def _null_directions(chart: Chart, fit: Fit) -> Array:

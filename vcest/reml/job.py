@@ -14,9 +14,11 @@ from vcest.model.sources import Sources
 from vcest.model.tables import model_summary, solution_table
 from vcest.params.schema import Parameters
 from vcest.reml.derived import KEYS, derived_table
-from vcest.reml.estimates import estimates
+from vcest.reml.estimates import entries, estimates
 from vcest.reml.formulas import parse_formulas
-from vcest.reml.optimiser import Fit, maximise
+from vcest.reml.optimiser import Fit
+from vcest.reml.search import maximise
+from vcest.reml.checkpoint import RemlCheckpoint
 from vcest.runtime import journal
 from vcest.runtime.arrays import Array
 from vcest.runtime.errors import counted
@@ -28,47 +30,41 @@ def reml_plans(model: Model) -> list[Plan[Engine]]:
 
 
 @job
-def run_reml(parameters: Parameters) -> Result:
-    """Estimate the (co)variances. Tables: variances, derived, iterations and solutions."""
+def run_reml(parameters: Parameters, checkpoint: bool = False, resume: bool = False) -> Result:
+    """Estimate the (co)variances. Tables: variances, derived, iterations and solutions.
+
+    ``checkpoint`` saves the state in the results' folder after each iterate, and ``resume`` goes on from there.
+    """
     model = build_model(Sources(parameters))
     formulas = parse_formulas(model)
     plan = choose(reml_plans(model), "reml", "estimate from fewer traits or animals, or with a reduced rank")
-    engine, forecast = plan.method, plan.forecast
+    engine, saved = plan.method, RemlCheckpoint(plan.method, resume) if checkpoint or resume else None
     with refusing_singular(model):
-        fit = maximise(engine, parameters.reml)
-    last, iterations = fit.history[-1], len(fit.history) - 1
+        fit = maximise(engine, saved)
+    last, iterations = fit.history[-1], counted(len(fit.history) - 1, "iteration")
     if not fit.converged:
         remedy = "Use reml.update=augmented" if parameters.reml.update == "em" else "Raise reml.max_iterations"
         journal.warn(
-            f"REML did not converge in {counted(iterations, 'iteration')}: "
-            "the last iterate, which is written, lies about "
+            f"REML did not converge in {iterations}: the last iterate, which is written, lies about "
             f"{last.distance:.2g} standard errors from the optimum. {remedy}, or go on from it with --variances."
         )
     found = estimates(fit)
-    values, errors = found.with_errors(_entries)
     tables = {
-        "variances": pd.DataFrame(_keys(model), columns=KEYS).assign(estimate=values, se=errors),
+        "variances": pd.DataFrame(_keys(model), columns=KEYS).assign(**found.columns(entries)),
         "derived": derived_table(model, found, formulas),
         "iterations": _iteration_table(model, fit),
         "solutions": solution_table(model, fit.point.solutions()),
     }
-    summary = model_summary(model) | {
-        "status": "ok" if fit.converged else "not_converged",
-        "method": engine.name,
-        "iterations": iterations,
-        "log_likelihood": last.log_likelihood,
-    }
     count = sum(matrix.parameters for matrix in model.matrices)
-    aic, bic = (penalty * count - 2 * last.log_likelihood for penalty in (2, float(np.log(model.freedom))))
-    summary |= {"estimated_parameters": count, "aic": aic, "bic": bic, "forecast": forecast, **engine.facts()}
-    outcome = "converged" if fit.converged else "DID NOT CONVERGE"
-    report = [
-        f"REML {outcome} in {counted(iterations, 'iteration')} ({engine.name}); log-likelihood "
-        f"{last.log_likelihood:.4f}"
-    ]
-    report.append(f"{counted(count, 'parameter')}; AIC {aic:.2f}, BIC {bic:.2f}")
-    shown = tables["derived"].query("name != 'variance' and group != 'residual'")
-    return Result("reml", tables, summary, [*report, "", *aligned(tables["variances"]), "", *aligned(shown)])
+    summary = model_summary(model) | {"status": "ok" if fit.converged else "not_converged", "method": engine.name}
+    summary |= {"iterations": len(fit.history) - 1, "estimated_parameters": count, "forecast": plan.forecast, **engine.facts()}
+    report = [f"REML {'converged' if fit.converged else 'DID NOT CONVERGE'} in {iterations} ({engine.name})"]
+    if not engine.sampled:
+        aic, bic = (penalty * count - 2 * last.log_likelihood for penalty in (2, float(np.log(model.freedom))))
+        summary |= {"log_likelihood": last.log_likelihood, "aic": aic, "bic": bic}
+        report.append(f"Log-likelihood {last.log_likelihood:.4f} with {counted(count, 'parameter')}; AIC {aic:.2f}, BIC {bic:.2f}")
+    report += ["", *aligned(tables["variances"]), "", *aligned(tables["derived"].query("name != 'variance' and group != 'residual'"))]
+    return Result("reml", tables, summary, report, spent=[saved.file.path] if saved and fit.converged else [])
 
 
 def _keys(model: Model) -> list[tuple[str, ...]]:
@@ -79,10 +75,6 @@ def _keys(model: Model) -> list[tuple[str, ...]]:
     ]
 
 
-def _entries(matrices: list[Array]) -> Array:
-    return np.concatenate([matrix[np.tril_indices(len(matrix))] for matrix in matrices])
-
-
 def _iteration_table(model: Model, fit: Fit) -> pd.DataFrame:
     rows = [
         (
@@ -91,7 +83,7 @@ def _iteration_table(model: Model, fit: Fit) -> pd.DataFrame:
             it.distance,
             it.length or np.nan,
             round(it.seconds, 3),
-            *_entries(fit.space.matrices(it.theta)),
+            *entries(fit.space.matrices(it.theta)),
         )
         for number, it in enumerate(fit.history)
     ]

@@ -19,6 +19,7 @@ class Journal:
     warnings: list[str] = field(default_factory=list)
     seconds: dict[str, float] = field(default_factory=dict)
     inputs: list[Path] = field(default_factory=list)
+    silent: bool = False
     started: float = field(default_factory=time.perf_counter)
 
 
@@ -40,18 +41,30 @@ def recording() -> Iterator[Journal]:
         _open.reset(token)
 
 
+@contextmanager
+def silenced() -> Iterator[None]:
+    """For one of many small runs inside a large one."""
+    token = _open.set(Journal(silent=True))
+    try:
+        yield
+    finally:
+        _open.reset(token)
+
+
 def note(message: str) -> None:
-    log.info(message)
+    if not current().silent:
+        log.info(message)
 
 
 def progress(message: str) -> None:
     """A passing state, which the next one replaces."""
-    log.info(message, extra={"passing": True})
+    if not current().silent:
+        log.info(message, extra={"passing": True})
 
 
 def warn(message: str) -> None:
     warnings = current().warnings
-    if message not in warnings:
+    if message not in warnings and not current().silent:
         warnings.append(message)
         log.warning(message)
 

@@ -7,6 +7,7 @@ and no third pool spins beside those of NumPy's and SciPy's BLAS.
 import os
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
+from contextvars import copy_context
 from functools import cache
 from threading import current_thread
 from typing import TypeVar
@@ -49,4 +50,5 @@ def parallel(work: Callable[[Item], Outcome], items: Iterable[Item]) -> list[Out
     items = list(items)
     if len(items) <= 1 or (threads := thread_count()) == 1 or current_thread().name.startswith(_NAME):
         return [work(item) for item in items]
-    return list(_pool(threads, os.getpid()).map(work, items))
+    context = copy_context()  # so that the run's journal is open in the threads too
+    return list(_pool(threads, os.getpid()).map(lambda item: context.copy().run(work, item), items))

@@ -1,0 +1,128 @@
+import numpy as np
+import pytest
+from cases import make_case, seeds, write_triplets
+from hypothesis import given
+from numpy.testing import assert_allclose
+from scipy.stats import chi2
+
+from vcest import InputError, run_reml, run_scan
+from vcest.scan import bootstrap
+from vcest.scan.fitters import Rotated
+from vcest.scan.low_rank import Problem
+from vcest.scan.positions import matrix_root
+
+POLYGENIC = {"polygenic": {"terms": ["animal"], "relationship": "pedigree"}}
+BACKGROUNDS = [{}, POLYGENIC, POLYGENIC | {"own": {"terms": ["animal"]}}]
+
+
+@pytest.fixture
+def case(tmp_path):
+    case, rng = make_case(tmp_path, 3, animals=80, records=150, genotyped=60, markers=50), np.random.default_rng(0)
+    lines = ["name file form chromosome position"]
+    for number in range(5):
+        z, form = rng.normal(size=(80, 4)), ["factor", "matrix"][number % 2]
+        if number < 2:
+            case.records["p"] += 0.4 * z[[case.ids.index(name) for name in case.records.animal]].sum(1)
+        write_triplets(tmp_path / f"matrix{number}.txt", case.ids, z @ z.T)
+        (tmp_path / f"factor{number}.txt").write_text("".join(f"{i} {' '.join(map(str, row))}\n" for i, row in zip(case.ids, z)))
+        lines.append(f"P{number} {form}{number}.txt {form} 1 {10 * number}")
+    (tmp_path / "positions.txt").write_text("\n".join(lines))
+    case.save_records()
+    return case
+
+
+def keys(random, **scan):
+    scan = {"class": "animal", "plot": False} | ({} if "window" in scan else {"positions": "positions.txt"}) | scan
+    return {"data": {"file": "records.csv", "weight": "w"}, "traits": ["p"], "fixed": ["herd"], "random": random, "scan": scan}
+
+
+@pytest.mark.parametrize("background", BACKGROUNDS)
+def test_each_position_agrees_with_reml(case, background):
+    result = run_scan(case.parameters(keys(background)))
+    null = run_reml(case.parameters(keys(background))).summary["log_likelihood"]
+    assert result.summary["log_likelihood"] == pytest.approx(null, abs=1e-5)
+    for number, row in result.tables["scan"].iterrows():
+        qtl = {"qtl": {"terms": ["animal"], "relationship": {"matrix": f"matrix{number}.txt"}}}
+        fit = run_reml(case.parameters(keys(qtl | background)))
+        variances = fit.tables["variances"].estimate
+        assert row["rank"] == 4 and row.log_likelihood == pytest.approx(fit.summary["log_likelihood"], abs=1e-5)
+        assert_allclose([row.variance, row.residual], variances.iloc[[0, -1]], rtol=1e-3)
+        assert row.p_value == pytest.approx(chi2.sf(2 * (row.log_likelihood - null), 1) / 2 if row.variance else 1, rel=1e-3)
+
+
+@given(seed=seeds)
+def test_score_against_finite_differences(seed):
+    rng = np.random.default_rng(seed)
+    problem, x = Problem(rng.normal(size=30), rng.normal(size=(30, seed % 5)), rng.random(30), 3), rng.uniform(0.2, 1, 3)
+    v = x[0] * problem.z @ problem.z.T + np.diag(x[1] * problem.d + x[2])
+    value, score, _ = problem.derivatives(x)
+    assert value == pytest.approx(-(np.linalg.slogdet(v)[1] + 3 * np.log(x[2]) + problem.y @ np.linalg.solve(v, problem.y)) / 2)
+    ends = np.array([[problem.derivatives(x + sign * h)[0] for sign in (1, -1)] for h in 1e-6 * np.eye(3)])
+    assert_allclose(score, (ends[:, 0] - ends[:, 1]) / 2e-6, atol=1e-5)
+
+
+@pytest.mark.parametrize("background", BACKGROUNDS[:2])
+def test_screening_finds_each_replicates_true_peak(case, background):
+    fitter, rng = Rotated(case.model(keys(background))), np.random.default_rng(1)
+    factors = [fitter.prepare(rng.normal(size=(150, 6))) for _ in range(8)]
+    fitter.draw(25, rng)
+    every = [[fitter.fit(z, n).log_likelihood - fitter.fit(None, n).log_likelihood for z in factors] for n in range(25)]
+    assert_allclose(bootstrap.largest_ratios(fitter, factors, 25), 2 * np.max(every, axis=1), atol=1e-6)
+
+
+def test_bootstrap_thresholds_and_plot(case):
+    first, again = (run_scan(case.parameters(keys(POLYGENIC, bootstrap=99, plot=True))) for _ in range(2))
+    table, limit = first.tables["scan"], first.tables["scan_thresholds"].set_index("level").lrt[0.05]
+    assert table.equals(again.tables["scan"])
+    assert (table.lrt > limit).tolist() == (table.adjusted_p_value <= 0.05).tolist() == [True, True, False, False, False]
+    assert first.files["scan.png"].startswith(b"\x89PNG")
+
+
+def test_bootstrap_with_a_general_background(case):
+    result = run_scan(case.parameters(keys(BACKGROUNDS[2], bootstrap=1)))
+    assert result.summary["method"] == "general" and result.tables["scan"].adjusted_p_value[0] == 0.5
+
+
+def test_windows_stay_on_their_chromosome_and_traits_go_alone(case):
+    settings = keys({}, window=10, step=10) | {"traits": ["p", "a"]}
+    table = run_scan(case.parameters(settings)).tables["scan"]
+    ends = table.name.str.extract(r"m(\d+)-m(\d+)").astype(int) // 25
+    assert (ends[0] == ends[1]).all() and table.trait.value_counts().tolist() == [6, 6]
+    assert_allclose(table.lrt[6:], run_scan(case.parameters(settings | {"traits": ["a"]})).tables["scan"].lrt)
+
+
+def test_truncation_is_reported(case):
+    result = run_scan(case.parameters(keys({}, truncate=0.9)))
+    assert (result.tables["scan"]["rank"] < 4).all() and result.tables["scan"].trace_kept.between(0.25, 0.8).all()
+    assert "scan.truncate keeps ranks" in result.summary["warnings"][-1]
+
+
+def test_a_few_eigenvalues_of_a_large_matrix():
+    axes, values = np.linalg.qr(np.random.default_rng(0).normal(size=(300, 300)))[0], 0.95 ** np.arange(300)
+    root = matrix_root(axes * values @ axes.T, 0.6, "")
+    assert_allclose(root @ root.T, axes[:, :16] * values[:16] @ axes[:, :16].T, atol=1e-9)
+
+
+def test_a_position_that_fails_is_marked_and_the_rest_kept(case):
+    result = run_scan(case.parameters(keys({}), "reml.max_iterations=1"))
+    assert not result.converged and set(result.tables["scan"].status) == {"ok", "not_converged"}
+
+
+@pytest.mark.parametrize(
+    ("spoil", "message"),
+    [
+        (lambda ids, m: (ids, m - 2 * np.eye(80)), "position P1: .*not positive semi-definite"),
+        (lambda ids, m: ([f"x{name}" for name in ids], m), "position P1: it lacks .* recorded IDs"),
+    ],
+)
+def test_a_bad_matrix_names_its_position(case, spoil, message):
+    write_triplets(case.folder / "matrix1.txt", *spoil(case.ids, np.eye(80) + 1))
+    with pytest.raises(InputError, match=message):
+        run_scan(case.parameters(keys({})))
+
+
+def test_an_unsymmetric_matrix_names_its_position(case):
+    with (case.folder / "matrix3.txt").open("a") as handle:
+        handle.write(f"{case.ids[0]} {case.ids[1]} 99\n")
+    with pytest.raises(InputError, match=r"position P3: .*must be symmetric"):
+        run_scan(case.parameters(keys({})))

@@ -1,0 +1,83 @@
+"""Several processes under mpiexec. Each runs the whole program; they share out the costly steps.
+
+Without ``join``, or with one process, everything here is trivial.
+"""
+
+import os
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+
+from vcest.runtime.arrays import Array
+from vcest.runtime.errors import InputError
+
+Item = TypeVar("Item")
+Outcome = TypeVar("Outcome")
+
+_SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE")
+_RANKS = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "MV2_COMM_WORLD_RANK", "PMIX_RANK")
+_world: Any = None
+
+
+def _announced(names: Sequence[str], default: int) -> int:
+    return next((int(os.environ[name]) for name in names if os.environ.get(name, "").isdigit()), default)
+
+
+def launched() -> int:
+    """How many processes a launcher says that it started together."""
+    step = _announced(["SLURM_STEP_NUM_TASKS"], 1) if "PMIX_RANK" in os.environ else 1
+    return _announced(_SIZES, step)
+
+
+def join() -> None:
+    global _world
+    if launched() == 1:
+        return
+    try:
+        from mpi4py import MPI
+    except (ImportError, RuntimeError) as error:
+        raise InputError(
+            f"started as {launched()} MPI processes, but mpi4py cannot be loaded ({str(error).splitlines()[0]}). "
+            "Install vcest with its 'mpi' extra, or run it without mpiexec."
+        ) from None
+    if MPI.COMM_WORLD.size != launched():
+        raise InputError(f"started as {launched()} MPI processes, but mpi4py sees {MPI.COMM_WORLD.size}. Use the mpiexec of the MPI that mpi4py loads.")
+    _world = MPI.COMM_WORLD
+
+
+def count() -> int:
+    return int(_world.size) if _world else 1
+
+
+def rank() -> int:
+    return int(_world.rank) if _world else _announced(_RANKS, 0) if launched() > 1 else 0
+
+
+def is_first() -> bool:
+    """The first process alone writes and speaks."""
+    return rank() == 0
+
+
+def share(total: int) -> slice:
+    return slice(total * rank() // count(), total * (rank() + 1) // count()) if _world else slice(0, total)
+
+
+def summed(values: Array) -> Array:
+    """The sum over the processes. Each gets the same bits, so that all take the same branches."""
+    if not _world:
+        return values
+    values = np.ascontiguousarray(values)
+    total = np.empty_like(values)
+    _world.Reduce(values, total)
+    _world.Bcast(total)
+    return total
+
+
+def gathered(value: Item) -> list[Item]:
+    return list(_world.allgather(value)) if _world else [value]
+
+
+def shared_map(work: Callable[[Sequence[Item]], list[Outcome]], items: Sequence[Item]) -> list[Outcome]:
+    """Each process does ``work`` on its share of the items, and all get all outcomes."""
+    return [outcome for part in gathered(work(items[share(len(items))])) for outcome in part]

@@ -1,0 +1,1 @@
+"""Variance-component scans for quantitative trait loci."""
