@@ -9,7 +9,11 @@ from vcest.engines.choice import engine_plans
 from vcest.reml.checkpoint import RemlCheckpoint
 from vcest.runtime.errors import ConvergenceError
 
-KEYS = {"traits": ["a", "b"], "fixed": ["herd"], "random": {"genetic": {"terms": ["animal"], "relationship": "single_step"}}}
+KEYS = {
+    "traits": ["a", "b"],
+    "fixed": ["herd"],
+    "random": {"genetic": {"terms": ["animal"], "relationship": "single_step"}},
+}
 SAMPLED = "reml.engine=monte_carlo"
 
 
@@ -81,4 +85,6 @@ def test_a_killed_run_resumes_to_the_same_answer(large, monkeypatch, engine):
     large.save_records()
     with pytest.raises(InputError, match=r"made from other inputs: records\.csv changed"):
         run_reml(parameters, resume=True)
-    assert "reml.checkpoint.npz" not in resumed.write(parameters.results) + [p.name for p in parameters.results.iterdir()]
+    assert "reml.checkpoint.npz" not in resumed.write(parameters.results) + [
+        p.name for p in parameters.results.iterdir()
+    ]

@@ -35,13 +35,19 @@ def test_families_are_exact_without_loops(seed):
     assert_allclose(np.linalg.inv(found), np.einsum("iaib->iab", np.linalg.inv(whole).reshape(n, r, n, r)), atol=1e-7)
 
 
-@pytest.mark.parametrize(("name", "markers"), [("apy", 40), ("complete", 40), ("complete_genomic", 40), ("complete_genomic", 10)])
+@pytest.mark.parametrize(
+    ("name", "markers"), [("apy", 40), ("complete", 40), ("complete_genomic", 40), ("complete_genomic", 10)]
+)
 @settings(max_examples=5)
 @given(seed=seeds)
 def test_the_block_inverse_is_exact_for_its_weights(folder, name, markers, seed):
     case, rng = make_case(folder(), seed, markers=markers), np.random.default_rng(seed)
     keys = model_keys(name, case)
-    book, sources, d = Textbook(case, keys), Sources(case.parameters(keys)), rng.random((20, 2)) * (rng.random((20, 2)) < 0.7)
+    book, sources, d = (
+        Textbook(case, keys),
+        Sources(case.parameters(keys)),
+        rng.random((20, 2)) * (rng.random((20, 2)) < 0.7),
+    )
     g, dense = (sources.genomic, book.groups["genetic"]["k"]) if "genomic" in name else (sources.single_step.g, book.g)
     expected = [np.linalg.solve(np.eye(20) + dense * weights, dense).diagonal() for weights in d.T]
     assert_allclose(error_variances(g, d).T, expected, atol=1e-9)
@@ -72,8 +78,14 @@ def test_supplied_pedigree_reliabilities_are_solved_back(tmp_path):
 
 
 def test_curves_indices_and_accuracies(case):
-    keys = model_keys("regression", case) | {"reliability": {"at": {"age": [2, 3]}}, "index": {"a": 2, "animal:age[1].b": -1}}
-    found, book = keyed(run_reliability(case.parameters(keys)).tables["reliabilities"]).sort_index(), Textbook(case, keys)
+    keys = model_keys("regression", case) | {
+        "reliability": {"at": {"age": [2, 3]}},
+        "index": {"a": 2, "animal:age[1].b": -1},
+    }
+    found, book = (
+        keyed(run_reliability(case.parameters(keys)).tables["reliabilities"]).sort_index(),
+        Textbook(case, keys),
+    )
     (matrix, _), group = book.given(), book.groups["genetic"]
     z, g = np.hstack([part[3] for part in group["parts"]]), np.kron(matrix, group["k"])
     errors = np.einsum("aibi->iab", (g - g @ z.T @ book.p(book.given()) @ z @ g).reshape(4, 50, 4, 50))

@@ -24,7 +24,9 @@ def case(tmp_path):
         if number < 2:
             case.records["p"] += 0.4 * z[[case.ids.index(name) for name in case.records.animal]].sum(1)
         write_triplets(tmp_path / f"matrix{number}.txt", case.ids, z @ z.T)
-        (tmp_path / f"factor{number}.txt").write_text("".join(f"{i} {' '.join(map(str, row))}\n" for i, row in zip(case.ids, z)))
+        (tmp_path / f"factor{number}.txt").write_text(
+            "".join(f"{i} {' '.join(map(str, row))}\n" for i, row in zip(case.ids, z))
+        )
         lines.append(f"P{number} {form}{number}.txt {form} 1 {10 * number}")
     (tmp_path / "positions.txt").write_text("\n".join(lines))
     case.save_records()
@@ -33,7 +35,13 @@ def case(tmp_path):
 
 def keys(random, **scan):
     scan = {"class": "animal", "plot": False} | ({} if "window" in scan else {"positions": "positions.txt"}) | scan
-    return {"data": {"file": "records.csv", "weight": "w"}, "traits": ["p"], "fixed": ["herd"], "random": random, "scan": scan}
+    return {
+        "data": {"file": "records.csv", "weight": "w"},
+        "traits": ["p"],
+        "fixed": ["herd"],
+        "random": random,
+        "scan": scan,
+    }
 
 
 @pytest.mark.parametrize("background", BACKGROUNDS)
@@ -47,16 +55,23 @@ def test_each_position_agrees_with_reml(case, background):
         variances = fit.tables["variances"].estimate
         assert row["rank"] == 4 and row.log_likelihood == pytest.approx(fit.summary["log_likelihood"], abs=1e-5)
         assert_allclose([row.variance, row.residual], variances.iloc[[0, -1]], rtol=1e-3)
-        assert row.p_value == pytest.approx(chi2.sf(2 * (row.log_likelihood - null), 1) / 2 if row.variance else 1, rel=1e-3)
+        assert row.p_value == pytest.approx(
+            chi2.sf(2 * (row.log_likelihood - null), 1) / 2 if row.variance else 1, rel=1e-3
+        )
 
 
 @given(seed=seeds)
 def test_score_against_finite_differences(seed):
     rng = np.random.default_rng(seed)
-    problem, x = Problem(rng.normal(size=30), rng.normal(size=(30, seed % 5)), rng.random(30), 3), rng.uniform(0.2, 1, 3)
+    problem, x = (
+        Problem(rng.normal(size=30), rng.normal(size=(30, seed % 5)), rng.random(30), 3),
+        rng.uniform(0.2, 1, 3),
+    )
     v = x[0] * problem.z @ problem.z.T + np.diag(x[1] * problem.d + x[2])
     value, score, _ = problem.derivatives(x)
-    assert value == pytest.approx(-(np.linalg.slogdet(v)[1] + 3 * np.log(x[2]) + problem.y @ np.linalg.solve(v, problem.y)) / 2)
+    assert value == pytest.approx(
+        -(np.linalg.slogdet(v)[1] + 3 * np.log(x[2]) + problem.y @ np.linalg.solve(v, problem.y)) / 2
+    )
     ends = np.array([[problem.derivatives(x + sign * h)[0] for sign in (1, -1)] for h in 1e-6 * np.eye(3)])
     assert_allclose(score, (ends[:, 0] - ends[:, 1]) / 2e-6, atol=1e-5)
 
@@ -74,7 +89,9 @@ def test_bootstrap_thresholds_and_plot(case):
     first, again = (run_scan(case.parameters(keys(POLYGENIC, bootstrap=99, plot=True))) for _ in range(2))
     table, limit = first.tables["scan"], first.tables["scan_thresholds"].set_index("level").lrt[0.05]
     assert table.equals(again.tables["scan"])
-    assert (table.lrt > limit).tolist() == (table.adjusted_p_value <= 0.05).tolist() == [True, True, False, False, False]
+    assert (
+        (table.lrt > limit).tolist() == (table.adjusted_p_value <= 0.05).tolist() == [True, True, False, False, False]
+    )
     assert first.files["scan.png"].startswith(b"\x89PNG")
 
 

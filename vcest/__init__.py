@@ -29,7 +29,8 @@ __all__ = [
     "run_predict",
     "run_reliability",
     "run_reml",
-    "run_renumber", "run_scan",
+    "run_renumber",
+    "run_scan",
 ]
 
 _HOMES = {

@@ -9,6 +9,7 @@ from vcest.blup.solver import Direct, Pcg, Solved, Solver
 from vcest.blup.start import read_start
 from vcest.engines.choice import engine_plans
 from vcest.io.results import Result, job
+from vcest.model.blupf90.solutions import solution_files
 from vcest.model.build import build_model
 from vcest.model.direct import refusing_singular
 from vcest.model.model import Model
@@ -98,4 +99,10 @@ def run_blup(parameters: Parameters) -> Result:
             "error": found.error,
         }
         outcome += f", {counted(found.iterations, 'iteration')}{'' if found.converged else ', NOT CONVERGED'}"
-    return Result("blup", tables, summary, [f"Solved {counted(model.equations, 'equation')} ({outcome})"])
+    return Result(
+        "blup",
+        tables,
+        summary,
+        [f"Solved {counted(model.equations, 'equation')} ({outcome})"],
+        files=solution_files(model, solved.solutions, model.given_roots()),
+    )

@@ -12,6 +12,7 @@ from vcest.model.model import Model
 from vcest.model.observations import Residuals
 from vcest.model.relationships.additive import SingleStep
 from vcest.model.relationships.apy import Apy
+from vcest.model.relationships.blended import Blended
 from vcest.model.relationships.genomic import Genomic
 from vcest.runtime.arrays import Array
 from vcest.runtime.errors import InputError
@@ -50,10 +51,12 @@ def marker_effects(model: Model, roots: list[Array], solutions: list[Array]) -> 
         effect, u = model.random[number], solutions[len(model.fixed) + number]
         related, pull, slope = effect.related, effect.collect(projected)[:, :, 0] @ roots[number] @ roots[number].T, 1.0
         if isinstance(related, SingleStep):
-            pull, u, slope = related.genomic_pull(u, pull), u[related.genotyped], related.blended.slope
+            pull, u = related.genomic_pull(u, pull), u[related.genotyped]
         genomic = (
-            related.markers if isinstance(related, SingleStep) else related.g if isinstance(related, Apy) else related
+            related.blended if isinstance(related, SingleStep) else related.g if isinstance(related, Apy) else related
         )
+        if isinstance(genomic, Blended):
+            genomic, slope = genomic.genomic, genomic.slope
         assert isinstance(genomic, Genomic)
         scaled = slope * genomic.products.to_markers(pull)
         intercept = (u - genomic.products.to_animals(scaled)).mean(0)

@@ -8,7 +8,8 @@ import pandas as pd
 from vcest.genomic.markers import Markers
 from vcest.genomic.packed import count_missing
 from vcest.genomic.products import Products
-from vcest.io.genotypes import Calls, read_genotypes
+from vcest.io.genotype_formats import read_genotypes
+from vcest.io.genotypes import Calls
 from vcest.io.results import Result, job
 from vcest.io.table import Table, read_table
 from vcest.io.text import encode, first_repeat, join, lookup, some
@@ -32,7 +33,10 @@ def run_predict(
     if not path or not settings:
         raise InputError(f"{parameters.where('genotypes')}: predict needs a genotype file. Pass --genotypes FILE.")
     columns = [*_KEYS, "marker", "allele", "effect", "other_allele", "frequency", "intercept", "panel"]
-    table, calls = read_table(Path(effects or parameters.results / "markers.txt"), columns), read_genotypes(path)
+    table, calls = (
+        read_table(Path(effects or parameters.results / "markers.txt"), columns),
+        read_genotypes(path, settings.missing, None if genotypes else settings.ids),
+    )
     _, component = encode(join([table.text(key) for key in _KEYS], "\t"))
     own, flipped = _match(table, calls)
     frequency, values = table.numbers("frequency"), np.where(flipped, -1, 1) * table.numbers("effect")

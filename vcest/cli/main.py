@@ -16,7 +16,7 @@ from vcest.cli.running import PATH, Decorator, model_options, process, process_o
 def cli() -> None:
     """Variance components, breeding values and reliabilities from records, pedigrees and genotypes.
 
-    PARAMS is a YAML parameter file. Each command works from your own files; none needs another to have run.
+    PARAMS is a YAML or BLUPF90 parameter file. Each command works from your own files; none needs another to have run.
 
     \b
     Exit codes: 0 done, 2 bad input, 3 not converged, 4 out of memory or disk, 1 a fault in vcest.
@@ -37,8 +37,8 @@ def main() -> None:
 _resume_option = click.option("--resume", is_flag=True, help="Go on from the checkpoint of a run that was stopped.")
 
 
-def _matrix_options(*names: str) -> Decorator:
-    formats = click.Choice(["text", "gcta", "npy"])
+def _matrix_options(*names: str, more: tuple[str, ...] = ()) -> Decorator:
+    formats = click.Choice(["text", "gcta", "npy", *more])
     return stacked(
         click.option(
             "--save",
@@ -66,9 +66,12 @@ def check(**options: Any) -> None:
 
 @cli.command()
 @model_options
-@_matrix_options("Ainv", "A22")
+@_matrix_options("Ainv", "A22", more=("blupf90",))
 def renumber(**options: Any) -> None:
-    """Order the pedigree, compute inbreeding and code the levels."""
+    """Order the pedigree, compute inbreeding and code the levels.
+
+    --format blupf90 also writes renf90.par and the files that it names.
+    """
     run("run_renumber", **options)
 
 
@@ -119,6 +122,13 @@ def predict(**options: Any) -> None:
 def scan(**options: Any) -> None:
     """Scan the genome for QTL by variance components."""
     run("run_scan", **options)
+
+
+@cli.command()
+@model_options
+def convert(**options: Any) -> None:
+    """Turn a BLUPF90 parameter file into commented YAML."""
+    run("run_convert", **options)
 
 
 def _count(name: str, default: int, least: int, text: str) -> Decorator:

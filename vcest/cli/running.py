@@ -6,6 +6,7 @@ import re
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from importlib import import_module
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -84,6 +85,10 @@ def _fail(message: str, code: int) -> NoReturn:
     sys.exit(code)
 
 
+def _function(name: str) -> Any:
+    return import_module("vcest.prepare.convert").run_convert if name == "run_convert" else getattr(vcest, name)
+
+
 def run(
     function: str,
     params: Path,
@@ -103,9 +108,9 @@ def run(
         set_limit(memory)
         parameters = vcest.load_parameters(params, overrides)
         folder = out or parameters.results
-        result = getattr(vcest, function)(parameters, **options)
+        result = _function(function)(parameters, **options)
         closing = "\n".join(result.report)
-        if result.tables or result.matrices:
+        if result.command != "check":
             closing += f"\n\nWrote {', '.join(result.write(folder))} to {folder}"
         if not result.converged:
             click.echo(closing)

@@ -25,25 +25,26 @@ class Kernel:
 
     levels: Array
     matrix: Array
-    reach: list[tuple[Array, Array, Array]]  # observation, place in ``levels``, covariate
+    reach: list[tuple[int, tuple[Array, Array, Array]]]  # component; observation, place in ``levels``, covariate
 
     @classmethod
     def of(cls, effect: Effect, number: Array) -> "Kernel":
-        levels, reach = effect.recorded, {}
+        levels, reach = effect.recorded, []
         place = places(levels, len(effect.levels))
         for term in effect.terms:
             for (b, trait), component in np.ndenumerate(term.component):
                 rows = np.flatnonzero((number[:, trait] >= 0) & (place[term.level] >= 0))
-                reach[component] = number[rows, trait], place[term.level[rows]], term.covariates(rows)[:, b].copy()
-        return cls(levels, effect.related.block(levels), [reach[component] for component in range(effect.width)])
+                own = number[rows, trait], place[term.level[rows]], term.covariates(rows)[:, b].copy()
+                reach += [(int(component), own)] if component >= 0 else []
+        return cls(levels, effect.related.block(levels), reach)
 
     def visit(self, square: Array, weights: Array | None = None) -> Array:
         """Add Z (K x weights) Z' to the lower triangle, or without weights take the traces against it."""
-        traces = np.zeros((len(self.reach),) * 2)
-        for (a, rows), (b, columns) in product(enumerate(self.reach), repeat=2):
+        traces = np.zeros((1 + max(component for component, _ in self.reach),) * 2)
+        for (a, rows), (b, columns) in product(self.reach, repeat=2):
             if weights is None or weights[a, b]:
                 work = partial(self._piece, square, rows, columns, 0.0 if weights is None else weights[a, b])
-                traces[a, b] = sum(parallel(work, spans(len(rows[0]), (1 << 20) // (len(columns[0]) + 1))))
+                traces[a, b] += sum(parallel(work, spans(len(rows[0]), (1 << 20) // (len(columns[0]) + 1))))
         return traces + traces.T
 
     def _piece(
@@ -194,8 +195,8 @@ class DensePoint(Point):
                 kernel.matrix[:, span] if whole else related.columns(np.arange(span.start, span.stop))[kernel.levels]
             )
             c = np.zeros((n, columns.shape[1], k))
-            for (rows, level, x), covariances in zip(kernel.reach, matrix):
-                c[rows] += (x[:, None] * columns[level])[:, :, None] * covariances
+            for component, (rows, level, x) in kernel.reach:
+                c[rows] += (x[:, None] * columns[level])[:, :, None] * matrix[component]
             white = self._solve(c.reshape(n, -1), back=False).T
             gap = (white @ fit.basis).reshape(c.shape[1], k, fit.basis.shape[1]) - (
                 0 if shares is None else shares[span]

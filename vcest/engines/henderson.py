@@ -57,7 +57,9 @@ def _left_inverse(basis: Array) -> Array:
     return np.linalg.pinv(basis / scale[:, None]) / scale
 
 
-def solve_augmented(equations: Equations, smooth: Preconditioner, f: Array, right: Array, tolerance: float, max_iterations: int) -> Iterated:
+def solve_augmented(
+    equations: Equations, smooth: Preconditioner, f: Array, right: Array, tolerance: float, max_iterations: int
+) -> Iterated:
     """The equations bordered with F, as if the update were one more fixed effect. Its unknowns come last.
 
     The solution at the data is taken off, which leaves ``right`` as the only right-hand side.

@@ -54,7 +54,12 @@ class MonteCarloEngine(Engine):
         samples = self.model.parameters.reml.samples or _EXPECTED
         iterations = 200 * (samples + 3 * work.parameters) // self.width
         self.markers, solving = cheaper_form(self.model, self.width, iterations)
-        return arithmetic(0, held=1.2 * samples * self.model.equations + 3 * work.parameters * self.model.observations.y.size) + solving
+        return (
+            arithmetic(
+                0, held=1.2 * samples * self.model.equations + 3 * work.parameters * self.model.observations.y.size
+            )
+            + solving
+        )
 
     def reason(self) -> str:
         return "sampled traces and iteration on the data"
@@ -63,7 +68,9 @@ class MonteCarloEngine(Engine):
         return {"samples": self.samples, "matrix_products": self.products, "seed": self.model.parameters.reml.seed}
 
     def state(self) -> dict[str, Any]:
-        return {"samples": self.samples, "markers": self.markers} | {f"start_{key}": x for key, x in self.starts.items()}
+        return {"samples": self.samples, "markers": self.markers} | {
+            f"start_{key}": x for key, x in self.starts.items()
+        }
 
     def restore(self, arrays: dict[str, Array]) -> None:
         if "samples" in arrays:
@@ -72,7 +79,9 @@ class MonteCarloEngine(Engine):
 
     def evaluate(self, roots: Sequence[Array], y: Array | None = None) -> Point:
         roots = [_triangular(root) for root in roots]
-        equations = Equations(self.model, roots, True, [effect.related.operator(self.markers) for effect in self.model.random])
+        equations = Equations(
+            self.model, roots, True, [effect.related.operator(self.markers) for effect in self.model.random]
+        )
         return MonteCarloPoint(self, equations, roots)
 
 
@@ -97,7 +106,9 @@ class MonteCarloPoint(EquationsPoint):
     def _solve(self, right: Array, tolerance: float, start: Array | None) -> Array:
         equations, limit = self.equations, self.model.parameters.blup.max_iterations
         with journal.phase("iterating"):
-            found = conjugate_gradients(equations.multiply, self.smooth, right, tolerance * self.tightening, limit, start)
+            found = conjugate_gradients(
+                equations.multiply, self.smooth, right, tolerance * self.tightening, limit, start
+            )
         self.engine.products += found.iterations * right.shape[1]
         return converged(found, "the equations")
 

@@ -17,7 +17,6 @@ from vcest.model.equations import Block, Equations
 from vcest.model.iterative import solve_iteratively
 from vcest.model.model import Model
 from vcest.model.preconditioner import Preconditioner
-from vcest.model.relationships.dense import Dense
 from vcest.runtime import journal, memory
 from vcest.runtime.arrays import CHUNK, Array
 from vcest.runtime.cost import Cost, arithmetic
@@ -66,7 +65,7 @@ class SparseEngine(Engine):
             sum(b.rank * len(levels) for b, levels in elements.reach),
         )
         # A singular matrix may yet turn out to need a dense square of its equations.
-        square = max([clique, *(b.size * b.rank for b in equations.random if isinstance(b.effect.related, Dense))])
+        square = max([clique, *(b.size * b.rank for b in equations.random if b.effect.related.may_be_singular)])
         entries = len(elements.light) * sum(slot.block.rank for slot in elements.slots) ** 2
         entries += sum(b.precision.sparse.nnz * b.rank**2 for b in equations.random if b.precision)
         scattered = 3000 * entries + (200 + 4 * work.parameters) * analysis.nonzeros + 2 * heavy * clique**2
@@ -162,7 +161,10 @@ class SparsePoint(EquationsPoint):
 
     def error_covariances(self, groups: Sequence[int]) -> list[Array]:
         inverse = self._inverse()
-        return [_error_covariances(self.equations.random[group], inverse) for group in groups]
+        return [
+            block.error_covariances(inverse)[: block.effect.related.size]
+            for block in (self.equations.random[n] for n in groups)
+        ]
 
     def _traces_by_record(self, inverse: PanelMatrix) -> tuple[list[Array], list[Array]]:
         """Each group's S L = tr(Z' R^-1 W C^-1[:, w]), which needs no K^-1 (Meyer 2023), and each residual S."""
@@ -212,18 +214,3 @@ def _from_traits(block: Block, inverse: PanelMatrix) -> Array:
         t += inverse.trace_kronecker(block.numbers(precision.block), precision.dense)
     random_levels = block.size - block.effect.related.groups
     return block.basis @ (random_levels * inner - inner @ t @ inner) @ block.basis.T
-
-
-def _error_covariances(block: Block, inverse: PanelMatrix) -> Array:
-    precision, numbers = block.precision, block.numbers()
-    assert precision
-    own = inverse.take(numbers, numbers)
-    if len(precision.derived):
-        loadings, rank = precision.loadings, block.rank
-        whole = inverse.take_dense(numbers.ravel()).reshape(block.size, rank, block.size, rank)
-        free, own = own[: len(precision.free)], np.empty((len(block.effect.levels), rank, rank))
-        own[precision.free] = free
-        for a, b in zip(*np.tril_indices(rank)):
-            products = np.einsum("lj,lj->l", loadings @ whole[:, a, :, b], loadings)
-            own[precision.derived, a, b] = own[precision.derived, b, a] = products
-    return block.basis @ own[: block.effect.related.size] @ block.basis.T

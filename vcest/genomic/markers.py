@@ -1,13 +1,13 @@
 """Markers as a design: the value of each call, so that G = Z Z' (VanRaden 2008)."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from vcest.genomic.packed import DOSAGE, unpack
+from vcest.genomic.packed import DOSAGE, sum_coded, unpack
 from vcest.genomic.quality import Screened
 from vcest.io.genotypes import Calls
 from vcest.io.grid import Grid
@@ -15,7 +15,7 @@ from vcest.io.matrices import distinct_ids
 from vcest.io.table import read_plain
 from vcest.io.text import encode, lookup, some
 from vcest.params.schema import Genotypes
-from vcest.runtime.arrays import Array
+from vcest.runtime.arrays import Array, spans
 from vcest.runtime.errors import InputError, counted
 
 
@@ -58,24 +58,43 @@ class Markers:
 
     def transposed(self, span: slice | Array) -> Array:
         """These rows of Z'."""
-        return unpack(self.calls.packed, self.used[span], self.coding[span], self.animals)
+        z = unpack(self.calls.packed, self.used[span], self.coding[span], self.animals)
+        if self.calls.fractions is not None:
+            z += self.calls.fractions[self.used[span]] * self.scale[span, None]
+        return z
+
+    def squares(self) -> Array:
+        """The diagonal of Z Z'."""
+        if self.calls.fractions is None:
+            return sum_coded(self.calls, self.used, self.coding**2)
+        return np.sum([(self.transposed(span) ** 2).sum(0) for span in spans(len(self.used), 256)], axis=0)
 
 
 def code_markers(screened: Screened, settings: Genotypes, dominance: bool = False) -> Markers:
-    frequency = screened.frequency
-    if isinstance(settings.frequencies, Path):
-        frequency = _by_marker(settings.frequencies, screened, "frequency", (1e-12, 1 - 1e-12), "between 0 and 1")
-    elif isinstance(settings.frequencies, float):
-        frequency = np.full(len(frequency), settings.frequencies)
-    variance = (2 * frequency * (1 - frequency)) ** (2 if dominance else 1)
-    share = (
-        1 / (variance * len(variance)) if settings.method == "vanraden2" else np.full(len(variance), 1 / variance.sum())
-    )
+    if dominance and screened.calls.fractions is not None:
+        raise InputError(
+            f"{screened.calls.path}: dominance needs whole calls, and some dosages are fractional. Round them."
+        )
+    frequency = _frequencies(screened, settings.frequencies)
+    p = frequency if settings.scale_frequencies is None else _frequencies(screened, settings.scale_frequencies)
+    variance = (2 * p * (1 - p)) ** (2 if dominance else 1)
+    share = 1 / (variance * len(p)) if settings.method == "vanraden2" else np.full(len(p), 1 / variance.sum())
     if settings.weights:
         share = share * _by_marker(settings.weights, screened, "weight", (0, np.inf), "0 or more")
         if not share.any():
             raise InputError(f"{settings.weights}: every weight is 0. Give some marker a positive weight.")
-    return Markers(screened.calls, screened.markers, frequency, np.sqrt(share), dominance)
+    markers = Markers(screened.calls, screened.markers, frequency, np.sqrt(share), dominance)
+    return (
+        replace(markers, scale=markers.scale / np.sqrt(markers.squares().mean()))
+        if settings.scale == "trace"
+        else markers
+    )
+
+
+def _frequencies(screened: Screened, wanted: str | float | Path) -> Array:
+    if isinstance(wanted, Path):
+        return _by_marker(wanted, screened, "frequency", (1e-12, 1 - 1e-12), "between 0 and 1")
+    return screened.frequency if wanted == "observed" else np.full(len(screened.markers), wanted)
 
 
 def _by_marker(path: Path, screened: Screened, noun: str, bounds: tuple[float, float], allowed: str) -> Array:

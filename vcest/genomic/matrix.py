@@ -16,7 +16,7 @@ _STRIP = 64
 
 
 def is_countable(markers: Markers) -> bool:
-    return bool(np.ptp(markers.scale) == 0 and not markers.dominance)
+    return bool(np.ptp(markers.scale) == 0 and not markers.dominance and markers.calls.fractions is None)
 
 
 def genomic_matrix(markers: Markers, columns: Markers | None = None) -> Array:

@@ -20,7 +20,7 @@ def count_calls(calls: Calls) -> tuple[Array, Array]:
     counts, n = np.empty((len(calls.packed), 2), np.int64), len(calls.ids)
     parallel(lambda span: _count(calls.packed[span], n, counts[span]), spans(len(counts), 2048))
     missing, others = counts.T
-    return n - missing, 2 * (n - missing) - others
+    return n - missing, 2 * (n - missing) - others + (0 if calls.fractions is None else calls.fractions.sum(1, float))
 
 
 @kernel
@@ -85,7 +85,12 @@ def _sum_coded(packed: Array, markers: Array, coding: Array, sums: Array) -> Non
 def choose_animals(calls: Calls, animals: Array) -> Calls:
     packed = np.zeros((len(calls.packed), -(-len(animals) // 4)), np.uint8)
     parallel(lambda span: _choose(calls.packed[span], animals, packed[span]), spans(len(packed), 2048))
-    return replace(calls, ids=calls.ids.take(animals), packed=packed)
+    return replace(
+        calls,
+        ids=calls.ids.take(animals),
+        packed=packed,
+        fractions=None if calls.fractions is None else calls.fractions[:, animals],
+    )
 
 
 @kernel

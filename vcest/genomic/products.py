@@ -37,7 +37,8 @@ class Products:
         # The last marker is repeated, to fill the last tile.
         self.starts = np.pad(markers.used, (0, -self.m % MARKERS), "edge").astype(np.int64) * self.width
         self.centre = 2 * markers.frequency[:, None]
-        self.missing = self._missing()
+        self.missing, fractions = self._missing(), markers.calls.fractions
+        self.fractions = None if fractions is None else fractions[markers.used].astype(float)
 
     def _missing(self) -> sparse.csr_array:
         """M', markers by animals."""
@@ -64,6 +65,8 @@ class Products:
         animals[:, : self.n] = v.T
         parallel(lambda share: self._sweep(share, animals, effects, False), self._shares())
         called = animals.sum(1) - self.missing @ v
+        if self.fractions is not None:
+            effects[:, : self.m] += (self.fractions @ v).T
         return (effects[:, : self.m].T - self.centre * called) * self.markers.scale[:, None]
 
     def to_animals(self, v: Array) -> Array:
@@ -77,8 +80,9 @@ class Products:
             self._sweep(share, animals, effects, True)
             return animals[:, : self.n]
 
+        beyond = np.zeros(1) if self.fractions is None else v.T @ self.fractions
         v *= self.centre
-        return self.missing.T @ v - v.sum(0) + sum(parallel(part, self._shares()), np.zeros(1)).T
+        return self.missing.T @ v - v.sum(0) + sum(parallel(part, self._shares()), beyond).T
 
 
 @kernel

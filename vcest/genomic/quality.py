@@ -47,12 +47,13 @@ def screen(calls: Calls, settings: Genotypes, parents: tuple[Text, Text] | None 
     state = Screened(calls, np.arange(total), np.empty(0))
     _filter_markers(state, settings.min_call_rate, settings.min_maf)
     rate = 1 - count_missing(calls, state.markers) / len(state.markers)
-    unfit = (rate < settings.min_call_rate - 1e-12) | (rate == 0)
-    state.record("animal", calls.ids.filter(unfit), "call_rate", rate[unfit], settings.min_call_rate)
+    least = settings.min_call_rate if settings.min_animal_call_rate is None else settings.min_animal_call_rate
+    unfit = (rate < least - 1e-12) | (rate == 0)
+    state.record("animal", calls.ids.filter(unfit), "call_rate", rate[unfit], least)
     if unfit.any():
         journal.warn(
             f"{calls.path}: the genotypes of {counted(int(unfit.sum()), 'animal')} are not used, for a call rate "
-            f"below {settings.min_call_rate:g} (genotypes.min_call_rate): {some(calls.ids.filter(unfit))}."
+            f"below {least:g} (genotypes.min_call_rate): {some(calls.ids.filter(unfit))}."
         )
     if len(state.markers) >= _FEWEST_FOR_PAIRS:
         unfit |= _check_pairs(state, settings, parents, ~unfit)

@@ -26,7 +26,9 @@ class Checkpoint:
         files = [file for file in journal.current().inputs if file != parameter_file]
         self._origin = {file.name: checksum(file) for file in files}
         for key, value in settings.items():
-            self._origin[f"the key {key}"] = hashlib.sha256(json.dumps(value, sort_keys=True, default=_file_name).encode()).hexdigest()
+            self._origin[f"the key {key}"] = hashlib.sha256(
+                json.dumps(value, sort_keys=True, default=_file_name).encode()
+            ).hexdigest()
 
     def load(self) -> dict[str, Array] | None:
         if not self.resume:
@@ -43,7 +45,10 @@ class Checkpoint:
         if version > FORMAT:
             raise InputError(f"{self.path}: the checkpoint is from a later vcest. Upgrade, or run without --resume.")
         if changed := [name for name in origin | self._origin if origin.get(name) != self._origin.get(name)]:
-            raise InputError(f"{self.path}: the checkpoint was made from other inputs: {', '.join(changed)} changed. Run without --resume.")
+            raise InputError(
+                f"{self.path}: the checkpoint was made from other inputs: {', '.join(changed)} changed. "
+                "Run without --resume."
+            )
         journal.note(f"Resuming from {self.path}")
         return arrays
 

@@ -9,6 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from vcest.io.sheets import as_text
 from vcest.io.source import as_utf8, read_bytes
 from vcest.runtime.arrays import Array
 from vcest.runtime.errors import InputError
@@ -17,13 +18,19 @@ from vcest.runtime.jit import at, kernel
 _TAB, _LF, _CR, _SPACE, _QUOTE = b'\t\n\r "'
 _SEPARATORS = "\t;,| "  # the first wins a tie; a space stands for any run of blanks
 _SAMPLE = 60
+MAX_LINE = 1 << 26
 
 
 class Grid:
     """The rows of a file that are not empty. ``names`` are likely headers, which help to tell the separator."""
 
-    def __init__(self, path: Path, names: Collection[str] = (), separator: str | None = None) -> None:
-        raw = as_utf8(read_bytes(path), path)
+    def __init__(self, path: Path, names: Collection[str] = (), separator: str | None = None, skip: int = 0) -> None:
+        raw = read_bytes(path)
+        sheet = as_text(raw, path)
+        raw, separator = (as_utf8(raw, path), separator) if sheet is None else (sheet, "\t")
+        if skip:
+            raw = b"\n" * skip + b"".join(re.split(rb"\r\n|\n|\r", raw, maxsplit=skip)[skip:])
+        _refuse_long_lines(raw, path)
         self.path, self.separator = path, separator or _separator(raw, names)
         self._text = np.frombuffer(raw, np.uint8)
         self._quoted = b'""' in raw
@@ -63,6 +70,18 @@ class Grid:
         _copy(self._text, self._starts, chosen, offsets, packed)
         cells = pa.LargeStringArray.from_buffers(len(chosen), pa.py_buffer(offsets), pa.py_buffer(packed))
         return pc.replace_substring(cells, '""', '"') if self._quoted else cells
+
+
+def _refuse_long_lines(raw: bytes, path: Path) -> None:
+    start = 0
+    while len(raw) - start > MAX_LINE:
+        end = max(raw.rfind(mark, start, start + MAX_LINE + 1) for mark in (b"\n", b"\r"))
+        if end < 0:
+            line = 1 + raw.count(b"\n", 0, start)
+            raise InputError(
+                f"{path}, line {line}: longer than {MAX_LINE:,} bytes. Check the line ends, or use a binary format."
+            )
+        start = end + 1
 
 
 def _separator(raw: bytes, names: Collection[str]) -> str:

@@ -11,7 +11,13 @@ import numpy as np
 import pandas as pd
 
 _COLOURS = ["#1f6f9f", "#d9782d", "#3f9457", "#b8404b", "#7d5ba6", "#7a7a7a"]
-_STYLE = {"text.parse_math": False, "axes.spines.top": False, "axes.spines.right": False, "font.size": 9, "legend.frameon": False}
+_STYLE = {
+    "text.parse_math": False,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "font.size": 9,
+    "legend.frameon": False,
+}
 
 
 def available() -> bool:
@@ -44,9 +50,19 @@ def scan(table: pd.DataFrame, thresholds: pd.DataFrame | None, form: str) -> byt
                 x = (place[own.index] - place[own.index].min() + start).sort_values()
                 panel.plot(x, own["lrt"][x.index], marker=".", color=_COLOURS[number % 2])
                 ticks[name], start = (x.min() + x.max()) / 2, x.max() + 0.08 * (np.ptp(place) or 1)
-            limit = None if thresholds is None else thresholds[(thresholds.trait == trait) & (thresholds.level == 0.05)].lrt.max()
+            limit = (
+                None
+                if thresholds is None
+                else thresholds[(thresholds.trait == trait) & (thresholds.level == 0.05)].lrt.max()
+            )
             if limit is not None and not np.isnan(limit):
                 panel.axhline(limit, color=_COLOURS[3], linestyle="--", label="5% genome-wide")
                 panel.legend()
-            panel.set(xticks=list(ticks.values()), xticklabels=list(ticks), xlabel="chromosome", ylabel="likelihood ratio", title=trait)
+            panel.set(
+                xticks=list(ticks.values()),
+                xticklabels=list(ticks),
+                xlabel="chromosome",
+                ylabel="likelihood ratio",
+                title=trait,
+            )
     return image.getvalue()

@@ -81,6 +81,7 @@ def job(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     def run(*arguments: Arguments.args, **options: Arguments.kwargs) -> Result:
         parameters: Any = arguments[0] if arguments else options["parameters"]
         with journal.recording() as record:
+            record.warnings += parameters.warnings
             if parameters.file:
                 journal.reading(parameters.file)
             result = function(*arguments, **options)

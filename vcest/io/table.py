@@ -16,14 +16,14 @@ _TITLE_ROWS = 50
 
 
 class Table:
-    """The rows of ``grid`` from ``start`` on, each of which must have one cell for each name."""
+    """The rows of ``grid`` from ``start`` on, each of which must have one cell for each name, or if ``wider`` more."""
 
-    def __init__(self, grid: Grid, names: Sequence[str], start: int) -> None:
+    def __init__(self, grid: Grid, names: Sequence[str], start: int, wider: bool = False) -> None:
         self.grid, self.path, self.names, self._start = grid, grid.path, list(names), start
         self._rows = slice(start, None)
         if start >= len(grid):
             raise InputError(f"{self.path}: there is a header but no rows. Check that it was written in full.")
-        ragged = (grid.widths[self._rows] < len(names)) | grid.filled(self._rows, len(names))
+        ragged = (grid.widths[self._rows] < len(names)) | (not wider and grid.filled(self._rows, len(names)))
         if ragged.any():
             row = start + int(ragged.argmax())
             cells = grid.row(row)
@@ -55,7 +55,9 @@ class Table:
         found = name if isinstance(name, int) else self.find(name)
         if found is None:
             hint = suggestion(str(name), self.names)
-            if any(is_number(have) for have in self.names):
+            if self.names[-1] == str(len(self.names)):
+                hint = f"Its rows have {counted(int(self.grid.widths.max()), 'column')}."
+            elif any(is_number(have) for have in self.names):
                 hint += " If the file has no header row, list the names under its 'columns' key."
             raise InputError(f"{self.path}: there is no column '{name}'. {hint}")
         return found
@@ -121,11 +123,24 @@ def below_header(grid: Grid, header: int) -> Table:
     return Table(grid, header_names(grid, header), header + 1)
 
 
-def read_table(path: Path, wanted: Collection[str], columns: Sequence[str] = ()) -> Table:
-    """A table whose header holds the ``wanted`` names, or which has no header and these ``columns``."""
-    grid = Grid(path, () if columns else wanted)
+def read_table(
+    path: Path, wanted: Collection[str], columns: Sequence[str] = (), header: bool | None = None, skip: int = 0
+) -> Table:
+    """A table whose header holds the ``wanted`` names, or which has no header: see ``without_header``."""
+    grid = Grid(path, () if columns else wanted, skip=skip)
+    if columns or header is False:
+        return without_header(grid, columns, wanted)
+    return below_header(grid, find_header(grid, wanted) or 0)
+
+
+def without_header(grid: Grid, columns: Sequence[str], wanted: Collection[str]) -> Table:
+    """With these ``columns``.
+
+    Without any, they are known by their numbers, and a row needs only the ``wanted`` ones.
+    """
     if not columns:
-        return below_header(grid, find_header(grid, wanted) or 0)
+        last = max((int(name) for name in wanted if name.isascii() and name.isdecimal()), default=1)
+        return Table(grid, [str(n + 1) for n in range(min(last, int(grid.widths.max())))], 0, wider=True)
     repeats_them = [name.lower() for name in header_names(grid, 0)] == [name.lower() for name in columns]
     return Table(grid, columns, int(repeats_them))
 

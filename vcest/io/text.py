@@ -20,6 +20,11 @@ def text(values: Iterable[str | None]) -> Text:
     return pa.array(list(values), pa.large_string())
 
 
+def counting(count: int) -> Text:
+    """1, 2, 3 and so on."""
+    return pa.array(np.arange(1, count + 1)).cast(pa.large_string())
+
+
 def join(columns: Sequence[Text | str], separator: str) -> Text:
     """Row by row. A row with a null in it is null."""
     parts = [pa.scalar(part, pa.large_string()) if isinstance(part, str) else part for part in (*columns, separator)]

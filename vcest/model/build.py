@@ -1,10 +1,12 @@
 """From the parameters' terms and the records' columns to a model."""
 
+from dataclasses import replace
+
 import numpy as np
 import pyarrow as pa
 
-from vcest.io.text import Text, blank, encode_sorted, lookup, text
-from vcest.model.centring import centre
+from vcest.io.text import Text, blank, counting, encode_sorted, lookup, text
+from vcest.model.centring import Centring, centre
 from vcest.model.design import Effect, Term, basis_values
 from vcest.model.model import Model
 from vcest.model.observations import Observations
@@ -20,7 +22,9 @@ def build_model(sources: Sources) -> Model:
     builder = _Builder(sources)
     with journal.phase("coding the levels"):
         observations = builder.observations()
-        fixed, centrings = centre(builder.fixed(), observations.observed)
+        fixed, centrings = builder.fixed(), list[Centring]()
+        if not sources.parameters.blupf90.standard_errors:  # those are read off the equations as they stand
+            fixed, centrings = centre(fixed, observations.observed)
         random = [builder.group(name, group) for name, group in sources.parameters.random.items()]
     model = Model(sources.parameters, observations, fixed, random, centrings)
     journal.note(
@@ -46,14 +50,27 @@ class _Builder:
             np.where(self.observed, records.y[rows], 0), self.observed, weight, codes, classes.to_pylist()
         )
 
+    def _own_levels(self, specs: list[schema.Term]) -> tuple[Text, list[Array]]:
+        """The levels that these terms have or declare, and each term's level for each record."""
+        declared = counting(max(spec.levels or 0 for spec in specs))
+        ids, codes = encode_sorted(pa.concat_arrays([*(self._levels(spec) for spec in specs), declared]))
+        return ids, list(codes[: len(codes) - len(declared)].reshape(len(specs), -1))
+
     def fixed(self) -> list[Effect]:
         parameters, effects = self.parameters, []
         lacks_class = np.full(len(parameters.traits), parameters.mean)
         for spec in parameters.fixed:
-            levels, level = encode_sorted(self._levels(spec))
-            effects.append(Effect("fixed", levels, parameters.components(spec), [self._term(spec, level, 0)]))
+            ids, levels = self._own_levels(list(spec.parts))
+            terms = [self._term(part, level, 0) for part, level in zip(spec.parts, levels)]
+            effects.append(Effect("fixed", ids, parameters.components(spec), terms))
             if not spec.covariate:
                 lacks_class &= ~self.records.applies(spec)
+            if len(ids) > max(0.8 * (levels[0] >= 0).sum(), 10) and not spec.levels:
+                journal.warn(
+                    f"{self.records.table.path}: the fixed class {spec.title} has {len(ids):,} levels in "
+                    f"{(levels[0] >= 0).sum():,} records, "
+                    "so it takes up nearly all the data. Is it a covariate, or an ID?"
+                )
         if lacks_class.any():
             mean = Term(None, np.zeros(len(self.rows), np.int32), None, _numbered(lacks_class, 1, 0))
             components = [("mean", trait) for trait, lacks in zip(parameters.traits, lacks_class) if lacks]
@@ -62,19 +79,21 @@ class _Builder:
 
     def group(self, name: str, group: schema.RandomGroup) -> Effect:
         relationship: Relationship
+        parts = [part for spec in group.terms for part in spec.parts]
         if group.relationship.kind == "identity":
-            ids, codes = encode_sorted(pa.concat_arrays([self._levels(spec) for spec in group.terms]))
-            relationship, levels = Identity(ids), list(codes.reshape(len(group.terms), -1))
+            ids, levels = self._own_levels(parts)
+            relationship = Identity(ids)
         elif group.relationship.uses_pedigree:
             relationship = self.sources.relationship(group.relationship)
-            levels = [self.sources.population.levels[spec.classes] for spec in group.terms]
+            levels = [self.sources.population.levels[spec.classes] for spec in parts]
         else:
             relationship = self.sources.relationship(group.relationship)
-            levels = [lookup(self._levels(spec), relationship.ids) for spec in group.terms]
+            levels = [lookup(self._levels(spec), relationship.ids) for spec in parts]
         terms: list[Term] = []
         components: list[tuple[str, str]] = []
-        for spec, level in zip(group.terms, levels):
-            lacking = int((self._reached(spec) & (level < 0)).sum())
+        for spec in group.terms:
+            own = [self._term(part, levels[len(terms) + n], len(components)) for n, part in enumerate(spec.parts)]
+            lacking = int((self._reached(spec) & np.all([term.level < 0 for term in own], axis=0)).sum())
             if lacking == self._reached(spec).sum():
                 where = self.parameters.where(f"random.{name}.terms")
                 raise InputError(
@@ -85,7 +104,7 @@ class _Builder:
                     f"{counted(lacking, 'record')} without a known {':'.join(spec.classes)}, to which that term of "
                     f"{name} adds nothing"
                 )
-            terms.append(self._term(spec, level, len(components)))
+            terms += [own[0], *(replace(term, added=True) for term in own[1:])]
             components += self.parameters.components(spec)
         return Effect(name, relationship.ids, components, terms, relationship)
 
@@ -110,7 +129,7 @@ class _Builder:
             raise InputError(
                 f"{self.records.table.path}: {spec.covariate} is too large for {spec.labels[-1]}. Rescale it."
             )
-        seen = x[~np.isnan(x) & (level >= 0)]
+        seen = x[~np.isnan(x) & (level >= 0)] if (level >= 0).any() else np.zeros(1)
         return Term(spec, level, values, component, (float(seen.min()), float(seen.mean()), float(seen.max())))
 
     def _with_range(self, spec: schema.Term, x: Array) -> schema.Term:

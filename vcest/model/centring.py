@@ -24,7 +24,11 @@ class Centring:
 
 def anchor(fixed: list[Effect], trait: int) -> int | None:
     """The plain class with the most levels among a trait's terms. None of its levels is ever set to zero."""
-    plain = [n for n, effect in enumerate(fixed) if effect.terms[0].values is None and effect.terms[0].applies[trait]]
+    plain = [
+        n
+        for n, effect in enumerate(fixed)
+        if len(effect.terms) == 1 and effect.terms[0].values is None and effect.terms[0].applies[trait]
+    ]
     return max(plain, key=lambda n: len(fixed[n].levels), default=None)
 
 
@@ -32,13 +36,13 @@ def centre(fixed: list[Effect], observed: Array) -> tuple[list[Effect], list[Cen
     centred, centrings = list(fixed), []
     for number, effect in enumerate(fixed):
         term = effect.terms[0]
-        anchors = None if term.values is None else _anchors(fixed, term)
+        anchors = None if term.values is None or len(effect.terms) > 1 else _anchors(fixed, term, observed)
         if term.values is None or anchors is None:
             continue
         rows = np.flatnonzero(observed[:, term.applies].any(1))
         level, x = term.level[rows], term.values[rows]
         counts = np.bincount(level, minlength=len(effect.levels))
-        means = np.column_stack([np.bincount(level, column, len(counts)) / counts for column in x.T])
+        means = np.column_stack([np.bincount(level, column, len(counts)) / np.maximum(counts, 1) for column in x.T])
         columns, mixing = _orthogonalise(x - means[level], np.linalg.norm(x, axis=0))
         values = np.zeros(term.values.shape)
         values[rows] = columns
@@ -47,7 +51,7 @@ def centre(fixed: list[Effect], observed: Array) -> tuple[list[Effect], list[Cen
     return centred, centrings
 
 
-def _anchors(fixed: list[Effect], term: Term) -> dict[int, tuple[int, Array]] | None:
+def _anchors(fixed: list[Effect], term: Term, observed: Array) -> dict[int, tuple[int, Array]] | None:
     """For each of the term's traits, a class that spans a constant in each of the term's levels, or else None."""
     anchors = {}
     for trait in np.flatnonzero(term.applies).tolist():
@@ -56,6 +60,8 @@ def _anchors(fixed: list[Effect], term: Term) -> dict[int, tuple[int, Array]] | 
             return None
         level, within = fixed[number].terms[0].level, np.full(len(fixed[number].levels), -1)
         both = (level >= 0) & (term.level >= 0)
+        if not both[observed[:, trait]].all():
+            return None
         within[level[both]] = term.level[both]
         anchors[trait] = number, within
     return anchors

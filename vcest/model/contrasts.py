@@ -57,7 +57,7 @@ def _curve(effect: Effect, parameters: Parameters, covariate: str, values: tuple
     ):
         for x in values:
             weights = np.zeros((len(parameters.traits), effect.width + 1))
-            for term in (term for term in effect.terms if term.classes == classes):
+            for term in (term for term in effect.terms if term.classes == classes and not term.added):
                 assert term.spec
                 if term.spec.covariate in (None, covariate):
                     basis = basis_values(term.spec, np.array([x]))[0] if term.spec.covariate else np.ones(1)

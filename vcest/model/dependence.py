@@ -15,7 +15,7 @@ from vcest.linalg.entries import PanelMatrix
 from vcest.linalg.ordering import minimum_degree
 from vcest.linalg.symbolic import analyse
 from vcest.model.centring import anchor
-from vcest.model.design import Effect
+from vcest.model.design import Effect, Term
 from vcest.model.observations import Observations
 from vcest.runtime import journal
 from vcest.runtime.arrays import CHUNK, Array, spans
@@ -79,17 +79,20 @@ class _TraitDesign:
         blocks, labels, present = [sparse.csr_array((len(self.y), 0))], [np.empty((3, 0), int)], []
         for number, effect in enumerate(effects):
             count = effect.relationship.groups if effect.relationship else len(effect.levels)
-            for term in effect.terms if count else ():
-                for b, component in enumerate(term.component[:, trait] if term.applies[trait] else ()):
-                    labels.append(np.array([np.full(count, number), np.arange(count), np.full(count, component)]))
-                    if effect.relationship is None:
-                        rows = np.flatnonzero(self.root)
-                        values = self.root[rows] * term.covariates(rows)[:, b]
-                        blocks.append(sparse.csr_array((values, (rows, term.level[rows])), (len(self.y), count)))
-                        present.append(np.bincount(term.level[rows], minlength=count) > 0)
+            for component in sorted({n for term in effect.terms for n in term.component[:, trait] if count and n >= 0}):
+                labels.append(np.array([np.full(count, number), np.arange(count), np.full(count, component)]))
+                if effect.relationship is None:
+                    parts = [self._columns(term, component, count) for term in effect.terms]
+                    blocks.append(sum(parts[1:], parts[0]))
+                    present.append(np.any([np.bincount(part.indices, minlength=count) for part in parts], axis=0))
         self.x = sparse.hstack(blocks, format="csr")
         self.owner, self.level, self.component = np.hstack(labels)
         self.present = np.concatenate([*present, np.zeros(len(self.owner) - self.x.shape[1], bool)])
+
+    def _columns(self, term: Term, component: int, count: int) -> sparse.csr_array:
+        rows = np.flatnonzero((self.root > 0) & (term.level >= 0))
+        values = self.root[rows] * term.covariates(rows)[:, term.component[:, self.trait].tolist().index(component)]
+        return sparse.csr_array((values, (rows, term.level[rows])), (len(self.y), count))
 
     def name(self, column: int) -> str:
         effect = self.effects[self.owner[column]]
@@ -145,9 +148,9 @@ class _TraitDesign:
         # Counting all records, not this trait's, gives every trait the same base.
         for number, effect in enumerate(effects):
             if effect.relationship is None:
-                size[self.owner == number] = np.bincount(effect.terms[0].level + 1)[1:][
-                    self.level[self.owner == number]
-                ]
+                size[self.owner == number] = np.bincount(effect.terms[0].level + 1, minlength=len(effect.levels) + 1)[
+                    1:
+                ][self.level[self.owner == number]]
         order = np.lexsort((size.astype(np.float32), self.component, self.owner, stage))
         lone = np.array([len(effect.levels) == 1 for effect in effects])[self.owner]
         middle = np.flatnonzero((stage > 0) & (stage < 3) & ~lone)

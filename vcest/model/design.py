@@ -23,6 +23,7 @@ class Term:
     values: Array | None  # records by coefficients; None for a plain class
     component: Array  # coefficients by traits; -1 where the term does not apply
     extent: tuple[float, float, float] | None = None  # the covariate's least, mean and greatest value
+    added: bool = False  # to the term before it, whose components it shares
 
     @property
     def classes(self) -> tuple[str, ...]:

@@ -11,6 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
+from vcest.linalg.entries import PanelMatrix
 from vcest.model.design import Effect
 from vcest.model.model import Model
 from vcest.model.observations import Residuals
@@ -92,6 +93,19 @@ class Block:
             same, w = np.may_share_memory(u, w), within(self.inner, w)
             u = w if same else within(self.inner, u)
         return _unflat(self.prior.gather(_flat(pull), _flat(w), _flat(u)), w)
+
+    def error_covariances(self, inverse: PanelMatrix) -> Array:
+        """Of each level's components, from the selected inverse."""
+        precision, numbers, rank = self.precision, self.numbers(), self.rank
+        own = inverse.take(numbers, numbers)
+        if precision and len(precision.derived):
+            whole = inverse.take_dense(numbers.ravel()).reshape(self.size, rank, self.size, rank)
+            free, own = own[: len(precision.free)], np.empty((len(self.effect.levels), rank, rank))
+            own[precision.free] = free
+            for a, b in zip(*np.tril_indices(rank)):
+                products = np.einsum("lj,lj->l", precision.loadings @ whole[:, a, :, b], precision.loadings)
+                own[precision.derived, a, b] = own[precision.derived, b, a] = products
+        return self.basis @ own @ self.basis.T
 
     def to_components(self, u: Array) -> Array:
         return u if self._plain else within(self.basis, u)

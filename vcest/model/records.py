@@ -1,13 +1,15 @@
 """Which observations enter the analysis, and the columns that describe them."""
 
-from collections.abc import Iterator, Sequence
-from functools import cache
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 import numpy as np
+import pyarrow as pa
 import pyarrow.compute as pc
 
+from vcest.io.suspects import likely_cause, warn_of_mangled, warn_of_sentinels
 from vcest.io.table import read_table
-from vcest.io.text import MISSING, Text, among, blank, encode, join, lookup, some
+from vcest.io.text import MISSING, Text, among, blank, encode, join, lookup, numbers, some
 from vcest.params.schema import Parameters, Term
 from vcest.runtime import journal
 from vcest.runtime.arrays import Array
@@ -20,43 +22,83 @@ class Records:
     In ``id_columns``, the ``unknown`` codes mean no animal.
     """
 
-    def __init__(self, parameters: Parameters, id_columns: Sequence[str], unknown: Sequence[str]) -> None:
+    def __init__(
+        self, parameters: Parameters, id_columns: Sequence[str], unknown: Sequence[str], dams_of: Callable[[Text], Text]
+    ) -> None:
         for key, example in (("data", "FILE"), ("traits", "[COLUMN]")):
             if not getattr(parameters, key):
                 raise InputError(f"{parameters.where(key)}: this command needs it. Add '{key}: {example}'.")
         assert parameters.data
-        self.parameters, self.data = parameters, parameters.data
+        self.parameters, self.data, data = parameters, parameters.data, parameters.data
         wanted = list(dict.fromkeys(_columns(parameters)))
-        self.table = read_table(self.data.file, wanted, self.data.columns)
+        self.table = read_table(data.file, wanted, data.columns, data.header, data.skip)
         for name in wanted:
             self.table.index(name)
-        self._id_columns, self._unknown = {name.lower() for name in id_columns}, unknown
-        self.numbers, self.labels = cache(self._numbers), cache(self._labels)
-        self.y = np.column_stack([self.numbers(trait) for trait in parameters.traits])
+        self._id_columns, self._unknown, self._dams_of = {name.lower() for name in id_columns}, unknown, dams_of
+        self._kept: dict[object, Any] = {}
+        self.y = np.column_stack(
+            [self.numbers(parameters.trait_columns.get(t, t), data.missing_traits) for t in parameters.traits]
+        )
         self.observed = ~np.isnan(self.y)
         self._leave_out_incomplete()
 
-    def _numbers(self, column: str) -> Array:
-        return self.table.numbers(column, (*MISSING, *self.data.missing), self.data.decimal)
+    def numbers(self, column: str, missing: tuple[str, ...] = ()) -> Array:
+        if (column, missing) not in self._kept:
+            values = self.table.numbers(column, (*MISSING, *self.data.missing, *missing), self.data.decimal)
+            warn_of_sentinels(values, f"{self.table.path}, column {column}")
+            self._kept[column, missing] = values
+        return self._kept[column, missing]
 
-    def _labels(self, column: str) -> Text:
-        cells = self.table.labels(column)
-        return blank(cells, among(cells, self._unknown if column.lower() in self._id_columns else MISSING))
+    def labels(self, column: str) -> Text:
+        """Null where the level is missing."""
+        if column not in self._kept:
+            derived, is_id = self.data.derived.get(column), column.lower() in self._id_columns
+            if derived and derived.dam_of:
+                cells = self._dams_of(self.table.labels(derived.dam_of))
+            else:
+                cells = (
+                    join([self.table.labels(part) for part in derived.join], "")
+                    if derived
+                    else self.table.labels(column)
+                )
+            if is_id:
+                warn_of_mangled(cells, f"{self.table.path}, column {column}")
+            codes = (
+                self._unknown if is_id else MISSING if self.data.missing_levels is None else self.data.missing_levels
+            )
+            self._kept[column] = blank(cells, among(cells, codes))
+        return self._kept[column]
+
+    def _codes(self, column: str, term: Term) -> Text:
+        """Whole numbers in one spelling, so that 01 and 1.0 are the level 1."""
+        if (column, term.levels) not in self._kept:
+            values = numbers(self.labels(column), lambda row: f"{self.table.where(row)}, column {column}")
+            if len(
+                bad := np.flatnonzero(
+                    (values % 1 > 0) | (np.abs(values) > (term.levels or 2**53)) | (values < 0) * bool(term.levels)
+                )
+            ):
+                limit = f" from 0 to {term.levels}" if term.levels else ""
+                raise InputError(
+                    f"{self.table.where(bad[0])}, column {column}: the level {values[bad[0]]:g} is not a whole "
+                    f"number{limit}. Correct it, or the effect."
+                )
+            self._kept[column, term.levels] = (
+                pa.array(values, from_pandas=True).cast(pa.int64()).cast(pa.large_string())
+            )
+        return self._kept[column, term.levels]
 
     def classes(self, term: Term) -> Text:
         """Each row's level, or null."""
-        columns = [self.labels(column) for column in term.classes]
-        if len(columns) == 1:
-            return columns[0]
-        levels = join(columns, ":")
-        if any(pc.any(pc.match_substring(column, ":")).as_py() for column in columns) and (
-            pc.count_distinct(levels) != pc.count_distinct(join(columns, "\t"))
-        ):
+        columns = [self._codes(column, term) if term.numeric else self.labels(column) for column in term.classes]
+        levels = columns[0] if len(columns) == 1 else join(columns, ":")
+        colons = len(columns) > 1 and any(pc.any(pc.match_substring(column, ":")).as_py() for column in columns)
+        if colons and pc.count_distinct(levels) != pc.count_distinct(join(columns, "\t")):
             raise InputError(
                 f"{self.table.path}: the levels of {' and '.join(term.classes)} hold colons, so that different "
                 "combinations get the same name. Replace the colons."
             )
-        return levels
+        return blank(levels, among(levels, term.none)) if term.none else levels
 
     def applies(self, term: Term) -> Array:
         return np.array([trait in (term.traits or self.parameters.traits) for trait in self.parameters.traits])
@@ -73,10 +115,10 @@ class Records:
 
     def _leave_out_incomplete(self) -> None:
         parameters = self.parameters
-        for term in parameters.fixed:
-            for column in term.classes:
+        for term in (part for own in parameters.fixed for part in own.parts):
+            for column in term.classes if not term.none else ():
                 self.leave_out(np.array(self.labels(column).is_null()), f"{column} is missing", self.applies(term))
-        for term in (*parameters.fixed, *(term for group in parameters.random.values() for term in group.terms)):
+        for term in parameters.terms:
             if term.covariate:
                 lacking = np.isnan(self.numbers(term.covariate))
                 if term.classes:
@@ -95,10 +137,11 @@ class Records:
     def require_matches(self, term: Term, levels: Array, ids: Text, source: object) -> None:
         """Refuse a term none of whose IDs, looked up in ``ids``, gave a level."""
         named = self.classes(term).filter(self.observed.any(1)).drop_null()
-        if len(named) and not (levels >= 0).any():
+        if len(named) and len(ids) and not (levels >= 0).any():
             raise InputError(
                 f"{self.table.path}: no ID in column {':'.join(term.classes)} ({some(named, 3)}) is in {source} "
                 f"({some(ids, 3)}). IDs are compared as text: check for prefixes, leading zeros and the right column."
+                f"{likely_cause(named, ids)}"
             )
 
     def leave_out_strangers(self, term: Term, ids: Text, source: object) -> None:
@@ -107,7 +150,9 @@ class Records:
         level = lookup(named, ids)
         self.require_matches(term, level[self.observed.any(1)], ids, source)
         strange = (level < 0) & ~among(named.fill_null("0"), ["0"]) & self.observed.any(1)
-        self.leave_out(strange, f"{source} lacks their {':'.join(term.classes)}: {some(encode(named.filter(strange))[0])}")
+        self.leave_out(
+            strange, f"{source} lacks their {':'.join(term.classes)}: {some(encode(named.filter(strange))[0])}"
+        )
 
     def used(self) -> Array:
         """The rows that hold an observation. Every trait must have one."""
@@ -120,8 +165,10 @@ class Records:
 
 
 def _columns(parameters: Parameters) -> Iterator[str]:
-    yield from parameters.traits
-    for term in (*parameters.fixed, *(term for group in parameters.random.values() for term in group.terms)):
-        yield from term.classes
-        yield from filter(None, [term.covariate])
-    yield from filter(None, [parameters.residual.by, parameters.data and parameters.data.weight])
+    """Of the file."""
+    assert parameters.data
+    names = [parameters.trait_columns.get(trait, trait) for trait in parameters.traits]
+    names += [name for term in parameters.terms for name in (*term.classes, term.covariate) if name]
+    for name in (*names, *parameters.also_read, *filter(None, [parameters.residual.by, parameters.data.weight])):
+        derived = parameters.data.derived.get(name)
+        yield from (derived.join or [str(derived.dam_of)]) if derived else [name]

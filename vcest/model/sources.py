@@ -9,14 +9,15 @@ import pyarrow as pa
 
 from vcest.genomic.markers import Markers, code_markers
 from vcest.genomic.quality import Screened, screen
-from vcest.io.genotypes import read_genotypes
+from vcest.io.genotype_formats import read_genotypes
 from vcest.io.matrices import read_factor, read_matrix
-from vcest.io.text import MISSING, Text, among, encode, lookup, some
+from vcest.io.suspects import likely_cause
+from vcest.io.text import MISSING, Text, counting, encode, lookup, some
 from vcest.model.records import Records
 from vcest.model.relationships.additive import Additive, SingleStep
 from vcest.model.relationships.apy import Apy
 from vcest.model.relationships.base import Relationship
-from vcest.model.relationships.blended import Blended
+from vcest.model.relationships.blended import Blended, rescaled
 from vcest.model.relationships.dense import Dense, Factored, Given, Inverse
 from vcest.model.relationships.genomic import Genomic
 from vcest.params import schema
@@ -49,7 +50,13 @@ class Sources:
     def with_parameters(self, parameters: schema.Parameters) -> "Sources":
         """For another model on the same files, which are not read again."""
         sources = Sources(parameters)
-        vars(sources).update({name: vars(self)[name] for name in ("pedigree", "screened", "markers", "genomic", "_given") if name in vars(self)})
+        vars(sources).update(
+            {
+                name: vars(self)[name]
+                for name in ("pedigree", "screened", "markers", "genomic", "_given")
+                if name in vars(self)
+            }
+        )
         return sources
 
     @cached_property
@@ -83,8 +90,12 @@ class Sources:
         settings = self.genotype_settings
         assert settings.file
         with journal.phase("reading the genotypes"):
-            calls = read_genotypes(settings.file)
-            return screen(calls, settings, self._parents_of(calls.ids) if self.parameters.pedigree else None)
+            calls = read_genotypes(settings.file, settings.missing, settings.ids)
+            return screen(
+                calls,
+                settings,
+                self._parents_of(calls.ids) if self.parameters.pedigree and self.pedigree.size else None,
+            )
 
     def _parents_of(self, ids: Text) -> tuple[Text, Text]:
         pedigree = self.pedigree
@@ -121,18 +132,24 @@ class Sources:
     @cached_property
     def records(self) -> Records:
         """With every observation that cannot be used left out."""
-        related = [term for group in self._groups if group.relationship.uses_pedigree for term in group.terms]
+        related = [
+            term
+            for group in self._groups
+            if group.relationship.uses_pedigree
+            for own in group.terms
+            for term in own.parts
+        ]
         id_columns = [column for term in related for column in term.classes]
         unknown = self.pedigree.unknown if related else ("0", *MISSING)
         if self.parameters.pedigree:
             id_columns += [name for role in ("sire", "dam") for name in USUAL_NAMES[role][:12]]
         with journal.phase("reading the records"):
-            records = Records(self.parameters, id_columns, unknown)
+            records = Records(self.parameters, id_columns, unknown, lambda animals: self.pedigree.dams_of(animals))
             for group in self._groups:
                 if group.relationship.kind != "identity" and not group.relationship.uses_pedigree:
                     given = group.relationship
                     source = given.matrix or given.inverse or given.factor or self.genomic.source
-                    for term in group.terms:
+                    for term in (part for own in group.terms for part in own.parts):
                         records.leave_out_strangers(term, self.relationship(given).ids, source)
             records.used()
         return records
@@ -141,7 +158,7 @@ class Sources:
     def population(self) -> Population:
         pedigree, named, levels = self.pedigree, {}, {}
         for group in self._groups:
-            for term in group.terms if group.relationship.uses_pedigree else ():
+            for term in (part for own in group.terms for part in own.parts if group.relationship.uses_pedigree):
                 if term.classes not in named:
                     named[term.classes] = self.records.classes(term).take(self.records.used())
                     levels[term.classes] = lookup(named[term.classes], pedigree.ids)
@@ -150,6 +167,14 @@ class Sources:
             named[()], levels[()] = self.genomic.ids, self._find_genotyped(pedigree)
         pedigree = self._admit_founders(pedigree, named, levels)
         assert self.parameters.pedigree
+        if declared := max(
+            (term.levels or 0 for g in self._groups if g.relationship.uses_pedigree for term in g.terms), default=0
+        ):
+            codes = counting(declared)
+            idle = codes.filter(lookup(codes, pedigree.ids) < 0)
+            for level in levels.values():
+                level[level >= pedigree.size] += len(idle)
+            pedigree = pedigree.with_founders(idle)
         if (depth := self.parameters.pedigree.depth) is not None and levels:
             animals = np.concatenate(list(levels.values()))
             whole, (pedigree, number) = pedigree, pedigree.behind(animals[animals < pedigree.size], depth)
@@ -160,10 +185,11 @@ class Sources:
     def _find_genotyped(self, pedigree: Pedigree) -> Array:
         ids, source = self.genomic.ids, self.genomic.source
         level = lookup(ids, pedigree.ids)
-        if (level < 0).all():
+        if pedigree.size and (level < 0).all():
             raise InputError(
                 f"{source}: no genotyped ID ({some(ids, 3)}) is in {pedigree.path} ({some(pedigree.ids, 3)}). "
                 "IDs are compared as text: check for prefixes and leading zeros."
+                f"{likely_cause(ids, pedigree.ids)}"
             )
         if (level >= pedigree.size).any():
             raise InputError(
@@ -184,11 +210,12 @@ class Sources:
             lacking = np.flatnonzero(level < 0)
             found = lookup(named[key].take(lacking), new)
             level[lacking[found >= 0]] = pedigree.size + found[found >= 0]
-            if len(strangers[key]):
+            if len(strangers[key]) and pedigree.size:
                 origin = f"column {':'.join(key)} of {self.records.table.path}" if key else self.genomic.source
                 journal.warn(
                     f"{pedigree.path} lacks {counted(len(strangers[key]), 'animal')} of {origin}, "
-                    f"now added with unknown parents: {some(strangers[key])}."
+                    "now added with unknown parents: "
+                    f"{some(strangers[key])}.{likely_cause(strangers[key], pedigree.ids)}"
                 )
         return pedigree.with_founders(new)
 
@@ -196,19 +223,34 @@ class Sources:
     def additive(self) -> Additive:
         assert self.parameters.pedigree
         pedigree = self.population.pedigree
-        return Additive(pedigree.ids, Numerator.of(pedigree, self.parameters.pedigree.inbreeding))
+        return Additive(
+            pedigree.ids, Numerator.of(pedigree, self.parameters.pedigree.inbreeding, self.parameters.pedigree.rounded)
+        )
 
     @cached_property
     def single_step(self) -> SingleStep:
         additive, settings, genotyped = self.additive, self.genotype_settings, self.population.genotyped
-        blended = Blended(self.genomic, A22(additive.a, genotyped), settings.tune, settings.blend)
+        a22 = theirs = A22(additive.a, genotyped)
+        assert self.parameters.pedigree
+        if settings.a22_inbreeding and not self.parameters.pedigree.inbreeding:
+            inbred = A22(Numerator.of(replace(self.population.pedigree, notes={})), genotyped)
+            theirs = a22 if np.array_equal(inbred.a.variance, a22.a.variance) else inbred
+        blended = Blended(self.genomic, theirs, settings)
         blended.check_agreement()
         blended.check_definite()
-        return SingleStep(additive.ids, additive.a, genotyped, blended, self._apy(blended))
+        g: Dense = self._apy(blended) or blended
+        if (settings.tau, settings.omega) != (1, 1) or theirs is not a22:
+            g = rescaled(g, a22, theirs, settings)
+        return SingleStep(additive.ids, additive.a, genotyped, a22, blended, g)
 
     @cached_property
     def plain(self) -> Dense:
         """The G of the relationship ``genomic``."""
+        if self.genotype_settings.blend_genomic:
+            levels: dict[tuple[str, ...], Array] = {(): self._find_genotyped(self.pedigree)}
+            pedigree = self._admit_founders(self.pedigree, {(): self.genomic.ids}, levels)
+            g = Blended(self.genomic, A22(Numerator.of(pedigree), levels[()]), self.genotype_settings)
+            return self._apy(g) or g
         return self._apy(self.genomic) or self.genomic
 
     def _apy(self, g: Dense) -> Apy | None:

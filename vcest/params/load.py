@@ -9,7 +9,10 @@ from typing import Any
 from pydantic import ValidationError
 
 from vcest.params import yaml_text
+from vcest.params.blupf90.cards import is_blupf90
+from vcest.params.blupf90.translate import translate
 from vcest.params.schema import MisplacedError, Parameters, locate_key
+from vcest.runtime import journal
 from vcest.runtime.errors import InputError, suggestion
 
 # What a bare value stands for, when an override reaches inside it.
@@ -23,11 +26,15 @@ def load_parameters(source: str | Path | Mapping[str, Any], overrides: Sequence[
     or for a mapping to the working directory.
     """
     file = None if isinstance(source, Mapping) else Path(source)
+    warnings: list[str] = []
     if file is None:
         tree: Any = copy.deepcopy(source)
         places: dict[str, str] = {}
     else:
-        tree, lines = yaml_text.parse(yaml_text.read_text(file), str(file))
+        text = yaml_text.read_text(file)
+        with journal.recording() as record:
+            tree, lines = translate(file, text) if is_blupf90(text) else yaml_text.parse(text, str(file))
+        warnings = record.warnings
         places = {key: f"{file}, line {line}" for key, line in lines.items() if key}
     if not isinstance(tree, Mapping):
         raise InputError(f"{file}: not a parameter file. It should hold lines such as 'data: records.txt'.")
@@ -40,7 +47,7 @@ def load_parameters(source: str | Path | Mapping[str, Any], overrides: Sequence[
     except ValidationError as faults:
         key, message = _explain(faults.errors()[0])
         raise InputError(f"{locate_key(key, places, file)}: {message}") from None
-    parameters._file, parameters._places = file, places
+    parameters._file, parameters._places, parameters._written, parameters._warnings = file, places, tree, warnings
     return parameters
 
 

@@ -17,6 +17,8 @@ from pydantic import (
 
 from vcest.runtime.errors import suggestion
 
+MOST_TRAITS = 60
+
 
 class MisplacedError(ValueError):
     """A fault that a section finds in one of its keys."""
@@ -82,11 +84,29 @@ class Section(BaseModel):
             raise ValueError(f"give exactly one of {', '.join(keys)}.")
 
 
-class Data(Section):
+class TableFile(Section):
     short_for = "file"
-    file: File
     columns: Names = ()
+    header: bool | None = None
+    skip: Annotated[int, Field(ge=0)] = 0
+
+
+class DerivedColumn(Section):
+    join: Names = ()
+    dam_of: str | None = None
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        self.only_one("join", "dam_of")
+        return self
+
+
+class Data(TableFile):
+    file: File
     missing: Names = ()
+    missing_traits: Names = ()
+    missing_levels: Names | None = None
+    derived: dict[str, DerivedColumn] = {}
     decimal: Literal[".", ","] | None = None
     weight: str | None = None
 
@@ -95,23 +115,37 @@ class ParentGroups(Section):
     short_for = "ids"
     ids: Names = ()
     prefix: str | None = None
+    unlisted: bool = False
+    by: Annotated[Names, Field(max_length=2)] = ()
+    cuts: tuple[FiniteFloat, ...] = ()
 
 
-class PedigreeFile(Section):
-    short_for = "file"
-    file: File
-    columns: Names = ()
+class PedigreeFile(TableFile):
+    file: File | None = None
+    founders: bool = False
+    unknown: Names | None = None
     animal: str | None = None
     sire: str | None = None
     dam: str | None = None
+    nurse: str | None = None
+    birth: str | None = None
+    sex: str | None = None
+    sire_model: bool = False
+    phantom_dams: bool = False
     inbreeding: bool = True
+    inbreeding_file: File | None = None
+    inbreeding_code: str | None = None
+    parent_code: str | None = None
+    rounded: bool = False
     depth: Annotated[int, Field(ge=0)] | None = None
     groups: ParentGroups = Field(default_factory=ParentGroups)
     metafounders: File | None = None
 
     @model_validator(mode="after")
     def _one_base(self) -> Self:
-        if self.metafounders and (self.groups.ids or self.groups.prefix or not self.inbreeding):
+        self.only_one("file", "founders")
+        given = self.inbreeding_file or self.inbreeding_code or self.parent_code or self.rounded
+        if self.metafounders and (self.groups != ParentGroups() or not self.inbreeding or given):
             raise MisplacedError(
                 "metafounders take the place of groups, and need inbreeding. Remove the other key.", "metafounders"
             )
@@ -130,6 +164,10 @@ class Apy(Section):
     short_for = "core"
     core: Annotated[Literal["auto"] | int | Path, BeforeValidator(_count_or_file)]
     seed: Seed = 1
+    flag_column: Annotated[int, Field(ge=2)] | None = None
+
+
+Frequencies = Annotated[Literal["observed"] | float | Path, BeforeValidator(_number_or_file)]
 
 
 class Genotypes(Section):
@@ -141,12 +179,30 @@ class Genotypes(Section):
     max_conflicts: Share = 0.01
     max_duplicate_difference: Share = 0.01
     remove: Annotated[tuple[Literal["conflicts", "duplicates"], ...], BeforeValidator(_as_list)] = ()
-    frequencies: Annotated[Literal["observed"] | float | Path, BeforeValidator(_number_or_file)] = "observed"
+    ids: File | None = None
+    missing: Names = ()
+    min_animal_call_rate: Share | None = None
+    frequencies: Frequencies = "observed"
+    scale_frequencies: Frequencies | None = None
+    scale: Literal["expected", "trace"] = "expected"
     method: Literal["vanraden1", "vanraden2"] = "vanraden1"
     weights: File | None = None
-    tune: Literal["means", "shift", "fst", "none"] = "means"
+    tune: Literal["means", "shift", "fst", "unit", "none"] = "means"
     blend: Share = 0.05
+    tune_first: bool = True
+    alpha: Annotated[float, Field(ge=0, le=10)] | None = None
+    gamma: Share = 0.0
+    delta: Share = 0.0
+    tau: Positive = 1.0
+    omega: FiniteFloat = 1.0
+    a22_inbreeding: bool = False
+    blend_genomic: bool = False
     apy: Apy | None = None
+
+    @property
+    def kept(self) -> float:
+        """G's own weight in the blend."""
+        return 1 - self.blend if self.alpha is None else self.alpha
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:
@@ -163,11 +219,25 @@ class Term(Section):
     range: tuple[FiniteFloat, FiniteFloat] | None = None
     traits: Names = ()
     name: str | None = None
+    numeric: bool = False
+    none: Names = ()
+    levels: Annotated[int, Field(ge=1, le=200_000_000)] | None = None
+    plus: Annotated[tuple["Term", ...], BeforeValidator(_as_list)] = ()
+
+    @property
+    def parts(self) -> tuple["Term", ...]:
+        """The term, and those added to it, which share its levels and its equations."""
+        own = {key: getattr(self, key) for key in ("traits", "numeric", "none", "levels")}
+        return self, *(term.model_copy(update=own) for term in self.plus)
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         if not self.classes and not self.covariate:
             raise ValueError("a term needs a class, a covariate or both.")
+        if any(
+            term.plus or term.degrees or self.degrees or bool(term.classes) != bool(self.classes) for term in self.plus
+        ):
+            raise MisplacedError("added terms need a class if this one has one, and neither may have a basis.", "plus")
         if self.polynomial and self.legendre is not None:
             raise ValueError("give polynomial or legendre, not both.")
         if self.degrees and not self.covariate:
@@ -314,11 +384,18 @@ class Scan(Section):
     plot: bool = True
 
 
+class Blupf90(Section):
+    layout: bool = False
+    coded: bool = False
+    standard_errors: bool = False
+
+
 class Parameters(Section):
     data: Data | None = None
     pedigree: PedigreeFile | None = None
     genotypes: Genotypes | None = None
-    traits: Names = ()
+    traits: Annotated[Names, Field(max_length=MOST_TRAITS)] = ()
+    trait_columns: dict[str, str] = {}
     mean: bool = True
     fixed: Terms = ()
     random: dict[str, RandomGroup] = {}
@@ -329,11 +406,41 @@ class Parameters(Section):
     reml: Reml = Field(default_factory=Reml)
     blup: Blup = Field(default_factory=Blup)
     reliability: Reliability = Field(default_factory=Reliability)
-    scan: Scan = Field(default_factory=Scan)
+    scan: Scan = Field(default_factory=lambda: Scan.model_validate({}))
+    blupf90: Blupf90 = Field(default_factory=Blupf90)
 
     # Where the keys were written, so that faults found later can name the file and line.
     _file: Path | None = None
     _places: dict[str, str] = {}
+    _warnings: list[str] = []
+    _written: dict[str, Any] = {}
+
+    @classmethod
+    def expand(cls, given: Any) -> Any:
+        if isinstance(given, dict) and isinstance(given.get("traits"), dict):
+            return {**given, "traits": list(given["traits"]), "trait_columns": given["traits"]}
+        return given
+
+    @property
+    def terms(self) -> list[Term]:
+        """Fixed and random, with those that are added to them."""
+        own = (*self.fixed, *(term for group in self.random.values() for term in group.terms))
+        return [part for term in own for part in term.parts]
+
+    @property
+    def also_read(self) -> tuple[str, ...]:
+        """Columns of the data beside the model's."""
+        return self.scan.classes
+
+    @property
+    def warnings(self) -> list[str]:
+        """From reading the file."""
+        return self._warnings
+
+    @property
+    def written(self) -> dict[str, Any]:
+        """The keys as they were read, before defaults."""
+        return self._written
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -376,7 +483,9 @@ class Parameters(Section):
         """The model of one trait alone, with its own part of the given (co)variances."""
 
         def own(terms: tuple[Term, ...]) -> tuple[Term, ...]:
-            return tuple(term.model_copy(update={"traits": ()}) for term in terms if trait in (term.traits or self.traits))
+            return tuple(
+                term.model_copy(update={"traits": ()}) for term in terms if trait in (term.traits or self.traits)
+            )
 
         def part(matrix: Any, traits: Sequence[str]) -> Any:
             rows = [row for row, name in enumerate(traits) if name == trait]
@@ -391,13 +500,17 @@ class Parameters(Section):
                 random[name] = group.model_copy(update=changes | (full if group.structure.rank else {}))
         by_level = self.residual.covariance_by_level
         residual = full | {"covariance": part(self.residual.covariance, self.traits)}
-        residual["covariance_by_level"] = by_level and {level: part(matrix, self.traits) for level, matrix in by_level.items()}
+        residual["covariance_by_level"] = by_level and {
+            level: part(matrix, self.traits) for level, matrix in by_level.items()
+        }
         changes = {"traits": (trait,), "fixed": own(self.fixed), "random": random}
         return self.model_copy(update=changes | {"residual": self.residual.model_copy(update=residual)})
 
     def model_settings(self) -> dict[str, Any]:
         """The keys that define the model, as against how it is solved or reported."""
-        return self.model_dump(include={"data", "pedigree", "genotypes", "traits", "mean", "fixed", "random", "residual"})
+        return self.model_dump(
+            include={"data", "pedigree", "genotypes", "traits", "trait_columns", "mean", "fixed", "random", "residual"}
+        )
 
     @property
     def file(self) -> Path | None:

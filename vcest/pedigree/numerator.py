@@ -22,17 +22,25 @@ class Numerator:
     variance: Array  # D
     diagonal: Array  # 1 + F
     groups: int = 0
-    inbred: bool = True
+    exact: bool = True  # whether D follows from the true inbreeding
     gamma: Array = field(
         default_factory=lambda: np.empty((0, 0))
     )  # stands in D for the first animals, the metafounders
 
     @classmethod
-    def of(cls, pedigree: Pedigree, inbred: bool = True) -> "Numerator":
-        coefficients = pedigree.inbreeding if inbred else np.zeros(pedigree.size)
-        variance = mendelian_variances(pedigree.known, coefficients)
+    def of(cls, pedigree: Pedigree, inbred: bool = True, rounded: bool = False) -> "Numerator":
+        """``rounded`` keeps three decimals of 1 / D, as BLUPF90's inbreeding codes do."""
+        coefficients = np.zeros(pedigree.size)
+        if inbred:
+            coefficients = (
+                pedigree.noted("inbreeding", coefficients) if "inbreeding" in pedigree.notes else pedigree.inbreeding
+            )
+        variance = pedigree.noted("variance", mendelian_variances(pedigree.known, coefficients))
+        if rounded and inbred:
+            variance = 1000 / np.rint(1000 / variance)
         variance[: len(pedigree.gamma)] = np.inf
-        return cls(pedigree.parent, variance, 1 + coefficients, pedigree.groups, inbred, pedigree.gamma)
+        exact = inbred and not rounded and not pedigree.notes.keys() & {"variance", "inbreeding"}
+        return cls(pedigree.parent, variance, 1 + coefficients, pedigree.groups, exact, pedigree.gamma)
 
     @property
     def size(self) -> int:
@@ -44,8 +52,8 @@ class Numerator:
 
     @cached_property
     def variances(self) -> Array:
-        """A's diagonal. It is not 1 + F if D ignores inbreeding."""
-        if self.inbred:
+        """A's diagonal. It is not 1 + F unless D is exact."""
+        if self.exact:
             return self.diagonal
         diagonal = (self.variance + inbreeding(self.known, variances=self.variance))[:, None]
         pass_down(self.known, diagonal, 0.25)
@@ -110,7 +118,7 @@ class Numerator:
         kept = np.flatnonzero(with_ancestors(self.known, np.concatenate([np.arange(len(self.gamma)), animals])))
         number = places(kept, self.size)
         return Numerator(
-            number[self.known[kept]], self.variance[kept], self.diagonal[kept], 0, self.inbred, self.gamma
+            number[self.known[kept]], self.variance[kept], self.diagonal[kept], 0, self.exact, self.gamma
         ), number[animals]
 
     def block(self, rows: Array, columns: Array | None = None) -> Array:

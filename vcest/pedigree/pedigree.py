@@ -3,14 +3,17 @@
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
-from vcest.io.text import Text
+from vcest.io.text import Text, lookup
 from vcest.pedigree.inbreeding import inbreeding
 from vcest.pedigree.order import generations, with_ancestors
 from vcest.pedigree.passes import pass_down
+from vcest.pedigree.phantoms import Draft
 from vcest.runtime import journal
 from vcest.runtime.arrays import Array, places, spans
 
@@ -26,16 +29,38 @@ class Pedigree:
     gamma: Array = field(
         default_factory=lambda: np.empty((0, 0))
     )  # among the metafounders, which are the first animals
+    fallback: Array | None = None  # the groups that stand for parents which pruning cuts off
+    notes: dict[str, tuple[Text, Any]] = field(default_factory=dict)  # further columns, with their IDs
 
     @classmethod
-    def ordered(cls, path: Path, ids: Text, parent: Array, is_group: Array, unknown: tuple[str, ...]) -> "Pedigree":
-        """From animals and groups in any order, without loops. An order that already fits is kept."""
+    def ordered(cls, path: Path, draft: Draft) -> "Pedigree":
+        """From a draft without loops. An order that already fits is kept."""
+        ids, parent, is_group = draft.ids, draft.parent, draft.is_group
         n = len(ids) - int(is_group.sum())
         if not is_group.any() and (np.maximum(*parent.T) < np.arange(n)).all():
-            return cls(path, ids, parent, unknown)
+            return cls(path, ids, parent)
         rank = np.where(is_group, len(ids), generations(np.where(np.append(is_group, True)[parent], -1, parent)))
         order = np.argsort(rank, kind="stable")
-        return cls(path, ids.take(order), places(order, len(ids))[parent[order[:n]]], unknown)
+        number = places(order, len(ids))
+        fallback = None if draft.fallback is None else number[draft.fallback[order[:n]]]
+        return cls(path, ids.take(order), number[parent[order[:n]]], fallback=fallback)
+
+    def noted(self, name: str, default: Array) -> Array:
+        """A further column's value for each animal, where it has one."""
+        if name not in self.notes:
+            return default
+        ids, values = self.notes[name]
+        row = lookup(self.ids[: self.size], ids)
+        return np.where(row >= 0, values[row], default)
+
+    def dams_of(self, animals: Text) -> Text:
+        """The nurse, if the file names one, or else the dam; null if neither is known."""
+        dam = np.append(self.known[:, 1], -1)[lookup(animals, self.ids[: self.size])]
+        dams = self.ids.take(pa.array(dam, mask=dam < 0))
+        if "nurse" not in self.notes:
+            return dams
+        row = lookup(animals, self.notes["nurse"][0])
+        return pc.coalesce(self.notes["nurse"][1].take(pa.array(row, mask=row < 0)), dams)
 
     @property
     def size(self) -> int:
@@ -77,13 +102,21 @@ class Pedigree:
 
     def with_founders(self, ids: Text) -> "Pedigree":
         """With these new animals after the present ones."""
-        parent = np.where(self.parent >= self.size, self.parent + len(ids), self.parent)
-        parent = np.concatenate([parent, np.full((len(ids), 2), -1)], dtype=np.int32)
-        return replace(self, ids=pa.concat_arrays([self.ids[: self.size], ids, self.ids[self.size :]]), parent=parent)
+
+        def widened(parent: Array) -> Array:
+            moved = np.where(parent >= self.size, parent + len(ids), parent)
+            return np.concatenate([moved, np.full((len(ids), 2), -1)], dtype=np.int32)
+
+        fallback = None if self.fallback is None else widened(self.fallback)
+        whole = pa.concat_arrays([self.ids[: self.size], ids, self.ids[self.size :]])
+        return replace(self, ids=whole, parent=widened(self.parent), fallback=fallback)
 
     def behind(self, animals: Array, depth: int | None = None) -> tuple["Pedigree", Array]:
         """The pedigree of these animals and their ancestors, and each old number's new one (-1 if dropped)."""
         kept = np.flatnonzero(with_ancestors(self.known, animals, depth) | (np.arange(self.size) < len(self.gamma)))
         levels = np.concatenate([kept, np.arange(self.size, len(self.ids))])
         number = places(levels, len(self.ids))
-        return replace(self, ids=self.ids.take(levels), parent=number[self.parent[kept]]), number
+        parent = number[self.parent[kept]]
+        if self.fallback is not None:
+            parent = np.where(parent < 0, number[self.fallback[kept]], parent)
+        return replace(self, ids=self.ids.take(levels), parent=parent, fallback=None), number

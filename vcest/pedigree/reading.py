@@ -2,20 +2,24 @@
 
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from vcest.io.grid import Grid
 from vcest.io.hashing import Index
 from vcest.io.matrices import read_matrix
-from vcest.io.table import Table, below_header, find_header, header_names, trimmed
+from vcest.io.suspects import likely_cause, warn_of_mangled
+from vcest.io.table import Table, below_header, find_header, header_names, trimmed, without_header
 from vcest.io.text import MISSING, among, blank, encode, lookup, some, text
 from vcest.params.schema import PedigreeFile
 from vcest.pedigree.order import generations, loop
 from vcest.pedigree.pedigree import Pedigree
+from vcest.pedigree.phantoms import Draft, add_phantom_dams, assign_groups, named_groups
+from vcest.pedigree.vital import check_vitals
 from vcest.runtime import journal
 from vcest.runtime.arrays import Array
 from vcest.runtime.errors import InputError, counted
@@ -35,34 +39,74 @@ USUAL_NAMES["animal"] = (*USUAL_NAMES["animal"][:18], "id", *USUAL_NAMES["animal
 
 def read_pedigree(source: PedigreeFile, missing: Sequence[str] = ()) -> Pedigree:
     """``missing`` are further codes for an unknown parent; they yield to an animal or group of that name."""
-    table = _table(source)
+    if source.file is None:
+        return Pedigree(Path("the pedigree of founders"), text([]), np.empty((0, 2), np.int32), UNKNOWN)
+    table, unknown = _table(source), UNKNOWN if source.unknown is None else source.unknown
     animal, *parents = (table.labels(column) for column in _columns(table, source))
-    if (nameless := among(animal, UNKNOWN)).any():
+    if (nameless := among(animal, unknown)).any():
         row = int(nameless.argmax())
         raise InputError(
             f"{table.where(row)}: the animal's ID is '{animal[row]}', which means unknown. Name it, or remove the line."
         )
-    spare = [code for code in missing if code not in source.groups.ids and not among(animal, [code]).any()]
-    unknown = (*UNKNOWN, *spare)
+    unknown = (
+        *unknown,
+        *(code for code in missing if code not in source.groups.ids and not among(animal, [code]).any()),
+    )
     ids, subject, given = _number(animal, parents, unknown)
-    parent = np.full((len(ids), 2), -1, np.int32)
+    warn_of_mangled(ids, str(table.path))
+    parent, listed = np.full((len(ids), 2), -1, np.int32), int(subject.max()) + 1
     parent[subject] = given
     _refuse_two_sets(table, ids, subject, given, parent)
-
-    is_group = _groups(source, ids)
-    if len(rows := np.flatnonzero(is_group[subject] & (np.maximum(*given.T) >= 0))):
+    draft = Draft(ids, parent, named_groups(source, ids, listed))
+    if len(rows := np.flatnonzero(draft.is_group[subject] & (np.maximum(*given.T) >= 0))):
         name = ids[subject[rows[0]]]
         raise InputError(
             f"{table.where(rows[0])}: {name} has parents, but pedigree.groups makes it a group. Change one of the two."
         )
-    generation = generations(parent)
-    if (generation < 0).any():
+    if not (np.maximum(*parent.T) < np.arange(len(parent))).all() and ((generation := generations(parent)) < 0).any():
         raise _loop_error(table, ids, subject, loop(parent, generation))
-    pedigree = Pedigree.ordered(source.file, ids, parent, is_group, unknown)
+    if not draft.is_group[listed:].all() and (cause := likely_cause(ids[listed:], ids[:listed])):
+        journal.warn(f"{table.path}: some parents have no line of their own, and count as founders.{cause}")
+    check_vitals(table, source, ids, subject, given)
+    if source.groups.by:
+        assign_groups(draft, source, table, subject)
+    if source.sire_model or source.phantom_dams:
+        add_phantom_dams(draft, np.flatnonzero(~draft.is_group[: len(ids)]), source.sire_model)
+    pedigree = replace(
+        Pedigree.ordered(table.path, draft), unknown=unknown, notes=_notes(table, source, animal, unknown)
+    )
     if source.metafounders:
         pedigree = _with_metafounders(pedigree, source.metafounders)
     _warn_of_selfing(pedigree)
     return pedigree
+
+
+def _notes(
+    table: Table, source: PedigreeFile, animal: pa.Array, unknown: Sequence[str]
+) -> dict[str, tuple[pa.Array, Any]]:
+    """Further columns, each with the IDs that its values belong to."""
+    notes: dict[str, tuple[pa.Array, Any]] = {}
+    if source.nurse:
+        nurses = table.labels(source.nurse)
+        notes["nurse"] = animal, blank(nurses, among(nurses, unknown))
+    if column := source.inbreeding_code or source.parent_code:
+        codes, (least, most) = table.numbers(column), (1000, np.inf) if source.inbreeding_code else (1, 3)
+        if len(bad := np.flatnonzero((codes < least) | (codes > most))):
+            kind = "an inbreeding code is 1000 or more" if source.inbreeding_code else "a parent code is 1, 2 or 3"
+            raise InputError(
+                f"{table.where(bad[0])}: {kind}, not {codes[bad[0]]:g}. Check the column, and the pedigree's type."
+            )
+        notes["variance"] = animal, 1000 / codes if source.inbreeding_code else (1 + codes) / 4
+    if source.inbreeding_file:
+        listed = without_header(Grid(source.inbreeding_file), (), ["2"])
+        values = listed.numbers("2")
+        if len(bad := np.flatnonzero((values < 0) | (values >= 1))):
+            raise InputError(
+                f"{listed.where(bad[0])}: an inbreeding coefficient lies from 0 to below 1, and "
+                f"{values[bad[0]]:g} does not."
+            )
+        notes["inbreeding"] = listed.labels(0), values
+    return notes
 
 
 def _with_metafounders(pedigree: Pedigree, path: Path) -> Pedigree:
@@ -105,19 +149,18 @@ def _number(animal: pa.Array, parents: list[pa.Array], unknown: Sequence[str]) -
 def _table(source: PedigreeFile) -> Table:
     chosen = [name for name in (source.animal, source.sire, source.dam) if name]
     names = [*chosen, *(name for usual in USUAL_NAMES.values() for name in usual)]
-    grid = Grid(source.file, () if source.columns else names)
-    if source.columns:
-        repeats_them = [name.lower() for name in header_names(grid, 0)] == [name.lower() for name in source.columns]
-        return Table(grid, source.columns, int(repeats_them))
+    assert source.file
+    grid = Grid(source.file, () if source.columns else names, skip=source.skip)
+    if source.columns or source.header is False:
+        others = (source.nurse, source.birth, source.sex, source.inbreeding_code, source.parent_code, *source.groups.by)
+        return without_header(grid, source.columns, ["3", *chosen, *filter(None, others)])
     header = find_header(grid, names)
-    if header is not None and (chosen or _reads_as_header(grid, header)):
+    if header is not None and (chosen or source.header or _reads_as_header(grid, header)):
         return below_header(grid, header)
-    if chosen:
+    if chosen or source.header:
         return below_header(grid, 0)
     if _reads_as_header(grid, 0):
-        journal.warn(
-            f"{grid.where(0)} was taken as a header. If it is an animal, set pedigree.columns: [animal, sire, dam]."
-        )
+        journal.warn(f"{grid.where(0)} was taken as a header. If it is an animal, set pedigree.header to false.")
         return below_header(grid, 0)
     return Table(grid, [str(n + 1) for n in range(max(len(trimmed(grid.row(0))), min(grid.widths[0], 3)))], 0)
 
@@ -167,20 +210,6 @@ def _refuse_two_sets(table: Table, ids: pa.Array, subject: Array, given: Array, 
             f"{table.where(rows[1])}: {ids[subject[rows[0]]]} has parents {other} here, but {one} on line "
             f"{table.lines[rows[0]]}. Keep one line, or give the two animals different IDs."
         )
-
-
-def _groups(source: PedigreeFile, ids: pa.Array) -> Array:
-    groups = source.groups
-    is_group = among(ids, groups.ids)
-    if groups.prefix:
-        is_group |= np.array(pc.starts_with(ids, groups.prefix))
-    if (groups.ids or groups.prefix) and not is_group.any():
-        raise InputError(
-            f"{source.file}: no parent is one of pedigree.groups. Check their spelling, or remove the key."
-        )
-    if groups.ids and len(unused := text(groups.ids).filter(lookup(text(groups.ids), ids) < 0)):
-        journal.warn(f"{source.file} does not use these of pedigree.groups: {some(unused)}.")
-    return is_group
 
 
 def _loop_error(table: Table, ids: pa.Array, subject: Array, animals: list[int]) -> InputError:

@@ -10,6 +10,7 @@ from vcest.io.matrices import NamedMatrix
 from vcest.io.results import Result, job
 from vcest.io.text import Text, text
 from vcest.io.writing import frame, repeated
+from vcest.model.blupf90.export import renumbered_files
 from vcest.model.build import build_model
 from vcest.model.design import Effect, Term
 from vcest.model.model import Model
@@ -22,12 +23,17 @@ from vcest.runtime.errors import counted
 
 @job
 def run_renumber(parameters: Parameters, save: Collection[str] = (), matrix_format: str | None = None) -> Result:
-    """Tables: pedigree, levels and records. ``save`` may ask for the matrices ``Ainv`` and ``A22``."""
+    """Tables: pedigree, levels and records. ``save`` may ask for the matrices ``Ainv`` and ``A22``.
+
+    The format ``blupf90`` adds the files that RENUMF90 would write.
+    """
     sources = Sources(parameters, single_step="A22" in save)
-    result = Result("renumber", {}, {}, [], matrix_format=matrix_format)
-    if parameters.data or not parameters.pedigree:
+    result = Result("renumber", {}, {}, [], matrix_format="text" if matrix_format == "blupf90" else matrix_format)
+    if parameters.data or not parameters.pedigree or matrix_format == "blupf90":
         model = build_model(sources)
         result.tables |= {"levels": _level_table(model), "records": _record_table(model, sources)}
+        if matrix_format == "blupf90":
+            result.files = renumbered_files(model, sources)
         result.summary |= {"observations": model.observations.count, "equations": model.equations}
         result.report.append(
             f"{counted(len(model.observations.y), 'record')} coded for {counted(model.equations, 'equation')}"
@@ -88,11 +94,13 @@ def _record_table(model: Model, sources: Sources) -> pd.DataFrame:
     columns: dict[str, Array | Text] = {"line": records.table.lines[rows]}
     for trait, y, seen in zip(model.traits, observations.y.T, observations.observed.T):
         columns[trait if trait != "line" else "trait.line"] = np.where(seen, y, np.nan)
-    columns |= {f"{effect.group}.{name}": term.level + 1 for effect, term, name in _classes(model)}
+    for effect, term, name in _classes(model):
+        # Terms of one name, each for other traits, are told apart by their first trait.
+        key = f"{effect.group}.{name}"
+        columns[f"{key}.{model.traits[term.applies.argmax()]}" if key in columns else key] = term.level + 1
     covariates = [term.spec.covariate for effect in model.effects for term in effect.terms if term.spec]
-    columns |= {
-        name: records.numbers(name)[rows] for name in (*covariates, records.data.weight) if name and name not in columns
-    }
+    for name in filter(None, (*covariates, records.data.weight)):
+        columns[f"column.{name}" if name in ("line", *model.traits) else name] = records.numbers(name)[rows]
     if parameters.residual.by:
         columns[f"residual.{parameters.residual.by}"] = repeated(observations.classes, observations.residual_class)
     return frame(columns)

@@ -50,7 +50,7 @@ def _rows(g: Relationship) -> Iterator[tuple[Array, Array, Array]]:
             b = np.column_stack(
                 [np.sqrt(g.slope) * g.genomic.root(rows), np.full(len(rows), np.sqrt(max(g.constant, 0)))]
             )
-            yield rows, b, g.blend * g.a22.diagonal()[rows]
+            yield rows, b, g.blend * g.a22.diagonal()[rows] + g.ridge
     else:
         yield from ((rows, g.root(rows), np.zeros(len(rows))) for rows in blocks)
 

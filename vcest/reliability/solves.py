@@ -9,8 +9,8 @@ from vcest.linalg.krylov import conjugate_gradients, converged
 from vcest.model.equations import Block, Equations, within
 from vcest.model.preconditioner import Preconditioner
 from vcest.model.relationships.additive import Additive
-from vcest.pedigree.order import generations
 from vcest.model.sampling import simulate
+from vcest.pedigree.order import generations
 from vcest.runtime import journal
 from vcest.runtime.arrays import Array, spans
 
@@ -21,7 +21,9 @@ def _solver(equations: Equations) -> Callable[[Array, float, Array | None], Arra
     smooth, limit = Preconditioner(equations), equations.model.parameters.blup.max_iterations
 
     def solve(right: Array, tolerance: float, start: Array | None) -> Array:
-        return converged(conjugate_gradients(equations.multiply, smooth, right, tolerance, limit, start), "the equations")
+        return converged(
+            conjugate_gradients(equations.multiply, smooth, right, tolerance, limit, start), "the equations"
+        )
 
     return solve
 
@@ -58,7 +60,9 @@ def _trends(block: Block, root: Array) -> Array:
     return np.einsum("ls,ab->lasb", shapes, scales).reshape(len(shapes), len(scales), -1)
 
 
-def shared_errors(equations: Equations, roots: list[Array], groups: list[int], draws: int, seed: int) -> tuple[Array, Array]:
+def shared_errors(
+    equations: Equations, roots: list[Array], groups: list[int], draws: int, seed: int
+) -> tuple[Array, Array]:
     """The part of the first group's error covariances that comes from not knowing the effects outside ``groups``.
 
     On simulated records, predict with the other effects estimated and with them known. The difference is

@@ -15,7 +15,9 @@ _EVERY_ITERATE = 200  # past this many, as EM may take, one a second
 class RemlCheckpoint:
     def __init__(self, engine: Engine, resume: bool) -> None:
         parameters = engine.model.parameters
-        settings = parameters.model_settings() | {"reml": parameters.reml.model_dump(exclude={"max_iterations", "derived"})}
+        settings = parameters.model_settings() | {
+            "reml": parameters.reml.model_dump(exclude={"max_iterations", "derived"})
+        }
         self.engine, self.last = engine, 0.0
         self.file = Checkpoint(parameters.results / "reml.checkpoint.npz", settings, parameters.file, resume)
 
@@ -31,7 +33,10 @@ class RemlCheckpoint:
     def save(self, state: State) -> None:
         if len(state.history) > _EVERY_ITERATE and time.monotonic() < self.last + 1:
             return
-        history = {f"history_{field.name}": np.array([getattr(it, field.name) for it in state.history]) for field in fields(Iterate)}
+        history = {
+            f"history_{field.name}": np.array([getattr(it, field.name) for it in state.history])
+            for field in fields(Iterate)
+        }
         own = {name: getattr(state, name) for name in ("theta", "caution", "length", "settled")}
         self.file.save(own | history | self.engine.state())
         self.last = time.monotonic()

@@ -92,7 +92,9 @@ def _points(model: Model, trait: int) -> list[dict[str, float]]:
 def _parts(effect: Effect, trait: int, point: dict[str, float]) -> list[tuple[str, Array]]:
     """For each class of the group that acts on the trait: its name, and its components' loadings at the point."""
     parts = []
-    terms = sorted((term for term in effect.terms if term.applies[trait]), key=lambda term: _first(effect, term))
+    terms = sorted(
+        (term for term in effect.terms if term.applies[trait] and not term.added), key=lambda term: _first(effect, term)
+    )
     for classes, found in groupby(terms, lambda term: term.classes):
         load, alike = np.zeros(effect.width), list(found)
         for term in alike:

@@ -38,9 +38,18 @@ class Estimates:
         """With errors by the delta method. They are NaN for a value that is held, on the boundary or not identified."""
         with np.errstate(all="ignore"):
             values = np.real(quantity([matrix.astype(complex) for matrix in self.matrices]))
-            errors, noise, drift = (self._length(quantity, changes, len(values)) for changes in (self.spread, self.noise, self.unknowable))
-            lacking = (errors <= 1e-9 * np.abs(values)) | (drift > 1e-4 * (errors + np.abs(values))) | ~np.isfinite(errors + values)
-        columns = {"estimate": np.where(np.isfinite(values), values + 0.0, np.nan), "se": np.where(lacking, np.nan, errors)}
+            errors, noise, drift = (
+                self._length(quantity, changes, len(values)) for changes in (self.spread, self.noise, self.unknowable)
+            )
+            lacking = (
+                (errors <= 1e-9 * np.abs(values))
+                | (drift > 1e-4 * (errors + np.abs(values)))
+                | ~np.isfinite(errors + values)
+            )
+        columns = {
+            "estimate": np.where(np.isfinite(values), values + 0.0, np.nan),
+            "se": np.where(lacking, np.nan, errors),
+        }
         return columns | ({"mc_error": np.where(lacking, np.nan, noise)} if self.noise else {})
 
     def _length(self, quantity: Quantity, changes: Changes, count: int) -> Array:
@@ -55,7 +64,9 @@ def estimates(fit: Fit) -> Estimates:
         if null.shape[1] > chart.order - chart.rank:
             matrices[chart.number] = _on_boundary(chart, space.model.matrices[chart.number], fit.theta, null)
     varies = [np.outer(matrix.diagonal() > 0, matrix.diagonal() > 0) for matrix in matrices]
-    spread, noise, unknowable = ([[part * mask for part, mask in zip(change, varies)] for change in changes] for changes in sampling_spread(fit))
+    spread, noise, unknowable = (
+        [[part * mask for part, mask in zip(change, varies)] for change in changes] for changes in sampling_spread(fit)
+    )
     _warn_of_confounding(fit, unknowable)
     return Estimates(matrices, spread, noise, unknowable)
 
@@ -76,7 +87,9 @@ def sampling_spread(fit: Fit) -> tuple[Changes, Changes, Changes]:
     axes, flat = tangent @ (scale[:, None] * vectors), values < _FLAT
     spread, noise = axes[:, ~flat] / np.sqrt(values[~flat]), axes[:, :0]
     if samples := fit.point.trace_samples:
-        scores = np.vstack([np.tensordot(chart.directions, samples[chart.number], ([1, 2], [1, 2])) for chart in space]) / 2
+        scores = (
+            np.vstack([np.tensordot(chart.directions, samples[chart.number], ([1, 2], [1, 2])) for chart in space]) / 2
+        )
         count = scores.shape[1]
         noise = spread @ np.linalg.qr((scores.T - scores.mean(1)) @ spread).R.T / np.sqrt(count * (count - 1))
 

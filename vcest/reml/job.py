@@ -7,20 +7,20 @@ from vcest.engines.base import Engine
 from vcest.engines.choice import engine_plans
 from vcest.io.results import Result, job
 from vcest.io.writing import aligned
+from vcest.model.blupf90.solutions import solution_files
 from vcest.model.build import build_model
 from vcest.model.direct import refusing_singular
 from vcest.model.model import Model
 from vcest.model.sources import Sources
 from vcest.model.tables import model_summary, solution_table
 from vcest.params.schema import Parameters
+from vcest.reml.checkpoint import RemlCheckpoint
 from vcest.reml.derived import KEYS, derived_table
 from vcest.reml.estimates import entries, estimates
 from vcest.reml.formulas import parse_formulas
 from vcest.reml.optimiser import Fit
 from vcest.reml.search import maximise
-from vcest.reml.checkpoint import RemlCheckpoint
 from vcest.runtime import journal
-from vcest.runtime.arrays import Array
 from vcest.runtime.errors import counted
 from vcest.runtime.planning import Plan, choose
 
@@ -48,23 +48,38 @@ def run_reml(parameters: Parameters, checkpoint: bool = False, resume: bool = Fa
             f"REML did not converge in {iterations}: the last iterate, which is written, lies about "
             f"{last.distance:.2g} standard errors from the optimum. {remedy}, or go on from it with --variances."
         )
-    found = estimates(fit)
+    found, solutions = estimates(fit), fit.point.solutions()
     tables = {
         "variances": pd.DataFrame(_keys(model), columns=KEYS).assign(**found.columns(entries)),
         "derived": derived_table(model, found, formulas),
         "iterations": _iteration_table(model, fit),
-        "solutions": solution_table(model, fit.point.solutions()),
+        "solutions": solution_table(model, solutions),
     }
     count = sum(matrix.parameters for matrix in model.matrices)
     summary = model_summary(model) | {"status": "ok" if fit.converged else "not_converged", "method": engine.name}
-    summary |= {"iterations": len(fit.history) - 1, "estimated_parameters": count, "forecast": plan.forecast, **engine.facts()}
+    summary |= {
+        "iterations": len(fit.history) - 1,
+        "estimated_parameters": count,
+        "forecast": plan.forecast,
+        **engine.facts(),
+    }
     report = [f"REML {'converged' if fit.converged else 'DID NOT CONVERGE'} in {iterations} ({engine.name})"]
     if not engine.sampled:
         aic, bic = (penalty * count - 2 * last.log_likelihood for penalty in (2, float(np.log(model.freedom))))
         summary |= {"log_likelihood": last.log_likelihood, "aic": aic, "bic": bic}
-        report.append(f"Log-likelihood {last.log_likelihood:.4f} with {counted(count, 'parameter')}; AIC {aic:.2f}, BIC {bic:.2f}")
-    report += ["", *aligned(tables["variances"]), "", *aligned(tables["derived"].query("name != 'variance' and group != 'residual'"))]
-    return Result("reml", tables, summary, report, spent=[saved.file.path] if saved and fit.converged else [])
+        report.append(
+            f"Log-likelihood {last.log_likelihood:.4f} with {counted(count, 'parameter')}; AIC {aic:.2f}, BIC {bic:.2f}"
+        )
+    report += [
+        "",
+        *aligned(tables["variances"]),
+        "",
+        *aligned(tables["derived"].query("name != 'variance' and group != 'residual'")),
+    ]
+    files = solution_files(model, solutions, fit.space.roots(fit.theta))
+    return Result(
+        "reml", tables, summary, report, files=files, spent=[saved.file.path] if saved and fit.converged else []
+    )
 
 
 def _keys(model: Model) -> list[tuple[str, ...]]:

@@ -83,8 +83,12 @@ class Optimiser:
             # With a reduced rank the full step may lead to a maximum that only the quadratic model has.
             share = (state.length or 1.0) if self.reduced else 1.0
             step = self._step(slope, False, share)
-            distance = float(np.sqrt(abs(step @ (slope.score if step is slope.newton else slope.steadied @ step)))) / share
-            iterate = Iterate(state.theta, slope.score, point.log_likelihood, distance, state.length, time.perf_counter() - clock)
+            distance = (
+                float(np.sqrt(abs(step @ (slope.score if step is slope.newton else slope.steadied @ step)))) / share
+            )
+            iterate = Iterate(
+                state.theta, slope.score, point.log_likelihood, distance, state.length, time.perf_counter() - clock
+            )
             clock, history = time.perf_counter(), [*state.history, iterate]
             self._report(history)
             arrived, going = distance < self.tolerance, len(history) <= self.limit
@@ -119,22 +123,33 @@ class Optimiser:
         if not len(theta):
             return theta
         bounds, recent = self._bounds(cautious), self._slow_iterates()
-        if slope.newton is not None and length == 1 and not recent and is_inside(self.space, theta + slope.newton, bounds):
+        if (
+            slope.newton is not None
+            and length == 1
+            and not recent
+            and is_inside(self.space, theta + slope.newton, bounds)
+        ):
             return slope.newton
         if cautious and self.settings.update == "em":
             information = complete_information(self.space, theta)
         else:
-            information = corrected(slope.steadied, [*(it.theta for it in recent), theta], [*(it.score for it in recent), slope.score])
+            information = corrected(
+                slope.steadied, [*(it.theta for it in recent), theta], [*(it.score for it in recent), slope.score]
+            )
         return best_step(self.space, theta, slope.score, information / length, bounds)
 
     def _slow_iterates(self) -> list[Iterate]:
         """The last few, if the average information has converged only linearly among them, near the optimum."""
         history = self.state.history[self.state.settled :]
         # An engine that iterates has to pay for the information, so it gives the plain update longer.
-        if self.settings.update == "em" or len(history) < (20 if self.engine.iterative and not self.engine.sampled else 3):
+        if self.settings.update == "em" or len(history) < (
+            20 if self.engine.iterative and not self.engine.sampled else 3
+        ):
             return []
         slow = 0.3 if self.engine.sampled else 0.1
-        return history[-6:] * any(slow * before.distance < after.distance < 1 for before, after in pairwise(history[-6:]))
+        return history[-6:] * any(
+            slow * before.distance < after.distance < 1 for before, after in pairwise(history[-6:])
+        )
 
     def _advance(self, slope: Slope, whole: Array | None) -> tuple[Array, Point | None, float] | None:
         """Shorten the step until the likelihood does not fall. None if no step beyond rounding error does that."""
@@ -173,4 +188,6 @@ class Optimiser:
         other = leap(self.space, theta, slope.score, slope.steadied, self._bounds(True))
         near, far = (d @ (slope.score - slope.steadied @ d / 2) for d in (step, other))
         trial = evaluate(self.engine, self.space, theta + other) if far > near + 1e-3 else None
-        return (theta + other, trial, 1.0) if trial and trial.log_likelihood > slope.point.log_likelihood + near else None
+        return (
+            (theta + other, trial, 1.0) if trial and trial.log_likelihood > slope.point.log_likelihood + near else None
+        )

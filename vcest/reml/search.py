@@ -42,7 +42,9 @@ def _state(space: Space, theta: Array) -> State:
 def _first_point(engine: Engine, space: Space) -> tuple[Array, Point]:
     """The user's starting values, unless they are far off the data's scale and the data's own fit better."""
     theta, fallback = space.from_user(), space.from_data()
-    spectra = [(np.linalg.eigvalsh(chart.matrix(theta)), space.model.matrices[chart.number].is_residual) for chart in space]
+    spectra = [
+        (np.linalg.eigvalsh(chart.matrix(theta)), space.model.matrices[chart.number].is_residual) for chart in space
+    ]
     doubtful = any(values[-1] > 10 or (residual and values[0] < 0.02) for values, residual in spectra)
     point = None if doubtful and engine.sampled else evaluate(engine, space, theta)
     if not np.array_equal(theta, fallback) and (point is None or doubtful):
@@ -89,7 +91,10 @@ def _add_samples(engine: MonteCarloEngine, fit: Fit) -> bool:
     if worst < _SHARE or engine.model.parameters.reml.samples:
         return False
     if engine.samples >= _MOST_SAMPLES:
-        journal.warn(f"After {engine.samples:,} samples a Monte Carlo error is still {worst:.2f} of its standard error. Set reml.samples.")
+        journal.warn(
+            f"After {engine.samples:,} samples a Monte Carlo error is still {worst:.2f} of its standard error. "
+            "Set reml.samples."
+        )
         return False
     engine.grow(min(int(engine.samples * 1.2 * (worst / _SHARE) ** 2), _MOST_SAMPLES))
     journal.note(f"A Monte Carlo error is {worst:.2f} of its standard error; going on with {engine.samples} samples")

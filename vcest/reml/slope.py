@@ -61,14 +61,20 @@ def corrected(information: Array, thetas: list[Array], scores: list[Array]) -> A
             share = 1.0 if step @ change >= 0.2 * size else 0.8 * size / (size - step @ change)
             change = share * change + (1 - share) * expected
             if change @ solve_scaled(original, change) <= 100 * step @ change:  # no curvature explains a larger change
-                information = information + np.outer(change, change) / (step @ change) - np.outer(expected, expected) / size
+                information = (
+                    information + np.outer(change, change) / (step @ change) - np.outer(expected, expected) / size
+                )
     return information
 
 
 def complete_information(space: Space, theta: Array) -> Array:
     """The information if the random effects were observed. Scoring with it is the EM step."""
     model, information = space.model, np.zeros((space.size,) * 2)
-    counts = [effect.related.rank_bound for effect in model.random] + list(np.bincount(model.observations.residual_class))
+    counts = [effect.related.rank_bound for effect in model.random] + list(
+        np.bincount(model.observations.residual_class)
+    )
     for chart in space:
-        information[chart.span, chart.span] = counts[chart.number] / 2 * chart.curvature(np.linalg.inv(chart.matrix(theta)))
+        information[chart.span, chart.span] = (
+            counts[chart.number] / 2 * chart.curvature(np.linalg.inv(chart.matrix(theta)))
+        )
     return information

@@ -43,11 +43,13 @@ def scales(model: Model) -> list[Array]:
 def _group_scale(effect: Effect, phenotypic: Array) -> Array:
     """Regressions on one class get the inverse of their covariates' products, so that their origin does not matter."""
     scale, diagonal = np.zeros((effect.width,) * 2), effect.related.diagonal()
-    alike = sorted(effect.terms, key=lambda term: (term.classes, tuple(term.applies)))
+    alike = sorted(
+        (term for term in effect.terms if not term.added), key=lambda term: (term.classes, tuple(term.applies))
+    )
     for _, found in groupby(alike, lambda term: (term.classes, tuple(term.applies))):
         terms = list(found)
         x, traits = np.hstack([term.covariates() for term in terms]), terms[0].applies
-        products = x.T @ x / (terms[0].level >= 0).sum()
+        products = x.T @ x / max((terms[0].level >= 0).sum(), 1)
         products += np.diag(np.where(products.diagonal() > 0, 1e-10 * products.diagonal(), 1))
         rows = np.concatenate([term.component[:, traits].ravel() for term in terms])
         scale[np.ix_(rows, rows)] = np.kron(np.linalg.inv(products), phenotypic[np.ix_(traits, traits)])

@@ -42,7 +42,10 @@ def join() -> None:
             "Install vcest with its 'mpi' extra, or run it without mpiexec."
         ) from None
     if MPI.COMM_WORLD.size != launched():
-        raise InputError(f"started as {launched()} MPI processes, but mpi4py sees {MPI.COMM_WORLD.size}. Use the mpiexec of the MPI that mpi4py loads.")
+        raise InputError(
+            f"started as {launched()} MPI processes, but mpi4py sees {MPI.COMM_WORLD.size}. "
+            "Use the mpiexec of the MPI that mpi4py loads."
+        )
     _world = MPI.COMM_WORLD
 
 

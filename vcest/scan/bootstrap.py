@@ -26,7 +26,9 @@ def largest_ratios(fitter: Fitter, factors: list[Array], count: int) -> Array:
             best[number], failed = max(best[number], found.log_likelihood), failed + (not found.converged)
         best = np.max(ranks.gathered(best), axis=0)
         if failed := sum(ranks.gathered(failed)):
-            journal.warn(f"{counted(failed, 'fit')} of the bootstrap did not converge; the last iterate stands for each.")
+            journal.warn(
+                f"{counted(failed, 'fit')} of the bootstrap did not converge; the last iterate stands for each."
+            )
     return 2 * (best - nulls)
 
 

@@ -37,6 +37,7 @@ class Estimate:
 class Fitter(ABC):
     """One trait. ``prepare`` turns a position's factor over the records into whatever the other methods take."""
 
+    replicates: Array
     slack = 0.0  # by how much a screened log-likelihood may fall short of the true one
 
     def __init__(self, model: Model) -> None:
@@ -71,16 +72,26 @@ class Rotated(Fitter):
     def cost(self, columns: int, replicates: int) -> Cost:
         n, background = self.model.observations.count, bool(self.model.random)
         each = columns * n * (2 * n * background + 30 * replicates + 2000)
-        return arithmetic(each + 12 * n**3 * background, n * (4 * n * background + 3 * replicates + columns * (replicates > 0)))
+        return arithmetic(
+            each + 12 * n**3 * background, n * (4 * n * background + 3 * replicates + columns * (replicates > 0))
+        )
 
     @cached_property
     def _rotation(self) -> tuple[Array, Array, float]:
-        """Without a background, X's orthonormal columns; with one, the contrasts. Then d, and the likelihood's constant."""
+        """Without a background, X's orthonormal columns; with one, the contrasts. Then d, and the likelihood's
+        constant.
+        """
         model, root = self.model, np.sqrt(self.model.observations.weight)[:, None]
         phenotypic_matrix(model)
         x = fixed_design(model) * root
-        basis, triangle = qr(x, mode="full" if model.random else "economic") if x.size else (np.eye(len(x), len(x) * bool(model.random)), x)
-        constant = log_likelihood(model.freedom, 2 * np.log(np.abs(triangle.diagonal())).sum() - 2 * np.log(root).sum(), 0)
+        basis, triangle = (
+            qr(x, mode="full" if model.random else "economic")
+            if x.size
+            else (np.eye(len(x), len(x) * bool(model.random)), x)
+        )
+        constant = log_likelihood(
+            model.freedom, 2 * np.log(np.abs(triangle.diagonal())).sum() - 2 * np.log(root).sum(), 0
+        )
         if not model.random:
             return basis, np.zeros(len(x)), constant
         (effect,), contrasts = model.random, basis[:, x.shape[1] :]
@@ -127,11 +138,19 @@ class Rotated(Fitter):
             values, vectors = np.linalg.eigh(z.T @ z)
             keep = values > 1e-12 * values[-1]
             reached = (y @ z @ vectors)[keep] / np.sqrt(values[keep])
-            found = self._diagonal(np.append(reached, np.sqrt(max(y @ y - reached @ reached, 0))), np.append(values[keep], 0))
+            found = self._diagonal(
+                np.append(reached, np.sqrt(max(y @ y - reached @ reached, 0))), np.append(values[keep], 0)
+            )
             x = found.variances[[BACKGROUND, QTL, RESIDUAL]]
         if not x[QTL] and found.log_likelihood < null.log_likelihood + 1e-6:
             found, x = replace(null, converged=found.converged and null.converged), null.variances
-        return Estimate(x[QTL], x[RESIDUAL], x[BACKGROUND] if self.model.random else np.nan, found.log_likelihood + constant, found.converged)
+        return Estimate(
+            x[QTL],
+            x[RESIDUAL],
+            x[BACKGROUND] if self.model.random else np.nan,
+            found.log_likelihood + constant,
+            found.converged,
+        )
 
     def draw(self, count: int, rng: np.random.Generator) -> None:
         (basis, d, _), (_, g, e) = self._rotation, self._null(self._y, None).variances
@@ -153,14 +172,20 @@ class General(Fitter):
     """Any background: the position is one more random group, for the cheapest of REML's engines."""
 
     def cost(self, columns: int, replicates: int) -> Cost:
-        return min((plan.cost for plan in engine_plans(self.model, "reml") if plan.exact), key=lambda cost: cost.seconds)
+        return min(
+            (plan.cost for plan in engine_plans(self.model, "reml") if plan.exact), key=lambda cost: cost.seconds
+        )
 
     def _with_position(self, z: Array) -> Model:
         model, rows = self.model, np.arange(len(z), dtype=np.int32)
         spec, name, ids = schema.Term.model_validate("record"), "the position", text(map(str, rows))
-        effect = Effect(name, ids, [("record", model.traits[0])], [Term(spec, rows, None, np.zeros((1, 1), int))], Factored(ids, z))
+        effect = Effect(
+            name, ids, [("record", model.traits[0])], [Term(spec, rows, None, np.zeros((1, 1), int))], Factored(ids, z)
+        )
         random = model.parameters.random | {name: schema.RandomGroup(terms=(spec,))}
-        return replace(model, parameters=model.parameters.model_copy(update={"random": random}), random=[*model.random, effect])
+        return replace(
+            model, parameters=model.parameters.model_copy(update={"random": random}), random=[*model.random, effect]
+        )
 
     def fit(self, z: Array | None, replicate: int | None = None) -> Estimate:
         model = self.model if z is None or not z.any() else self._with_position(z)
@@ -173,7 +198,9 @@ class General(Fitter):
             self._roots = fit.space.roots(fit.theta)
         variance = matrices[groups].item() if len(model.random) > groups else 0.0
         residual = float(np.mean(matrices[len(model.random) :]))
-        return Estimate(variance * (variance > 1e-6 * residual), residual, np.nan, fit.history[-1].log_likelihood, fit.converged)
+        return Estimate(
+            variance * (variance > 1e-6 * residual), residual, np.nan, fit.history[-1].log_likelihood, fit.converged
+        )
 
     def draw(self, count: int, rng: np.random.Generator) -> None:
         effects, self.replicates = simulate(self.model, self._roots, rng, count)

@@ -35,10 +35,19 @@ def run_scan(parameters: schema.Parameters) -> Result:
     """Each trait by itself. Tables: scan, and with a bootstrap scan_thresholds."""
     settings, whole = parameters.scan, Sources(parameters)
     if bool(settings.positions) == bool(settings.window):
-        raise InputError(f"{parameters.where('scan')}: give scan.positions, a table of IBD files, or scan.window, a number of markers; not both.")
+        raise InputError(
+            f"{parameters.where('scan')}: give scan.positions, a table of IBD files, or scan.window, a number of "
+            "markers; not both."
+        )
     if settings.window and not whole.genotype_settings.file:
-        raise InputError(f"{parameters.where('scan.window')}: windows need the calls, not a ready G. Set genotypes.file.")
-    positions = read_positions(settings.positions) if settings.positions else windows(whole.markers, settings.window or 1, settings.step or settings.window or 1)
+        raise InputError(
+            f"{parameters.where('scan.window')}: windows need the calls, not a ready G. Set genotypes.file."
+        )
+    positions = (
+        read_positions(settings.positions)
+        if settings.positions
+        else windows(whole.markers, settings.window or 1, settings.step or settings.window or 1)
+    )
     scans, thresholds, summary = [], [], dict[str, object]()
     for trait in parameters.traits or [""]:
         model, ids = _model(whole, trait)
@@ -46,18 +55,30 @@ def run_scan(parameters: schema.Parameters) -> Result:
         table, largest = _scan(plan.method, positions, ids)
         scans.append(table.assign(trait=trait))
         thresholds += [(trait, level, threshold(largest, level)) for level in _LEVELS if len(largest)]
-        summary = {"method": plan.name, "observations": model.observations.count, "log_likelihood": plan.method.fit(None).log_likelihood}
+        summary = {
+            "method": plan.name,
+            "observations": model.observations.count,
+            "log_likelihood": plan.method.fit(None).log_likelihood,
+        }
     table = pd.concat(scans, ignore_index=True)
     tables = {"scan": table[[*_COLUMNS, *table.columns.difference(_COLUMNS, sort=False)]]}
-    peaks = table.sort_values("lrt", ascending=False).groupby("trait").head(5)[["trait", *_COLUMNS[:5], "lrt", "p_value"]]
+    peaks = (
+        table.sort_values("lrt", ascending=False).groupby("trait").head(5)[["trait", *_COLUMNS[:5], "lrt", "p_value"]]
+    )
     report = [f"Scanned {counted(len(positions), 'position')}. The highest:", *aligned(peaks)]
     if thresholds:
         tables["scan_thresholds"] = pd.DataFrame(thresholds, columns=["trait", "level", "lrt"]).astype({"lrt": float})
         report += ["", "Genome-wide thresholds:", *aligned(tables["scan_thresholds"])]
     if settings.truncate:
-        journal.warn(f"scan.truncate keeps ranks {table['rank'].min()} to {table['rank'].max()}, and down to {table.trace_kept.min():.1%} of a matrix's trace. Estimates can be far off.")
+        journal.warn(
+            f"scan.truncate keeps ranks {table['rank'].min()} to {table['rank'].max()}, and down to "
+            f"{table.trace_kept.min():.1%} of a matrix's trace. Estimates can be far off."
+        )
     if len(failed := table.name[table.status != "ok"]):
-        journal.warn(f"{counted(len(failed), 'position')} did not converge, as marked in scan.txt: {listing(failed, len(failed))}. Raise reml.max_iterations.")
+        journal.warn(
+            f"{counted(len(failed), 'position')} did not converge, as marked in scan.txt: "
+            f"{listing(failed, len(failed))}. Raise reml.max_iterations."
+        )
     summary |= {"status": "not_converged" if len(failed) else "ok", "positions": len(positions), "seed": settings.seed}
     result = Result("scan", tables, summary, report)
     if settings.plot and plots.available():
@@ -79,14 +100,19 @@ def _model(whole: Sources, trait: str) -> tuple[Model, Text]:
         sources.records.leave_out_strangers(term, whole.markers.calls.ids, whole.markers.calls.path)
     ids = sources.records.classes(term).take(sources.records.used())
     if ids.null_count:
-        journal.warn(f"{sources.records.table.path}: {counted(ids.null_count, 'record')} without {':'.join(term.classes)}, and so without a QTL effect.")
+        journal.warn(
+            f"{sources.records.table.path}: {counted(ids.null_count, 'record')} without {':'.join(term.classes)}, "
+            "and so without a QTL effect."
+        )
     return build_model(sources), ids
 
 
 def _plan(model: Model, positions: int) -> Plan[Fitter]:
     count, plans = model.parameters.scan.bootstrap, list[Plan[Fitter]]()
     if Rotated.applies(model):
-        plans.append(Plan("low_rank", rotated := Rotated(model), rotated.cost(40 * positions, count), "Woodbury's identity"))
+        plans.append(
+            Plan("low_rank", rotated := Rotated(model), rotated.cost(40 * positions, count), "Woodbury's identity")
+        )
     if model.random or not plans:
         cost = (general := General(model)).cost(0, 0)
         cost = (cost + Cost(0.2)).repeated(positions * (1 + count))
@@ -105,7 +131,12 @@ def _scan(fitter: Fitter, positions: list[Position], ids: Text) -> tuple[pd.Data
             factors[position.name] = prepared
         found = fitter.fit(prepared)
         status = "ok" if found.converged and null.converged else "not_converged"
-        own = {"name": position.name, "chromosome": position.chromosome, "position": position.position, "rank": z.shape[1]}
+        own = {
+            "name": position.name,
+            "chromosome": position.chromosome,
+            "position": position.position,
+            "rank": z.shape[1],
+        }
         return own | asdict(found) | {"trace_kept": kept, "status": status}
 
     def share(own: Sequence[Position]) -> list[dict[str, object]]:

@@ -70,7 +70,7 @@ class Problem:
         value, score, information = self.derivatives(x)
         for iteration in range(limit):
             step = _bounded_step(score, information, np.maximum(lowest, [0, 0, 0.1 * x[RESIDUAL]]) - x, present)
-            promised = score @ step
+            promised = float(score @ step)
             if promised < _TOLERANCE:
                 return Optimum(x, value, iteration, True)
             for length in 0.4 ** np.arange(25):

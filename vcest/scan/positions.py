@@ -30,12 +30,17 @@ class Position(ABC):
         """IDs, a factor with at least the eigenvalues from tau times the largest, and the matrix's trace."""
 
     def factor(self, ids: Text, tau: float) -> tuple[Array, float]:
-        """The rows of these IDs, with eigenvalues below ``tau`` times the largest dropped; and the share of the trace kept."""
+        """The rows of these IDs, with eigenvalues below ``tau`` times the largest dropped; and the share of the trace
+        kept.
+        """
         try:
             own, z, trace = self._root(tau)
             rows = lookup(ids, own)
             if len(absent := encode(ids.filter(rows < 0).drop_null())[0]):
-                raise InputError(f"it lacks {counted(len(absent), 'recorded ID')}: {some(absent)}; its own are {some(own, 3)}. Add them, or remove their records.")
+                raise InputError(
+                    f"it lacks {counted(len(absent), 'recorded ID')}: {some(absent)}; its own are {some(own, 3)}. "
+                    "Add them, or remove their records."
+                )
         except InputError as error:
             raise InputError(f"position {self.name}: {error}") from None
         values, vectors = np.linalg.eigh(z.T @ z)
@@ -101,12 +106,21 @@ def windows(markers: Markers, size: int, step: int) -> list[Position]:
 def read_positions(path: Path) -> list[Position]:
     """The files are relative to the table."""
     table, found = read_table(path, ["name", "file", "form"]), list[Position]()
-    optional = [table.labels(name).to_pylist() if table.find(name) is not None else [None] * len(table) for name in ("chromosome", "position")]
-    for row, (name, file, form) in enumerate(zip(*(column.to_pylist() for column in (distinct_ids(table, "name"), table.text("file"), table.text("form"))))):
+    optional = [
+        table.labels(name).to_pylist() if table.find(name) is not None else [None] * len(table)
+        for name in ("chromosome", "position")
+    ]
+    for row, (name, file, form) in enumerate(
+        zip(*(column.to_pylist() for column in (distinct_ids(table, "name"), table.text("file"), table.text("form"))))
+    ):
         if form not in ("matrix", "factor"):
-            raise InputError(f"{table.where(row)}: position {name} has the form '{form}'. {suggestion(form, ['matrix', 'factor'])}")
+            raise InputError(
+                f"{table.where(row)}: position {name} has the form '{form}'. {suggestion(form, ['matrix', 'factor'])}"
+            )
         try:
-            found.append(FromFile(name, optional[0][row], optional[1][row], require(path.parent / file), form == "factor"))
+            found.append(
+                FromFile(name, optional[0][row], optional[1][row], require(path.parent / file), form == "factor")
+            )
         except InputError as error:
             raise InputError(f"{table.where(row)}: position {name}: {error}") from None
     return found

@@ -10,9 +10,10 @@ from vcest.linalg.krylov import solve_closely
 from vcest.model.relationships.apy import Apy
 from vcest.model.relationships.base import Precision, Prior, Relationship
 from vcest.model.relationships.blended import Blended
+from vcest.model.relationships.dense import Dense
 from vcest.model.relationships.forms import Genotyped, MarkerForm, PedigreeForm, RegularForm
 from vcest.model.relationships.genomic import Genomic
-from vcest.pedigree.genotyped import MOST_FACTOR_BYTES
+from vcest.pedigree.genotyped import A22, MOST_FACTOR_BYTES
 from vcest.pedigree.numerator import Numerator
 from vcest.runtime import journal
 from vcest.runtime.arrays import CHUNK, Array, spans
@@ -58,13 +59,12 @@ class Additive(Relationship):
 class SingleStep(Additive):
     """H: the genotyped animals have G, and the others follow them by pedigree (Legarra, Aguilar and Misztal 2009).
 
-    ``g`` is the G in use: ``blended``, or its APY approximation.
+    ``g`` is the G in use: ``blended``, or what APY or rescaling makes of it.
     """
 
-    def __init__(self, ids: Text, a: Numerator, genotyped: Array, blended: Blended, apy: Apy | None = None) -> None:
+    def __init__(self, ids: Text, a: Numerator, genotyped: Array, a22: A22, blended: Blended, g: Dense) -> None:
         super().__init__(ids, a)
-        self.genotyped, self.blended, self.a22 = genotyped, blended, blended.a22
-        self.g: Blended | Apy = apy or blended
+        self.genotyped, self.blended, self.a22, self.g = genotyped, blended, a22, g
         self.link = Genotyped(a, genotyped)
 
     def diagonal(self) -> Array:
@@ -160,7 +160,12 @@ class SingleStep(Additive):
 
     @property
     def has_marker_form(self) -> bool:
-        return self.markers is not None and self.g is self.blended
+        return (
+            self.markers is not None
+            and self.g is self.blended
+            and self.a22 is self.blended.a22
+            and not self.blended.ridge
+        )
 
     def operator(self, markers: bool) -> Prior:
         if markers and self.has_marker_form:

@@ -14,6 +14,7 @@ from scipy import sparse
 from scipy.linalg import blas, eigh_tridiagonal, eigvalsh, lapack
 
 from vcest.io.grid import Grid
+from vcest.io.table import without_header
 from vcest.io.text import lookup, some
 from vcest.model.relationships.base import Precision, Prior
 from vcest.model.relationships.dense import Dense
@@ -43,8 +44,12 @@ class Apy(Dense):
     def _choose_core(self) -> Array:
         wanted = self._settings.core
         if isinstance(wanted, Path):
-            named = Grid(wanted).cells(slice(None), 0)
+            flag = self._settings.flag_column
+            table = without_header(Grid(wanted), (), [str(flag or 1)])
+            named = table.text(0).filter(table.numbers(str(flag)) == 1) if flag else table.text(0)
             core = lookup(named, self.ids)
+            if flag and (core >= 0).any():  # such a file flags animals that quality control may since have removed
+                return np.unique(core[core >= 0])
             if (core < 0).all() or (core[1:] < 0).any() or (core[0] < 0 and not named[0].as_py().isalpha()):
                 raise InputError(
                     f"{wanted}: these core animals have no usable genotype: {some(named.filter(core < 0))}. "

@@ -108,6 +108,10 @@ class Relationship(ABC):
     has_sparse_inverse = True
 
     @property
+    def may_be_singular(self) -> bool:
+        return self.rank_bound < self.size
+
+    @property
     def size(self) -> int:
         """The number of random levels."""
         return len(self.ids) - self.groups

@@ -5,8 +5,12 @@ from functools import cached_property
 import numpy as np
 
 from vcest.genomic.tuning import Means, tuning
+from vcest.io.matrices import NamedMatrix
+from vcest.linalg.cholesky import NotPositiveDefiniteError
+from vcest.linalg.dense import invert
 from vcest.linalg.krylov import solve_closely
-from vcest.model.relationships.dense import Dense
+from vcest.model.relationships.dense import Dense, Given
+from vcest.params.schema import Genotypes
 from vcest.pedigree.genotyped import A22
 from vcest.runtime import journal
 from vcest.runtime.arrays import Array
@@ -17,60 +21,68 @@ _SAMPLE = 400
 
 
 class Blended(Dense):
-    """``constant`` + ``slope`` G + ``blend`` A22."""
+    """``constant`` + ``slope`` G + ``blend`` A22 + ``ridge`` I."""
 
-    def __init__(self, genomic: Dense, a22: A22, tune: str, blend: float) -> None:
-        self.ids, self.source = genomic.ids, genomic.source
-        self.genomic, self.a22, self.tune, self.blend = genomic, a22, tune, blend
-        self.remedy = f"Raise genotypes.blend (now {blend:g}), or set genotypes.tune to none."
-
-    @cached_property
-    def _tuning(self) -> tuple[float, float]:
-        if self.tune == "none":
-            return 0.0, 1.0
-        ones = np.ones((self.size, 1))
-        g, a22 = (
-            Means(self.size, m.diagonal().mean(), m.multiply(ones).mean() / self.size) for m in (self.genomic, self.a22)
-        )
-        return tuning(self.tune, g, a22)
-
-    @property
-    def constant(self) -> float:
-        return (1 - self.blend) * self._tuning[0]
-
-    @property
-    def slope(self) -> float:
-        return (1 - self.blend) * self._tuning[1]
+    def __init__(self, genomic: Dense, a22: A22, settings: Genotypes) -> None:
+        self.ids, self.source, self.genomic, self.a22 = genomic.ids, genomic.source, genomic, a22
+        self.remedy = f"Raise genotypes.blend (now {settings.blend:g}), or set genotypes.tune to none."
+        kept, blend, ridge, constant, n = settings.kept, settings.blend, settings.gamma, settings.delta, self.size
+        shift, slope = 0.0, 1.0
+        if settings.tune != "none":
+            g, a = (Means(n, m.diagonal().mean(), m.multiply(np.ones((n, 1))).mean() / n) for m in (genomic, a22))
+            if not settings.tune_first:
+                g = Means(
+                    n,
+                    kept * g.diagonal + blend * a.diagonal + ridge + constant,
+                    kept * g.overall + blend * a.overall + ridge / n + constant,
+                )
+            shift, slope = tuning(settings.tune, g, a)
+        if settings.tune_first:
+            self.constant, self.slope, self.blend, self.ridge = constant + kept * shift, kept * slope, blend, ridge
+        else:
+            self.constant, self.slope, self.blend, self.ridge = (
+                shift + slope * constant,
+                slope * kept,
+                slope * blend,
+                slope * ridge,
+            )
 
     def multiply(self, v: Array) -> Array:
-        return self.constant * v.sum(0) + self.slope * self.genomic.multiply(v) + self.blend * self.a22.multiply(v)
+        return (
+            self.constant * v.sum(0)
+            + self.slope * self.genomic.multiply(v)
+            + self.blend * self.a22.multiply(v)
+            + self.ridge * v
+        )
 
     def diagonal(self) -> Array:
-        return self.constant + self.slope * self.genomic.diagonal() + self.blend * self.a22.diagonal()
+        return self.constant + self.slope * self.genomic.diagonal() + self.blend * self.a22.diagonal() + self.ridge
 
     def sample(self, rng: np.random.Generator, columns: int) -> Array:
         u = (
             np.sqrt(self.slope) * self.genomic.sample(rng, columns)
             + np.sqrt(self.blend) * self.a22.a.sample(rng, columns)[self.a22.places]
         )
+        u += np.sqrt(self.ridge) * rng.normal(size=u.shape)
         if not self.is_lowered:
             return u + np.sqrt(max(self.constant, 0)) * rng.normal(size=columns)
         # Taking a share of the generalised mean off all animals lowers every covariance alike.
         total = self.ones_solved.sum()
         return u - (1 - np.sqrt(1 + self.constant * total)) / total * (self.ones_solved.T @ u)
 
-    def _mixed(self, g: Array, a22: Array) -> Array:
+    def _mixed(self, g: Array, a22: Array, rows: Array, columns: Array) -> Array:
         g *= self.slope
         g += self.constant
         a22 *= self.blend
         g += a22
+        g[np.intersect1d(rows, columns, return_indices=True)[1:]] += self.ridge
         return g
 
     def block(self, levels: Array) -> Array:
-        return self._mixed(self.genomic.block(levels), self.a22.block(levels))
+        return self._mixed(self.genomic.block(levels), self.a22.block(levels), levels, levels)
 
     def between(self, rows: Array, columns: Array) -> Array:
-        return self._mixed(self.genomic.between(rows, columns), self.a22.block(rows, columns))
+        return self._mixed(self.genomic.between(rows, columns), self.a22.block(rows, columns), rows, columns)
 
     def block_cost(self, count: int) -> Cost:
         return self.genomic.block_cost(count) + arithmetic(100.0 * count * self.a22.a.size, count * count)
@@ -106,3 +118,19 @@ class Blended(Dense):
                 f"{self.source}: the genotypes disagree with the pedigree wholesale: the regression of G on A22 is "
                 f"{slope:.2f}, and should be near 1. Check that the IDs are in the order of the genotypes."
             )
+
+
+def rescaled(g: Dense, a22: A22, subtracted: A22, settings: Genotypes) -> Dense:
+    """The G with which H^-1 = A^-1 + G^-1 - A22^-1 is BLUPF90's A^-1 + tau G^-1 - omega ``subtracted``^-1."""
+    with journal.phase("H inverse"):
+        inverse = (
+            settings.tau * g.inverse()[0] - settings.omega * invert(subtracted.block())[0] + invert(a22.block())[0]
+        )
+    try:
+        return Given(NamedMatrix(g.ids, invert(inverse)[0]), g.source)
+    except NotPositiveDefiniteError:
+        raise InputError(
+            f"{g.source}: H is not positive definite with tau {settings.tau:g} and omega {settings.omega:g}"
+            f"{'' if subtracted is a22 else ', and inbreeding in A22 but not in A'}. "
+            "Lower omega, or account for inbreeding throughout."
+        ) from None

@@ -81,6 +81,10 @@ class Given(Dense):
         self.ids, self.source = matrix.ids, source
         self.matrix = semi_definite(matrix.dense(), source)
 
+    @property
+    def may_be_singular(self) -> bool:
+        return True
+
     def multiply(self, v: Array) -> Array:
         return self.matrix @ v
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from vcest.genomic.markers import Markers
 from vcest.genomic.matrix import genomic_matrix, is_countable
-from vcest.genomic.packed import choose_animals, sum_coded
+from vcest.genomic.packed import choose_animals
 from vcest.genomic.products import Products
 from vcest.linalg.krylov import conjugate_gradients
 from vcest.model.relationships.base import Prior
@@ -27,6 +27,11 @@ class Genomic(Dense):
     @property
     def rank_bound(self) -> int:
         return min(self.size, len(self.markers.used))
+
+    @property
+    def may_be_singular(self) -> bool:
+        """It is, if it is centred on the animals' own mean."""
+        return self.rank_bound < self.size or self.multiply(np.ones((self.size, 1))).mean() < 1e-8
 
     @cached_property
     def products(self) -> Products:
@@ -93,7 +98,7 @@ class Genomic(Dense):
 
     @cached_property
     def _diagonal(self) -> Array:
-        return sum_coded(self.markers.calls, self.markers.used, self.markers.coding**2)
+        return self.markers.squares()
 
     def diagonal(self) -> Array:
         return self._diagonal

@@ -1,0 +1,75 @@
+"""QTL scans: one position, a bootstrap, and the price of truncation."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from benchmarks.harness import benchmark, profile, seconds_of, simulated, vcest, warm
+from vcest import load_parameters
+from vcest.model.build import build_model
+from vcest.model.sources import Sources
+from vcest.scan.fitters import Rotated
+from vcest.scan.positions import matrix_root
+
+CROSS = {"animals": 767, "genotyped": 767, "generations": 3, "markers": 8000, "traits": 1, "group_size": 100}
+SCAN = ("scan.class=animal", "random.genetic.relationship=pedigree", "genotypes.min_maf=0")
+
+
+def _fitter(*settings: str) -> tuple[Rotated, Sources]:
+    sources = Sources(load_parameters(simulated(**CROSS) / "params.yaml", [*SCAN, "fixed=[]", *settings]))
+    model = build_model(sources)
+    z = sources.markers.transposed(slice(0, 50)).T
+    model.observations.y[:, 0] += 3 * z @ np.random.default_rng(0).normal(size=50) / np.sqrt((z**2).sum(1).mean())
+    return Rotated(model), sources
+
+
+def _dense_ai_reml(y: np.ndarray, kernels: list[np.ndarray]) -> np.ndarray:
+    """The textbook iteration, with a mean, to the same precision."""
+    x = np.full(len(kernels), y.var() / len(kernels))
+    for _ in range(100):
+        inverse = np.linalg.inv(sum(value * kernel for value, kernel in zip(x, kernels)))
+        p = inverse - np.outer(inverse.sum(0), inverse.sum(0)) / inverse.sum()
+        f = np.array([kernel @ (p @ y) for kernel in kernels])
+        score = f @ (p @ y) - [np.vdot(p, kernel) for kernel in kernels]
+        step = np.linalg.solve(f @ p @ f.T, score)
+        if score @ step / 2 < 1e-10:
+            break
+        x = np.maximum(x + step, x / 10)
+    return x
+
+
+@benchmark
+def one_position() -> Iterator[str]:
+    for label, settings in (("no background", ["random=null"]), ("a polygenic background", [])):
+        fitter, sources = _fitter(*settings)
+        z = np.ascontiguousarray(sources.markers.transposed(slice(0, 50)).T) * 12
+        kernels = [z @ z.T, *(effect.related.block(np.arange(767)) for effect in fitter.model.random), np.eye(767)]
+        y, found = fitter.model.observations.y[:, 0], fitter.fit(fitter.prepare(z))
+        assert np.isclose(found.variance, _dense_ai_reml(y, kernels)[0], rtol=1e-4)
+        ours = min(seconds_of(lambda: fitter.fit(fitter.prepare(z))) for _ in range(30))  # noqa: B023
+        peer = min(seconds_of(lambda: _dense_ai_reml(y, kernels)) for _ in range(3))  # noqa: B023
+        yield f"767 animals, rank 50, {label}: {1000 * ours:.1f} ms, {peer / ours:.0f} times faster than dense (target 100)"
+
+
+@benchmark
+def bootstrap() -> Iterator[str]:
+    settings = (*SCAN, "scan.window=40", "scan.bootstrap=1000")
+    warm("scan", *settings[:-1], traits=1)
+    for label, more in (("a polygenic background", ()), ("no background", ("random=null",))):
+        run = vcest("scan", simulated(**CROSS), *settings, *more)
+        yield f"{run.summary['positions']} positions of rank 40, 1,000 replicates, {label}: {run} (target 15); {profile(run)}"
+
+
+@benchmark
+def truncation() -> Iterator[str]:
+    """Markers weighted by their nearness give a matrix whose eigenvalues fall off slowly, as between markers."""
+    fitter, sources = _fitter("random=null")
+    z = sources.markers.transposed(slice(0, 780)).T * np.exp(-np.abs(np.arange(780) - 25) / 100)
+    matrix, exact = z @ z.T / (z**2).sum(1).mean(), None
+    for tau in (0, 0.001, 0.005, 0.01, 0.05, 0.1, 0.3):
+        left, values, _ = np.linalg.svd(matrix_root(matrix, tau, ""), full_matrices=False)
+        root = (left * values)[:, values**2 >= tau * values[0] ** 2]
+        found = fitter.fit(fitter.prepare(root))
+        exact = exact or found
+        errors = found.variance / exact.variance - 1, found.residual / exact.residual - 1
+        yield f"tau {tau:g}: rank {root.shape[1]}, {(root**2).sum() / matrix.trace():.1%} of the trace; QTL {errors[0]:+.1%}, residual {errors[1]:+.1%}"

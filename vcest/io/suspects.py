@@ -1,0 +1,53 @@
+"""Warnings about values that are legal, but probably not what the user meant."""
+
+import numpy as np
+import pyarrow.compute as pc
+
+from vcest.io.hashing import buffers
+from vcest.io.text import Text, lookup, some
+from vcest.runtime import journal
+from vcest.runtime.arrays import Array
+from vcest.runtime.errors import counted
+
+_MANGLED = (
+    (r"^\d[.,]?\d*[eE]\+\d+$", "A spreadsheet has probably rounded long numbers, and different IDs may now be equal"),
+    (r"^\d+[.,]0$", "A spreadsheet or script has probably stored them as decimals, and 12.0 is not 12"),
+)
+_SENTINELS = (-9, -99, -999, -9999)
+
+
+def warn_of_mangled(ids: Text, where: str) -> None:
+    text = buffers(ids)[1]
+    if not ((text == ord(".")) | (text == ord("+")) | (text == ord(","))).any():
+        return
+    for pattern, cause in _MANGLED:
+        if len(found := ids.filter(pc.match_substring_regex(ids, pattern))):
+            journal.warn(
+                f"{where}: {counted(len(found), 'ID')} like {some(found, 3)}. {cause}. Export the column as text."
+            )
+
+
+def likely_cause(strangers: Text, ids: Text) -> str:
+    """A sentence, if unmatched IDs would match but for leading zeros, a decimal point or case."""
+    strangers = strangers.drop_null()[:1000]
+    for change, cause in (
+        (lambda values: pc.utf8_ltrim(values, "0"), "leading zeros, which a spreadsheet drops"),
+        (lambda values: pc.replace_substring_regex(values, r"[.,]0$", ""), "a decimal point"),
+        (pc.utf8_lower, "upper and lower case"),
+    ):
+        found = lookup(change(strangers), change(ids))
+        if (found >= 0).any():
+            first = int((found >= 0).argmax())
+            return f" {strangers[first]} differs from {ids[int(found[first])]} only in {cause}."
+    return ""
+
+
+def warn_of_sentinels(values: Array, where: str) -> None:
+    """A code for no value is repeated, and lies below all else or is far commoner than its neighbours."""
+    for code in _SENTINELS:
+        count = int((values == code).sum())
+        if count > 1 and count > 3 * np.count_nonzero((np.abs(values - code) <= 0.2 * -code) & (values != code)):
+            journal.warn(
+                f"{where}: {code} occurs {count:,} times and is used as a value. "
+                "If it means none, list it under data.missing."
+            )

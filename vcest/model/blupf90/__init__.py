@@ -1,0 +1,1 @@
+"""A model and its solutions in the layout of BLUPF90's files."""

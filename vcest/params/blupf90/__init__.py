@@ -1,0 +1,1 @@
+"""BLUPF90's parameter files, translated into the keys of the YAML file."""
