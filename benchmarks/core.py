@@ -42,7 +42,9 @@ def reml_one_trait() -> Iterator[str]:
     warm("reml", "reml.engine=sparse")
     run = vcest("reml", folder, "reml.engine=sparse")
     iterates, factor = run.summary["iterations"] + 1, run.summary["factor"]
-    yield f"{run}; {iterates} iterates of {reference(run.seconds / iterates):.1f} reference s (target 5); {profile(run)}"
+    yield (
+        f"{run}; {iterates} iterates of {reference(run.seconds / iterates):.1f} reference s (target 5); {profile(run)}"
+    )
     if theirs := _amd_fill(folder):
         yield (
             f"factor: {factor['nonzeros']:.3g} entries and {factor['flops']:.3g} flops, which are "
@@ -70,7 +72,10 @@ def reml_three_traits() -> Iterator[str]:
     warm("reml", "reml.engine=sparse")
     run = vcest("reml", simulated(**TANGLED, traits=3, missing=0.2), "reml.engine=sparse", "reml.max_iterations=1")
     each, bound = run.seconds / 2, 3 * run.summary["factor"]["flops"] / dgemm_rate()
-    yield f"2 iterates in {run}; each is {each / bound:.2f} times its flop bound of {bound:.1f} s (target 2); {profile(run)}"
+    yield (
+        f"2 iterates in {run}; each is {each / bound:.2f} times its flop bound of {bound:.1f} "
+        f"s (target 2); {profile(run)}"
+    )
 
 
 @benchmark
@@ -85,7 +90,10 @@ def renumber() -> Iterator[str]:
             return [pd.read_csv(folder / name, sep="\t", dtype=types) for name in ("pedigree.txt", "records.txt")]
 
         peer = min(seconds_of(read) for _ in range(3))
-        yield f"pandas reads the files, IDs {label}, in {peer:.2f} s; ours is {ours.seconds / peer:.1f} times that (target 12)"
+        yield (
+            f"pandas reads the files, IDs {label}, in {peer:.2f} s; ours is "
+            f"{ours.seconds / peer:.1f} times that (target 12)"
+        )
     large = vcest("renumber", simulated(animals=10_000_000, traits=1))
     yield f"10 million: {large}, {large.seconds / ours.seconds:.1f} times 1 million (target 14, 8 GB); {profile(large)}"
 
@@ -95,4 +103,7 @@ def small_run() -> Iterator[str]:
     folder = simulated(animals=1000, genotyped=300, missing=0.2, missing_calls=0.002)
     with tempfile.TemporaryDirectory() as empty:
         first, second = (vcest("reml", folder, NUMBA_CACHE_DIR=empty) for _ in range(2))
-    yield f"two-trait single-step REML on 1,000 animals: {second.seconds:.1f} s (target 2.5); first ever {first.seconds:.1f} s (target 45)"
+    yield (
+        f"two-trait single-step REML on 1,000 animals: {second.seconds:.1f} s (target 2.5); first ever "
+        f"{first.seconds:.1f} s (target 45)"
+    )

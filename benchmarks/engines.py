@@ -45,10 +45,15 @@ def five_traits() -> Iterator[str]:
     )
     warm("reml", *GBLUP)
     ours = vcest("reml", folder, *GBLUP)
-    yield f"12,200 x 54,000, {ours.summary['iterations']} iterations: {ours} (target 6 GB); {_forecast(ours)}; {profile(ours)}"
+    yield (
+        f"12,200 x 54,000, {ours.summary['iterations']} iterations: {ours} (target 6 GB); "
+        f"{_forecast(ours)}; {profile(ours)}"
+    )
     matrix = np.random.default_rng(0).random((12_200, 12_200))
     peer = seconds_of(lambda: np.linalg.eigh(matrix))
-    yield f"numpy's eigh of that order: {peer:.0f} s; the whole fit is {ours.seconds / peer:.2f} times that (target 1.3)"
+    yield (
+        f"numpy's eigh of that order: {peer:.0f} s; the whole fit is {ours.seconds / peer:.2f} times that (target 1.3)"
+    )
 
 
 @benchmark
@@ -56,7 +61,10 @@ def meyer_complete() -> Iterator[str]:
     warm("reml", "reml.engine=canonical")
     run = vcest("reml", simulated(**MEYER, traits=5), "fixed=[]")
     each = reference(run.seconds / (run.summary["iterations"] + 1))
-    yield f"five traits, {run.summary['method']}: {run}; {each:.1f} reference s an iterate (target 25); {_forecast(run)}; {profile(run)}"
+    yield (
+        f"five traits, {run.summary['method']}: {run}; {each:.1f} reference s an iterate (target 25); "
+        f"{_forecast(run)}; {profile(run)}"
+    )
 
 
 @benchmark
@@ -72,7 +80,10 @@ def meyer_missing() -> Iterator[str]:
         )
         each = float(pd.read_csv(run.out / "iterations.txt", sep="\t")["seconds"].iloc[-1])
         bound = 3 * run.summary["factor"]["flops"] / dgemm_rate()
-        yield f"three traits on the scale of the {scale}: an iterate in {each:.1f} s, {each / bound:.2f} times its flop bound (target 1.5)"
+        yield (
+            f"three traits on the scale of the {scale}: an iterate in {each:.1f} s, {each / bound:.2f} "
+            "times its flop bound (target 1.5)"
+        )
         yield f"  2 iterates in {run}; {_forecast(run)}; {profile(run)}"
 
 

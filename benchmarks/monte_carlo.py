@@ -16,7 +16,10 @@ def national() -> Iterator[str]:
     run = vcest("reml", simulated(**MEDIUM, traits=1), SAMPLED, *UNKNOWN)
     yield f"200,000 animals (target 1,800 reference s, 3 GB): {run}; {profile(run)}"
     row = pd.read_csv(run.out / "variances.txt", sep="\t").iloc[0]
-    yield f"{run.summary['iterations']} iterations, {run.summary['samples']} samples; genetic {row.estimate:.2f}, SE {row.se:.2f}, Monte Carlo {row.mc_error:.3f}"
+    yield (
+        f"{run.summary['iterations']} iterations, {run.summary['samples']} samples; genetic {row.estimate:.2f}, "
+        f"SE {row.se:.2f}, Monte Carlo {row.mc_error:.3f}"
+    )
 
 
 @benchmark

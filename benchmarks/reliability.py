@@ -16,9 +16,14 @@ def national() -> Iterator[str]:
     run = vcest("reliability", simulated(**LARGE, traits=1), *APPROXIMATE, "genotypes.apy.core=5000")
     yield f"1 million animals, a core of 5,000 in 100,000 (target 900 reference s, 8 GB): {run}; {profile(run, 8)}"
     seconds, bound = run.summary["seconds"]["block inverse"], (3 * 100_000 + 5000) * 5000**2 / dgemm_rate()
-    yield f"the block inverse, without making G: {seconds:.0f} s, {seconds / bound:.2f} times its flop bound (target 1.5)"
+    yield (
+        f"the block inverse, without making G: {seconds:.0f} s, {seconds / bound:.2f} times its flop bound (target 1.5)"
+    )
     for row in pd.read_csv(run.out / "reliability_check.txt", sep="\t").itertuples():
-        yield f"{row.sample} {row.animals}: r {row.correlation:.3f}, slope {row.slope:.2f}, mean absolute error {row.mean_absolute_error:.3f}"
+        yield (
+            f"{row.sample} {row.animals}: r {row.correlation:.3f}, slope {row.slope:.2f}, mean absolute "
+            f"error {row.mean_absolute_error:.3f}"
+        )
 
 
 @benchmark

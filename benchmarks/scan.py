@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from benchmarks.harness import benchmark, profile, seconds_of, simulated, vcest, warm
 from vcest import load_parameters
@@ -46,9 +47,13 @@ def one_position() -> Iterator[str]:
         kernels = [z @ z.T, *(effect.related.block(np.arange(767)) for effect in fitter.model.random), np.eye(767)]
         y, found = fitter.model.observations.y[:, 0], fitter.fit(fitter.prepare(z))
         assert np.isclose(found.variance, _dense_ai_reml(y, kernels)[0], rtol=1e-4)
-        ours = min(seconds_of(lambda: fitter.fit(fitter.prepare(z))) for _ in range(30))  # noqa: B023
+        with threadpool_limits(1):  # as in a scan, where threads go over the positions
+            ours = min(seconds_of(lambda: fitter.fit(fitter.prepare(z))) for _ in range(30))  # noqa: B023
         peer = min(seconds_of(lambda: _dense_ai_reml(y, kernels)) for _ in range(3))  # noqa: B023
-        yield f"767 animals, rank 50, {label}: {1000 * ours:.1f} ms, {peer / ours:.0f} times faster than dense (target 100)"
+        yield (
+            f"767 animals, rank 50, {label}: {1000 * ours:.1f} ms, {peer / ours:.0f} times "
+            "faster than dense (target 100)"
+        )
 
 
 @benchmark
@@ -57,7 +62,10 @@ def bootstrap() -> Iterator[str]:
     warm("scan", *settings[:-1], traits=1)
     for label, more in (("a polygenic background", ()), ("no background", ("random=null",))):
         run = vcest("scan", simulated(**CROSS), *settings, *more)
-        yield f"{run.summary['positions']} positions of rank 40, 1,000 replicates, {label}: {run} (target 15); {profile(run)}"
+        yield (
+            f"{run.summary['positions']} positions of rank 40, 1,000 replicates, {label}: {run} "
+            f"(target 15); {profile(run)}"
+        )
 
 
 @benchmark
@@ -72,4 +80,7 @@ def truncation() -> Iterator[str]:
         found = fitter.fit(fitter.prepare(root))
         exact = exact or found
         errors = found.variance / exact.variance - 1, found.residual / exact.residual - 1
-        yield f"tau {tau:g}: rank {root.shape[1]}, {(root**2).sum() / matrix.trace():.1%} of the trace; QTL {errors[0]:+.1%}, residual {errors[1]:+.1%}"
+        yield (
+            f"tau {tau:g}: rank {root.shape[1]}, {(root**2).sum() / matrix.trace():.1%} of the trace; QTL "
+            f"{errors[0]:+.1%}, residual {errors[1]:+.1%}"
+        )

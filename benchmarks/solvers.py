@@ -80,4 +80,7 @@ def table_1() -> Iterator[str]:
         settings = ("genotypes.tune=fst", "blup.solver=pcg", f"blup.single_step={form}", *more)
         warm("blup", *settings[:3], traits=1)
         run = vcest("blup", folder, *settings)
-        yield f"{' '.join((form, *more))}: {run.summary['iterations']} iterations, {run.seconds:.1f} s, largest error {_largest_error(run, exact):.0e} SD"
+        yield (
+            f"{' '.join((form, *more))}: {run.summary['iterations']} iterations, {run.seconds:.1f} s, largest "
+            f"error {_largest_error(run, exact):.0e} SD"
+        )

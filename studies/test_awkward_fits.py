@@ -63,7 +63,7 @@ def awkward(folder, seed):
 
 
 def dense_optimum(book, shapes, rng):
-    """The best of several L-BFGS runs on the matrices' roots; infinite if V goes singular, so that there is no maximum."""
+    """The best of several L-BFGS runs on the matrices' roots; infinite if V goes singular: no maximum."""
     units = [[np.eye(k)[[i]].T * np.eye(k)[j] for i in range(k) for j in range(k)] for k, _ in shapes]
     zeros = [np.zeros((k, k)) for k, _ in shapes]
     parts = [np.array([book.v([*zeros[:n], unit, *zeros[n + 1 :]]) for unit in own]) for n, own in enumerate(units)]
@@ -116,7 +116,8 @@ def test_no_fit_fails_or_falls_short(tmp_path_factory):
         if summary["status"] != "ok" or gaps[-1] > 1e-3:
             faults.append((seed, kind, t, summary["method"], summary["status"], iterations[-1], round(gaps[-1], 4)))
     print(
-        f"\n{boundaries[True]} of 200 on a boundary; worst gap {max(gaps):.1e}; iterations: median {np.median(iterations):.0f}, most {max(iterations)}"
+        f"\n{boundaries[True]} of 200 on a boundary; worst gap {max(gaps):.1e}; iterations: median "
+        f"{np.median(iterations):.0f}, most {max(iterations)}"
     )
     print(f"{unbounded} have a likelihood without a maximum, and end on the boundary of the residual")
     assert not faults, "\n".join(map(str, faults))

@@ -51,7 +51,7 @@ def test_the_stated_error_matches_the_spread(tmp_path):
 
 
 def test_simulated_records_beat_probes(tmp_path):
-    """Both cost one solve a sample. A quadratic form z'Bz in signs has twice the squares off B's diagonal as its variance."""
+    """Both cost one solve a sample. The variance of z'Bz in signs is twice the squares off B's diagonal."""
     case = make_case(tmp_path, 1, animals=400, records=400)
     book, ones = Textbook(case, model_keys("complete", case) | {"traits": ["p"]}), [np.ones((1, 1))] * 2
     p, parts = book.p(ones), [book.v([m * (i == j) for j, m in enumerate(ones)]) for i in range(2)]

@@ -43,7 +43,10 @@ def test_agreement(tmp_path, name):
         found = run_reliability(load_parameters(file, [settings])).tables["reliabilities"].reliability
         for (term, trait, typed), rows in exact.groupby(["term", "trait", genotyped], observed=True):
             r, slope, bias, error = agreement(rows.reliability.to_numpy(), found[rows.index].to_numpy()).values()
-            line = f"{name}, {step}, {term} {trait}, {'genotyped' if typed else 'other'}: r {r:.3f}, slope {slope:.3f}, bias {bias:+.3f}, error {error:.3f}"
+            line = (
+                f"{name}, {step}, {term} {trait}, {'genotyped' if typed else 'other'}: r {r:.3f}, slope "
+                f"{slope:.3f}, bias {bias:+.3f}, error {error:.3f}"
+            )
             print(f"\n{line}", end="")
             faults += [line] * (not (r >= 0.98 and np.abs(slope - 1) <= 0.05 and error <= 0.02))
     assert name in ("maternal", "random regression") or not faults

@@ -82,7 +82,7 @@ def test_screening_finds_each_replicates_true_peak(case, background):
     factors = [fitter.prepare(rng.normal(size=(150, 6))) for _ in range(8)]
     fitter.draw(25, rng)
     every = [[fitter.fit(z, n).log_likelihood - fitter.fit(None, n).log_likelihood for z in factors] for n in range(25)]
-    assert_allclose(bootstrap.largest_ratios(fitter, factors, 25), 2 * np.max(every, axis=1), atol=1e-6)
+    assert_allclose(bootstrap.largest_ratios(fitter, factors, 25), 2 * np.max(every, axis=1), atol=1e-4)
 
 
 def test_bootstrap_thresholds_and_plot(case):

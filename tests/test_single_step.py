@@ -84,7 +84,7 @@ def test_a_run_cut_short_says_how_far_off_it_is(case, form):
 def test_bicgstab_recovers_from_breakdown():
     turn = np.array([[0.0, 1, 0], [-1, 0, 0], [0, 0, 2]])  # the first residual is orthogonal to its image
     right = np.array([[1.0], [0], [0]])
-    found = bicgstab(turn.__matmul__, np.copy, right, np.zeros((3, 1)), 3, 1e-9, 100)
+    found = bicgstab(turn.__matmul__, np.copy, right, np.zeros((3, 1)), 3, 1e-9, 100, lambda *state: None)
     assert found.converged
     assert_allclose(turn @ found.solution, right, atol=1e-9)
 

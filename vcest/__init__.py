@@ -8,43 +8,40 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from vcest.blup.job import run_blup
-    from vcest.blup.predict import run_predict
-    from vcest.params.load import load_parameters
-    from vcest.prepare.make_g import run_make_g
-    from vcest.prepare.renumber import run_renumber
-    from vcest.reliability.job import run_reliability
-    from vcest.reml.job import run_reml
-    from vcest.routine.check import run_check
-    from vcest.runtime.errors import InputError
-    from vcest.scan.job import run_scan
+    from vcest.blup.job import run_blup as run_blup
+    from vcest.blup.predict import run_predict as run_predict
+    from vcest.params.load import load_parameters as load_parameters
+    from vcest.prepare.make_g import run_make_g as run_make_g
+    from vcest.prepare.renumber import run_renumber as run_renumber
+    from vcest.reliability.job import run_reliability as run_reliability
+    from vcest.reml.job import run_reml as run_reml
+    from vcest.routine.check import run_check as run_check
+    from vcest.routine.compare import run_compare as run_compare
+    from vcest.routine.evaluate import run_evaluate as run_evaluate
+    from vcest.routine.report import run_report as run_report
+    from vcest.routine.validate import run_validate as run_validate
+    from vcest.runtime.errors import InputError as InputError
+    from vcest.scan.job import run_scan as run_scan
 
 __version__ = "0.1.0"
-__all__ = [
-    "InputError",
-    "load_parameters",
-    "run_blup",
-    "run_check",
-    "run_make_g",
-    "run_predict",
-    "run_reliability",
-    "run_reml",
-    "run_renumber",
-    "run_scan",
-]
 
 _HOMES = {
     "InputError": "runtime.errors",
     "load_parameters": "params.load",
     "run_blup": "blup.job",
     "run_check": "routine.check",
-    "run_predict": "blup.predict",
-    "run_scan": "scan.job",
+    "run_compare": "routine.compare",
+    "run_evaluate": "routine.evaluate",
     "run_make_g": "prepare.make_g",
+    "run_predict": "blup.predict",
     "run_reliability": "reliability.job",
     "run_reml": "reml.job",
     "run_renumber": "prepare.renumber",
+    "run_report": "routine.report",
+    "run_scan": "scan.job",
+    "run_validate": "routine.validate",
 }
+__all__ = list(_HOMES)
 
 
 def __getattr__(name: str) -> Any:

@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from vcest.blup.solver import Pcg
-from vcest.linalg.krylov import Iterated
+from vcest.linalg.krylov import Iterated, Watch
 from vcest.linalg.unsymmetric import bicgstab
 from vcest.model.equations import Equations
 from vcest.model.iterative import iteration_cost
@@ -37,7 +37,7 @@ class Extended(Pcg):
     def priors(self) -> list[Prior]:
         return pedigree_priors(self.model)
 
-    def iterate(self, equations: Equations, roots: list[Array], x: Array) -> Iterated:
+    def iterate(self, equations: Equations, roots: list[Array], x: Array, watch: Watch) -> Iterated:
         system = _System(equations)
         scale, size = system.scale, equations.size
         start, right = np.zeros((2, len(scale), 1))
@@ -51,6 +51,7 @@ class Extended(Pcg):
                 size,
                 self.tolerance,
                 self.settings.max_iterations,
+                lambda iteration, error, v: watch(iteration, error, scale[:size] * v[:size]),
             )
         return replace(found, solution=(scale * found.solution)[:size])
 

@@ -8,19 +8,23 @@ from vcest.blup.relaxed import Relaxed
 from vcest.blup.solver import Direct, Pcg, Solved, Solver
 from vcest.blup.start import read_start
 from vcest.engines.choice import engine_plans
+from vcest.io.checkpoint import Checkpoint
 from vcest.io.results import Result, job
 from vcest.model.blupf90.solutions import solution_files
 from vcest.model.build import build_model
+from vcest.model.cohorts import trends
 from vcest.model.direct import refusing_singular
 from vcest.model.model import Model
 from vcest.model.relationships.additive import SingleStep
 from vcest.model.sources import Sources
 from vcest.model.tables import model_summary, solution_table
 from vcest.params.schema import Parameters
-from vcest.runtime import journal
+from vcest.runtime import journal, ranks
+from vcest.runtime.arrays import Array
 from vcest.runtime.errors import InputError, counted
 from vcest.runtime.planning import Plan, choose
 
+_CHECKPOINT = "blup.checkpoint.npz"
 _MOST_DIRECT = 50_000  # equations; for more, even finding the cost of a factor takes as long as iterating
 
 
@@ -42,6 +46,7 @@ def blup_plans(model: Model) -> list[Plan[Solver]]:
         solver = Extended(model) if form == "extended" else Relaxed(model)
         return [Plan(form, solver, solver.cost(), "products with G and A22")]
     plans: list[Plan[Solver]] = []
+    form = "markers" if ranks.count() > 1 else form
     if direct or (
         settings.solver == "auto" and form != "markers" and model.equations <= _MOST_DIRECT and not settings.start
     ):
@@ -55,31 +60,52 @@ def blup_plans(model: Model) -> list[Plan[Solver]]:
     return plans
 
 
-def solve_model(model: Model) -> tuple[Plan[Solver], Solved]:
-    settings, roots = model.parameters.blup, model.given_roots()
+def solve_model(model: Model, checkpoint: bool = False, resume: bool = False) -> tuple[Plan[Solver], Solved]:
+    parameters, settings, roots, saved = model.parameters, model.parameters.blup, model.given_roots(), None
     start = read_start(settings.start, model) if settings.start else None
     plan = choose(blup_plans(model), "blup", "leave blup.solver and blup.single_step on auto")
+    if (checkpoint or resume) and isinstance(plan.method, Pcg):
+        keys = parameters.model_settings() | {"blup.single_step": plan.name, "blup.reweight": settings.reweight}
+        saved = Checkpoint(parameters.results / _CHECKPOINT, keys, parameters.file, resume)
     with refusing_singular(model):
-        solved = plan.method.solve(roots, start)
+        solved = plan.method.solve(roots, start, saved)
     if (found := solved.iterated) and not found.converged:
         journal.warn(
             f"The solver ({plan.name}) did not converge in {counted(found.iterations, 'iteration')}: "
             "the solutions written may be off by "
             f"{found.error:.2g} standard deviations, against a tolerance of {settings.tolerance:g}. "
-            "Raise blup.max_iterations, or go on from them with blup.start."
+            "Raise blup.max_iterations, and go on with --resume."
         )
     return plan, solved
 
 
+def is_shared(parameters: Parameters) -> bool:
+    """Whether MPI processes can divide the work, which they do by markers."""
+    settings = parameters.blup
+    return (
+        parameters.has_marker_form
+        and settings.solver != "direct"
+        and settings.engine == "auto"
+        and settings.single_step != "regular"
+    )
+
+
 @job
-def run_blup(parameters: Parameters) -> Result:
-    """Solve at the given (co)variances. Tables: solutions, and on request markers and windows."""
-    sources, settings, tables = Sources(parameters), parameters.blup, {}
+def run_blup(parameters: Parameters, checkpoint: bool = False, resume: bool = False) -> Result:
+    """Solve at the given (co)variances. Tables: solutions, and on request markers and windows.
+
+    With ``checkpoint`` a long solve saves its state in the results' folder, and ``resume`` goes on from there.
+    """
+    return solved_result(Sources(parameters, shared=True), checkpoint, resume)[2]
+
+
+def solved_result(sources: Sources, checkpoint: bool, resume: bool) -> tuple[Model, list[Array], Result]:
+    settings, tables = sources.parameters.blup, {}
     for round_number in range(settings.reweight + 1):
         model = build_model(sources)
         if settings.wants_markers:
             marker_groups(model)
-        plan, solved = solve_model(model)
+        plan, solved = solve_model(model, checkpoint, resume)
         found = solved.iterated
         if settings.wants_markers:
             effects = marker_effects(model, model.given_roots(), solved.solutions)
@@ -91,7 +117,10 @@ def run_blup(parameters: Parameters) -> Result:
     if settings.wants_markers:
         tables["markers"] = pd.concat(map(marker_table, effects), ignore_index=True)
         tables["windows"] = pd.concat((window_table(own, settings.window) for own in effects), ignore_index=True)
-    summary, outcome = model_summary(model) | {"method": plan.name, "forecast": plan.forecast}, plan.name
+    summary, outcome = (
+        model_summary(model) | trends(model, solved.solutions) | {"method": plan.name, "forecast": plan.forecast},
+        plan.name,
+    )
     if found:
         summary |= {
             "status": "ok" if found.converged else "not_converged",
@@ -99,10 +128,7 @@ def run_blup(parameters: Parameters) -> Result:
             "error": found.error,
         }
         outcome += f", {counted(found.iterations, 'iteration')}{'' if found.converged else ', NOT CONVERGED'}"
-    return Result(
-        "blup",
-        tables,
-        summary,
-        [f"Solved {counted(model.equations, 'equation')} ({outcome})"],
-        files=solution_files(model, solved.solutions, model.given_roots()),
-    )
+    result = Result("blup", tables, summary, [f"Solved {counted(model.equations, 'equation')} ({outcome})"])
+    result.files = solution_files(model, solved.solutions, model.given_roots())
+    result.spent = [model.parameters.results / _CHECKPOINT] * (checkpoint and (not found or found.converged))
+    return model, solved.solutions, result

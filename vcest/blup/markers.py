@@ -56,10 +56,12 @@ def marker_effects(model: Model, roots: list[Array], solutions: list[Array]) -> 
             related.blended if isinstance(related, SingleStep) else related.g if isinstance(related, Apy) else related
         )
         if isinstance(genomic, Blended):
-            genomic, slope = genomic.genomic, genomic.slope
+            slope, genomic = genomic.slope, genomic.genomic
         assert isinstance(genomic, Genomic)
         scaled = slope * genomic.products.to_markers(pull)
-        intercept = (u - genomic.products.to_animals(scaled)).mean(0)
+        intercept = (u - genomic.products.to_animals(scaled)).mean(0) - (
+            model.base_means(solutions) if effect is model.main else 0
+        )
         found.append(Effects(effect, genomic.markers, scaled * genomic.markers.scale[:, None], intercept))
     return found
 

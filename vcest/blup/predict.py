@@ -8,6 +8,7 @@ import pandas as pd
 from vcest.genomic.markers import Markers
 from vcest.genomic.packed import count_missing
 from vcest.genomic.products import Products
+from vcest.io.folder import summary_of
 from vcest.io.genotype_formats import read_genotypes
 from vcest.io.genotypes import Calls
 from vcest.io.results import Result, job
@@ -37,6 +38,10 @@ def run_predict(
         read_table(Path(effects or parameters.results / "markers.txt"), columns),
         read_genotypes(path, settings.missing, None if genotypes else settings.ids),
     )
+    if not effects and summary_of(table.path) is None:
+        journal.warn(
+            f"{table.path} is not from the latest blup in that folder. Set blup.marker_effects, or pass --effects."
+        )
     _, component = encode(join([table.text(key) for key in _KEYS], "\t"))
     own, flipped = _match(table, calls)
     frequency, values = table.numbers("frequency"), np.where(flipped, -1, 1) * table.numbers("effect")
@@ -59,7 +64,10 @@ def run_predict(
         "markers": len(rows),
         "flipped": int(flipped[rows].sum()),
     }
-    report = f"Predicted {counted(len(calls.ids) - len(poor), 'animal')} from {counted(len(rows), 'marker')}, {summary['flipped']:,} with the other allele counted"
+    report = (
+        f"Predicted {counted(len(calls.ids) - len(poor), 'animal')} from {counted(len(rows), 'marker')}, "
+        f"{summary['flipped']:,} with the other allele counted"
+    )
     return Result("predict", {"predictions": pd.concat(parts, ignore_index=True)}, summary, [report])
 
 

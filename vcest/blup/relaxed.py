@@ -10,7 +10,7 @@ import numpy as np
 
 from vcest.blup.extended import pedigree_priors
 from vcest.blup.solver import Pcg
-from vcest.linalg.krylov import Iterated, Operator, conjugate_gradients, solve_closely
+from vcest.linalg.krylov import Iterated, Operator, Watch, conjugate_gradients, solve_closely
 from vcest.model.direct import analyse_equations, factorise
 from vcest.model.equations import Equations
 from vcest.model.iterative import iteration_cost
@@ -46,16 +46,25 @@ class Relaxed(Pcg):
         smooth = Preconditioner(equations)
         return lambda right: solve_closely(equations.multiply, smooth, right, "the pedigree equations")
 
-    def iterate(self, equations: Equations, roots: list[Array], x: Array) -> Iterated:
+    def iterate(self, equations: Equations, roots: list[Array], x: Array, watch: Watch) -> Iterated:
         pedigree, right, limit = self._pedigree_solver(roots), equations.right_side(), self.settings.max_iterations
         with journal.phase("iterating"):
             if self.settings.relaxation is None:
-                return conjugate_gradients(equations.multiply, pedigree, right, self.tolerance, limit, x, "round")
-            return _richardson(equations.multiply, pedigree, right, x, self.settings.relaxation, self.tolerance, limit)
+                return conjugate_gradients(equations.multiply, pedigree, right, self.tolerance, limit, x, watch)
+            return _richardson(
+                equations.multiply, pedigree, right, x, self.settings.relaxation, self.tolerance, limit, watch
+            )
 
 
 def _richardson(
-    multiply: Operator, solve: Operator, right: Array, x: Array, relaxation: float, tolerance: float, limit: int
+    multiply: Operator,
+    solve: Operator,
+    right: Array,
+    x: Array,
+    relaxation: float,
+    tolerance: float,
+    limit: int,
+    watch: Watch,
 ) -> Iterated:
     """The size r'M^-1 r falls at every round unless the iteration diverges."""
     residual, before, slowest, error = right - multiply(x), np.inf, 0.0, np.inf
@@ -72,7 +81,7 @@ def _richardson(
             )
         slowest = max(slowest, min(size / before, 1 - 1e-9))
         error = size / np.sqrt(min((1 - slowest) / relaxation, 1))
-        journal.progress(f"round {rounds}: error about {error:.1e}")
+        watch(rounds, error, x)
         if (error <= tolerance and rounds > 1) or rounds == limit or not size:
             break
         x, before = x + relaxation * step, size

@@ -49,9 +49,11 @@ class _Live(logging.Handler):
 
 
 @contextmanager
-def showing_progress(quiet: bool) -> Iterator[None]:
+def showing_progress(quiet: bool, speaks: bool = True) -> Iterator[None]:
     """With ``quiet``, nothing is shown unless the run fails, and then its warnings are."""
-    handler: logging.Handler = _Live() if sys.stderr.isatty() and not quiet else _Lines()
+    handler: logging.Handler = logging.NullHandler()
+    if speaks and sys.stderr:
+        handler = _Live() if sys.stderr.isatty() and not quiet else _Lines()
     if quiet:
         handler = MemoryHandler(10_000, logging.CRITICAL, handler, flushOnClose=False)
     level, propagate = log.level, log.propagate

@@ -2,16 +2,19 @@
 
 import gc
 import os
+import sys
 from pathlib import Path
 from typing import Any
 
 import click
 
 import vcest
-from vcest.cli.running import PATH, Decorator, model_options, process, process_options, run, stacked, variances_option
+from vcest.cli.options import PATH, matrix_options, model_options, process_options, resume_option, variances_option
+from vcest.cli.running import conclude, process, run
+from vcest.cli.simulate import simulate
 
 
-@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
+@click.group(commands=[simulate], context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
 @click.version_option(vcest.__version__, prog_name="vcest")
 def cli() -> None:
     """Variance components, breeding values and reliabilities from records, pedigrees and genotypes.
@@ -19,7 +22,8 @@ def cli() -> None:
     PARAMS is a YAML or BLUPF90 parameter file. Each command works from your own files; none needs another to have run.
 
     \b
-    Exit codes: 0 done, 2 bad input, 3 not converged, 4 out of memory or disk, 1 a fault in vcest.
+    Exit codes: 0 done, 2 bad input, 3 not converged, 4 no memory, no disk or folder in use,
+    5 a limit of compare passed, 1 a fault in vcest.
     """
 
 
@@ -28,32 +32,12 @@ def main() -> None:
     # NumPy and SciPy each have a pool of BLAS threads. Idle ones should soon sleep, and not spin against the other.
     os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "20")
     gc.set_threshold(1_000_000)
+    if reconfigure := getattr(sys.stdout, "reconfigure", None):
+        reconfigure(errors="backslashreplace")
     try:
         cli(prog_name="vcest")
     finally:
         gc.freeze()
-
-
-_resume_option = click.option("--resume", is_flag=True, help="Go on from the checkpoint of a run that was stopped.")
-
-
-def _matrix_options(*names: str, more: tuple[str, ...] = ()) -> Decorator:
-    formats = click.Choice(["text", "gcta", "npy", *more])
-    return stacked(
-        click.option(
-            "--save",
-            type=click.Choice(names, case_sensitive=False),
-            multiple=True,
-            metavar="|".join(names),
-            help="Also write this matrix.",
-        ),
-        click.option(
-            "--format",
-            "matrix_format",
-            type=formats,
-            help="Of dense matrices. Default: text up to 2,000 animals, then gcta.",
-        ),
-    )
 
 
 @cli.command()
@@ -61,43 +45,44 @@ def _matrix_options(*names: str, more: tuple[str, ...] = ()) -> Decorator:
 @variances_option
 def check(**options: Any) -> None:
     """Validate the inputs, and forecast method, memory and time."""
-    run("run_check", **options)
+    run("routine.check:run_check", writes=None, **options)
 
 
 @cli.command()
 @model_options
-@_matrix_options("Ainv", "A22", more=("blupf90",))
+@matrix_options("Ainv", "A22", more=("blupf90",))
 def renumber(**options: Any) -> None:
     """Order the pedigree, compute inbreeding and code the levels.
 
     --format blupf90 also writes renf90.par and the files that it names.
     """
-    run("run_renumber", **options)
+    run("prepare.renumber:run_renumber", **options)
 
 
 @cli.command("makeG")
 @model_options
-@_matrix_options("G", "Gblend", "Ginv", "A22", "Hinv")
+@matrix_options("G", "Gblend", "Ginv", "A22", "Hinv")
 def make_g(**options: Any) -> None:
     """Check the genotypes and build the genomic relationship matrix."""
-    run("run_make_g", **options)
+    run("prepare.make_g:run_make_g", **options)
 
 
 @cli.command()
 @model_options
 @variances_option
-@_resume_option
+@resume_option
 def reml(**options: Any) -> None:
     """Estimate the (co)variances."""
-    run("run_reml", checkpoint=True, **options)
+    run("reml.job:run_reml", writes="variances derived iterations solutions", checkpoint=True, **options)
 
 
 @cli.command()
 @model_options
 @variances_option
+@resume_option
 def blup(**options: Any) -> None:
     """Solve for breeding values at given (co)variances."""
-    run("run_blup", **options)
+    run("blup.job:run_blup", writes="solutions", checkpoint=True, **options)
 
 
 @cli.command()
@@ -105,7 +90,16 @@ def blup(**options: Any) -> None:
 @variances_option
 def reliability(**options: Any) -> None:
     """Compute prediction error variances and reliabilities."""
-    run("run_reliability", **options)
+    run("reliability.job:run_reliability", writes="reliabilities", **options)
+
+
+@cli.command()
+@model_options
+@variances_option
+@resume_option
+def evaluate(**options: Any) -> None:
+    """Run blup and reliability, and write a row for each animal."""
+    run("routine.evaluate:run_evaluate", writes="solutions reliabilities animals", checkpoint=True, **options)
 
 
 @cli.command()
@@ -114,60 +108,69 @@ def reliability(**options: Any) -> None:
 @click.option("--genotypes", type=PATH, metavar="FILE", help="Of the new animals. Default: the file in PARAMS.")
 def predict(**options: Any) -> None:
     """Predict newly genotyped animals from saved marker effects."""
-    run("run_predict", **options)
+    run("blup.predict:run_predict", **options)
 
 
 @cli.command()
 @model_options
 def scan(**options: Any) -> None:
     """Scan the genome for QTL by variance components."""
-    run("run_scan", **options)
+    run("scan.job:run_scan", writes="scan", **options)
+
+
+@cli.command()
+@model_options
+@variances_option
+def validate(**options: Any) -> None:
+    """Judge bias, dispersion and accuracy by the LR method."""
+    run("routine.validate:run_validate", writes="validation", **options)
 
 
 @cli.command()
 @model_options
 def convert(**options: Any) -> None:
     """Turn a BLUPF90 parameter file into commented YAML."""
-    run("run_convert", **options)
-
-
-def _count(name: str, default: int, least: int, text: str) -> Decorator:
-    return click.option(name, type=click.IntRange(least), default=default, show_default=True, metavar="N", help=text)
-
-
-def _share(name: str, default: float, text: str, least: float = 0.0) -> Decorator:
-    return click.option(
-        name, type=click.FloatRange(least, 0.99), default=default, show_default=True, metavar="X", help=text
-    )
+    run("prepare.convert:run_convert", **options)
 
 
 @cli.command()
-@click.option("--out", type=PATH, required=True, metavar="DIR", help="Folder for the files.")
-@_count("--animals", 2000, 20, "In the pedigree.")
-@_count("--generations", 10, 1, "Of equal size, the founders included.")
-@_count("--traits", 2, 1, "Named y1, y2 and so on.")
-@_count("--genotyped", 0, 0, "Drawn from the latest generations.")
-@_count("--markers", 2048, 1, "Evenly spaced on the chromosomes.")
-@_count("--chromosomes", 10, 1, "Each is one Morgan long.")
-@_count("--group-size", 40, 1, "Records in a contemporary group, on average.")
-@_count("--repeats", 1, 1, "Records on each animal. More than one adds permanent effects and a genetic slope on age.")
-@_count("--parent-groups", 0, 0, "Unknown-parent groups among the founders.")
-@_share("--heritability", 0.3, "Among the founders.", 0.01)
-@_share("--correlation", 0.5, "Genetic, between neighbouring traits.", -0.99)
-@_share("--maternal", 0.0, "Share of the variance that is maternal genetic.")
-@_share("--sires", 0.04, "Share of the males that is selected.", 1e-6)
-@_share("--moved", 0.1, "Share of the animals that leave their dam's herd.")
-@_share("--missing", 0.0, "Share of the trait values.")
-@_share("--missing-calls", 0.0, "Share of the genotype calls.")
-@click.option("--genotype-format", type=click.Choice(["plink", "blupf90"]), default="plink", show_default=True)
-@_count("--seed", 1, 0, "The same seed gives the same files.")
+@click.argument("old", type=PATH)
+@click.argument("new", type=PATH)
+@click.option("--out", type=PATH, metavar="DIR", help="Also write the tables here.")
+@click.option("--group", "groups", multiple=True, metavar="NAME", help="Default: the groups with a relationship.")
+@click.option(
+    "--top", type=click.IntRange(1), default=100, show_default=True, help="Top animals, at most a tenth of all."
+)
+@click.option("--min-correlation", type=float, metavar="X", help="Of new with old values.")
+@click.option("--min-slope", type=float, metavar="X", help="Of new on old values.")
+@click.option("--max-slope", type=float, metavar="X")
+@click.option("--min-top-kept", type=float, metavar="X", help="The share of the top animals that stay there.")
+@click.option("--max-mean-change", type=float, metavar="SD")
+@click.option("--max-largest-change", type=float, metavar="SD", help="Of any one animal.")
+@click.option("--max-lost", type=int, metavar="N", help="Animals that NEW lacks.")
 @process_options
-def simulate(out: Path, threads: int | None, quiet: bool, **options: Any) -> None:
-    """Simulate a selected population, with a parameter file ready to run."""
-    with process(threads, quiet):
-        from vcest.simulate.job import run_simulate
-        from vcest.simulate.scheme import Scheme
+def compare(out: Path | None, threads: int | None, quiet: bool, **options: Any) -> None:
+    """Compare two evaluations; exit 5 if a limit is passed.
 
-        files = run_simulate(Scheme(**options), out)
-    if not quiet:
-        click.echo(f"Wrote {', '.join(files)} to {out}")
+    OLD and NEW are folders of results, or solutions.txt files.
+    """
+    with process(threads, quiet):
+        conclude(lambda: vcest.run_compare(**options), out, quiet)
+
+
+@cli.command()
+@click.argument("folder", type=PATH, metavar="DIR")
+@click.option("--out", type=PATH, metavar="DIR", help="Folder for report.html. Default: DIR.")
+@process_options
+def report(folder: Path, out: Path | None, threads: int | None, quiet: bool) -> None:
+    """Write one HTML page about the results in DIR."""
+    with process(threads, quiet):
+        conclude(lambda: vcest.run_report(folder), out or folder, quiet)
+
+
+@cli.command()
+def schema() -> None:
+    """Print the parameter file's JSON Schema, for editors."""
+    from vcest.params.json_schema import json_schema
+
+    click.echo(json_schema(), nl=False)

@@ -43,6 +43,11 @@ class Markers:
         values = DOSAGE * (2 * p + 1 - DOSAGE) - 2 * p * p if self.dominance else DOSAGE - 2 * p
         return np.nan_to_num(values) * self.scale[:, None]
 
+    def local(self) -> tuple[Array, "Markers"]:
+        """Which of the markers this process holds, and those by themselves."""
+        held, calls, rows = self.calls.local(self.used)
+        return held, replace(self, calls=calls, used=rows, frequency=self.frequency[held], scale=self.scale[held])
+
     def windows(self, size: int, step: int) -> list[Array]:
         """Runs of neighbouring markers on one chromosome, as places among the used.
 
@@ -58,6 +63,13 @@ class Markers:
 
     def transposed(self, span: slice | Array) -> Array:
         """These rows of Z'."""
+        if self.calls.own:
+            held, own = replace(
+                self, used=self.used[span], frequency=self.frequency[span], scale=self.scale[span]
+            ).local()
+            z = np.zeros((len(held), self.animals))
+            z[held] = own.transposed(slice(None))
+            return self.calls.total(z)
         z = unpack(self.calls.packed, self.used[span], self.coding[span], self.animals)
         if self.calls.fractions is not None:
             z += self.calls.fractions[self.used[span]] * self.scale[span, None]
@@ -65,9 +77,11 @@ class Markers:
 
     def squares(self) -> Array:
         """The diagonal of Z Z'."""
+        if self.calls.own:
+            return self.calls.total(self.local()[1].squares())
         if self.calls.fractions is None:
             return sum_coded(self.calls, self.used, self.coding**2)
-        return np.sum([(self.transposed(span) ** 2).sum(0) for span in spans(len(self.used), 256)], axis=0)
+        return sum(((self.transposed(span) ** 2).sum(0) for span in spans(len(self.used), 256)), np.zeros(self.animals))
 
 
 def code_markers(screened: Screened, settings: Genotypes, dominance: bool = False) -> Markers:

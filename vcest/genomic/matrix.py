@@ -16,7 +16,9 @@ _STRIP = 64
 
 
 def is_countable(markers: Markers) -> bool:
-    return bool(np.ptp(markers.scale) == 0 and not markers.dominance and markers.calls.fractions is None)
+    return bool(
+        len(markers.used) and np.ptp(markers.scale) == 0 and not markers.dominance and markers.calls.fractions is None
+    )
 
 
 def genomic_matrix(markers: Markers, columns: Markers | None = None) -> Array:
@@ -24,6 +26,8 @@ def genomic_matrix(markers: Markers, columns: Markers | None = None) -> Array:
 
     By population counts if all markers have one scale, and otherwise by BLAS on a few markers at a time.
     """
+    if markers.calls.own:
+        return markers.calls.total(genomic_matrix(markers.local()[1], columns and columns.local()[1]))
     sides = [markers] if columns is None else [markers, columns]
     missing = [count_missing(side.calls, side.used) for side in sides]
     if is_countable(markers) and all(counts.mean() <= _MOST_MISSING * len(markers.used) for counts in missing):

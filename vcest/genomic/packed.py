@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from vcest.io.genotypes import NO_CALL, NONE, ONE, TWO, Calls
+from vcest.runtime import ranks
 from vcest.runtime.arrays import Array, spans
 from vcest.runtime.jit import at, kernel, popcount
 from vcest.runtime.threads import parallel
@@ -17,6 +18,9 @@ CODES = (np.arange(256)[:, None] >> np.arange(0, 8, 2)) & 3
 
 def count_calls(calls: Calls) -> tuple[Array, Array]:
     """For each marker, the animals called and their copies of the counted allele."""
+    if calls.own:
+        parts = ranks.gathered(count_calls(calls.local(np.empty(0, int))[1]))
+        return np.concatenate([called for called, _ in parts]), np.concatenate([copies for _, copies in parts])
     counts, n = np.empty((len(calls.packed), 2), np.int64), len(calls.ids)
     parallel(lambda span: _count(calls.packed[span], n, counts[span]), spans(len(counts), 2048))
     missing, others = counts.T
@@ -37,6 +41,8 @@ def _count(packed: Array, n: int, counts: Array) -> None:
 
 def count_missing(calls: Calls, markers: Array) -> Array:
     """For each animal, its missing calls among these markers."""
+    if calls.own:
+        return calls.total(count_missing(*calls.local(markers)[1:]))
 
     def part(span: slice) -> Array:
         counts = np.zeros((4, calls.packed.shape[1]), np.int32)
@@ -66,7 +72,9 @@ def sum_coded(calls: Calls, markers: Array, coding: Array) -> Array:
         _sum_coded(calls.packed, markers[span], coding[span], sums)
         return sums
 
-    return np.sum(parallel(part, spans(len(markers), 4096)), axis=0).T.ravel()[: len(calls.ids)]
+    return sum(parallel(part, spans(len(markers), 4096)), np.zeros((4, calls.packed.shape[1]))).T.ravel()[
+        : len(calls.ids)
+    ]
 
 
 @kernel

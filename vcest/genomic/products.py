@@ -31,11 +31,14 @@ _TABLE[:] = np.nan_to_num(DOSAGE)[CODES]
 
 
 class Products:
+    """Under MPI each process multiplies by its own markers, and the results are summed."""
+
     def __init__(self, markers: Markers) -> None:
+        self.total, (self.held, markers) = markers.calls.total, markers.local()
         self.markers, self.n, self.m = markers, markers.animals, len(markers.used)
         self.packed, self.width = markers.calls.packed, markers.calls.packed.shape[1]
-        # The last marker is repeated, to fill the last tile.
-        self.starts = np.pad(markers.used, (0, -self.m % MARKERS), "edge").astype(np.int64) * self.width
+        # The first marker fills up the last tile.
+        self.starts = np.pad(markers.used, (0, -self.m % MARKERS)).astype(np.int64) * self.width
         self.centre = 2 * markers.frequency[:, None]
         self.missing, fractions = self._missing(), markers.calls.fractions
         self.fractions = None if fractions is None else fractions[markers.used].astype(float)
@@ -67,11 +70,13 @@ class Products:
         called = animals.sum(1) - self.missing @ v
         if self.fractions is not None:
             effects[:, : self.m] += (self.fractions @ v).T
-        return (effects[:, : self.m].T - self.centre * called) * self.markers.scale[:, None]
+        product = np.zeros((len(self.held), v.shape[1]))
+        product[self.held] = (effects[:, : self.m].T - self.centre * called) * self.markers.scale[:, None]
+        return self.total(product)
 
     def to_animals(self, v: Array) -> Array:
         """Z V."""
-        v = v * self.markers.scale[:, None]
+        v = v[self.held] * self.markers.scale[:, None]
         effects = np.zeros((v.shape[1], len(self.starts)))
         effects[:, : self.m] = v.T
 
@@ -82,7 +87,7 @@ class Products:
 
         beyond = np.zeros(1) if self.fractions is None else v.T @ self.fractions
         v *= self.centre
-        return self.missing.T @ v - v.sum(0) + sum(parallel(part, self._shares()), beyond).T
+        return self.total(self.missing.T @ v - v.sum(0) + sum(parallel(part, self._shares()), beyond).T)
 
 
 @kernel

@@ -92,6 +92,14 @@ def _filter_markers(state: Screened, min_call_rate: float, min_maf: float) -> No
     state.markers, state.frequency = state.markers[keep], frequency[keep]
 
 
+def _planes(calls: Calls, markers: Array) -> Array:
+    if not calls.own:
+        return bit_planes(calls.packed, markers)
+    (held, own, rows), packed = calls.local(markers), np.zeros((len(markers), calls.packed.shape[1]), np.uint8)
+    packed[held] = own.packed[rows]
+    return bit_planes(calls.total(packed), np.arange(len(markers)))
+
+
 def _check_pairs(state: Screened, settings: Genotypes, parents: tuple[Text, Text] | None, fit: Array) -> Array:
     """Report duplicates and conflicts. Returns the animals that the user asked to have removed for them."""
     ids, n = state.calls.ids, len(fit)
@@ -99,7 +107,7 @@ def _check_pairs(state: Screened, settings: Genotypes, parents: tuple[Text, Text
     # The search for duplicates screens on the first markers: make those informative and far apart.
     common = np.minimum(state.frequency, 1 - state.frequency)[spaced] > 0.2
     markers = state.markers[spaced[np.lexsort((np.random.default_rng(0).random(len(spaced)), ~common))]]
-    planes, remove = bit_planes(state.calls.packed, markers), np.zeros(n, bool)
+    planes, remove = _planes(state.calls, markers), np.zeros(n, bool)
 
     def judge(pairs: Array, check: str, column: int, limit: float, key: str, meaning: str) -> None:
         pairs = pairs[fit[pairs].all(1)]

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from vcest.io.results import checksum
+from vcest.io.folder import checksum
 from vcest.runtime import journal, ranks
 from vcest.runtime.arrays import Array
 from vcest.runtime.errors import InputError

@@ -16,7 +16,7 @@ from vcest.io.matrices import distinct_ids
 from vcest.io.source import read_bytes, require
 from vcest.io.table import Table, below_header, trimmed
 from vcest.io.text import MISSING, Text, counting, first_repeat, is_number, numbers, text
-from vcest.runtime import journal
+from vcest.runtime import journal, ranks
 from vcest.runtime.arrays import CHUNK, Array, spans
 from vcest.runtime.errors import InputError, counted
 
@@ -24,19 +24,29 @@ _CODES = np.array([NONE, ONE, TWO, NO_CALL], np.uint8)
 _RAW = ["FID", "IID", "PAT", "MAT", "SEX", "PHENOTYPE"]
 
 
-def read_genotypes(path: Path, missing: Sequence[str] = (), ids: Path | None = None) -> Calls:
+def read_genotypes(path: Path, missing: Sequence[str] = (), ids: Path | None = None, shared: bool = False) -> Calls:
     """``missing`` are more codes for a table of dosages.
 
     The first column of ``ids`` renames the animals, line by line.
+
+    With ``shared``, each MPI process keeps only its share of the markers.
     """
     if path.suffix in (".bim", ".fam") or (not path.exists() and Path(f"{path}.bed").exists()):
         path = path.with_suffix(".bed") if path.exists() else Path(f"{path}.bed")
     if path.suffix in (".bed", ".pgen"):
-        calls = read_plink(path) if path.suffix == ".bed" else _read_pgen(path)
+        calls = read_plink(path, shared) if path.suffix == ".bed" else _read_pgen(path)
     elif path.name.endswith((".vcf", ".vcf.gz", ".vcf.bgz", ".bcf")):
         calls = _read_vcf(path)
     else:
         calls = _read_text(Grid(path), missing)
+    if shared and not calls.own and 1 < ranks.count() <= len(calls.markers):
+        own = ranks.share(len(calls.markers))
+        calls = replace(
+            calls,
+            packed=calls.packed[own].copy(),
+            fractions=None if calls.fractions is None else calls.fractions[own].copy(),
+            own=own,
+        )
     if ids is None:
         return calls
     grid = Grid(ids)
@@ -111,7 +121,10 @@ def _read_text(grid: Grid, missing: Sequence[str]) -> Calls:
         cells = grid.cells(slice(span.start + named, span.stop + named), np.arange(first, len(table.names)))
 
         def where(i: int, start: int = span.start) -> str:
-            return f"{table.where(start + i // len(names))}: animal {ids[start + i // len(names)]} at marker {markers[i % len(names)]}"
+            return (
+                f"{table.where(start + i // len(names))}: animal {ids[start + i // len(names)]} at "
+                f"marker {markers[i % len(names)]}"
+            )
 
         packer.add(numbers(cells, where, missing=codes).reshape(-1, len(names)), span.start, lines=table.lines)
     alleles = [(*re.findall(r"[^(/)]+", name.rpartition("_")[2]), "0", "0") for name in names] if raw else []

@@ -1,6 +1,6 @@
 """Genotypes at 2 bits a call, and PLINK's files, which hold them so."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +10,7 @@ from vcest.io.matrices import distinct_ids
 from vcest.io.source import require
 from vcest.io.table import Table
 from vcest.io.text import Text
+from vcest.runtime import ranks
 from vcest.runtime.arrays import Array
 from vcest.runtime.errors import InputError
 from vcest.runtime.jit import at, kernel
@@ -32,9 +33,20 @@ class Calls:
     other: Text
     packed: Array
     fractions: Array | None = None  # markers by animals: what fractional dosages have beyond the nearest call
+    own: slice | None = None  # under MPI, the markers whose rows this process holds
+
+    def local(self, markers: Array) -> tuple[Array, "Calls", Array]:
+        """Which of these markers this process holds, its own calls as a whole, and those markers' rows there."""
+        own = self.own or slice(0, len(self.markers))
+        held = (markers >= own.start) & (markers < own.stop)
+        return held, replace(self, markers=self.markers[own], own=None), markers[held] - own.start
+
+    def total(self, part: Array) -> Array:
+        """Of the parts that the processes found from their own markers."""
+        return ranks.summed(part) if self.own else part
 
 
-def read_plink(path: Path) -> Calls:
+def read_plink(path: Path, shared: bool = False) -> Calls:
     with require(path).open("rb") as handle:
         if handle.read(3) != BED_MAGIC:
             raise InputError(f"{path}: not a marker-major PLINK .bed file. Write it with 'plink --make-bed'.")
@@ -48,11 +60,22 @@ def read_plink(path: Path) -> Calls:
             f"{3 + shape[0] * shape[1]:,}. It is truncated, or the .bim or .fam is another file's: "
             "copy all three again."
         )
-    packed = np.asarray(np.memmap(path, np.uint8, "c", 3, shape))
+    own = ranks.share(len(bim)) if shared and len(bim) >= ranks.count() else slice(0, len(bim))
+    packed = np.asarray(np.memmap(path, np.uint8, "c", 3 + own.start * shape[1], (own.stop - own.start, shape[1])))
     if len(fam) % 4 and len(np.unique(packed[:, -1] >> 2 * (len(fam) % 4))) > 2:
         raise InputError(f"{path}: it holds calls for more than the {len(fam):,} animals of its .fam. Copy both again.")
     markers, chromosomes, _, positions, counted, other = (bim.labels(column) for column in (1, 0, 2, 3, 4, 5))
-    return Calls(path, distinct_ids(fam, "id"), markers, chromosomes, positions, counted, other, packed)
+    return Calls(
+        path,
+        distinct_ids(fam, "id"),
+        markers,
+        chromosomes,
+        positions,
+        counted,
+        other,
+        packed,
+        own=own if len(packed) < len(bim) else None,
+    )
 
 
 @kernel

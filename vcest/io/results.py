@@ -1,26 +1,22 @@
 """What a command returns, and how it reaches the output folder."""
 
-import hashlib
 import json
 import platform
-import shutil
 import sys
-import tempfile
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import lru_cache, wraps
+from functools import wraps
 from pathlib import Path
 from typing import Any, ParamSpec
 
 import numpy as np
 import pandas as pd
 
+from vcest.io.folder import checksum, staging
 from vcest.io.matrices import NamedMatrix
 from vcest.io.writing import write_matrix, write_table
 from vcest.runtime import journal, memory
-from vcest.runtime.errors import InputError
 from vcest.runtime.threads import parallel
 
 Arguments = ParamSpec("Arguments")
@@ -58,13 +54,19 @@ class Result:
             for name, content in self.files.items():
                 (stage / name).write_bytes(content)
             inputs = self.record.inputs
-            summary = self.summary | {"inputs": dict(zip(map(str, inputs), parallel(checksum, inputs)))}
+            written = sorted(stage.iterdir())
+            sums = parallel(checksum, [*inputs, *written])
+            summary = self.summary | {
+                "inputs": dict(zip(map(str, inputs), sums)),
+                "finished": time.strftime("%Y-%m-%d %H:%M:%S"),
+            }
+            summary["files"] = dict(zip((path.name for path in written), sums[len(inputs) :]))
             seconds = self.record.seconds | {"writing": time.perf_counter() - start}
             seconds["total"] = time.perf_counter() - self.record.started
             summary |= {"seconds": {name: round(spent, 3) for name, spent in seconds.items()}}
             summary["peak_memory"] = memory.peak()
             text = json.dumps(summary, indent=1, ensure_ascii=False, default=str)
-            (stage / f"{self.command}.json").write_text(text + "\n", encoding="utf-8")
+            (stage / f"{self.command}.json").write_text(text + "\n", encoding="utf-8", errors="backslashreplace")
             names = sorted(path.name for path in stage.iterdir())
         for path in self.spent:
             path.unlink(missing_ok=True)
@@ -74,57 +76,28 @@ class Result:
 def job(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """Run a command's function under a journal, and add what every summary holds.
 
-    The function's first argument is the parameters.
+    If the function takes parameters, they are its first argument.
     """
 
     @wraps(function)
     def run(*arguments: Arguments.args, **options: Arguments.kwargs) -> Result:
-        parameters: Any = arguments[0] if arguments else options["parameters"]
+        parameters: Any = arguments[0] if arguments else options.get("parameters")
+        parameters = parameters if hasattr(parameters, "model_dump") else None
         with journal.recording() as record:
-            record.warnings += parameters.warnings
-            if parameters.file:
+            record.warnings += parameters.warnings if parameters else []
+            if parameters and parameters.file:
                 journal.reading(parameters.file)
             result = function(*arguments, **options)
         blank = dict.fromkeys(["method", "iterations", "log_likelihood", "observations", "equations", "seed"])
-        result.summary = {"command": result.command, "status": "ok", **blank, **result.summary}
+        result.summary = {"command": result.command, "status": "ok", **blank, **record.facts, **result.summary}
         result.summary |= {"warnings": record.warnings, "seconds": record.seconds, "peak_memory": memory.peak()}
-        result.summary |= {"versions": _versions(), "parameters": parameters.model_dump(mode="json", by_alias=True)}
+        result.summary |= {
+            "versions": _versions(),
+            "parameters": parameters and parameters.model_dump(mode="json", by_alias=True),
+        }
         return result
 
     return run
-
-
-@contextmanager
-def staging(folder: Path, inputs: list[Path]) -> Iterator[Path]:
-    """A scratch folder whose files move into ``folder`` if all goes well; a summary moves last."""
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        stage = Path(tempfile.mkdtemp(prefix=".partial-", dir=folder))
-    except (PermissionError, FileExistsError, NotADirectoryError) as error:
-        raise InputError(f"{folder}: cannot write results here ({error.strerror}). Choose another --out.") from None
-    try:
-        yield stage
-        files = sorted(stage.iterdir(), key=lambda path: path.suffix == ".json")
-        for target in (folder / path.name for path in files):
-            if target.exists() and any(target.samefile(source) for source in inputs if source.exists()):
-                raise InputError(f"{target}: a result would overwrite this input. Choose another --out.")
-        for path in files:
-            path.replace(folder / path.name)
-    finally:
-        shutil.rmtree(stage, ignore_errors=True)
-
-
-def checksum(path: Path) -> str | None:
-    if not path.is_file():
-        return None
-    status = path.stat()
-    return _checksum(path.absolute(), status.st_size, status.st_mtime_ns, status.st_ino)
-
-
-@lru_cache(1000)
-def _checksum(path: Path, *version: int) -> str:
-    with path.open("rb") as handle:
-        return f"sha256:{hashlib.file_digest(handle, 'sha256').hexdigest()}"
 
 
 def _versions() -> dict[str, str]:

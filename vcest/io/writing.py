@@ -101,10 +101,21 @@ def _write_npy(stem: Path, matrix: NamedMatrix) -> None:
     np.save(stem.with_suffix(".npy"), matrix.values)
 
 
+def shown(table: pd.DataFrame, digits: int = 6) -> list[tuple[str, ...]]:
+    """The header and the rows for a person to read, without the columns that say nothing."""
+    cells = table.astype(object).map(
+        lambda x: "NA" if pd.isna(x) else _rounded(x, digits) if isinstance(x, float) else str(x)
+    )
+    return list(zip(*([name, *cells[name]] for name in cells.columns if (cells[name] != "-").any())))
+
+
+def _rounded(x: float, digits: int) -> str:
+    return f"{x:.0f}" if 10**digits <= abs(x) < 1e12 else f"{x:.{digits}g}"
+
+
 def aligned(table: pd.DataFrame, most: int = 60) -> list[str]:
-    """A table's first rows for the terminal, without the columns that say nothing."""
-    cells = table.head(most).map(lambda x: "NA" if pd.isna(x) else f"{x:.6g}" if isinstance(x, float) else str(x))
-    columns = [[name, *cells[name]] for name in cells.columns if (cells[name] != "-").any()]
-    widths = [max(map(len, column)) for column in columns]
-    lines = ["  ".join(cell.ljust(width) for cell, width in zip(row, widths)).rstrip() for row in zip(*columns)]
+    """A table's first rows for the terminal."""
+    rows = shown(table.head(most))
+    widths = [max(map(len, column)) for column in zip(*rows)]
+    lines = ["  ".join(cell.ljust(width) for cell, width in zip(row, widths)).rstrip() for row in rows]
     return lines + [f"... and {len(table) - most:,} more rows"] * (len(table) > most)

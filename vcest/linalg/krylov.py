@@ -11,6 +11,12 @@ from vcest.runtime.arrays import Array
 from vcest.runtime.errors import ConvergenceError
 
 Operator = Callable[[Array], Array]
+Watch = Callable[[int, float, Array], None]
+"""Told each iteration's number, error and solution."""
+
+
+def reporting(name: str) -> Watch:
+    return lambda iteration, error, x: journal.progress(f"{name} iteration {iteration}: error about {error:.1e}")
 
 
 @dataclass(frozen=True)
@@ -28,7 +34,7 @@ def conjugate_gradients(
     tolerance: float,
     max_iterations: int,
     start: Array | None = None,
-    label: str = "",
+    watch: Watch | None = None,
 ) -> Iterated:
     """Solve C X = B for each column of B, until the error e of each has sqrt(e'Ce) below ``tolerance``.
 
@@ -63,11 +69,11 @@ def conjugate_gradients(
         direction *= turns[-1]
         direction += smoothed
         error = float(np.sqrt(size.max() / least))
+        if watch:
+            watch(len(steps), error, x)
         if error <= tolerance or len(steps) % 20 == 0:
             earlier, least = least, min(least, _least_ritz_value(steps, turns))
             error = float(np.sqrt(size.max() / least))
-            if label:
-                journal.progress(f"{label} iteration {len(steps)}: error about {error:.1e}")
             if error <= tolerance and least > 0.9 * earlier:
                 break
     return Iterated(x, len(steps), error, True)

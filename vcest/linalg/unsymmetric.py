@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from vcest.linalg.krylov import Iterated, Operator
-from vcest.runtime import journal
+from vcest.linalg.krylov import Iterated, Operator, Watch
 from vcest.runtime.arrays import Array
 
 _BREAKDOWN = 1e-10  # a cosine between vectors that the recurrence divides by
@@ -17,6 +16,7 @@ def bicgstab(
     watched: int,
     tolerance: float,
     max_iterations: int,
+    watch: Watch,
 ) -> Iterated:
     """For one column, in unknowns that are scaled alike.
 
@@ -45,10 +45,10 @@ def bicgstab(
         x += step * smoothed + weight * second
         residual = half - weight * bent
         direction = residual + np.vdot(shadow, residual) / size * step / weight * (direction - weight * image)
+        watch(iteration, error, x)
         if np.linalg.norm(residual) < 0.1 * marked and (true := np.linalg.norm(right - multiply(x))) < 0.2 * marked:
             error = float(np.abs(x[:watched] - mark).max())
             mark, marked = x[:watched].copy(), true
-            journal.progress(f"BiCGSTAB iteration {iteration}: error below {error:.1e}")
             if error <= tolerance:
                 return Iterated(x, iteration, error, True)
         elif np.linalg.norm(residual) < 0.01 * marked:  # the recurrence has drifted from the true residual

@@ -6,10 +6,12 @@ import numpy as np
 import pyarrow as pa
 
 from vcest.io.text import Text, blank, counting, encode_sorted, lookup, text
+from vcest.model.base import base_levels
 from vcest.model.centring import Centring, centre
 from vcest.model.design import Effect, Term, basis_values
 from vcest.model.model import Model
 from vcest.model.observations import Observations
+from vcest.model.relationships.additive import Additive
 from vcest.model.relationships.base import Identity, Relationship
 from vcest.model.sources import Sources
 from vcest.params import schema
@@ -26,7 +28,10 @@ def build_model(sources: Sources) -> Model:
         if not sources.parameters.blupf90.standard_errors:  # those are read off the equations as they stand
             fixed, centrings = centre(fixed, observations.observed)
         random = [builder.group(name, group) for name, group in sources.parameters.random.items()]
-    model = Model(sources.parameters, observations, fixed, random, centrings)
+    pedigree = sources.population.pedigree if any(isinstance(effect.related, Additive) for effect in random) else None
+    model = Model(sources.parameters, observations, fixed, random, centrings, pedigree)
+    model = replace(model, base=base_levels(sources, model.main))
+    model.contrasts  # noqa: B018  (a fault in them should show now, not after the solving)
     journal.note(
         f"{counted(observations.count, 'observation')} of {counted(len(model.traits), 'trait')} "
         f"in {counted(len(observations.y), 'record')}; {counted(model.equations, 'equation')}"

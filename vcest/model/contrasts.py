@@ -28,6 +28,8 @@ def contrasts(parameters: Parameters, effects: list[Effect]) -> list[list[Contra
                 f"'{covariate}'. Name its covariate."
             )
         found = [own + curve for own, curve in zip(found, curves)]
+    if parameters.index and not effects:
+        raise InputError(f"{parameters.where('index')}: an index needs a random group with a relationship. Add one.")
     if parameters.index:
         names = [(c.term, c.trait) for c in found[0]]
         found[0].append(Contrast("index", "-", index_weights(parameters, names) @ [c.weights for c in found[0]]))

@@ -69,6 +69,11 @@ class Effect:
         return self.relationship
 
     @cached_property
+    def own_term(self) -> Term:
+        """The one with the most levels: the animal's, beside its dam's."""
+        return max(self.terms, key=lambda term: np.count_nonzero(np.bincount(term.level + 1)))
+
+    @cached_property
     def recorded(self) -> Array:
         """The random levels that some record depends on."""
         counts = sum(

@@ -4,22 +4,29 @@ import copy
 
 import numpy as np
 
-from vcest.linalg.krylov import Iterated, conjugate_gradients
+from vcest.linalg.krylov import Iterated, Watch, conjugate_gradients, reporting
 from vcest.model.equations import Equations
 from vcest.model.model import Model
 from vcest.model.preconditioner import Preconditioner
-from vcest.runtime import journal, memory
+from vcest.runtime import journal, memory, ranks
 from vcest.runtime.arrays import Array
 from vcest.runtime.cost import Cost, arithmetic, streaming
 
 
 def solve_iteratively(
-    equations: Equations, right: Array, tolerance: float, max_iterations: int, start: Array | None = None
+    equations: Equations,
+    right: Array,
+    tolerance: float,
+    max_iterations: int,
+    start: Array | None = None,
+    watch: Watch | None = None,
 ) -> Iterated:
     with journal.phase("preconditioning"):
         precondition = Preconditioner(equations)
     with journal.phase("iterating"):
-        return conjugate_gradients(equations.multiply, precondition, right, tolerance, max_iterations, start, "PCG")
+        return conjugate_gradients(
+            equations.multiply, precondition, right, tolerance, max_iterations, start, watch or reporting("PCG")
+        )
 
 
 def iteration_cost(model: Model, markers: bool, columns: int, iterations: int) -> Cost:
@@ -37,7 +44,7 @@ def iteration_cost(model: Model, markers: bool, columns: int, iterations: int) -
 def cheaper_form(model: Model, columns: int, iterations: int) -> tuple[bool, Cost]:
     """Whether to iterate with marker effects rather than G^-1, and the cost of the choice."""
     markers, regular = (iteration_cost(model, form, columns, iterations) for form in (True, False))
-    fits = memory.in_use() + regular.peak < 0.7 * memory.limit()
+    fits = ranks.count() == 1 and memory.in_use() + regular.peak < 0.7 * memory.limit()
     return (False, regular) if fits and regular.seconds < markers.seconds else (True, markers)
 
 

@@ -1,16 +1,19 @@
 """The mixed model y = X b + Z u + e, ready for any solver."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
 from vcest.model.centring import Centring
+from vcest.model.contrasts import Contrast, contrasts
 from vcest.model.covariances import CovarianceMatrix, covariance_matrices, require_residual_variance, root
 from vcest.model.dependence import FixedPart, analyse_fixed
 from vcest.model.design import Effect
 from vcest.model.observations import Observations
+from vcest.model.relationships.base import Identity
 from vcest.params.schema import Parameters
+from vcest.pedigree.pedigree import Pedigree
 from vcest.runtime import journal
 from vcest.runtime.arrays import Array
 from vcest.runtime.errors import InputError
@@ -25,6 +28,31 @@ class Model:
     fixed: list[Effect]
     random: list[Effect]
     centrings: list[Centring]
+    pedigree: Pedigree | None = None
+    base: Array = field(default_factory=lambda: np.empty(0, np.int64))  # levels of ``main``
+
+    @property
+    def related_groups(self) -> list[int]:
+        """The groups with a relationship other than the identity."""
+        return [number for number, effect in enumerate(self.random) if not isinstance(effect.related, Identity)]
+
+    @property
+    def main(self) -> Effect | None:
+        """The first of them, to which the base and the index apply."""
+        return self.random[self.related_groups[0]] if self.related_groups else None
+
+    @property
+    def main_place(self) -> int:
+        """Among the effects."""
+        return len(self.fixed) + self.related_groups[0]
+
+    def base_means(self, solutions: list[Array]) -> Array:
+        return solutions[self.main_place][self.base].mean(0) if len(self.base) else np.zeros(1)
+
+    @cached_property
+    def contrasts(self) -> list[list[Contrast]]:
+        """What is reported of each related group."""
+        return contrasts(self.parameters, [self.random[number] for number in self.related_groups])
 
     @property
     def effects(self) -> list[Effect]:

@@ -40,8 +40,12 @@ class Population:
 
 
 class Sources:
-    def __init__(self, parameters: schema.Parameters, single_step: bool = False) -> None:
-        """``single_step`` puts the genotyped animals in the pedigree even if no group asks for H."""
+    def __init__(self, parameters: schema.Parameters, single_step: bool = False, shared: bool = False) -> None:
+        """``single_step`` puts the genotyped animals in the pedigree even if no group asks for H.
+
+        ``shared`` divides the markers among the MPI processes, which must then all do the same.
+        """
+        self._shared = shared
         self.parameters = parameters
         self._groups = list(parameters.random.values())
         self.uses_single_step = single_step or any(group.relationship.kind == "single_step" for group in self._groups)
@@ -90,7 +94,7 @@ class Sources:
         settings = self.genotype_settings
         assert settings.file
         with journal.phase("reading the genotypes"):
-            calls = read_genotypes(settings.file, settings.missing, settings.ids)
+            calls = read_genotypes(settings.file, settings.missing, settings.ids, self._shared)
             return screen(
                 calls,
                 settings,

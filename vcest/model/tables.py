@@ -1,5 +1,7 @@
 """Values on effects as result tables, in the user's own names."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pyarrow as pa
@@ -32,7 +34,15 @@ def level_table(effects: list[Effect], columns: dict[str, list[Array]]) -> pd.Da
 def solution_table(model: Model, solutions: list[Array]) -> pd.DataFrame:
     count = len(model.fixed)
     fixed = restore(model.fixed, model.centrings, solutions[:count], model.observations.observed)
-    return level_table(model.effects, {"solution": [values + 0.0 for values in (*fixed, *solutions[count:])]})
+    effects, raw = model.effects, [values + 0.0 for values in (*fixed, *solutions[count:])]
+    if not model.main or not (len(model.base) or model.parameters.index):
+        return level_table(effects, {"solution": raw})
+    place, based = model.main_place, list(raw)
+    reported = [c for n, c in enumerate(model.contrasts[0]) if n < model.main.width or c.trait == "-"]
+    weights = np.transpose([contrast.weights for contrast in reported])
+    effects[place] = replace(model.main, components=[(contrast.term, contrast.trait) for contrast in reported])
+    based[place], raw[place] = (raw[place] - model.base_means(solutions)) @ weights, raw[place] @ weights
+    return level_table(effects, {"solution": based} | ({"unbased": raw} if len(model.base) else {}))
 
 
 def model_summary(model: Model) -> dict[str, object]:

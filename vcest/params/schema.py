@@ -384,6 +384,28 @@ class Scan(Section):
     plot: bool = True
 
 
+class Base(Section):
+    short_for = "file"
+    file: File | None = None
+    column: str | None = None
+    values: Names = ()
+    range: tuple[FiniteFloat, FiniteFloat] | None = None
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        self.only_one("file", "column")
+        self.only_one("file", "values", "range")
+        return self
+
+
+class Validation(Section):
+    column: str | None = None
+    cut: str | None = None
+    focal: File | None = None
+    genotyped: bool = False
+    seed: Seed = 1
+
+
 class Blupf90(Section):
     layout: bool = False
     coded: bool = False
@@ -400,6 +422,8 @@ class Parameters(Section):
     fixed: Terms = ()
     random: dict[str, RandomGroup] = {}
     residual: Residual = Field(default_factory=Residual)
+    base: Base | None = None
+    validation: Validation = Field(default_factory=Validation, alias="validate")
     index: dict[str, FiniteFloat] = {}
     variances: File | None = None
     out: File | None = None
@@ -430,7 +454,28 @@ class Parameters(Section):
     @property
     def also_read(self) -> tuple[str, ...]:
         """Columns of the data beside the model's."""
-        return self.scan.classes
+        return (*self.scan.classes, *filter(None, [self.validation.column, self.base.column if self.base else None]))
+
+    @property
+    def has_marker_form(self) -> bool:
+        """Whether a group's G can be applied straight from the markers."""
+        chip, kinds = self.genotypes, {group.relationship.kind for group in self.random.values()}
+        plain = (
+            chip
+            and chip.file
+            and not (chip.apy or chip.gamma or chip.blend_genomic or chip.a22_inbreeding)
+            and chip.tau == chip.omega == 1
+        )
+        return bool(plain and kinds & {"genomic", "single_step"})
+
+    def paths(self) -> list[Path]:
+        """The files that the keys name."""
+
+        def within(value: Any) -> list[Path]:
+            inner = value.values() if isinstance(value, dict) else value if isinstance(value, tuple) else ()
+            return [value] if isinstance(value, Path) else [path for item in inner for path in within(item)]
+
+        return within(self.model_dump(exclude={"out"}))
 
     @property
     def warnings(self) -> list[str]:
@@ -503,7 +548,8 @@ class Parameters(Section):
         residual["covariance_by_level"] = by_level and {
             level: part(matrix, self.traits) for level, matrix in by_level.items()
         }
-        changes = {"traits": (trait,), "fixed": own(self.fixed), "random": random}
+        changes = {"traits": (trait,), "fixed": own(self.fixed), "random": random, "index": {}, "base": None}
+        changes["reliability"] = Reliability()
         return self.model_copy(update=changes | {"residual": self.residual.model_copy(update=residual)})
 
     def model_settings(self) -> dict[str, Any]:

@@ -67,14 +67,14 @@ def read_pedigree(source: PedigreeFile, missing: Sequence[str] = ()) -> Pedigree
         raise _loop_error(table, ids, subject, loop(parent, generation))
     if not draft.is_group[listed:].all() and (cause := likely_cause(ids[listed:], ids[:listed])):
         journal.warn(f"{table.path}: some parents have no line of their own, and count as founders.{cause}")
-    check_vitals(table, source, ids, subject, given)
+    notes = _notes(table, source, animal, unknown)
+    if (years := check_vitals(table, source, ids, subject, given)) is not None:
+        notes["birth"] = animal, years
     if source.groups.by:
         assign_groups(draft, source, table, subject)
     if source.sire_model or source.phantom_dams:
         add_phantom_dams(draft, np.flatnonzero(~draft.is_group[: len(ids)]), source.sire_model)
-    pedigree = replace(
-        Pedigree.ordered(table.path, draft), unknown=unknown, notes=_notes(table, source, animal, unknown)
-    )
+    pedigree = replace(Pedigree.ordered(table.path, draft), unknown=unknown, notes=notes)
     if source.metafounders:
         pedigree = _with_metafounders(pedigree, source.metafounders)
     _warn_of_selfing(pedigree)

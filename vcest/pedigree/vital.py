@@ -29,11 +29,15 @@ _SEXES = {"sire": ("m", "male", "bull", "boar", "ram"), "dam": ("f", "female", "
 _FORMATS = ("%Y-%m-%d", "%Y-%m-%d %H:%M:%S", "%Y/%m/%d", "%d.%m.%Y", "%d/%m/%Y", "%m/%d/%Y", "%d-%m-%Y")
 
 
-def check_vitals(table: Table, source: PedigreeFile, ids: Text, subject: Array, parents: Array) -> None:
-    """``subject`` is each line's animal, and ``parents`` its sire and dam."""
+def check_vitals(table: Table, source: PedigreeFile, ids: Text, subject: Array, parents: Array) -> Array | None:
+    """``subject`` is each line's animal, and ``parents`` its sire and dam.
+
+    Returns each line's year of birth, if known.
+    """
     birth, sex = (_column(table, given, usual) for given, usual in ((source.birth, _BIRTH), (source.sex, _SEX)))
     line = np.full(len(ids) + 1, -1)
     line[subject] = np.arange(len(subject))
+    readings: list[Array] = []
     if birth is not None:
         readings = [np.append(dates, np.nan) for dates in _readings(table, birth)]
         # If day and month cannot be told apart, only what is wrong either way is reported.
@@ -64,6 +68,7 @@ def check_vitals(table: Table, source: PedigreeFile, ids: Text, subject: Array, 
                     f"{table.path}: {counted(len(found), role)} of the wrong sex: {listing(named, len(found))}. "
                     "Check for swapped parents."
                 )
+    return np.floor(readings[0][:-1]) if readings and not (np.abs(readings[0]) > 3000).any() else None
 
 
 def _column(table: Table, given: str | None, usual: tuple[str, ...]) -> int | None:
@@ -72,15 +77,17 @@ def _column(table: Table, given: str | None, usual: tuple[str, ...]) -> int | No
     )
 
 
+def _in_years(dates: pd.Series) -> pd.Series:
+    return dates.dt.year + dates.dt.dayofyear / 367
+
+
 def _readings(table: Table, column: int) -> list[Array]:
-    """The birth dates as numbers, in each way that reads them all."""
+    """The birth dates in years, in each way that reads them all."""
     cells = table.text(column)
     values, codes = encode(blank(cells, among(cells, ("0", *MISSING))))
     series = pd.Series(values.to_pylist(), dtype=object)
     candidates = [pd.to_numeric(series, errors="coerce")]
-    candidates += [
-        (pd.to_datetime(series, format=form, errors="coerce") - pd.Timestamp(0)).dt.days for form in _FORMATS
-    ]
+    candidates += [_in_years(pd.to_datetime(series, format=form, errors="coerce")) for form in _FORMATS]
     readings = [np.append(found.to_numpy(float), np.nan)[codes] for found in candidates if found.notna().all()]
     if not readings:
         journal.warn(

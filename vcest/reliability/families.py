@@ -100,7 +100,7 @@ class Families:
         return self.sweep(own)
 
     def fit(self, own: Array, animals: Array, wanted: Array) -> tuple[Array, Array]:
-        """Change these animals' own information until they have the wanted precisions, or as near as it can stay positive.
+        """Change these animals' own information to give the wanted precisions, as far as it stays positive.
 
         Returns everyone's own information and precision.
         """

@@ -10,7 +10,7 @@ from vcest.engines.choice import engine_plans
 from vcest.io.results import Result, job
 from vcest.io.writing import aligned
 from vcest.model.build import build_model
-from vcest.model.contrasts import Contrast, contrasts
+from vcest.model.contrasts import Contrast
 from vcest.model.direct import refusing_singular
 from vcest.model.model import Model
 from vcest.model.sources import Sources
@@ -27,8 +27,12 @@ _MOST_EQUATIONS = 3_000_000  # for which an exact route is even considered
 _DOUBTFUL = 0.03  # a mean absolute error on the sample that draws a warning
 
 
-def related_groups(parameters: Parameters) -> list[int]:
-    return [n for n, group in enumerate(parameters.random.values()) if group.relationship.kind != "identity"]
+def require_related(parameters: Parameters) -> None:
+    if all(group.relationship.kind == "identity" for group in parameters.random.values()):
+        raise InputError(
+            f"{parameters.where('random')}: no group has a relationship, so there are no breeding values to "
+            "judge. Add one."
+        )
 
 
 def reliability_plans(model: Model) -> list[Plan[Engine | Approximation]]:
@@ -40,7 +44,7 @@ def reliability_plans(model: Model) -> list[Plan[Engine | Approximation]]:
     if method == "exact" or (method == "auto" and model.equations <= _MOST_EQUATIONS):
         plans += [Plan("exact", p.method, p.cost, f"{p.name}, {p.reason}") for p in engine_plans(model, "reliability")]
     if method != "exact":
-        approximation = Approximation(model, related_groups(model.parameters))
+        approximation = Approximation(model, model.related_groups)
         plans.append(
             Plan("approximate", approximation, approximation.cost(), "families and a block inverse", exact=False)
         )
@@ -50,12 +54,12 @@ def reliability_plans(model: Model) -> list[Plan[Engine | Approximation]]:
 @job
 def run_reliability(parameters: Parameters) -> Result:
     """For the groups with a relationship. Tables: reliabilities, and for the approximation reliability_check."""
-    if not (groups := related_groups(parameters)):
-        raise InputError(
-            f"{parameters.where('random')}: no group has a relationship, so none has reliabilities. Add one."
-        )
-    model = build_model(Sources(parameters))
-    roots, wanted = model.given_roots(), contrasts(parameters, [model.random[number] for number in groups])
+    require_related(parameters)
+    return reliability_result(build_model(Sources(parameters)))
+
+
+def reliability_result(model: Model) -> Result:
+    groups, roots, wanted = model.related_groups, model.given_roots(), model.contrasts
     plan = choose(
         reliability_plans(model), "reliability", "use reliability.method approximate with a core: genotypes.apy"
     )

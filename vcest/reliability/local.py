@@ -31,7 +31,7 @@ class Local:
 def term_classes(model: Model, number: int) -> tuple[list[Term], list[Term]]:
     """The group's terms on the animal, and those on its dam. Any other term is refused."""
     effect = model.random[number]
-    first = max(effect.terms, key=lambda term: np.count_nonzero(np.bincount(term.level + 1)))
+    first = effect.own_term
     own, others = ([term for term in effect.terms if (term.classes == first.classes) is same] for same in (True, False))
     for term in others:
         dams = _dams(effect, first) if isinstance(effect.related, Additive) else None

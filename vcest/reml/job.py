@@ -9,6 +9,7 @@ from vcest.io.results import Result, job
 from vcest.io.writing import aligned
 from vcest.model.blupf90.solutions import solution_files
 from vcest.model.build import build_model
+from vcest.model.cohorts import trends
 from vcest.model.direct import refusing_singular
 from vcest.model.model import Model
 from vcest.model.sources import Sources
@@ -29,13 +30,18 @@ def reml_plans(model: Model) -> list[Plan[Engine]]:
     return engine_plans(model, "reml")
 
 
+def is_shared(parameters: Parameters) -> bool:
+    """Whether MPI processes can divide the work, which they do by markers."""
+    return parameters.has_marker_form and parameters.reml.engine == "monte_carlo"
+
+
 @job
 def run_reml(parameters: Parameters, checkpoint: bool = False, resume: bool = False) -> Result:
     """Estimate the (co)variances. Tables: variances, derived, iterations and solutions.
 
     ``checkpoint`` saves the state in the results' folder after each iterate, and ``resume`` goes on from there.
     """
-    model = build_model(Sources(parameters))
+    model = build_model(Sources(parameters, shared=True))
     formulas = parse_formulas(model)
     plan = choose(reml_plans(model), "reml", "estimate from fewer traits or animals, or with a reduced rank")
     engine, saved = plan.method, RemlCheckpoint(plan.method, resume) if checkpoint or resume else None
@@ -62,6 +68,7 @@ def run_reml(parameters: Parameters, checkpoint: bool = False, resume: bool = Fa
         "estimated_parameters": count,
         "forecast": plan.forecast,
         **engine.facts(),
+        **trends(model, solutions),
     }
     report = [f"REML {'converged' if fit.converged else 'DID NOT CONVERGE'} in {iterations} ({engine.name})"]
     if not engine.sampled:

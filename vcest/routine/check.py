@@ -27,7 +27,7 @@ def run_check(parameters: Parameters) -> Result:
     model = build_model(sources)
     parse_formulas(model)
     jobs: dict[str, Callable[[Model], Sequence[Plan[Any]]]] = {"reml": reml_plans, "blup": blup_plans}
-    if any(group.relationship.kind != "identity" for group in parameters.random.values()):
+    if model.related_groups:
         jobs["reliability"] = reliability_plans
     plans = {name: make(model) for name, make in jobs.items()}
     chosen = {name: best(options) for name, options in plans.items()}

@@ -19,6 +19,7 @@ class Journal:
     warnings: list[str] = field(default_factory=list)
     seconds: dict[str, float] = field(default_factory=dict)
     inputs: list[Path] = field(default_factory=list)
+    facts: dict[str, object] = field(default_factory=dict)  # for the summary
     silent: bool = False
     started: float = field(default_factory=time.perf_counter)
 

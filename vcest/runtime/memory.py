@@ -13,10 +13,12 @@ def set_limit(count: int | None) -> None:
 
 
 def limit() -> int:
-    """As set, or else the machine's memory, or the limit of the process's control group if that is less."""
+    """As set, or else the machine's memory, or what the process's control group or SLURM allows if that is less."""
     if _limit:
         return _limit
     limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")] if hasattr(os, "sysconf") else [1 << 62]
+    if (megabytes := os.environ.get("SLURM_MEM_PER_NODE", "")).isdigit() and int(megabytes):
+        limits.append(int(megabytes) << 20)
     return min(limits + [int(text) for text in control_group("memory.max", "memory.limit_in_bytes") if text.isdigit()])
 
 

@@ -4,13 +4,14 @@ Without ``join``, or with one process, everything here is trivial.
 """
 
 import os
-from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from typing import TYPE_CHECKING, Any, TypeVar
 
-import numpy as np
+from vcest.runtime.errors import InputError, RunError
 
-from vcest.runtime.arrays import Array
-from vcest.runtime.errors import InputError
+if TYPE_CHECKING:
+    from vcest.runtime.arrays import Array
 
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
@@ -18,6 +19,7 @@ Outcome = TypeVar("Outcome")
 _SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE")
 _RANKS = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "MV2_COMM_WORLD_RANK", "PMIX_RANK")
 _world: Any = None
+_failure: tuple[str, int] | None = None
 
 
 def _announced(names: Sequence[str], default: int) -> int:
@@ -49,6 +51,10 @@ def join() -> None:
     _world = MPI.COMM_WORLD
 
 
+def on_this_machine() -> int:
+    return _announced(["OMPI_COMM_WORLD_LOCAL_SIZE", "MPI_LOCALNRANKS", "MV2_COMM_WORLD_LOCAL_SIZE"], 1) or 1
+
+
 def count() -> int:
     return int(_world.size) if _world else 1
 
@@ -62,23 +68,53 @@ def is_first() -> bool:
     return rank() == 0
 
 
+@contextmanager
+def sharing(together: bool) -> Iterator[None]:
+    """Unless ``together``, this process acts inside as if it were the only one."""
+    global _world
+    world, _world = _world, _world if together else None
+    try:
+        yield
+    finally:
+        _world = world
+
+
 def share(total: int) -> slice:
     return slice(total * rank() // count(), total * (rank() + 1) // count()) if _world else slice(0, total)
 
 
-def summed(values: Array) -> Array:
-    """The sum over the processes. Each gets the same bits, so that all take the same branches."""
-    if not _world:
-        return values
-    values = np.ascontiguousarray(values)
-    total = np.empty_like(values)
-    _world.Reduce(values, total)
-    _world.Bcast(total)
-    return total
+def _exchange(value: Any, failure: tuple[str, int] | None = None) -> list[Any]:
+    """Every meeting of the processes begins here. So one that fails, and comes here to say so, meets the others."""
+    global _failure
+    values, failures = zip(*_world.allgather((value, failure)))
+    _failure = next(filter(None, failures), None)
+    if _failure:
+        raise RunError(_failure[0])
+    return list(values)
+
+
+def failed(message: str, code: int) -> tuple[str, int]:
+    """Tell the others of a failure, unless it came from them. Returns the one that all will report."""
+    if _world and not _failure:
+        with suppress(RunError):
+            _exchange(None, (message, code))
+    return _failure or (message, code)
 
 
 def gathered(value: Item) -> list[Item]:
-    return list(_world.allgather(value)) if _world else [value]
+    return _exchange(value) if _world else [value]
+
+
+def summed(values: "Array") -> "Array":
+    """The sum over the processes. Each gets the same bits, so that all take the same branches."""
+    if not _world:
+        return values
+    values = values.copy(order="C")
+    total = values.copy()
+    _exchange(None)
+    _world.Reduce(values, total)
+    _world.Bcast(total)
+    return total
 
 
 def shared_map(work: Callable[[Sequence[Item]], list[Outcome]], items: Sequence[Item]) -> list[Outcome]:

@@ -20,9 +20,8 @@ def largest_ratios(fitter: Fitter, factors: list[Array], count: int) -> Array:
     best = np.max(ranks.gathered(screened.max(0)), axis=0)
     if fitter.slack:
         journal.progress("bootstrap: fitting each replicate's peaks")
-        failed = 0
-        for position, number in np.argwhere(screened[1:] > best - fitter.slack):
-            found = fitter.fit(factors[position], int(number))
+        failed, peaks = 0, np.argwhere(screened[1:] > best - fitter.slack).tolist()
+        for (_, number), found in zip(peaks, parallel(lambda peak: fitter.fit(factors[peak[0]], peak[1]), peaks)):
             best[number], failed = max(best[number], found.log_likelihood), failed + (not found.converged)
         best = np.max(ranks.gathered(best), axis=0)
         if failed := sum(ranks.gathered(failed)):

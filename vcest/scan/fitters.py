@@ -22,7 +22,17 @@ from vcest.runtime import journal
 from vcest.runtime.arrays import Array
 from vcest.runtime.cost import Cost, arithmetic
 from vcest.runtime.planning import choose
-from vcest.scan.low_rank import BACKGROUND, QTL, RESIDUAL, Optimum, Problem, along_variance, on_grid
+from vcest.scan.low_rank import (
+    BACKGROUND,
+    QTL,
+    RESIDUAL,
+    TOLERANCE,
+    Optimum,
+    Problem,
+    along_variance,
+    on_grid,
+    weighted_squares,
+)
 
 
 @dataclass(frozen=True)
@@ -130,8 +140,11 @@ class Rotated(Fitter):
         found = null = self._null(y, replicate)
         x = null.variances
         if z is not None and z.size and self.model.random:
-            start = on_grid(z, d, y[:, None], len(y), x[[BACKGROUND]] / x[RESIDUAL])[1][:, 0]
-            found = Problem(y, z, d).maximise(start if start[QTL] else x, self.limit)
+            ratios = x[[BACKGROUND]] / x[RESIDUAL]
+            start = on_grid(z, d, y[:, None], len(y), ratios, weighted_squares(d, y[:, None], ratios))[1][:, 0]
+            found = Problem(y, z, d).maximise(
+                start if start[QTL] else x, self.limit, TOLERANCE if replicate is None else 1e-6
+            )
             x = found.variances
         elif z is not None and z.size:
             # Z's own axes make the problem diagonal, with one more row for all that Z does not reach.
@@ -157,15 +170,21 @@ class Rotated(Fitter):
         y = np.sqrt(g * d + e)[:, None] * rng.normal(size=(count, len(d))).T
         self.replicates = np.asfortranarray(y if self.model.random else y - basis @ (basis.T @ y))
         nulls = np.array([self._null(self.replicates[:, number].copy(), number).variances for number in range(count)])
-        # The grid of background shares spans the replicates' own, and lower ones, since a QTL takes from the background.
+        # The grid of background shares spans the replicates' own, and lower: a QTL takes from the background.
         shares = nulls[:, BACKGROUND] * d.mean() / (nulls[:, BACKGROUND] * d.mean() + nulls[:, RESIDUAL])
         spread = max(shares.std(), 0.01)
         low, high = max(shares.min() - 2 * spread, 0), min(shares.max() + spread, 1 - 1e-6)
         shares = np.linspace(low, high, int(np.clip((high - low) / (0.7 * spread), 4, 24)) + 1)
         self._ratios = shares / (1 - shares) / d.mean() if d.any() else np.zeros(1)
+        # Screening is rough anyway, so it runs in single precision, on a scale that is safe there.
+        self._unit = np.sqrt(np.mean(self.replicates**2))
+        self._single = (self.replicates / self._unit).astype(np.float32)
+        self._totals = weighted_squares(d, self.replicates / self._unit, self._ratios)
 
     def screen(self, z: Array) -> Array:
-        return on_grid(z, self._rotation[1], self.replicates, self.model.freedom, self._ratios)[0] + self._rotation[2]
+        rows, z = self.model.freedom, z / (np.abs(z).max(initial=0) or 1)
+        found = on_grid(z, self._rotation[1], self._single, rows, self._ratios, self._totals)[0]
+        return found + self._rotation[2] - rows * np.log(self._unit)
 
 
 class General(Fitter):

@@ -30,6 +30,11 @@ _COLUMNS = ["name", "chromosome", "position", "rank", "variance", "residual", "l
 _LEVELS = (0.1, 0.05, 0.01)
 
 
+def is_shared(parameters: schema.Parameters) -> bool:
+    """MPI processes divide the positions."""
+    return True
+
+
 @job
 def run_scan(parameters: schema.Parameters) -> Result:
     """Each trait by itself. Tables: scan, and with a bootstrap scan_thresholds."""

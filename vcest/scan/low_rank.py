@@ -7,12 +7,12 @@ out. An active set holds q and g at exactly zero where that is the optimum.
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 
 from vcest.runtime.arrays import Array
 
 QTL, BACKGROUND, RESIDUAL = range(3)
-_TOLERANCE = 1e-10  # on the gain that a step promises
+TOLERANCE = 1e-10  # on the gain that a step promises
 
 
 @dataclass(frozen=True)
@@ -39,11 +39,12 @@ class Problem:
         determinant, diagonal, trace = self.empty * np.log(e) - np.log(weight).sum(), weight, 0.0
         f = np.zeros((3, len(d)))
         if k:
-            weighed = z * weight[:, None]
-            inner = z.T @ weighed
+            weighed = z * np.sqrt(weight)[:, None]
+            inner = weighed.T @ weighed
             factor = lapack.dpotrf(np.eye(k) + q * inner, lower=True)[0]
             half = lapack.dtrtri(factor, lower=True)[0]
-            through, explained = weighed @ half.T, half @ inner @ half.T
+            through, explained = blas.dtrmm(1.0, half, weighed.T, lower=True, overwrite_b=True).T, half @ inner @ half.T
+            through *= np.sqrt(weight)[:, None]
             determinant += 2 * np.log(factor.diagonal()).sum()
             diagonal, trace = weight - q * np.einsum("ij,ij->i", through, through), explained.trace()
             f[RESIDUAL] = weight * self.y - q * (through @ (self.y @ through))
@@ -57,13 +58,13 @@ class Problem:
             information -= q * (f @ through) @ (f @ through).T
         else:
             expected = np.vdot(d * weight, d * weight)
-        # With few columns the average is a poor guide to the observed information, which is cheap for this one variance.
+        # With few columns the average is a poor guide to the observed information, which is cheap for one variance.
         own = QTL if k else BACKGROUND
         information[own, own] = max(2 * information[own, own] - expected, 0.5 * information[own, own])
         score = f @ f[RESIDUAL] - (trace, diagonal @ d, diagonal.sum() + self.empty / e)
         return -(determinant + self.y @ f[RESIDUAL]) / 2, score / 2, information / 2
 
-    def maximise(self, start: Array, limit: int = 200) -> Optimum:
+    def maximise(self, start: Array, limit: int = 200, tolerance: float = TOLERANCE) -> Optimum:
         lowest = np.array([0, 0, 1e-8 * (self.y @ self.y) / (len(self.y) + self.empty)])
         present = np.array([self.z.shape[1] > 0, self.d.any(), True])
         x = np.maximum(start * present, lowest)
@@ -71,7 +72,7 @@ class Problem:
         for iteration in range(limit):
             step = _bounded_step(score, information, np.maximum(lowest, [0, 0, 0.1 * x[RESIDUAL]]) - x, present)
             promised = float(score @ step)
-            if promised < _TOLERANCE:
+            if promised < tolerance:
                 return Optimum(x, value, iteration, True)
             for length in 0.4 ** np.arange(25):
                 trial = np.maximum(x + length * step, lowest)
@@ -101,18 +102,23 @@ def _bounded_step(score: Array, information: Array, least: Array, present: Array
     return result
 
 
-def on_grid(z: Array, d: Array, y: Array, rows: int, ratios: Array) -> tuple[Array, Array]:
+def weighted_squares(d: Array, y: Array, ratios: Array) -> Array:
+    return (1 / (np.outer(ratios, d) + 1)) @ (y * y)
+
+
+def on_grid(z: Array, d: Array, y: Array, rows: int, ratios: Array, totals: Array) -> tuple[Array, Array]:
     """Each column of y's best log-likelihood over these g / e and a grid of q / e, and the variances there.
 
-    The scale is profiled out, and for each ratio one small eigendecomposition serves all columns.
+    The scale is profiled out, and for each ratio one small eigendecomposition serves all columns. ``totals`` is
+    ``weighted_squares`` at these ratios.
     """
     best, variances = np.full(y.shape[1], -np.inf), np.zeros((3, y.shape[1]))
-    for ratio in ratios:
+    for ratio, total in zip(ratios, totals):
         weight = 1 / (ratio * d + 1)
         weighed = z * weight[:, None]
         values, vectors = np.linalg.eigh(z.T @ weighed)
-        totals, determinant = np.einsum("i,ij,ij->j", weight, y, y), -np.log(weight).sum()
-        found, q, e = along_variance(values, ((weighed @ vectors).T @ y) ** 2, totals, rows)
+        determinant = -np.log(weight).sum()
+        found, q, e = along_variance(values, ((weighed @ vectors).T.astype(y.dtype) @ y) ** 2, total, rows)
         better = found - determinant / 2 > best
         best[better], variances[:, better] = found[better] - determinant / 2, np.array([q, ratio * e, e])[:, better]
     return best, variances

@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 import yaml
 
-from vcest.io.results import staging
+from vcest.io.folder import staging
 from vcest.io.text import Text, join, text
 from vcest.io.writing import write_rows
 from vcest.runtime import journal

@@ -211,7 +211,10 @@ class _Export:
             effect = self.model.effects[next(iter(line.parts.values()))[0]]
             if effect.terms[0].classes and not isinstance(effect.relationship, Additive):
                 counts = np.bincount(line.codes(effect)[effect.terms[0].level], minlength=len(line.levels) + 1)[1:]
-                head = f" Effect group {len(parts) + 1} of column 1 with {len(counts)} levels , effect # {self.numbers[line.number]}\n"
+                head = (
+                    f" Effect group {len(parts) + 1} of column 1 with {len(counts)} levels , effect # "
+                    f"{self.numbers[line.number]}\n"
+                )
                 rows = _spaced([line.levels, counts, np.arange(1, len(counts) + 1)])
                 parts.append(f"{head} Value    #    consecutive number\n".encode() + rows)
         return b"".join(parts)

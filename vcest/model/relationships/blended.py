@@ -110,6 +110,11 @@ class Blended(Dense):
         g, a22, pairs = self.genomic.block(sample), self.a22.block(sample), np.tril_indices(len(sample), -1)
         if len(sample) < 20 or np.ptp(a22[pairs]) == 0:
             return
+        shown = np.concatenate([np.argsort(a22[pairs])[:: 1 + len(pairs[0]) // 500], np.argsort(a22[pairs])[-300::3]])
+        journal.current().facts["g_against_a22"] = {
+            "g": g[pairs][shown].round(3).tolist(),
+            "a22": a22[pairs][shown].round(3).tolist(),
+        }
         y, x = (m[pairs] - m[pairs].mean() for m in (g, a22))
         y *= (a22.diagonal().mean() - a22[pairs].mean()) / max(g.diagonal().mean() - g[pairs].mean(), 1e-300)
         slope, error = x @ y / (x @ x), y.std() / np.sqrt(x @ x)

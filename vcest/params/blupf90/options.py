@@ -10,10 +10,10 @@ from vcest.runtime.errors import suggestion
 _SPEED = """alpha_size max_string_readline max_field_readline use_yams blksize fact_once conv_crit solv_method r_factor
     method EM-REML num_threads num_threads_pcg maxsnp remove_all_missing thrStopCorAG thrWarnCorAG thrCorAG origID
     fastread nthreads tol prior_solutions cont_sol maxrounds msg plot outparent_progeny""".split()  # noqa: SIM905
-_OUTPUT = """residual store_accuracy acctype correct_accuracy_by_inbreeding_direct store_pev_pec include_effects minmaxrr
-    cumulative include_pev saveG saveGInverse saveA22 saveA22Inverse saveHinv saveAinv saveAscii saveGOrig saveA22Orig
-    saveHinvOrig saveAinvOrig saveCleanSNPs saveDiagGOrig map_file chrinfo out_se_covar_function samples_se_covar_function
-    plotpca""".split()  # noqa: SIM905
+_OUTPUT = """residual store_accuracy acctype correct_accuracy_by_inbreeding_direct store_pev_pec
+    include_effects minmaxrr cumulative include_pev saveG saveGInverse saveA22 saveA22Inverse saveHinv
+    saveAinv saveAscii saveGOrig saveA22Orig saveHinvOrig saveAinvOrig saveCleanSNPs saveDiagGOrig map_file
+    chrinfo out_se_covar_function samples_se_covar_function plotpca""".split()  # noqa: SIM905
 _NUMBERS = {
     "AlphaBeta": ("alpha", "blend"),
     "GammaDelta": ("gamma", "delta"),

@@ -1,0 +1,152 @@
+"""The examples, the manual, the simulator and the shape of the package."""
+
+import ast
+import json
+import re
+import shlex
+import shutil
+import subprocess
+import sys
+
+import jsonschema
+import numpy as np
+import pandas as pd
+import pytest
+import yaml
+from cases import ROOT
+from click.testing import CliRunner
+from processes import COMMAND, contents, vcest
+
+import vcest as package
+from vcest.cli.main import cli
+from vcest.params import schema
+from vcest.params.json_schema import json_schema
+
+EXAMPLES = sorted(path for path in (ROOT / "params_examples").iterdir() if path.is_file())
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+ROWS = [
+    "cli",
+    "routine",
+    "reml blup reliability prepare simulate",
+    "engines",
+    "model",
+    "pedigree genomic",
+    "params io",
+    "linalg",
+    "runtime",
+]
+
+
+@pytest.mark.parametrize("path", EXAMPLES, ids=lambda path: path.name)
+def test_each_example_runs(path, tmp_path):
+    fit = package.run_reml(package.load_parameters(path))
+    fit.write(tmp_path)
+    parameters = package.load_parameters(path, [f"variances={tmp_path}/variances.txt"])
+    result = package.run_evaluate(parameters)
+    assert fit.converged and result.converged
+    assert (
+        result.tables["reliabilities"].reliability.between(0, 1).all()
+        and np.isfinite(result.tables["solutions"].solution).all()
+    )
+
+
+def test_the_schema_is_current_and_accepts_the_examples():
+    assert (ROOT / "docs" / "params.schema.json").read_text() == json_schema()
+    validator = jsonschema.Draft202012Validator(json.loads(json_schema()))
+    for path in (path for path in EXAMPLES if path.suffix == ".yaml"):
+        validator.validate(yaml.safe_load(path.read_text()))
+    assert not validator.is_valid({"random": {"g": {"terms": ["a"], "relationshp": "pedigree"}}})
+
+
+def test_the_reference_names_every_key():
+    text = (ROOT / "docs" / "parameters.md").read_text()
+    sections = [
+        value for value in vars(schema).values() if isinstance(value, type) and issubclass(value, schema.Section)
+    ]
+    keys = {field.alias or name for section in sections for name, field in section.model_fields.items()}
+    internal = {"kind", "form", "covariance_by_level", "trait_columns"}
+    assert not {key for key in keys - internal if not re.search(rf"[`.{{ ]{key}[`:]", text)}
+
+
+def test_links_lead_somewhere():
+    for page in PAGES:
+        for target in re.findall(r"\]\(([^)#]+)", page.read_text()):
+            assert (page.parent / target).exists(), f"{page.name}: {target}"
+
+
+def test_the_manuals_commands_run(tmp_path):
+    """Every line of a sh block that begins with vcest, page by page. Blocks marked bash are scripts to adapt."""
+    for name in ("params_examples", "data_samples"):
+        shutil.copytree(ROOT / name, tmp_path / name, ignore=shutil.ignore_patterns("results"))
+    blocks = [block for page in PAGES for block in re.findall(r"```sh\n(.*?)```", page.read_text(), re.DOTALL)]
+    commands = [
+        shlex.split(line, comments=True) for block in blocks for line in block.splitlines() if line.startswith("vcest ")
+    ]
+    for command in commands:
+        vcest(*command[1:], cwd=tmp_path)
+    assert {command[1] for command in commands} >= set(cli.commands)
+
+
+def test_the_manuals_python_runs(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for name in ("params_examples", "data_samples"):
+        (tmp_path / name).symlink_to(ROOT / name)
+    (block,) = [block for page in PAGES for block in re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)]
+    exec(block)
+    assert (tmp_path / "results" / "variances.txt").exists()
+
+
+def test_packages_import_only_from_the_rows_below():
+    row = {name: number for number, names in enumerate(ROWS) for name in names.split()} | {"scan": 1.5}
+    for path in (ROOT / "vcest").glob("*/**/*.py"):
+        own = path.relative_to(ROOT / "vcest").parts[0]
+        modules = [node.module for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.ImportFrom)]
+        for other in {module.split(".")[1] for module in modules if module.startswith("vcest.")} - {own}:
+            assert row[other] > row[own], f"{path} imports {other}"
+
+
+def test_simulation_is_seeded_selected_and_true_to_its_parameters(tmp_path):
+    options = ["--animals", "6000", "--generations", "4", "--genotyped", "500", "--markers", "1000", "--missing", "0.1"]
+    vcest("simulate", "--out", tmp_path / "one", *options)
+    vcest("simulate", "--out", tmp_path / "two", *options, "--threads", "1")
+    assert contents(tmp_path / "one") == contents(tmp_path / "two")
+    parameters, truth = (
+        package.load_parameters(tmp_path / "one" / "params.yaml"),
+        pd.read_csv(tmp_path / "one" / "truth.txt", sep="\t"),
+    )
+    fit = package.run_reml(parameters)
+    variances, values = (
+        fit.tables["variances"],
+        fit.tables["solutions"].query("group == 'genetic' and trait == 'y1'").solution,
+    )
+    assert (np.abs(variances.estimate - [30, 22.5, 67.5, 70, 21, 157.5]) < 3 * variances.se).all()
+    assert truth.y1[4500:].mean() > truth.y1[:1500].mean() + 5 and np.corrcoef(values, truth.y1)[0, 1] > 0.7
+    assert not fit.summary["warnings"]
+    vcest("simulate", "--out", tmp_path / "text", *options, "--genotype-format", "blupf90")
+    binary, text = (
+        package.run_make_g(package.load_parameters(tmp_path / name / "params.yaml")) for name in ("one", "text")
+    )
+    assert np.array_equal(binary.matrices["G"].values, text.matrices["G"].values)
+
+
+def test_every_command_has_help():
+    for name in cli.commands:
+        assert "Usage" in CliRunner().invoke(cli, [name, "--help"]).output
+
+
+@pytest.mark.skipif(not (ROOT.parent / "shared" / "accept").exists(), reason="the acceptance cases are absent")
+def test_real_data_give_other_programs_results():
+    cases = [
+        "holstein/repeatability_standard",
+        "pig/t3_pev",
+        "pine/single_step_blup_markers",
+        "wheat/four_traits",
+        "listeria",
+        "mrode_ssgblup",
+    ]
+    done = subprocess.run(
+        [sys.executable, ROOT.parent / "shared" / "accept", *cases, "--vcest", shlex.join(COMMAND)],
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode == 0, done.stdout

@@ -1,0 +1,53 @@
+"""The simulate command's many options."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from vcest.cli.options import PATH, Decorator, process_options
+from vcest.cli.running import process
+from vcest.runtime import ranks
+
+
+def _count(name: str, default: int, least: int, text: str) -> Decorator:
+    return click.option(name, type=click.IntRange(least), default=default, show_default=True, metavar="N", help=text)
+
+
+def _share(name: str, default: float, text: str, least: float = 0.0) -> Decorator:
+    return click.option(
+        name, type=click.FloatRange(least, 0.99), default=default, show_default=True, metavar="X", help=text
+    )
+
+
+@click.command()
+@click.option("--out", type=PATH, required=True, metavar="DIR", help="Folder for the files.")
+@_count("--animals", 2000, 20, "In the pedigree.")
+@_count("--generations", 10, 1, "Of equal size, the founders included.")
+@_count("--traits", 2, 1, "Named y1, y2 and so on.")
+@_count("--genotyped", 0, 0, "Drawn from the latest generations.")
+@_count("--markers", 2048, 1, "Evenly spaced on the chromosomes.")
+@_count("--chromosomes", 10, 1, "Each is one Morgan long.")
+@_count("--group-size", 40, 1, "Records in a contemporary group, on average.")
+@_count("--repeats", 1, 1, "Records on each animal. More than one adds permanent effects and a genetic slope on age.")
+@_count("--parent-groups", 0, 0, "Unknown-parent groups among the founders.")
+@_share("--heritability", 0.3, "Among the founders.", 0.01)
+@_share("--correlation", 0.5, "Genetic, between neighbouring traits.", -0.99)
+@_share("--maternal", 0.0, "Share of the variance that is maternal genetic.")
+@_share("--sires", 0.04, "Share of the males that is selected.", 1e-6)
+@_share("--moved", 0.1, "Share of the animals that leave their dam's herd.")
+@_share("--missing", 0.0, "Share of the trait values.")
+@_share("--missing-calls", 0.0, "Share of the genotype calls.")
+@click.option("--genotype-format", type=click.Choice(["plink", "blupf90"]), default="plink", show_default=True)
+@_count("--seed", 1, 0, "The same seed gives the same files.")
+@process_options
+def simulate(out: Path, threads: int | None, quiet: bool, **options: Any) -> None:
+    """Simulate a selected population, with a parameter file ready to run."""
+    with process(threads, quiet):
+        from vcest.simulate.job import run_simulate
+        from vcest.simulate.scheme import Scheme
+
+        files = run_simulate(Scheme(**options), out) if ranks.is_first() else []
+        ranks.gathered(None)
+    if files and not quiet:
+        click.echo(f"Wrote {', '.join(files)} to {out}")
