@@ -111,6 +111,7 @@ def test_lookup_is_list_index(ids, values):
         "i j value\na a 2\na b 1\nb a 1\nb b 3\n",
         "id b a\na 1 2\nb 3 1\n",
         ",a,b\na,2,1\nb,1,3\n",
+        "sep=;\r\n;a;b\r\na;2;1\r\nb;1;3\r\n",
         "a b\na 2 1\nb 1 3\n",
     ],
 )

@@ -7,9 +7,11 @@ from numpy.testing import assert_allclose
 from textbook import gene_flow, tabular_a
 
 from vcest import InputError, load_parameters, run_renumber
+from vcest.params.schema import PedigreeFile
 from vcest.pedigree.genotyped import A22
 from vcest.pedigree.inbreeding import inbreeding, mendelian_variances
 from vcest.pedigree.numerator import Numerator
+from vcest.pedigree.reading import read_pedigree
 
 
 def renumber(folder, lines, *overrides, **options):
@@ -123,3 +125,17 @@ def test_warnings(tmp_path, lines, message):
 
 def test_an_ambiguous_date_is_reported_only_if_wrong_either_way(tmp_path):
     assert not renumber(tmp_path, "id sire dam dob\na 0 0 01/02/2020\nb a 0 02/01/2020\n").summary["warnings"]
+
+
+@pytest.mark.parametrize(
+    ("parent", "warning"),
+    [
+        ("NULL", "NULL is used as a real parent"),
+        ("#N/A", "#N/A is used as a real parent"),
+        ("\N{FULLWIDTH DIGIT ONE}", "only in how its characters are encoded"),
+    ],
+)
+def test_a_doubtful_parent_draws_a_warning(tmp_path, caplog, parent, warning):
+    (tmp_path / "p.csv").write_text(f"animal,sire,dam\n1,0,0\n2,0,0\n3,{parent},2\n")
+    read_pedigree(PedigreeFile(file=tmp_path / "p.csv"))
+    assert warning in caplog.text

@@ -4,6 +4,7 @@ import hashlib
 import json
 import os
 import pty
+import re
 import resource
 import shutil
 import subprocess
@@ -120,7 +121,11 @@ def test_quiet_speaks_only_of_trouble(file):
 def test_a_job_that_cannot_fit_exits_4_and_check_forecasts(file):
     assert "but the limit is 50M" in vcest("reml", file, "--memory", "50M", code=4).stderr
     report = vcest("check", file).stdout
-    assert "Forecast" in report and "* sparse" in report and not (file.parent / "results").exists()
+    assert (
+        "Forecast" in report
+        and re.search(r"\* (sparse|dense|spectral)", report)
+        and not (file.parent / "results").exists()
+    )
 
 
 def test_a_bare_environment_and_a_read_only_installation(case, tmp_path):

@@ -30,6 +30,8 @@ class Grid:
         raw, separator = (as_utf8(raw, path), separator) if sheet is None else (sheet, "\t")
         if skip:
             raw = b"\n" * skip + b"".join(re.split(rb"\r\n|\n|\r", raw, maxsplit=skip)[skip:])
+        if named := re.match(rb'"?sep=([,;|\t])"?(?=[\r\n])', raw):  # Excel's hint
+            raw, separator = raw[named.end() :], named[1].decode()
         _refuse_long_lines(raw, path)
         self.path, self.separator = path, separator or _separator(raw, names)
         self._text = np.frombuffer(raw, np.uint8)

@@ -35,12 +35,12 @@ def read_matrix(path: Path) -> NamedMatrix:
         return _read_npy(path)
     grid = Grid(path)
     head = trimmed(grid.row(0))
-    square = len(head) > 3 or (len(grid) in (2, 3, 4) and head[1 - len(grid) :] == _row_ids(grid))
+    square = len(head) > 3 or (len(grid) in (2, 3, 4) and set(head[1 - len(grid) :]) == _row_ids(grid))
     return _read_square(grid, head) if square and not _is_triplet(head, grid) else _read_triplets(read_plain(grid))
 
 
-def _row_ids(grid: Grid) -> list[str]:
-    return list(grid.cells(slice(1, None), 0).to_pylist())
+def _row_ids(grid: Grid) -> set[str]:
+    return set(grid.cells(slice(1, None), 0).to_pylist())
 
 
 def _is_triplet(head: list[str], grid: Grid) -> bool:

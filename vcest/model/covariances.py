@@ -185,7 +185,7 @@ def _check(matrix: CovarianceMatrix) -> None:
 
 def require_residual_variance(matrix: CovarianceMatrix, seen: Array) -> None:
     """Refuse a residual matrix that is to be used as given, if it is singular for any of the patterns ``seen``."""
-    for rows in map(np.flatnonzero, seen):
+    for rows in map(np.flatnonzero, seen[seen.any(1)]):
         if correlation_spectrum(matrix.required()[np.ix_(rows, rows)])[1][0] <= _NULL:
             raise InputError(
                 f"{matrix.where}: the residual matrix must be positive definite, but has a zero variance or a "

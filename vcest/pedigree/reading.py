@@ -12,7 +12,7 @@ import pyarrow as pa
 from vcest.io.grid import Grid
 from vcest.io.hashing import Index
 from vcest.io.matrices import read_matrix
-from vcest.io.suspects import likely_cause, warn_of_mangled
+from vcest.io.suspects import likely_cause, warn_of_mangled, warn_of_placeholders
 from vcest.io.table import Table, below_header, find_header, header_names, trimmed, without_header
 from vcest.io.text import MISSING, among, blank, encode, lookup, some, text
 from vcest.params.schema import PedigreeFile
@@ -67,6 +67,8 @@ def read_pedigree(source: PedigreeFile, missing: Sequence[str] = ()) -> Pedigree
         raise _loop_error(table, ids, subject, loop(parent, generation))
     if not draft.is_group[listed:].all() and (cause := likely_cause(ids[listed:], ids[:listed])):
         journal.warn(f"{table.path}: some parents have no line of their own, and count as founders.{cause}")
+    if not source.metafounders:
+        warn_of_placeholders(ids[listed:].filter(~draft.is_group[listed:]), str(table.path))
     notes = _notes(table, source, animal, unknown)
     if (years := check_vitals(table, source, ids, subject, given)) is not None:
         notes["birth"] = animal, years

@@ -78,7 +78,7 @@ def _column(table: Table, given: str | None, usual: tuple[str, ...]) -> int | No
 
 
 def _in_years(dates: pd.Series) -> pd.Series:
-    return dates.dt.year + dates.dt.dayofyear / 367
+    return dates.dt.year + dates.dt.day_of_year / 367
 
 
 def _readings(table: Table, column: int) -> list[Array]:

@@ -105,6 +105,7 @@ def _columns(model: Model, number: int, wanted: list[Contrast], covariances: Arr
     variances = np.einsum("ca,ab,cb->c", weights, matrix, weights)
     prior = np.outer(model.random[number].related.diagonal(), variances)
     reliability = np.clip(1 - np.divide(pev, prior, out=np.ones(pev.shape), where=prior > 0), 0, 1)
+    reliability[reliability < 1e-12] = 0  # rounding
     residuals = np.mean([own.required().diagonal() for own in model.matrices[len(model.random) :]], axis=0)
     residual = np.array([dict(zip(model.traits, residuals)).get(contrast.trait, np.nan) for contrast in wanted])
     records = np.divide(

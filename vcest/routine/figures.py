@@ -16,6 +16,8 @@ def convergence(iterations: pd.DataFrame) -> bytes:
     with panels(1, 2, _WIDE, "svg", image := io.BytesIO()) as (left, right):
         left.semilogy(iterations["iteration"], np.maximum(iterations["distance"], 1e-12), marker="o")
         left.set(xlabel="iterate", ylabel="standard errors to go")
+        left.yaxis.set_major_formatter("{x:g}")  # the default writes mathematics, which is switched off
+        left.minorticks_off()
         values = iterations.iloc[:, 5:]
         variances = [name for name in values if name.split("|")[1:3] == name.split("|")[3:5] and values[name].max() > 0]
         for name in variances[:_MOST_LINES]:

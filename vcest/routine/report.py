@@ -47,7 +47,10 @@ def run_report(folder: str | Path) -> Result:
     page = template.render(
         name=Path(folder).resolve().name, runs=results.runs, warnings=results.warnings, sections=sections
     )
-    titles = ", ".join(section.title.lower() for section in sections) or "warnings"
+    titles = (
+        ", ".join(section.title if section.title[1] == " " else section.title.lower() for section in sections)
+        or "warnings"
+    )
     return Result("report", {}, {}, [f"Reported on {titles}"], files={"report.html": page.encode()})
 
 

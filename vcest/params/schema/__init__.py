@@ -1,0 +1,35 @@
+"""The keys of the parameter file, as frozen objects. Short forms are expanded as they are read."""
+
+from vcest.params.schema.inputs import Apy, Data, DerivedColumn, Genotypes, ParentGroups, PedigreeFile, TableFile
+from vcest.params.schema.methods import Base, Blup, Blupf90, Reliability, Reml, Scan, Validation
+from vcest.params.schema.parameters import MOST_TRAITS, Parameters, locate_key
+from vcest.params.schema.section import MisplacedError, Section
+from vcest.params.schema.terms import Covariance, RandomGroup, Relationship, Residual, Structure, Term
+
+__all__ = [
+    "MOST_TRAITS",
+    "Apy",
+    "Base",
+    "Blup",
+    "Blupf90",
+    "Covariance",
+    "Data",
+    "DerivedColumn",
+    "Genotypes",
+    "MisplacedError",
+    "Parameters",
+    "ParentGroups",
+    "PedigreeFile",
+    "RandomGroup",
+    "Relationship",
+    "Reliability",
+    "Reml",
+    "Residual",
+    "Scan",
+    "Section",
+    "Structure",
+    "TableFile",
+    "Term",
+    "Validation",
+    "locate_key",
+]

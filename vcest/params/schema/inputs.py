@@ -1,0 +1,144 @@
+"""The sections about the input files."""
+
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, Field, FiniteFloat, ValidationInfo, model_validator
+
+from vcest.params.schema.section import File, MisplacedError, Names, Positive, Section, Seed, Share, as_list, locate
+
+
+class TableFile(Section):
+    short_for = "file"
+    columns: Names = ()
+    header: bool | None = None
+    skip: Annotated[int, Field(ge=0)] = 0
+
+
+class DerivedColumn(Section):
+    join: Names = ()
+    dam_of: str | None = None
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        self.only_one("join", "dam_of")
+        return self
+
+
+class Data(TableFile):
+    file: File
+    missing: Names = ()
+    missing_traits: Names = ()
+    missing_levels: Names | None = None
+    derived: dict[str, DerivedColumn] = {}
+    decimal: Literal[".", ","] | None = None
+    weight: str | None = None
+
+
+class ParentGroups(Section):
+    short_for = "ids"
+    ids: Names = ()
+    prefix: str | None = None
+    unlisted: bool = False
+    by: Annotated[Names, Field(max_length=2)] = ()
+    cuts: tuple[FiniteFloat, ...] = ()
+
+
+class PedigreeFile(TableFile):
+    file: File | None = None
+    founders: bool = False
+    unknown: Names | None = None
+    animal: str | None = None
+    sire: str | None = None
+    dam: str | None = None
+    nurse: str | None = None
+    birth: str | None = None
+    sex: str | None = None
+    sire_model: bool = False
+    phantom_dams: bool = False
+    inbreeding: bool = True
+    inbreeding_file: File | None = None
+    inbreeding_code: str | None = None
+    parent_code: str | None = None
+    rounded: bool = False
+    depth: Annotated[int, Field(ge=0)] | None = None
+    groups: ParentGroups = Field(default_factory=ParentGroups)
+    metafounders: File | None = None
+
+    @model_validator(mode="after")
+    def _one_base(self) -> Self:
+        self.only_one("file", "founders")
+        given = self.inbreeding_file or self.inbreeding_code or self.parent_code or self.rounded
+        if self.metafounders and (self.groups != ParentGroups() or not self.inbreeding or given):
+            raise MisplacedError(
+                "metafounders take the place of groups, and need inbreeding. Remove the other key.", "metafounders"
+            )
+        return self
+
+
+def _number_or_file(value: Any, info: ValidationInfo) -> Any:
+    try:
+        number = float(value)
+    except (TypeError, ValueError):
+        return value if value == "observed" or not isinstance(value, str | Path) else locate(Path(value), info)
+    if not 0 < number < 1:
+        raise ValueError(f"a frequency lies between 0 and 1, and {value} does not.")
+    return number
+
+
+def _count_or_file(value: Any, info: ValidationInfo) -> Any:
+    if not str(value).lstrip("-").isdecimal():
+        return locate(Path(value), info) if isinstance(value, str | Path) and value != "auto" else value
+    if int(value) < 1:
+        raise ValueError("a core needs at least one animal.")
+    return int(value)
+
+
+class Apy(Section):
+    short_for = "core"
+    core: Annotated[Literal["auto"] | int | Path, BeforeValidator(_count_or_file)]
+    seed: Seed = 1
+    flag_column: Annotated[int, Field(ge=2)] | None = None
+
+
+Frequencies = Annotated[Literal["observed"] | float | Path, BeforeValidator(_number_or_file)]
+
+
+class Genotypes(Section):
+    short_for = "file"
+    file: File | None = None
+    matrix: File | None = None
+    min_maf: Annotated[float, Field(ge=0, le=0.5)] = 0.01
+    min_call_rate: Share = 0.9
+    max_conflicts: Share = 0.01
+    max_duplicate_difference: Share = 0.01
+    remove: Annotated[tuple[Literal["conflicts", "duplicates"], ...], BeforeValidator(as_list)] = ()
+    ids: File | None = None
+    missing: Names = ()
+    min_animal_call_rate: Share | None = None
+    frequencies: Frequencies = "observed"
+    scale_frequencies: Frequencies | None = None
+    scale: Literal["expected", "trace"] = "expected"
+    method: Literal["vanraden1", "vanraden2"] = "vanraden1"
+    weights: File | None = None
+    tune: Literal["means", "shift", "fst", "unit", "none"] = "means"
+    blend: Share = 0.05
+    tune_first: bool = True
+    alpha: Annotated[float, Field(ge=0, le=10)] | None = None
+    gamma: Share = 0.0
+    delta: Share = 0.0
+    tau: Positive = 1.0
+    omega: FiniteFloat = 1.0
+    a22_inbreeding: bool = False
+    blend_genomic: bool = False
+    apy: Apy | None = None
+
+    @property
+    def kept(self) -> float:
+        """G's own weight in the blend."""
+        return 1 - self.blend if self.alpha is None else self.alpha
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        self.only_one("file", "matrix")
+        return self

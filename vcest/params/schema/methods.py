@@ -1,0 +1,87 @@
+"""The sections about how each job is done and reported."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import BeforeValidator, Field, FiniteFloat, model_validator
+
+from vcest.params.schema.section import Count, File, Names, Positive, Section, Seed, as_list
+
+
+class Reml(Section):
+    engine: Literal["auto", "sparse", "canonical", "spectral", "dense", "monte_carlo"] = "auto"
+    samples: Annotated[int, Field(ge=2)] | None = None
+    seed: Seed = 1
+    scale: Literal["auto", "traits", "components"] = "auto"
+    solver: Literal["direct", "pcg"] = "direct"
+    derived: dict[str, str] = {}
+    update: Literal["augmented", "standard", "em"] = "augmented"
+    max_iterations: Count | None = None
+    tolerance: Positive | None = None
+    restarts: Annotated[int, Field(ge=0)] | None = None
+
+
+class Blup(Section):
+    solver: Literal["auto", "direct", "pcg"] = "auto"
+    engine: Literal["auto", "sparse", "canonical", "spectral", "dense"] = "auto"
+    single_step: Literal["auto", "regular", "extended", "iterative", "markers"] = "auto"
+    max_iterations: Count = 10_000
+    tolerance: Positive = 1e-4
+    relaxation: Annotated[float, Field(gt=0, lt=2)] | None = None
+    start: File | None = None
+    marker_effects: bool = False
+    window: Count = 20
+    reweight: Annotated[int, Field(ge=0, le=20)] = 0
+
+    @property
+    def wants_markers(self) -> bool:
+        return self.marker_effects or self.reweight > 0
+
+
+class Reliability(Section):
+    method: Literal["auto", "exact", "approximate"] = "auto"
+    first_step: Literal["auto", "exact", "linear"] = "auto"
+    pedigree_reliabilities: File | None = None
+    sample: Annotated[int, Field(ge=0)] = 40
+    draws: Count | None = None
+    seed: Seed = 1
+    at: dict[str, Annotated[tuple[FiniteFloat, ...], BeforeValidator(as_list)]] = {}
+    engine: Literal["auto", "sparse", "canonical", "dense"] = "auto"
+
+
+class Scan(Section):
+    positions: File | None = None
+    window: Count | None = None
+    step: Count | None = None
+    classes: Names = Field((), alias="class")
+    truncate: Annotated[float, Field(ge=0, lt=1)] = 0.0
+    bootstrap: Annotated[int, Field(ge=0)] = 0
+    seed: Seed = 1
+    plot: bool = True
+
+
+class Base(Section):
+    short_for = "file"
+    file: File | None = None
+    column: str | None = None
+    values: Names = ()
+    range: tuple[FiniteFloat, FiniteFloat] | None = None
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        self.only_one("file", "column")
+        self.only_one("file", "values", "range")
+        return self
+
+
+class Validation(Section):
+    column: str | None = None
+    cut: str | None = None
+    focal: File | None = None
+    genotyped: bool = False
+    seed: Seed = 1
+
+
+class Blupf90(Section):
+    layout: bool = False
+    coded: bool = False
+    standard_errors: bool = False

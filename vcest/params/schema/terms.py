@@ -1,0 +1,129 @@
+"""The sections about the model: terms, relationships and covariance matrices."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, Field, FiniteFloat, model_validator
+
+from vcest.params.schema.section import Count, File, Matrix, MisplacedError, Names, Section, as_list
+
+
+class Term(Section):
+    short_for = "class"
+    classes: Names = Field((), alias="class")
+    covariate: str | None = None
+    polynomial: Annotated[int, Field(ge=1, le=20)] | None = None
+    legendre: Annotated[int, Field(ge=0, le=20)] | None = None
+    range: tuple[FiniteFloat, FiniteFloat] | None = None
+    traits: Names = ()
+    name: str | None = None
+    numeric: bool = False
+    none: Names = ()
+    levels: Annotated[int, Field(ge=1, le=200_000_000)] | None = None
+    plus: Annotated[tuple["Term", ...], BeforeValidator(as_list)] = ()
+
+    @property
+    def parts(self) -> tuple["Term", ...]:
+        """The term, and those added to it, which share its levels and its equations."""
+        own = {key: getattr(self, key) for key in ("traits", "numeric", "none", "levels")}
+        return self, *(term.model_copy(update=own) for term in self.plus)
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if not self.classes and not self.covariate:
+            raise ValueError("a term needs a class, a covariate or both.")
+        if any(
+            term.plus or term.degrees or self.degrees or bool(term.classes) != bool(self.classes) for term in self.plus
+        ):
+            raise MisplacedError("added terms need a class if this one has one, and neither may have a basis.", "plus")
+        if self.polynomial and self.legendre is not None:
+            raise ValueError("give polynomial or legendre, not both.")
+        if self.degrees and not self.covariate:
+            raise ValueError("polynomial and legendre need a covariate. Add 'covariate: COLUMN'.")
+        if self.range and self.legendre is None:
+            raise MisplacedError("a range belongs to a legendre term. Remove it, or add 'legendre'.", "range")
+        if self.range and self.range[0] >= self.range[1]:
+            raise MisplacedError("write the range as [low, high], with low below high.", "range")
+        return self
+
+    @property
+    def degrees(self) -> tuple[int, ...]:
+        """Of the basis functions; empty for a term without a basis."""
+        if self.legendre is not None:
+            return tuple(range(self.legendre + 1))
+        return tuple(range(1, (self.polynomial or 0) + 1))
+
+    @property
+    def title(self) -> str:
+        return self.name or ":".join((*self.classes, *filter(None, [self.covariate])))
+
+    @property
+    def labels(self) -> tuple[str, ...]:
+        """The name of each coefficient in the results."""
+        return tuple(f"{self.title}[{degree}]" for degree in self.degrees) or (self.title,)
+
+
+Terms = Annotated[tuple[Term, ...], BeforeValidator(as_list)]
+
+
+class Relationship(Section):
+    short_for = "kind"
+    kind: Literal["identity", "pedigree", "genomic", "single_step", "dominance"] | None = None
+    matrix: File | None = None
+    inverse: File | None = None
+    factor: File | None = None
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        self.only_one("kind", "matrix", "inverse", "factor")
+        return self
+
+    @property
+    def uses_pedigree(self) -> bool:
+        return self.kind in ("pedigree", "single_step")
+
+    @property
+    def of_animals(self) -> bool:
+        return self.uses_pedigree or self.uses_genotypes
+
+    @property
+    def uses_genotypes(self) -> bool:
+        return self.kind in ("genomic", "single_step", "dominance")
+
+
+class Structure(Section):
+    short_for = "form"
+    form: Literal["full", "diagonal"] = "full"
+    rank: Count | None = None
+
+    @model_validator(mode="after")
+    def _one_kind(self) -> Self:
+        if self.rank and self.form == "diagonal":
+            raise ValueError("a matrix is diagonal or of reduced rank, not both. Remove one.")
+        return self
+
+
+class Covariance(Section):
+    covariance: Matrix | None = None
+    structure: Structure = Field(default_factory=Structure)
+    keep_zeros: bool = False
+    estimate: bool = True
+
+
+class RandomGroup(Covariance):
+    terms: Annotated[Terms, Field(min_length=1)]
+    relationship: Relationship = Field(default_factory=lambda: Relationship(kind="identity"))
+
+
+class Residual(Covariance):
+    short_for = "covariance"
+    by: str | None = None
+    covariance_by_level: dict[str, Matrix] | None = None
+
+    @classmethod
+    def expand(cls, given: Any) -> Any:
+        given = super().expand(given)
+        if isinstance(given, dict) and isinstance(given.get("covariance"), dict):
+            if not given.get("by"):
+                raise MisplacedError("a matrix for each level needs 'by: COLUMN' beside it.", "covariance")
+            return {**given, "covariance": None, "covariance_by_level": given["covariance"]}
+        return given
