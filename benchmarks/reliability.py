@@ -1,10 +1,11 @@
 """Approximate reliabilities at national scale."""
 
+import sys
 from collections.abc import Iterator
 
 import pandas as pd
 
-from benchmarks.harness import benchmark, dgemm_rate, profile, simulated, vcest, warm
+from benchmarks.harness import benchmark, dgemm_rate, profile, simulated, timed, vcest, warm
 from benchmarks.solvers import LARGE
 
 APPROXIMATE = ("reliability.method=approximate", "reliability.first_step=linear")
@@ -24,6 +25,22 @@ def national() -> Iterator[str]:
             f"{row.sample} {row.animals}: r {row.correlation:.3f}, slope {row.slope:.2f}, mean absolute "
             f"error {row.mean_absolute_error:.3f}"
         )
+
+
+_ALONE = """
+import numpy, vcest
+from vcest.model.build import build_model
+from vcest.model.sources import Sources
+from vcest.reliability.genomic import error_variances
+g = build_model(Sources(vcest.load_parameters("params.yaml", ["genotypes.apy.core=5000"]))).main.related.g
+error_variances(g, numpy.ones((g.size, 1)))
+"""
+
+
+@benchmark
+def block_inverse() -> Iterator[str]:
+    folder = simulated(animals=120_000, genotyped=100_000, markers=8192, traits=1)
+    yield f"a core of 5,000 in 100,000, with G (target 3 GB): {timed([sys.executable, '-c', _ALONE], folder)}"
 
 
 @benchmark

@@ -70,13 +70,7 @@ def table_1() -> Iterator[str]:
     """The size of Legarra and Ducrocq's example, whose G is tuned by Fst."""
     folder = simulated(animals=28_800, genotyped=1800, markers=30_000, traits=1)
     exact = vcest("blup", folder, "genotypes.tune=fst", "blup.solver=direct", out="direct")
-    for form, more in (
-        ("regular", ()),
-        ("extended", ()),
-        ("iterative", ()),
-        ("iterative", ("blup.relaxation=0.1",)),
-        ("markers", ()),
-    ):
+    for form, more in (("regular", ()), ("extended", ()), ("iterative", ()), ("markers", ())):
         settings = ("genotypes.tune=fst", "blup.solver=pcg", f"blup.single_step={form}", *more)
         warm("blup", *settings[:3], traits=1)
         run = vcest("blup", folder, *settings)

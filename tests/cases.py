@@ -187,6 +187,7 @@ def model_keys(name, case, seed=0):
         "complete": {
             "data": weighted,
             "traits": ["p", "q", "r"],
+            "fixed": ["herd", "sex", {"covariate": "age", "polynomial": 2}],
             "random": {"genetic": group(["animal"], "single_step", 3)},
         },
         "complete_groups": {

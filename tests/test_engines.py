@@ -17,7 +17,7 @@ ROUTES += [(name, route) for name in COMPLETE for route in ("canonical", "spectr
 
 
 def engines(model, task="reml"):
-    return [plan.method for plan in engine_plans(model, task)]
+    return [plan.method for plan in engine_plans(model, task) if plan.exact]
 
 
 @pytest.mark.parametrize(("name", "route"), ROUTES)

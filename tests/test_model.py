@@ -5,7 +5,7 @@ from cases import model_keys
 from numpy.testing import assert_allclose
 from textbook import Textbook, keyed
 
-from vcest import InputError, run_blup, run_reml
+from vcest import InputError, load_parameters, run_blup, run_reml
 from vcest.model import dependence
 
 
@@ -116,3 +116,13 @@ def test_a_negative_weight_is_refused_and_a_zero_left_out(case):
     case.save_records()
     with pytest.raises(InputError, match="line 3: the weight w is -1"):
         run_blup(case.parameters(keys))
+
+
+def test_joined_columns_report_merged_levels_and_missing_pieces(tmp_path, caplog):
+    (tmp_path / "r.csv").write_text("herd,pen,y\n1,11,1\n11,1,2\n2,1,3\n2,1,4\n2,NA,5\n")
+    (tmp_path / "p.yaml").write_text(
+        "data: {file: r.csv, derived: {place: {join: [herd, pen]}}}\ntraits: y\nfixed: place\nresidual: 1\n"
+    )
+    solutions = run_blup(load_parameters(tmp_path / "p.yaml")).tables["solutions"]
+    assert dict(zip(solutions.level, solutions.solution)) == pytest.approx({"111": 1.5, "21": 3.5})
+    assert "merges 1 combination with others" in caplog.text and "place is missing (line 6)" in caplog.text

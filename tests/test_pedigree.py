@@ -139,3 +139,9 @@ def test_a_doubtful_parent_draws_a_warning(tmp_path, caplog, parent, warning):
     (tmp_path / "p.csv").write_text(f"animal,sire,dam\n1,0,0\n2,0,0\n3,{parent},2\n")
     read_pedigree(PedigreeFile(file=tmp_path / "p.csv"))
     assert warning in caplog.text
+
+
+def test_a_parent_left_without_a_group_draws_a_warning(tmp_path, caplog):
+    (tmp_path / "p.csv").write_text("animal,sire,dam,born\n1,0,0,2000\n2,0,0,NA\n3,1,2,NA\n")
+    read_pedigree(PedigreeFile(file=tmp_path / "p.csv", groups={"by": "born", "cuts": [2002]}))
+    assert "line 3: 1 animal with an unknown parent and no value in column born" in caplog.text

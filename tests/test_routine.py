@@ -8,7 +8,7 @@ import subprocess
 import numpy as np
 import pandas as pd
 import pytest
-from cases import make_case, model_keys
+from cases import GENERAL, make_case, model_keys
 from numpy.testing import assert_allclose
 from processes import vcest
 from textbook import keyed, tabular_a
@@ -195,3 +195,29 @@ def test_the_report_renders_in_a_browser(page, tmp_path):
             timeout=120,
         ).stdout
         assert 'data-found="vcest,7,7,true"' in dom
+
+
+@pytest.mark.parametrize("name", GENERAL)
+def test_the_routine_takes_every_kind_of_model(case, name):
+    keys = model_keys(name, case) | {"base": {"column": "sex", "values": "F"}, "index": {"a": 2}}
+    parameters = case.parameters(keys)
+    result = run_evaluate(parameters)
+    animals = result.tables["animals"].set_index("id")
+    assert_allclose(animals.index_value, 2 * animals.iloc[:, 0])
+    assert_allclose(animals.index_reliability, animals.iloc[:, 1], atol=1e-9)
+    base = case.records.query("sex == 'F'").dropna(subset=keys["traits"], how="all").animal
+    assert animals.index_value[animals.index.isin(base)].mean() == pytest.approx(0, abs=1e-9)
+    result.write(parameters.results)
+    assert b"Top animals" in run_report(parameters.results).files["report.html"]
+
+
+def test_slips_in_the_cut_the_base_and_a_formula_are_named(case, caplog):
+    case.records["day"] = case.records.year.astype(str) + "-03-31"
+    case.save_records()
+    for cut in ("2004", "31/03/2004"):
+        with pytest.raises(InputError, match=f"'{cut}' does not suit column day"):
+            run_validate(case.parameters(KEYS, f"validate={{column: day, cut: {cut}}}"))
+    with pytest.raises(InputError, match=r"line 2: sex is '[FM]', so the record cannot be placed"):
+        run_validate(case.parameters(KEYS, "validate={column: sex, cut: 2004-01-01}"))
+    run_reml(case.parameters(KEYS, "base={column: year, values: [2004, 2040]}", "reml.derived={odd: 1/0}"))
+    assert "no record has 2040 in column year" in caplog.text and "The formula odd has no value" in caplog.text

@@ -21,7 +21,7 @@ FORMS = [(name, form) for name in SINGLE_STEP for form in ("regular", "extended"
 
 
 def solutions(case, keys, *overrides):
-    return run_blup(case.parameters(keys, *overrides)).tables["solutions"]
+    return run_blup(case.parameters(keys, *overrides), checkpoint=True).tables["solutions"]
 
 
 @pytest.mark.parametrize(("name", "form"), [*FORMS, ("genomic", "markers"), ("complete_genomic", "regular")])

@@ -130,5 +130,6 @@ def solved_result(sources: Sources, checkpoint: bool, resume: bool) -> tuple[Mod
         outcome += f", {counted(found.iterations, 'iteration')}{'' if found.converged else ', NOT CONVERGED'}"
     result = Result("blup", tables, summary, [f"Solved {counted(model.equations, 'equation')} ({outcome})"])
     result.files = solution_files(model, solved.solutions, model.given_roots())
-    result.spent = [model.parameters.results / _CHECKPOINT] * (checkpoint and (not found or found.converged))
+    if checkpoint and (not found or found.converged):
+        result.spent = [model.parameters.results / _CHECKPOINT]
     return model, solved.solutions, result

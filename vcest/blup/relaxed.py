@@ -86,4 +86,4 @@ def _richardson(
             break
         x, before = x + relaxation * step, size
         residual = residual - relaxation * multiply(step)
-    return Iterated(x, rounds, float(error), error <= tolerance)
+    return Iterated(x, rounds, float(error), bool(error <= tolerance))

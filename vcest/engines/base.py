@@ -74,6 +74,7 @@ class Engine(ABC):
     name: str
     iterative = False  # whether a solve costs so much that the augmented update should be one solve
     sampled = False  # whether its traces are sampled, and it has no likelihood
+    allowance = 0.1  # the error that a sample's solve may have, in standard errors; the optimiser sets it
 
     def __init__(self, model: Model) -> None:
         self.model = model

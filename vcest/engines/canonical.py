@@ -105,7 +105,8 @@ class CanonicalPoint(Point):
         return [self.forward.T * diagonal @ self.forward for diagonal in own.T]
 
     def solutions(self) -> list[Array]:
-        solutions = [np.hstack(parts) @ self.back.T for parts in zip(*(point.solutions() for point in self.points))]
+        turned = (np.stack(parts, -1) @ self.back.T for parts in zip(*(point.solutions() for point in self.points)))
+        solutions = [own.reshape(len(own), own.shape[1] * own.shape[2]) for own in turned]  # traits fastest
         solutions[-1][:, self.silent] = 0
         return solutions
 

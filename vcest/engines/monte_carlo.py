@@ -25,7 +25,7 @@ from vcest.runtime.cost import Cost, arithmetic
 _FIRST, _EXPECTED = 12, 80  # samples
 _GROUP = 6  # samples from one stream of random numbers, so that none depends on the size of a block
 _NUMBERS = 8_000_000  # in a block of columns
-_CLOSE, _LOOSE = 2e-3, 0.1  # the error of a solve for the data and for a sample, in standard errors
+_CLOSE = 2e-3  # the error of a solve for the data, in standard errors
 
 
 class _Signs(np.random.Generator):
@@ -130,7 +130,7 @@ class MonteCarloPoint(EquationsPoint):
             with journal.phase("simulating"):
                 y = np.concatenate([self._simulated(group) for group in groups], axis=2)
             start = np.hstack([engine.starts.get(group, np.zeros((self.equations.size, _GROUP))) for group in groups])
-            x = self._solve(self.equations.right_side(y), _LOOSE, start)
+            x = self._solve(self.equations.right_side(y), engine.allowance, start)
             engine.starts |= dict(zip(groups, np.hsplit(x, len(groups))))
             blocks.append(self._quadratics(x, self.equations.residuals.weigh(y - self.equations.fitted(x))))
         self.trace_samples = [np.concatenate(parts) for parts in zip(*blocks)]

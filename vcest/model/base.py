@@ -3,7 +3,7 @@
 import numpy as np
 
 from vcest.io.grid import Grid
-from vcest.io.text import among, lookup, some
+from vcest.io.text import among, lookup, some, text
 from vcest.model.design import Effect
 from vcest.model.sources import Sources
 from vcest.runtime import journal
@@ -30,6 +30,9 @@ def base_levels(sources: Sources, effect: Effect | None) -> Array:
         records, column = sources.records, str(base.column)
         if base.values:
             chosen = among(records.labels(column), base.values)
+            found = set(records.labels(column).filter(chosen).unique().to_pylist())
+            if found and (absent := text(value for value in base.values if value not in found)):
+                journal.warn(f"{where}: no record has {some(absent)} in column {column}.")
         else:
             assert base.range
             chosen = (records.numbers(column) >= base.range[0]) & (records.numbers(column) <= base.range[1])

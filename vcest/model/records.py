@@ -53,21 +53,27 @@ class Records:
         """Null where the level is missing."""
         if column not in self._kept:
             derived, is_id = self.data.derived.get(column), column.lower() in self._id_columns
+            codes = MISSING if self.data.missing_levels is None else self.data.missing_levels
             if derived and derived.dam_of:
                 cells = self._dams_of(self.table.labels(derived.dam_of))
             else:
-                cells = (
-                    join([self.table.labels(part) for part in derived.join], "")
-                    if derived
-                    else self.table.labels(column)
-                )
+                cells = self._joined(derived.join, codes) if derived else self.table.labels(column)
             if is_id:
                 warn_of_mangled(cells, f"{self.table.path}, column {column}")
-            codes = (
-                self._unknown if is_id else MISSING if self.data.missing_levels is None else self.data.missing_levels
-            )
+                codes = tuple(self._unknown)
             self._kept[column] = blank(cells, among(cells, codes))
         return self._kept[column]
+
+    def _joined(self, columns: Sequence[str], missing: Sequence[str]) -> Text:
+        """With no separator, as for an ID that is kept in pieces; null if a piece is missing."""
+        parts = [blank(cells, among(cells, missing)) for cells in map(self.table.labels, columns)]
+        joined = join(parts, "")
+        if lost := pc.count_distinct(join(parts, "\t")).as_py() - pc.count_distinct(joined).as_py():
+            journal.warn(
+                f"{self.table.path}: joining {' and '.join(columns)} merges {counted(lost, 'combination')} with "
+                "others, as 1 and 11 would with 11 and 1. To keep them apart, list the columns under 'class'."
+            )
+        return joined
 
     def _codes(self, column: str, term: Term) -> Text:
         """Whole numbers in one spelling, so that 01 and 1.0 are the level 1."""

@@ -11,7 +11,7 @@ from vcest.io.text import MISSING, Text, among, blank, encode_sorted, join, look
 from vcest.params.schema import PedigreeFile
 from vcest.runtime import journal
 from vcest.runtime.arrays import Array
-from vcest.runtime.errors import InputError
+from vcest.runtime.errors import InputError, counted
 
 PHANTOM = "dam_of_"
 
@@ -72,6 +72,11 @@ def assign_groups(draft: Draft, source: PedigreeFile, table: Table, subject: Arr
     draft.fallback = np.full(draft.parent.shape, -1, np.int32)
     draft.fallback[subject] = numbers[codes].reshape(2, -1).T
     draft.parent = np.where(draft.parent < 0, draft.fallback, draft.parent)
+    if len(rows := np.flatnonzero((draft.parent[subject] < 0).any(1) & ~draft.is_group[subject])):
+        journal.warn(
+            f"{table.where(rows[0])}: {counted(len(rows), 'animal')} with an unknown parent and no value in column "
+            f"{' or '.join(by)}, this one first. Such parents belong to no group, and count as zero."
+        )
 
 
 def add_phantom_dams(draft: Draft, animals: Array, sire_model: bool) -> None:

@@ -198,7 +198,8 @@ def _columns(table: Table, source: PedigreeFile) -> list[int]:
     if len(set(columns)) < 3:
         raise InputError(f"{table.path}: animal, sire and dam need a column each. Set pedigree.animal, .sire and .dam.")
     if len(found) < 3 and not table.names[0].isdecimal():
-        taken = ", ".join(f"'{table.names[column]}' as the {role}" for role, column in zip(USUAL_NAMES, columns))
+        roles = ("animal", "sire", "dam's sire" if source.sire_model else "dam")
+        taken = ", ".join(f"'{table.names[column]}' as the {role}" for role, column in zip(roles, columns))
         journal.note(f"{table.path}: taking {taken}; pedigree.animal, .sire and .dam choose other columns")
     return columns
 

@@ -61,7 +61,15 @@ class Approximation:
             if g := _genomic_part(effect.related):
                 total += genomic.cost(g, effect.width).released()
         width = int(np.clip(16_000_000 // self.model.equations, 2, 64))
-        return total + cheaper_form(self.model, width, 60 * self._columns // width)[1]
+        iterations = 60 * self._columns // width
+        solving = cheaper_form(self.model, width, iterations)[1]
+        for g, size in self._held_bytes():  # two products with the held blocks replace those with the markers
+            saved = sum(g.operator_cost(True, width * k, iterations).seconds for k in self._widths(g))
+            solving = replace(solving, seconds=max(solving.seconds - saved, 0)) + arithmetic(size * width * iterations)
+        return total + solving
+
+    def _widths(self, g: Apy) -> list[int]:
+        return [effect.width for effect in self.model.random if _genomic_part(effect.related) is g]
 
     @cached_property
     def equations(self) -> Equations:

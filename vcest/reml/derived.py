@@ -11,6 +11,7 @@ from vcest.model.design import Effect, Term, basis_values
 from vcest.model.model import Model
 from vcest.reml.estimates import Estimates
 from vcest.reml.formulas import Formula
+from vcest.runtime import journal
 from vcest.runtime.arrays import Array
 
 KEYS = ["group", "term1", "trait1", "term2", "trait2"]
@@ -29,6 +30,9 @@ def derived_table(model: Model, estimates: Estimates, formulas: dict[str, Formul
     rows = [*(row for trait in range(len(model.traits)) for row in _shares(model, trait)), *_correlations(model)]
     rows += [Derived(name, ("-",) * len(KEYS), formula) for name, formula in formulas.items()]
     columns = estimates.columns(lambda matrices: np.array([row.formula(matrices) for row in rows], complex))
+    for name, value in zip(formulas, columns["estimate"][len(rows) - len(formulas) :]):
+        if not np.isfinite(value):
+            journal.warn(f"The formula {name} has no value at the estimates, as from a division by zero. It is NA.")
     table = pd.DataFrame([(row.name, *row.keys) for row in rows], columns=["name", *KEYS])
     return table.assign(**columns, at=[row.at for row in rows])
 

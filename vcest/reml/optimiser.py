@@ -18,6 +18,8 @@ from vcest.runtime.errors import InputError
 
 CAUTION = 0.1
 """At first, a step leaves at least this share of each matrix."""
+PILOT = 0.2
+"""How close the first few Monte Carlo samples take the estimates, in standard errors. They have that much noise."""
 NEGLIGIBLE = 1e-4
 """A gain in log-likelihood that rounding may keep from showing."""
 
@@ -70,7 +72,9 @@ class Optimiser:
         self.settings = settings = engine.model.parameters.reml
         self.reduced = any(chart.reduced for chart in space)
         self.limit = settings.max_iterations or (10_000 if settings.update == "em" else 200)
-        self.tolerance = settings.tolerance or (0.01 if engine.sampled else 1e-5)
+        self.tolerance = settings.tolerance or (0.02 if engine.sampled else 1e-5)
+        if engine.sampled and not settings.samples and not state.settled:
+            self.tolerance = max(self.tolerance, PILOT)
         if settings.update == "em" and self.reduced:
             where = engine.model.parameters.where("reml.update")
             raise InputError(f"{where}: EM cannot turn a matrix of reduced rank. Use the augmented update.")
@@ -79,6 +83,7 @@ class Optimiser:
         """From ``point``, which is at the state's theta."""
         state, clock = self.state, time.perf_counter()
         while True:
+            self.engine.allowance = self._allowance()
             slope = Slope(self.space, point, self.settings.update, self.engine.iterative)
             # With a reduced rank the full step may lead to a maximum that only the quadratic model has.
             share = (state.length or 1.0) if self.reduced else 1.0
@@ -104,6 +109,14 @@ class Optimiser:
             del slope, moved, point
             point = trial or self.engine.evaluate(self.space.roots(state.theta))
             del trial
+
+    def _allowance(self) -> float:
+        """A solve that starts from the last iterate's solution lags behind by its error, and so does the score.
+
+        That error has to be small beside the step, or the iteration hunts around the optimum.
+        """
+        recent = self.state.history[self.state.settled :]
+        return float(np.clip(0.1 * recent[-1].distance, self.tolerance / 4, 0.5)) if recent else 0.1
 
     def _report(self, history: list[Iterate]) -> None:
         number, last = len(history) - 1, history[-1]

@@ -27,8 +27,11 @@ def maximise(engine: Engine, checkpoint: RemlCheckpoint | None = None) -> Fit:
         save = checkpoint.save if checkpoint else lambda state: None
         return optimiser.run(first.pop()[1] if first else engine.evaluate(space.roots(state.theta)), save)
 
+    def piloting() -> bool:
+        return not state.settled and not engine.model.parameters.reml.samples
+
     fit = climb()
-    while isinstance(engine, MonteCarloEngine) and fit.converged and _add_samples(engine, fit):
+    while isinstance(engine, MonteCarloEngine) and fit.converged and (_add_samples(engine, fit) or piloting()):
         state.history, state.settled, state.length = fit.history, len(fit.history), 0.0
         del fit
         fit = climb()

@@ -1,5 +1,6 @@
 """The validate command: the LR method of Legarra and Reverter (2018)."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -21,6 +22,7 @@ from vcest.runtime.arrays import Array
 from vcest.runtime.errors import InputError, counted
 
 STATISTICS = ("bias", "bias_in_sd", "dispersion", "accuracy_ratio", "predictive_ability")
+_DATE = r"^\d{4}-\d\d-\d\d"
 _FEWEST, _FEWEST_FAMILIES, _RESAMPLES = 5, 10, 1000
 
 
@@ -90,20 +92,22 @@ def _later(sources: Sources) -> Array:
     """Whether each record lies at or past the cut, which is a number or an ISO date."""
     records, settings = sources.records, sources.parameters.validation
     column, cut, rows = str(settings.column), str(settings.cut), sources.records.used()
+    cells = records.labels(column).take(rows).fill_null("")
+    dated = np.array(pc.match_substring_regex(cells, _DATE))
+    if dated.any() if is_number(cut) else not re.match(_DATE, cut):
+        raise InputError(
+            f"{sources.parameters.where('validate.cut')}: '{cut}' does not suit column {column}, which begins with "
+            f"'{cells[0]}'. Give a number for numbers, and a date like 2024-03-31 for dates."
+        )
     if is_number(cut):
         values = records.numbers(column)[rows]
         bad, later = np.isnan(values), values >= float(cut.replace(",", "."))
     else:
-        cells = records.labels(column).take(rows).fill_null("")
-        bad, later = (
-            ~np.array(pc.match_substring_regex(cells, r"^\d{4}-\d\d-\d\d")),
-            np.array(pc.greater_equal(cells, cut)),
-        )
+        bad, later = ~dated, np.array(pc.greater_equal(cells, cut))
     if bad.any():
         raise InputError(
-            f"{records.table.where(rows[bad.argmax()])}: {column} is no "
-            f"{'number' if is_number(cut) else 'date like 2024-03-31'} here, so the record "
-            "cannot be placed. Fill it in."
+            f"{records.table.where(rows[bad.argmax()])}: {column} is '{cells[int(bad.argmax())]}', so the record "
+            f"cannot be placed. Write {'a number' if is_number(cut) else 'a date like 2024-03-31'}."
         )
     return later
 
