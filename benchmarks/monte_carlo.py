@@ -25,7 +25,7 @@ def national() -> Iterator[str]:
 @benchmark
 def crossover() -> Iterator[str]:
     warm("reml", SAMPLED, "reml.samples=6", traits=1)
-    for genotyped in (1000, 3000, 6000):
+    for genotyped in (1000, 4000):
         folder = simulated(animals=10 * genotyped, genotyped=genotyped, markers=10_000, traits=1)
         exact, sampled = (vcest("reml", folder, engine, *UNKNOWN) for engine in ("reml.engine=sparse", SAMPLED))
         yield f"{10 * genotyped:,} animals, {genotyped:,} genotyped: sparse {exact}; monte_carlo {sampled}"
