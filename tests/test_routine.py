@@ -91,7 +91,7 @@ def test_validate_is_two_runs_and_the_lr_statistics(case):
     [
         ("validate={}", "say where to cut"),
         ("validate={column: year, cut: 1990}", "Move the cut"),
-        ("validate={column: sex, cut: 2020-01-01}", "line 2: sex is no date"),
+        ("validate={column: sex, cut: 2020-01-01}", "line 2: sex is 'F', so the record cannot be placed"),
     ],
 )
 def test_validate_refusals(case, setting, message):
@@ -217,7 +217,5 @@ def test_slips_in_the_cut_the_base_and_a_formula_are_named(case, caplog):
     for cut in ("2004", "31/03/2004"):
         with pytest.raises(InputError, match=f"'{cut}' does not suit column day"):
             run_validate(case.parameters(KEYS, f"validate={{column: day, cut: {cut}}}"))
-    with pytest.raises(InputError, match=r"line 2: sex is '[FM]', so the record cannot be placed"):
-        run_validate(case.parameters(KEYS, "validate={column: sex, cut: 2004-01-01}"))
     run_reml(case.parameters(KEYS, "base={column: year, values: [2004, 2040]}", "reml.derived={odd: 1/0}"))
     assert "no record has 2040 in column year" in caplog.text and "The formula odd has no value" in caplog.text
