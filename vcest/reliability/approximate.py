@@ -24,7 +24,7 @@ from vcest.reliability import genomic
 from vcest.reliability.families import Families, at_least, product
 from vcest.reliability.local import absorbed_groups, local_information, term_classes
 from vcest.reliability.smoothing import discounts, smoothed
-from vcest.reliability.solves import shared_errors
+from vcest.reliability.solves import block_width, shared_errors
 from vcest.runtime import journal, memory
 from vcest.runtime.arrays import Array
 from vcest.runtime.cost import Cost, arithmetic, streaming
@@ -60,7 +60,7 @@ class Approximation:
             total += streaming(6e4 * blocks * isinstance(effect.related, Additive)) + arithmetic(0, 16 * blocks)
             if g := _genomic_part(effect.related):
                 total += genomic.cost(g, effect.width).released()
-        width = int(np.clip(16_000_000 // self.model.equations, 2, 64))
+        width = block_width(self.model.equations)
         iterations = 60 * self._columns // width
         solving = cheaper_form(self.model, width, iterations)[1]
         for g, size in self._held_bytes():  # two products with the held blocks replace those with the markers

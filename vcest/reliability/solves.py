@@ -28,8 +28,8 @@ def _solver(equations: Equations) -> Callable[[Array, float, Array | None], Arra
     return solve
 
 
-def block_width(equations: Equations) -> int:
-    return int(np.clip(_NUMBERS // max(equations.size, 1), 2, 64))
+def block_width(equations: int) -> int:
+    return int(np.clip(_NUMBERS // max(equations, 1), 2, 64))
 
 
 def _right_side(equations: Equations, block: Block, loads: Array) -> Array:
@@ -86,7 +86,7 @@ def shared_errors(
     values, vectors = np.linalg.eigh(np.tensordot(trends[:size], images, ([0, 1], [0, 1])))
     whiten = vectors[:, values > 0.01] / np.sqrt(values[values > 0.01])
     trends, images = trends[:size] @ whiten, images @ whiten
-    for span in spans(draws, block_width(equations)):
+    for span in spans(draws, block_width(equations.size)):
         journal.progress(f"sampling the other effects' errors: {span.start} of {draws}")
         effects, y = simulate(model, roots, rng, span.stop - span.start)
         for n in groups:
@@ -104,7 +104,7 @@ def shared_errors(
 def exact_errors(equations: Equations, number: int, levels: Array, weights: Array, variances: Array) -> Array:
     """For each level, the error variance of its combination ``weights`` of components, whose own variance is given."""
     block, solve, errors = equations.random[number], _solver(equations), np.zeros(len(levels))
-    for span in spans(len(levels), block_width(equations)):
+    for span in spans(len(levels), block_width(equations.size)):
         journal.progress(f"solving exactly for a sample: {span.start} of {len(levels)}")
         units = np.zeros((len(block.effect.levels), block.effect.width, span.stop - span.start))
         units[levels[span], :, np.arange(units.shape[2])] = weights[span] / np.sqrt(variances[span, None])

@@ -66,6 +66,11 @@ def evaluate(engine: Engine, space: Space, theta: Array) -> Point | None:
     return point if engine.sampled or np.isfinite(point.log_likelihood) else None
 
 
+def is_pilot(engine: Engine, state: State) -> bool:
+    """Whether the climb is on the first few Monte Carlo samples, which another always follows."""
+    return engine.sampled and not engine.model.parameters.reml.samples and not state.settled
+
+
 class Optimiser:
     def __init__(self, engine: Engine, space: Space, state: State, quiet: bool = False) -> None:
         self.engine, self.space, self.state, self.quiet = engine, space, state, quiet
@@ -73,7 +78,7 @@ class Optimiser:
         self.reduced = any(chart.reduced for chart in space)
         self.limit = settings.max_iterations or (10_000 if settings.update == "em" else 200)
         self.tolerance = settings.tolerance or (0.02 if engine.sampled else 1e-5)
-        if engine.sampled and not settings.samples and not state.settled:
+        if is_pilot(engine, state):
             self.tolerance = max(self.tolerance, PILOT)
         if settings.update == "em" and self.reduced:
             where = engine.model.parameters.where("reml.update")

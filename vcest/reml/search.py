@@ -7,7 +7,7 @@ from vcest.engines.monte_carlo import MonteCarloEngine
 from vcest.linalg.cholesky import NotPositiveDefiniteError
 from vcest.reml.checkpoint import RemlCheckpoint
 from vcest.reml.estimates import entries, sampling_spread
-from vcest.reml.optimiser import CAUTION, NEGLIGIBLE, Fit, Optimiser, State, evaluate
+from vcest.reml.optimiser import CAUTION, NEGLIGIBLE, Fit, Optimiser, State, evaluate, is_pilot
 from vcest.reml.space import Space
 from vcest.runtime import journal
 from vcest.runtime.arrays import Array
@@ -27,11 +27,12 @@ def maximise(engine: Engine, checkpoint: RemlCheckpoint | None = None) -> Fit:
         save = checkpoint.save if checkpoint else lambda state: None
         return optimiser.run(first.pop()[1] if first else engine.evaluate(space.roots(state.theta)), save)
 
-    def piloting() -> bool:
-        return not state.settled and not engine.model.parameters.reml.samples
-
     fit = climb()
-    while isinstance(engine, MonteCarloEngine) and fit.converged and (_add_samples(engine, fit) or piloting()):
+    while (
+        isinstance(engine, MonteCarloEngine)
+        and fit.converged
+        and (_add_samples(engine, fit) or is_pilot(engine, state))
+    ):
         state.history, state.settled, state.length = fit.history, len(fit.history), 0.0
         del fit
         fit = climb()
