@@ -13,11 +13,11 @@ from scipy import sparse
 
 from benchmarks.harness import benchmark, dgemm_rate, profile, reference, seconds_of, simulated, timed, vcest, warm
 from vcest import load_parameters
+from vcest.inputs.build import build_model
+from vcest.inputs.sources import Sources
 from vcest.linalg.symbolic import analyse
-from vcest.model.build import build_model
-from vcest.model.direct import analyse_equations
-from vcest.model.equations import Equations
-from vcest.model.sources import Sources
+from vcest.mme.direct import analyse_equations
+from vcest.mme.equations import Equations
 
 # Nearly every animal changes herd, which ties all groups to all sires and makes the fill high.
 TANGLED = {"animals": 100_000, "moved": 0.99, "sires": 0.056}

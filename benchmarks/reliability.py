@@ -29,8 +29,8 @@ def national() -> Iterator[str]:
 
 _ALONE = """
 import numpy, vcest
-from vcest.model.build import build_model
-from vcest.model.sources import Sources
+from vcest.inputs.build import build_model
+from vcest.inputs.sources import Sources
 from vcest.reliability.genomic import error_variances
 g = build_model(Sources(vcest.load_parameters("params.yaml", ["genotypes.apy.core=5000"]))).main.related.g
 error_variances(g, numpy.ones((g.size, 1)))

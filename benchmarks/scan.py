@@ -7,8 +7,8 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.harness import benchmark, profile, seconds_of, simulated, vcest, warm
 from vcest import load_parameters
-from vcest.model.build import build_model
-from vcest.model.sources import Sources
+from vcest.inputs.build import build_model
+from vcest.inputs.sources import Sources
 from vcest.scan.fitters import Rotated
 from vcest.scan.positions import matrix_root
 

@@ -8,7 +8,7 @@ import pandas as pd
 from benchmarks.harness import Run, benchmark, profile, seconds_of, simulated, vcest, warm
 from vcest import load_parameters
 from vcest.genomic.products import Products
-from vcest.model.sources import Sources
+from vcest.inputs.sources import Sources
 
 MEDIUM = {"animals": 200_000, "genotyped": 20_000, "markers": 25_600, "chromosomes": 25, "missing_calls": 0.002}
 LARGE = {"animals": 1_000_000, "genotyped": 100_000, "markers": 51_200, "chromosomes": 25, "missing_calls": 0.002}

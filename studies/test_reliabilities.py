@@ -8,7 +8,7 @@ import pytest
 from cases import ROOT
 
 from vcest import load_parameters, run_reliability
-from vcest.model.sources import Sources
+from vcest.inputs.sources import Sources
 from vcest.reliability.audit import agreement
 
 SHARED = ROOT.parent / "shared" / "cases"

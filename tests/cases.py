@@ -9,8 +9,8 @@ import yaml
 from hypothesis import strategies as st
 
 from vcest import load_parameters
-from vcest.model.build import build_model
-from vcest.model.sources import Sources
+from vcest.inputs.build import build_model
+from vcest.inputs.sources import Sources
 
 ROOT = Path(__file__).parents[1]
 seeds = st.integers(0, 10**6)

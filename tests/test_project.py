@@ -26,10 +26,13 @@ EXAMPLES = sorted(path for path in (ROOT / "params_examples").iterdir() if path.
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 ROWS = [
     "cli",
-    "routine",
-    "reml blup reliability prepare simulate",
-    "engines",
+    "commands validation",
+    "scan",
+    "reml blup reliability",
+    "results engines",
+    "inputs mme",
     "model",
+    "relationships simulate report",
     "pedigree genomic",
     "params io",
     "linalg",
@@ -97,7 +100,7 @@ def test_the_manuals_python_runs(tmp_path, monkeypatch):
 
 
 def test_packages_import_only_from_the_rows_below():
-    row = {name: number for number, names in enumerate(ROWS) for name in names.split()} | {"scan": 1.5}
+    row = {name: number for number, names in enumerate(ROWS) for name in names.split()}
     for path in (ROOT / "vcest").glob("*/**/*.py"):
         own = path.relative_to(ROOT / "vcest").parts[0]
         modules = [node.module for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.ImportFrom)]

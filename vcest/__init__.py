@@ -10,18 +10,18 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from vcest.blup.job import run_blup as run_blup
     from vcest.blup.predict import run_predict as run_predict
+    from vcest.commands.check import run_check as run_check
+    from vcest.commands.evaluate import run_evaluate as run_evaluate
+    from vcest.commands.make_g import run_make_g as run_make_g
+    from vcest.commands.renumber import run_renumber as run_renumber
     from vcest.params.load import load_parameters as load_parameters
-    from vcest.prepare.make_g import run_make_g as run_make_g
-    from vcest.prepare.renumber import run_renumber as run_renumber
     from vcest.reliability.job import run_reliability as run_reliability
     from vcest.reml.job import run_reml as run_reml
-    from vcest.routine.check import run_check as run_check
-    from vcest.routine.compare import run_compare as run_compare
-    from vcest.routine.evaluate import run_evaluate as run_evaluate
-    from vcest.routine.report import run_report as run_report
-    from vcest.routine.validate import run_validate as run_validate
+    from vcest.report.job import run_report as run_report
     from vcest.runtime.errors import InputError as InputError
     from vcest.scan.job import run_scan as run_scan
+    from vcest.validation.compare import run_compare as run_compare
+    from vcest.validation.validate import run_validate as run_validate
 
 __version__ = "0.1.0"
 
@@ -29,17 +29,17 @@ _HOMES = {
     "InputError": "runtime.errors",
     "load_parameters": "params.load",
     "run_blup": "blup.job",
-    "run_check": "routine.check",
-    "run_compare": "routine.compare",
-    "run_evaluate": "routine.evaluate",
-    "run_make_g": "prepare.make_g",
+    "run_check": "commands.check",
+    "run_compare": "validation.compare",
+    "run_evaluate": "commands.evaluate",
+    "run_make_g": "commands.make_g",
     "run_predict": "blup.predict",
     "run_reliability": "reliability.job",
     "run_reml": "reml.job",
-    "run_renumber": "prepare.renumber",
-    "run_report": "routine.report",
+    "run_renumber": "commands.renumber",
+    "run_report": "report.job",
     "run_scan": "scan.job",
-    "run_validate": "routine.validate",
+    "run_validate": "validation.validate",
 }
 __all__ = list(_HOMES)
 

@@ -12,13 +12,13 @@ import numpy as np
 from vcest.blup.solver import Pcg
 from vcest.linalg.krylov import Iterated, Watch
 from vcest.linalg.unsymmetric import bicgstab
-from vcest.model.equations import Equations
-from vcest.model.iterative import iteration_cost
+from vcest.mme.equations import Equations
+from vcest.mme.iterative import iteration_cost
+from vcest.mme.preconditioner import Preconditioner
 from vcest.model.model import Model
-from vcest.model.preconditioner import Preconditioner
-from vcest.model.relationships.additive import SingleStep
-from vcest.model.relationships.base import Prior
-from vcest.model.relationships.forms import PedigreeForm
+from vcest.relationships.additive import SingleStep
+from vcest.relationships.base import Prior
+from vcest.relationships.forms import PedigreeForm
 from vcest.runtime import journal
 from vcest.runtime.arrays import Array
 from vcest.runtime.cost import Cost

@@ -8,17 +8,17 @@ from vcest.blup.relaxed import Relaxed
 from vcest.blup.solver import Direct, Pcg, Solved, Solver
 from vcest.blup.start import read_start
 from vcest.engines.choice import engine_plans
-from vcest.io.checkpoint import Checkpoint
-from vcest.io.results import Result, job
-from vcest.model.blupf90.solutions import solution_files
-from vcest.model.build import build_model
-from vcest.model.cohorts import trends
-from vcest.model.direct import refusing_singular
+from vcest.inputs.build import build_model
+from vcest.inputs.sources import Sources
+from vcest.io.run.checkpoint import Checkpoint
+from vcest.io.run.results import Result, job
+from vcest.mme.direct import refusing_singular
 from vcest.model.model import Model
-from vcest.model.relationships.additive import SingleStep
-from vcest.model.sources import Sources
-from vcest.model.tables import model_summary, solution_table
 from vcest.params.schema import Parameters
+from vcest.relationships.additive import SingleStep
+from vcest.results.blupf90.solutions import solution_files
+from vcest.results.tables import model_summary, solution_table
+from vcest.results.trends import trends
 from vcest.runtime import journal, ranks
 from vcest.runtime.arrays import Array
 from vcest.runtime.errors import InputError, counted

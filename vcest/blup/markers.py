@@ -6,14 +6,14 @@ import numpy as np
 import pandas as pd
 
 from vcest.genomic.markers import Markers
-from vcest.io.writing import frame, repeated
+from vcest.io.tables.writing import frame, repeated
 from vcest.model.design import Effect
 from vcest.model.model import Model
 from vcest.model.observations import Residuals
-from vcest.model.relationships.additive import SingleStep
-from vcest.model.relationships.apy import Apy
-from vcest.model.relationships.blended import Blended
-from vcest.model.relationships.genomic import Genomic
+from vcest.relationships.additive import SingleStep
+from vcest.relationships.apy import Apy
+from vcest.relationships.blended import Blended
+from vcest.relationships.genomic import Genomic
 from vcest.runtime.arrays import Array
 from vcest.runtime.errors import InputError
 

@@ -8,13 +8,13 @@ import pandas as pd
 from vcest.genomic.markers import Markers
 from vcest.genomic.packed import count_missing
 from vcest.genomic.products import Products
-from vcest.io.folder import summary_of
-from vcest.io.genotype_formats import read_genotypes
-from vcest.io.genotypes import Calls
-from vcest.io.results import Result, job
-from vcest.io.table import Table, read_table
-from vcest.io.text import encode, first_repeat, join, lookup, some
-from vcest.io.writing import frame
+from vcest.io.genotypes.calls import Calls
+from vcest.io.genotypes.formats import read_genotypes
+from vcest.io.run.folder import summary_of
+from vcest.io.run.results import Result, job
+from vcest.io.tables.table import Table, read_table
+from vcest.io.tables.text import encode, first_repeat, join, lookup, some
+from vcest.io.tables.writing import frame
 from vcest.params.schema import Genotypes, Parameters
 from vcest.runtime import journal
 from vcest.runtime.arrays import Array

@@ -11,12 +11,12 @@ import numpy as np
 from vcest.blup.extended import pedigree_priors
 from vcest.blup.solver import Pcg
 from vcest.linalg.krylov import Iterated, Operator, Watch, conjugate_gradients, solve_closely
-from vcest.model.direct import analyse_equations, factorise
-from vcest.model.equations import Equations
-from vcest.model.iterative import iteration_cost
-from vcest.model.preconditioner import Preconditioner
-from vcest.model.relationships.additive import Additive, SingleStep
-from vcest.model.relationships.base import Prior
+from vcest.mme.direct import analyse_equations, factorise
+from vcest.mme.equations import Equations
+from vcest.mme.iterative import iteration_cost
+from vcest.mme.preconditioner import Preconditioner
+from vcest.relationships.additive import Additive, SingleStep
+from vcest.relationships.base import Prior
 from vcest.runtime import journal
 from vcest.runtime.arrays import Array
 from vcest.runtime.cost import Cost

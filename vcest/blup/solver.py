@@ -5,12 +5,12 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 from vcest.engines.base import Engine
-from vcest.io.checkpoint import Checkpoint
+from vcest.io.run.checkpoint import Checkpoint
 from vcest.linalg.krylov import Iterated, Watch, reporting
-from vcest.model.equations import Equations
-from vcest.model.iterative import iteration_cost, solve_iteratively, starting_point
+from vcest.mme.equations import Equations
+from vcest.mme.iterative import iteration_cost, solve_iteratively, starting_point
 from vcest.model.model import Model
-from vcest.model.relationships.base import Prior
+from vcest.relationships.base import Prior
 from vcest.runtime.arrays import Array
 from vcest.runtime.cost import Cost
 

@@ -4,11 +4,11 @@ from pathlib import Path
 
 import numpy as np
 
-from vcest.io.table import read_table
-from vcest.io.text import among, lookup
+from vcest.io.tables.table import read_table
+from vcest.io.tables.text import among, lookup
 from vcest.model.model import Model
-from vcest.model.relationships.additive import Additive
 from vcest.pedigree.passes import pass_down
+from vcest.relationships.additive import Additive
 from vcest.runtime import journal
 from vcest.runtime.arrays import Array
 from vcest.runtime.errors import InputError

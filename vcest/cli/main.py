@@ -45,7 +45,7 @@ def main() -> None:
 @variances_option
 def check(**options: Any) -> None:
     """Validate the inputs, and forecast method, memory and time."""
-    run("routine.check:run_check", writes=None, **options)
+    run("commands.check:run_check", writes=None, **options)
 
 
 @cli.command()
@@ -56,7 +56,7 @@ def renumber(**options: Any) -> None:
 
     --format blupf90 also writes renf90.par and the files that it names.
     """
-    run("prepare.renumber:run_renumber", **options)
+    run("commands.renumber:run_renumber", **options)
 
 
 @cli.command("makeG")
@@ -64,7 +64,7 @@ def renumber(**options: Any) -> None:
 @matrix_options("G", "Gblend", "Ginv", "A22", "Hinv")
 def make_g(**options: Any) -> None:
     """Check the genotypes and build the genomic relationship matrix."""
-    run("prepare.make_g:run_make_g", **options)
+    run("commands.make_g:run_make_g", **options)
 
 
 @cli.command()
@@ -99,7 +99,7 @@ def reliability(**options: Any) -> None:
 @resume_option
 def evaluate(**options: Any) -> None:
     """Run blup and reliability, and write a row for each animal."""
-    run("routine.evaluate:run_evaluate", writes="solutions reliabilities animals", checkpoint=True, **options)
+    run("commands.evaluate:run_evaluate", writes="solutions reliabilities animals", checkpoint=True, **options)
 
 
 @cli.command()
@@ -123,14 +123,14 @@ def scan(**options: Any) -> None:
 @variances_option
 def validate(**options: Any) -> None:
     """Judge bias, dispersion and accuracy by the LR method."""
-    run("routine.validate:run_validate", writes="validation", **options)
+    run("validation.validate:run_validate", writes="validation", **options)
 
 
 @cli.command()
 @model_options
 def convert(**options: Any) -> None:
     """Turn a BLUPF90 parameter file into commented YAML."""
-    run("prepare.convert:run_convert", **options)
+    run("commands.convert:run_convert", **options)
 
 
 @cli.command()

@@ -20,7 +20,7 @@ from vcest.runtime.signals import Terminated, raise_on_termination
 from vcest.runtime.threads import limit_threads
 
 if TYPE_CHECKING:
-    from vcest.io.results import Result
+    from vcest.io.run.results import Result
 
 _EXIT_CODES = {"ok": 0, "not_converged": 3, "limit_passed": 5}
 
@@ -67,7 +67,7 @@ def process(threads: int | None, quiet: bool) -> Iterator[None]:
 
 def conclude(work: Callable[[], "Result"], folder: Path | None, quiet: bool, together: bool = False) -> None:
     """Hold the folder, do the work and write its result. Unless ``together``, other ranks only wait."""
-    from vcest.io.folder import claimed
+    from vcest.io.run.folder import claimed
 
     status = "ok"
     with ExitStack() as stack:
@@ -104,7 +104,7 @@ def run(
         if path:
             overrides = (*overrides, f"{key}={json.dumps(str(path.absolute()), ensure_ascii=False)}")
     with process(threads, quiet):
-        from vcest.io.folder import refuse_overwriting
+        from vcest.io.run.folder import refuse_overwriting
         from vcest.params.load import load_parameters
 
         set_limit(memory)

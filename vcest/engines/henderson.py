@@ -6,8 +6,8 @@ import numpy as np
 
 from vcest.engines.base import Point, group_working, inner_products, residual_working
 from vcest.linalg.krylov import Iterated, conjugate_gradients
-from vcest.model.equations import Block, Equations, within
-from vcest.model.preconditioner import Preconditioner
+from vcest.mme.equations import Block, Equations, within
+from vcest.mme.preconditioner import Preconditioner
 from vcest.runtime import journal
 from vcest.runtime.arrays import Array
 

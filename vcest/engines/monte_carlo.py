@@ -13,11 +13,11 @@ import numpy as np
 from vcest.engines.base import Engine, Point, Task, Workload
 from vcest.engines.henderson import EquationsPoint, solve_augmented
 from vcest.linalg.krylov import conjugate_gradients, converged
-from vcest.model.equations import Equations
-from vcest.model.iterative import cheaper_form
+from vcest.mme.equations import Equations
+from vcest.mme.iterative import cheaper_form
+from vcest.mme.preconditioner import Preconditioner, information_blocks
+from vcest.mme.sampling import simulate
 from vcest.model.model import Model
-from vcest.model.preconditioner import Preconditioner, information_blocks
-from vcest.model.sampling import simulate
 from vcest.runtime import journal
 from vcest.runtime.arrays import Array, spans
 from vcest.runtime.cost import Cost, arithmetic

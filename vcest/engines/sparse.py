@@ -11,12 +11,12 @@ from vcest.linalg.cholesky import Cholesky
 from vcest.linalg.entries import PanelMatrix
 from vcest.linalg.krylov import converged
 from vcest.linalg.symbolic import Analysis
-from vcest.model.direct import analyse_equations, factorise, selected_inverse
-from vcest.model.elements import Elements
-from vcest.model.equations import Block, Equations
-from vcest.model.iterative import solve_iteratively
+from vcest.mme.direct import analyse_equations, factorise, selected_inverse
+from vcest.mme.elements import Elements
+from vcest.mme.equations import Block, Equations
+from vcest.mme.iterative import solve_iteratively
+from vcest.mme.preconditioner import Preconditioner
 from vcest.model.model import Model
-from vcest.model.preconditioner import Preconditioner
 from vcest.runtime import journal, memory
 from vcest.runtime.arrays import CHUNK, Array
 from vcest.runtime.cost import Cost, arithmetic

@@ -9,11 +9,11 @@ import pandas as pd
 
 from vcest.genomic.packed import DOSAGE, sum_coded, unpack
 from vcest.genomic.quality import Screened
-from vcest.io.genotypes import Calls
-from vcest.io.grid import Grid
+from vcest.io.genotypes.calls import Calls
 from vcest.io.matrices import distinct_ids
-from vcest.io.table import read_plain
-from vcest.io.text import encode, lookup, some
+from vcest.io.tables.grid import Grid
+from vcest.io.tables.table import read_plain
+from vcest.io.tables.text import encode, lookup, some
 from vcest.params.schema import Genotypes
 from vcest.runtime.arrays import Array, spans
 from vcest.runtime.errors import InputError, counted

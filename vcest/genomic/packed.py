@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from vcest.io.genotypes import NO_CALL, NONE, ONE, TWO, Calls
+from vcest.io.genotypes.calls import NO_CALL, NONE, ONE, TWO, Calls
 from vcest.runtime import ranks
 from vcest.runtime.arrays import Array, spans
 from vcest.runtime.jit import at, kernel, popcount

@@ -10,7 +10,7 @@ from scipy import sparse
 from vcest.genomic.lanes import MARKERS, add_tile, dot_tile
 from vcest.genomic.markers import Markers
 from vcest.genomic.packed import CODES, DOSAGE, count_calls
-from vcest.io.genotypes import NO_CALL
+from vcest.io.genotypes.calls import NO_CALL
 from vcest.runtime.arrays import Array, spans
 from vcest.runtime.jit import at, kernel
 from vcest.runtime.threads import parallel, thread_count

@@ -7,8 +7,8 @@ import pandas as pd
 
 from vcest.genomic.packed import choose_animals, count_calls, count_missing
 from vcest.genomic.planes import bit_planes, compare, look_alikes
-from vcest.io.genotypes import Calls
-from vcest.io.text import Text, lookup, some
+from vcest.io.genotypes.calls import Calls
+from vcest.io.tables.text import Text, lookup, some
 from vcest.params.schema import Genotypes
 from vcest.runtime import journal
 from vcest.runtime.arrays import Array

@@ -7,10 +7,10 @@ import numpy as np
 import pyarrow as pa
 from scipy import sparse
 
-from vcest.io.grid import Grid
 from vcest.io.source import require
-from vcest.io.table import Table, read_plain, trimmed
-from vcest.io.text import Text, encode, first_repeat, lookup
+from vcest.io.tables.grid import Grid
+from vcest.io.tables.table import Table, read_plain, trimmed
+from vcest.io.tables.text import Text, encode, first_repeat, lookup
 from vcest.runtime.arrays import Array
 from vcest.runtime.errors import InputError
 

@@ -1,1 +1,1 @@
-"""From terms to a design, from relationships to operators, from both to the equations."""
+"""The mixed model y = Xb + Zu + e: its terms, residuals and covariance structures."""

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from vcest.io.table import read_table
+from vcest.io.tables.table import read_table
 from vcest.linalg.dense import correlation_spectrum
 from vcest.model.design import Effect
 from vcest.model.observations import Observations

@@ -9,9 +9,9 @@ from functools import cached_property
 
 import numpy as np
 
-from vcest.io.text import Text
-from vcest.model.relationships.base import Relationship
+from vcest.io.tables.text import Text
 from vcest.params import schema
+from vcest.relationships.base import Relationship
 from vcest.runtime.arrays import Array
 from vcest.runtime.jit import at, kernel
 

@@ -11,9 +11,9 @@ from vcest.model.covariances import CovarianceMatrix, covariance_matrices, requi
 from vcest.model.dependence import FixedPart, analyse_fixed
 from vcest.model.design import Effect
 from vcest.model.observations import Observations
-from vcest.model.relationships.base import Identity
 from vcest.params.schema import Parameters
 from vcest.pedigree.pedigree import Pedigree
+from vcest.relationships.base import Identity
 from vcest.runtime import journal
 from vcest.runtime.arrays import Array
 from vcest.runtime.errors import InputError

@@ -5,7 +5,7 @@
 
 import numpy as np
 
-from vcest.pedigree.numerator import Numerator
+from vcest.pedigree.a_matrix import AMatrix
 from vcest.runtime.arrays import Array
 from vcest.runtime.jit import at, kernel, variable
 
@@ -40,7 +40,7 @@ def invert_block(blocks: Array, i: int) -> None:
                     a[r * k + c] -= factor * a[p * k + c]
 
 
-def absorb_progeny(a: Numerator, inner: Array, blocks: Array) -> None:
+def absorb_progeny(a: AMatrix, inner: Array, blocks: Array) -> None:
     """From each animal's own information to the inverse of its pivot, in place. Groups only receive."""
     _absorb(a.parent, a.rough_variance, np.ascontiguousarray(inner), blocks, np.empty((2, *inner.shape)))
 
@@ -73,7 +73,7 @@ def _absorb(parent: Array, variance: Array, inner: Array, blocks: Array, work: A
                         blocks[parent[i, side], r, c] += share * total
 
 
-def solve_absorbed(a: Numerator, inner: Array, inverses: Array, x: Array) -> None:
+def solve_absorbed(a: AMatrix, inner: Array, inverses: Array, x: Array) -> None:
     """Solve in place with the incomplete factor. Levels after the animals have their own inverses."""
     if x.shape[1] == 1:
         _solve_single(a.parent, a.rough_variance, inner[0, 0] / 2, inverses.ravel(), x[:, 0])

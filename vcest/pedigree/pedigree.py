@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from vcest.io.text import Text, lookup
+from vcest.io.tables.text import Text, lookup
 from vcest.pedigree.inbreeding import inbreeding
 from vcest.pedigree.order import generations, with_ancestors
 from vcest.pedigree.passes import pass_down

@@ -6,8 +6,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from vcest.io.table import Table
-from vcest.io.text import MISSING, Text, among, blank, encode_sorted, join, lookup, some, text
+from vcest.io.tables.table import Table
+from vcest.io.tables.text import MISSING, Text, among, blank, encode_sorted, join, lookup, some, text
 from vcest.params.schema import PedigreeFile
 from vcest.runtime import journal
 from vcest.runtime.arrays import Array

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from vcest.io.grid import Grid
-from vcest.io.hashing import Index
 from vcest.io.matrices import read_matrix
-from vcest.io.suspects import likely_cause, warn_of_mangled, warn_of_placeholders
-from vcest.io.table import Table, below_header, find_header, header_names, trimmed, without_header
-from vcest.io.text import MISSING, among, blank, encode, lookup, some, text
+from vcest.io.tables.grid import Grid
+from vcest.io.tables.hashing import Index
+from vcest.io.tables.suspects import likely_cause, warn_of_mangled, warn_of_placeholders
+from vcest.io.tables.table import Table, below_header, find_header, header_names, trimmed, without_header
+from vcest.io.tables.text import MISSING, among, blank, encode, lookup, some, text
 from vcest.params.schema import PedigreeFile
 from vcest.pedigree.order import generations, loop
 from vcest.pedigree.pedigree import Pedigree

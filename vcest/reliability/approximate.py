@@ -11,15 +11,15 @@ import numpy as np
 
 from vcest.engines.base import Workload
 from vcest.engines.sparse import SparseEngine
-from vcest.io.table import read_table
-from vcest.io.text import among, lookup
-from vcest.model.equations import Equations
-from vcest.model.iterative import cheaper_form
+from vcest.io.tables.table import read_table
+from vcest.io.tables.text import among, lookup
+from vcest.mme.equations import Equations
+from vcest.mme.iterative import cheaper_form
 from vcest.model.model import Model
-from vcest.model.relationships.additive import Additive, SingleStep
-from vcest.model.relationships.apy import Apy
-from vcest.model.relationships.base import Relationship
 from vcest.pedigree.absorption import invert_blocks
+from vcest.relationships.additive import Additive, SingleStep
+from vcest.relationships.apy import Apy
+from vcest.relationships.base import Relationship
 from vcest.reliability import genomic
 from vcest.reliability.families import Families, at_least, product
 from vcest.reliability.local import absorbed_groups, local_information, term_classes

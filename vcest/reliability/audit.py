@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from vcest.model.relationships.additive import Additive, SingleStep
+from vcest.relationships.additive import Additive, SingleStep
 from vcest.reliability.approximate import Approximation
 from vcest.reliability.solves import exact_errors
 from vcest.runtime import journal

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from vcest.pedigree.a_matrix import AMatrix
 from vcest.pedigree.absorption import invert_blocks
-from vcest.pedigree.numerator import Numerator
 from vcest.pedigree.order import generations
 from vcest.runtime.arrays import CHUNK, Array, spans
 from vcest.runtime.jit import kernel
@@ -31,7 +31,7 @@ class _Wave:
 
 
 class Families:
-    def __init__(self, a: Numerator, rank: int, maternal: tuple[Array, Array] | None = None) -> None:
+    def __init__(self, a: AMatrix, rank: int, maternal: tuple[Array, Array] | None = None) -> None:
         self.variance, self.rank, self.maternal, n = a.rough_variance, rank, maternal, a.size
         parent = a.known.astype(np.int64)
         selfed = parent[:, 0] == parent[:, 1]

@@ -12,9 +12,9 @@ import numpy as np
 from scipy.linalg import blas, lapack
 
 from vcest.linalg.dense import pivoted_root
-from vcest.model.relationships.apy import Apy
-from vcest.model.relationships.base import Relationship
-from vcest.model.relationships.blended import Blended
+from vcest.relationships.apy import Apy
+from vcest.relationships.base import Relationship
+from vcest.relationships.blended import Blended
 from vcest.runtime import journal
 from vcest.runtime.arrays import Array, spans
 from vcest.runtime.cost import Cost, arithmetic

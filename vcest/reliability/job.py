@@ -7,17 +7,17 @@ import pandas as pd
 
 from vcest.engines.base import Engine
 from vcest.engines.choice import engine_plans
-from vcest.io.results import Result, job
-from vcest.io.writing import aligned
-from vcest.model.build import build_model
+from vcest.inputs.build import build_model
+from vcest.inputs.sources import Sources
+from vcest.io.run.results import Result, job
+from vcest.io.tables.writing import aligned
+from vcest.mme.direct import refusing_singular
 from vcest.model.contrasts import Contrast
-from vcest.model.direct import refusing_singular
 from vcest.model.model import Model
-from vcest.model.sources import Sources
-from vcest.model.tables import level_table, model_summary
 from vcest.params.schema import Parameters
 from vcest.reliability.approximate import Approximation
 from vcest.reliability.audit import audit
+from vcest.results.tables import level_table, model_summary
 from vcest.runtime import journal
 from vcest.runtime.arrays import Array
 from vcest.runtime.errors import InputError

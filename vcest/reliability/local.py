@@ -12,9 +12,9 @@ from scipy import sparse
 from vcest.model.design import Effect, Term
 from vcest.model.model import Model
 from vcest.model.observations import Residuals
-from vcest.model.relationships.additive import Additive
-from vcest.model.relationships.base import Identity
 from vcest.pedigree.absorption import invert_blocks
+from vcest.relationships.additive import Additive
+from vcest.relationships.base import Identity
 from vcest.runtime import journal
 from vcest.runtime.arrays import CHUNK, Array, spans
 from vcest.runtime.errors import InputError, counted

@@ -6,11 +6,11 @@ from collections.abc import Callable
 import numpy as np
 
 from vcest.linalg.krylov import conjugate_gradients, converged
-from vcest.model.equations import Block, Equations, within
-from vcest.model.preconditioner import Preconditioner
-from vcest.model.relationships.additive import Additive
-from vcest.model.sampling import simulate
+from vcest.mme.equations import Block, Equations, within
+from vcest.mme.preconditioner import Preconditioner
+from vcest.mme.sampling import simulate
 from vcest.pedigree.order import generations
+from vcest.relationships.additive import Additive
 from vcest.runtime import journal
 from vcest.runtime.arrays import Array, spans
 

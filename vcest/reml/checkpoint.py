@@ -6,7 +6,7 @@ from dataclasses import fields
 import numpy as np
 
 from vcest.engines.base import Engine
-from vcest.io.checkpoint import Checkpoint
+from vcest.io.run.checkpoint import Checkpoint
 from vcest.reml.optimiser import Iterate, State
 
 _EVERY_ITERATE = 200  # past this many, as EM may take, one a second

@@ -5,15 +5,12 @@ import pandas as pd
 
 from vcest.engines.base import Engine
 from vcest.engines.choice import engine_plans
-from vcest.io.results import Result, job
-from vcest.io.writing import aligned
-from vcest.model.blupf90.solutions import solution_files
-from vcest.model.build import build_model
-from vcest.model.cohorts import trends
-from vcest.model.direct import refusing_singular
+from vcest.inputs.build import build_model
+from vcest.inputs.sources import Sources
+from vcest.io.run.results import Result, job
+from vcest.io.tables.writing import aligned
+from vcest.mme.direct import refusing_singular
 from vcest.model.model import Model
-from vcest.model.sources import Sources
-from vcest.model.tables import model_summary, solution_table
 from vcest.params.schema import Parameters
 from vcest.reml.checkpoint import RemlCheckpoint
 from vcest.reml.derived import KEYS, derived_table
@@ -21,6 +18,9 @@ from vcest.reml.estimates import entries, estimates
 from vcest.reml.formulas import parse_formulas
 from vcest.reml.optimiser import Fit
 from vcest.reml.search import maximise
+from vcest.results.blupf90.solutions import solution_files
+from vcest.results.tables import model_summary, solution_table
+from vcest.results.trends import trends
 from vcest.runtime import journal
 from vcest.runtime.errors import counted
 from vcest.runtime.planning import Plan, choose

@@ -1,11 +1,24 @@
-"""The array type of the annotations. Shapes are given in docstrings."""
+"""The array types of the annotations, and helpers to index and cut arrays. Shapes are given in docstrings."""
 
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
+Floats = np.ndarray[Any, np.dtype[np.floating[Any]]]
+"""Values: observations, effects, covariances."""
+
+Indices = np.ndarray[Any, np.dtype[np.integer[Any]]]
+"""Positions in another array, such as the level of each record, and counts. -1 stands for none."""
+
+Mask = np.ndarray[Any, np.dtype[np.bool_]]
+"""Whether something holds, for each element."""
+
+Bytes = np.ndarray[Any, np.dtype[np.uint8]]
+"""Raw text, or genotype calls packed four to a byte."""
+
 Array = np.ndarray[Any, np.dtype[Any]]
+"""Any of these: only for code that does not care which."""
 
 CHUNK = 1 << 22
 """Numbers in one temporary array, where work is done piece by piece."""
@@ -17,7 +30,7 @@ def spans(count: int, step: int) -> Iterator[slice]:
     return (slice(start, min(start + step, count)) for start in range(0, count, step))
 
 
-def places(members: Array, size: int) -> Array:
+def places(members: Indices, size: int) -> Indices:
     """For each of ``range(size)``, its place in ``members``, or -1.
 
     One more -1 follows, so that looking up -1 (nothing) gives -1.

@@ -10,12 +10,12 @@ from scipy.linalg import eigh, qr
 from vcest.engines.base import log_likelihood
 from vcest.engines.choice import engine_plans
 from vcest.engines.gls import fixed_design
-from vcest.io.text import text
+from vcest.io.tables.text import text
+from vcest.mme.sampling import simulate
 from vcest.model.design import Effect, Term
 from vcest.model.model import Model
-from vcest.model.relationships.dense import Factored
-from vcest.model.sampling import simulate
 from vcest.params import schema
+from vcest.relationships.dense import Factored
 from vcest.reml.search import maximise
 from vcest.reml.start import phenotypic_matrix
 from vcest.runtime import journal

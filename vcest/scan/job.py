@@ -8,14 +8,14 @@ import pandas as pd
 from scipy.special import chdtrc
 from threadpoolctl import threadpool_limits
 
-from vcest.io import plots
-from vcest.io.results import Result, job
-from vcest.io.text import Text
-from vcest.io.writing import aligned
-from vcest.model.build import build_model
+from vcest.inputs.build import build_model
+from vcest.inputs.sources import Sources
+from vcest.io.run.results import Result, job
+from vcest.io.tables.text import Text
+from vcest.io.tables.writing import aligned
 from vcest.model.model import Model
-from vcest.model.sources import Sources
 from vcest.params import schema
+from vcest.report import plots
 from vcest.runtime import journal, ranks
 from vcest.runtime.arrays import Array
 from vcest.runtime.cost import Cost

@@ -11,10 +11,10 @@ from scipy.sparse.linalg import eigsh
 from vcest.genomic.markers import Markers
 from vcest.io.matrices import distinct_ids, read_factor, read_matrix
 from vcest.io.source import require
-from vcest.io.table import read_table
-from vcest.io.text import Text, encode, lookup, some
+from vcest.io.tables.table import read_table
+from vcest.io.tables.text import Text, encode, lookup, some
 from vcest.linalg.dense import pivoted_root
-from vcest.model.relationships.dense import non_negative
+from vcest.relationships.dense import non_negative
 from vcest.runtime.arrays import Array
 from vcest.runtime.errors import InputError, counted, suggestion
 

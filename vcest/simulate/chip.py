@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from vcest.genomic.packed import CODES
-from vcest.io.genotypes import BED_MAGIC, NO_CALL, NONE, ONE, TWO, pack_animals
+from vcest.io.genotypes.calls import BED_MAGIC, NO_CALL, NONE, ONE, TWO, pack_animals
 from vcest.pedigree.order import with_ancestors
 from vcest.runtime import journal
 from vcest.runtime.arrays import Array, places, spans

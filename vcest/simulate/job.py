@@ -8,9 +8,9 @@ import numpy as np
 import pyarrow as pa
 import yaml
 
-from vcest.io.folder import staging
-from vcest.io.text import Text, join, text
-from vcest.io.writing import write_rows
+from vcest.io.run.folder import staging
+from vcest.io.tables.text import Text, join, text
+from vcest.io.tables.writing import write_rows
 from vcest.runtime import journal
 from vcest.runtime.arrays import Array
 from vcest.simulate.chip import write_genotypes

@@ -1,0 +1,274 @@
+"""BLUPF90's parameter files, against the same models in YAML or in dense algebra."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from cases import model_keys
+from damage import mutated
+from numpy.testing import assert_allclose
+from textbook import keyed, marker_design, tabular_a, tuned
+
+from vcest import InputError, load_parameters, run_blup, run_reml, run_renumber
+from vcest.commands.convert import run_convert
+from vcest.runtime.errors import RunError
+
+RENUM = """COMBINE 9 3 4
+DATAFILE
+ data.txt
+TRAITS
+ 6 7   # a and b
+FIELDS_PASSED TO OUTPUT
+
+WEIGHT(S)
+
+RESIDUAL_VARIANCE
+ 1 .2
+ .2 1d0
+EFFECT
+ 9 3 cross alpha
+EFFECT
+ 0 5 cov
+EFFECT
+ 1 1 cross alpha
+RANDOM
+ animal
+OPTIONAL
+ pe
+FILE
+ ped.txt
+PED_DEPTH
+ 0
+(CO)VARIANCES
+ 1 0
+ 0 2
+"""
+
+
+def application(effects, random, options=""):
+    head = (
+        f"DATAFILE\ncoded.txt\nNUMBER_OF_TRAITS\n1\nNUMBER_OF_EFFECTS\n{len(effects)}\n"
+        "OBSERVATION(S)\n1\nWEIGHT(S)\n\nEFFECTS:\n"
+    )
+    groups = "".join(
+        f"RANDOM_GROUP\n{group}\nRANDOM_TYPE\n{kind}\nFILE\n{file}\n(CO)VARIANCES\n{matrix}\n"
+        for group, kind, file, matrix in random
+    )
+    return head + "\n".join(effects) + f"\nRANDOM_RESIDUAL VALUES\n2\n{groups}{options}"
+
+
+@pytest.fixture
+def load(case):
+    records, codes = case.records, {name: n + 1 for n, name in enumerate(case.ids)} | {"0": 0}
+    records[["animal", "dam", "herd", "sex", "age", "a", "b"]].to_csv(
+        case.folder / "data.txt", sep=" ", header=False, index=False, na_rep="0"
+    )
+    lines = [
+        line + f" {n % 3 + 1} {1990 + n % 4}"
+        for n, line in enumerate((case.folder / "pedigree.txt").read_text().splitlines()[1:])
+    ]
+    (case.folder / "ped.txt").write_text("\n".join(lines))
+    np.savetxt(
+        case.folder / "coded.txt",
+        np.column_stack([records.p, records.herd - 1, records.animal.map(codes), records.dam.map(codes)]),
+        "%.17g",
+    )
+    np.savetxt(case.folder / "coded.ped", np.column_stack([np.arange(1, 51), case.parent + 1]), "%d")
+    digits = ("".join(str(int(x)) for x in np.nan_to_num(row, nan=5)) for row in case.dosage)
+    (case.folder / "snp").write_text("".join(f"x{n:02d} {row}\n" for n, row in enumerate(digits)))
+    (case.folder / "snp_XrefID").write_text("".join(f"{i + 1} x\n" for i in case.genotyped))
+
+    def load(text, *overrides):
+        (case.folder / "model.par").write_text(text)
+        return load_parameters(case.folder / "model.par", overrides)
+
+    return load
+
+
+def values(result, group):
+    return keyed(result.tables["solutions"]).loc[group].solution
+
+
+def dense_solution(case, z, inverse):
+    """The mixed model equations, with herd 1 (code 0) adding nothing."""
+    w = np.hstack([np.eye(4)[case.records.herd - 1][:, 1:], z])
+    c = w.T @ w / 2
+    c[3:, 3:] += inverse
+    return np.linalg.solve(c, w.T @ case.records.p / 2), np.sqrt(np.linalg.inv(c).diagonal())
+
+
+def incidence(case, column):
+    return (case.records[column].to_numpy(str)[:, None] == np.array(case.ids)).astype(float)
+
+
+def in_layout(result):
+    return np.loadtxt(result.files["solutions"].decode().splitlines()[1:])
+
+
+def henderson(parent, shares=(0.5, 0.5)):
+    root, variance = np.eye(len(parent), len(parent) + 1), 1 - (parent >= 0) @ np.square(shares)
+    np.add.at(root, (np.arange(len(parent))[:, None], parent), -np.array(shares))
+    return root[:, :-1].T / variance @ root[:, :-1]
+
+
+def test_a_renum_file_is_its_yaml_model(case, load):
+    fixed = [
+        {"class": ["herd", "sex"], "traits": "a"},
+        {"class": "herd", "traits": "b"},
+        {"covariate": "age", "traits": "b"},
+    ]
+    random = {
+        "g": {"terms": "animal", "relationship": "pedigree", "covariance": [[1, 0], [0, 2]]},
+        "pe": {"terms": "animal", "covariance": [[1, 0.1], [0.1, 1]]},
+    }
+    keys = {"traits": ["a", "b"], "fixed": fixed, "random": random, "residual": [[1, 0.2], [0.2, 1]]}
+    ours, theirs = run_blup(case.parameters(keys, "pedigree.rounded=true")), run_blup(load(RENUM))
+    assert_allclose(values(theirs, "3"), values(ours, "g"), atol=1e-10)
+    assert_allclose(values(theirs, "4"), values(ours, "pe"), atol=1e-10)
+    original = pd.DataFrame(
+        [line.split() for line in theirs.files["solutions.orig"].decode().splitlines()[1:]]
+    ).set_index([1, 0, 3])[4]
+    assert_allclose(original[values(theirs, "3").index].astype(float), values(theirs, "3"), atol=1e-8)
+    assert theirs.files["solutions"].startswith(b"trait/effect level  solution\n   1   1         1    ")
+    fit = run_reml(load(RENUM + "OPTION se_covar_function h2 G_3_3_1_1/(G_3_3_1_1+G_4_4_1_1+R_1_1)", "reml.restarts=0"))
+    assert fit.tables["variances"].estimate[1] == 0
+    assert fit.tables["derived"].estimate.iloc[-1] == pytest.approx(fit.tables["derived"].estimate[0])
+
+
+@pytest.mark.parametrize(("kind", "shares"), [("add_animal", (0.5, 0.5)), ("add_sire", (0.5, 0.25))])
+def test_pedigree_types_and_standard_errors(case, load, kind, shares):
+    found = in_layout(
+        run_blup(load(application(["2 3 cross", "3 52 cross"], [(2, kind, "coded.ped", 0.5)], "OPTION sol se")))
+    )
+    solution, errors = dense_solution(case, incidence(case, "animal"), henderson(case.parent, shares) / 0.5)
+    assert_allclose(found[:53, 3:], np.column_stack([solution, errors]), atol=1e-8)
+    assert found[53:, 2:4].tolist() == [[51, 0], [52, 0]]
+
+
+@pytest.mark.parametrize("route", ["blup.engine=sparse", "blup.engine=dense", "blup={solver: pcg, tolerance: 1e-8}"])
+def test_an_effect_with_no_levels_shares_the_next_ones_equations(case, load, route):
+    found = in_layout(
+        run_blup(
+            load(application(["2 3 cross", "4 0 cross", "3 50 cross"], [(2, "add_animal", "coded.ped", 0.5)]), route)
+        )
+    )
+    assert_allclose(
+        found[:, 3],
+        dense_solution(case, incidence(case, "animal") + incidence(case, "dam"), henderson(case.parent) / 0.5)[0],
+        atol=1e-7,
+    )
+
+
+@pytest.mark.parametrize(
+    "options",
+    ["", "no_tunedG_first", "TauOmega 1.2 0.7", "GammaDelta 0.02 0.01\nOPTION AlphaBeta 0.9 0.05\nOPTION tunedG 0"],
+)
+def test_genomic_options(case, load, options):
+    lines = "OPTION SNP_file snp\nOPTION no_quality_control\n" + (options and f"OPTION {options}")
+    found = in_layout(
+        run_blup(load(application(["2 3 cross", "3 50 cross"], [(2, "add_animal", "coded.ped", 0.5)], lines)))
+    )
+    chosen, z, inverse = np.ix_(case.genotyped, case.genotyped), marker_design(case.dosage), henderson(case.parent)
+    g, a22 = z @ z.T, tabular_a(case.parent)[chosen]
+    g = {"no_": tuned(0.95 * g + 0.05 * a22, a22, blend=0), "Gam": 0.9 * g + 0.05 * a22 + 0.02 * np.eye(20) + 0.01}.get(
+        options[:3], tuned(g, a22)
+    )
+    tau, omega = (1.2, 0.7) if "Tau" in options else (1, 1)
+    inverse[chosen] += tau * np.linalg.inv(g) - omega * np.linalg.inv(a22)
+    assert_allclose(found[:, 3], dense_solution(case, incidence(case, "animal"), inverse / 0.5)[0], atol=1e-7)
+
+
+def test_maternal_effects_take_the_dam_from_the_pedigree(case, load):
+    text = RENUM.replace(" pe\n", " mpe mat\n").partition("(CO)")[0]
+    result = run_blup(load(text))
+    table, orphan = result.tables["solutions"], case.records.query("dam == '0'").dropna(subset="a").animal.iloc[0]
+    assert table.groupby("group", observed=True).term.unique().map(list).to_dict() == {
+        "fixed": ["1", "2"],
+        "3": ["3", "4"],
+        "5": ["5"],
+    }
+    assert values(result, "3")["4", "1", f"dam_of_{orphan}"] != 0
+    assert set(case.records.dropna(subset="a").dam) - {"0"} < set(values(result, "5")["5", "1"].index)
+
+
+@pytest.mark.parametrize(
+    ("lines", "groups"), [("UPG_TYPE\nyob\n1991 1993", 3), ("UPG_TYPE\ngroup_unisex", 3), ("UPG_TYPE\ngroup_sex", 7)]
+)
+def test_groups_from_the_pedigrees_columns(load, lines, groups):
+    result = run_renumber(load(RENUM.replace("PED_DEPTH\n 0", f"FILE_POS\n1 2 3 0 5 4 5\nPED_DEPTH\n1\n{lines}")))
+    assert result.summary["groups"] == groups and result.tables["pedigree"][["sire", "dam"]].notna().all(axis=None)
+
+
+@pytest.mark.parametrize("name", ["one_trait", "regression", "groups", "apy", "maternal", "matrices", "no_inbreeding"])
+def test_renumbered_files_give_the_same_breeding_values(case, name, monkeypatch):
+    parameters = case.parameters(model_keys(name, case), "pedigree.rounded=true")
+    written = run_renumber(parameters, matrix_format="blupf90").write(case.folder / "out")
+    assert {"renf90.par", "renf90.dat", "renf90.tables"} < set(written)
+    monkeypatch.chdir(case.folder / "out")
+    ours, theirs = (
+        run_blup(parameters).tables["solutions"],
+        run_blup(load_parameters("renf90.par", ["genotypes.a22_inbreeding=false"] * ("renf90.snp" in written))).tables[
+            "solutions"
+        ],
+    )
+    ours, theirs = (table.solution[(table.group != "fixed") & (table.solution != 0)] for table in (ours, theirs))
+    assert_allclose(np.sort(theirs), np.sort(ours), atol=1e-7)
+
+
+def test_convert_gives_the_same_results(case, load):
+    for text in (
+        RENUM,
+        application(
+            ["2 3 cross", "4 0 cross", "3 50 cross"], [(3, "add_animal", "coded.ped", 0.5)], "OPTION SNP_file snp"
+        ),
+    ):
+        parameters = load(text)
+        run_convert(parameters).write(parameters.results)
+        converted = parameters.results / "params.yaml"
+        assert converted.read_text().count("\n# ") > 5 and str(case.folder) not in converted.read_text()
+        assert run_blup(load_parameters(converted)).files == run_blup(parameters).files
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        (" 0 2\n", " 0 2\nOPTION hetres_pos 3", "line 30: OPTION hetres_pos is not supported"),
+        (" 0 2\n", " 0 2\nOPTION whichG 3", "OPTION whichG 3 is not supported"),
+        (" 0 2\n", " 0\n", "expected a full 2 by 2 matrix, but found 3"),
+        ("RANDOM\n", "RANDON\n", "line 19: expected a keyword, but found 'RANDON'. Did you mean 'RANDOM'"),
+        (" animal", " sire", "RANDOM sire is not supported"),
+        ("1d0", "1x0", "line 12: '1x0' is not a number"),
+        ("0 5 cov", "0 8 cov", "no column '8'. Its rows have 7 columns"),
+        ("WEIGHT(S)\n", "WEIGHT(S)\n3 5", "different column for each trait"),
+    ],
+)
+def test_refusals(load, old, new, message):
+    with pytest.raises(InputError, match=message):
+        run_blup(load(RENUM.replace(old, new)))
+
+
+def test_options_for_speed_are_noted_and_those_for_output_warned_of(load, caplog):
+    caplog.set_level("INFO", "vcest")
+    result = run_blup(load(RENUM + "OPTION use_yams\nOPTION saveG"))
+    assert "they do not change the results: use_yams" in caplog.text
+    assert "their files are not written: saveG" in result.summary["warnings"][0]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        RENUM,
+        application(
+            ["2 3 cross", "4 0 cross", "3 50 cross"], [(3, "add_animal", "coded.ped", 0.5)], "OPTION SNP_file snp"
+        ),
+    ],
+    ids=["renum", "application"],
+)
+def test_a_damaged_file_ends_in_a_result_or_a_refusal(case, load, text):
+    outcomes = set()
+    for seed in range(250):
+        (case.folder / "model.par").write_bytes(mutated(text.encode(), np.random.default_rng(seed)))
+        try:
+            outcomes.add(run_blup(load_parameters(case.folder / "model.par")).converged)
+        except RunError as error:
+            outcomes.add(error.exit_code)
+    assert outcomes == {True, 2}

@@ -1,0 +1,117 @@
+import numpy as np
+import pytest
+from cases import MODELS, make_case, model_keys, seeds
+from hypothesis import given, settings
+from numpy.testing import assert_allclose
+from textbook import Textbook, keyed, tabular_a
+
+from vcest import InputError, run_reliability
+from vcest.inputs.sources import Sources
+from vcest.pedigree.a_matrix import AMatrix
+from vcest.reliability.families import Families
+from vcest.reliability.genomic import error_variances
+from vcest.runtime import memory
+from vcest.runtime.errors import ResourceError
+
+APPROXIMATE = "reliability.method=approximate"
+
+
+@given(seed=seeds)
+def test_families_are_exact_without_loops(seed):
+    """Each new family has one old parent and one new, or unknown, so that no loop closes."""
+    rng, parent, r = np.random.default_rng(seed), [[-1, -1]], 1 + seed % 2
+    for _ in range(8):
+        pair = [int(rng.integers(len(parent))), len(parent) if rng.random() < 0.8 else -1][:: rng.choice([1, -1])]
+        parent += [[-1, -1], *[pair] * int(rng.integers(1, 4))]
+    parent, n = np.array(parent, np.int32), len(parent)
+    design = rng.normal(size=(n, 2, 2 * r)) * (rng.random((n, 1, 1)) < 0.7)
+    design[parent[:, 1] < 0, :, r:] = 0
+    blocks, whole = design.transpose(0, 2, 1) @ design, np.kron(np.linalg.inv(tabular_a(parent)), np.eye(r))
+    for i, block in enumerate(blocks):
+        rows = np.concatenate([i * r + np.arange(r), parent[i, 1] * r + np.arange(r)])
+        np.add.at(whole, np.ix_(rows, rows), block)
+    a = AMatrix(parent, 0.5 + 0.25 * (parent < 0).sum(1), np.ones(n))
+    found = Families(a, r, (blocks[:, :r, r:], blocks[:, r:, r:])).precisions(blocks[:, :r, :r], 12)
+    assert_allclose(np.linalg.inv(found), np.einsum("iaib->iab", np.linalg.inv(whole).reshape(n, r, n, r)), atol=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("name", "markers"), [("apy", 40), ("complete", 40), ("complete_genomic", 40), ("complete_genomic", 10)]
+)
+@settings(max_examples=5)
+@given(seed=seeds)
+def test_the_block_inverse_is_exact_for_its_weights(folder, name, markers, seed):
+    case, rng = make_case(folder(), seed, markers=markers), np.random.default_rng(seed)
+    keys = model_keys(name, case)
+    book, sources, d = (
+        Textbook(case, keys),
+        Sources(case.parameters(keys)),
+        rng.random((20, 2)) * (rng.random((20, 2)) < 0.7),
+    )
+    g, dense = (sources.genomic, book.groups["genetic"]["k"]) if "genomic" in name else (sources.single_step.g, book.g)
+    expected = [np.linalg.solve(np.eye(20) + dense * weights, dense).diagonal() for weights in d.T]
+    assert_allclose(error_variances(g, d).T, expected, atol=1e-9)
+
+
+@pytest.mark.parametrize("name", [name for name in MODELS if name != "matrices"])
+def test_every_model_is_approximated_and_its_error_stated(tmp_path, name):
+    case = make_case(tmp_path, 2, animals=150, records=200, genotyped=50, markers=200)
+    keys = model_keys(name, case)
+    exact = run_reliability(case.parameters(keys)).tables["reliabilities"]
+    result = run_reliability(case.parameters(keys, APPROXIMATE, "reliability.sample=400", "reliability.draws=48"))
+    found, check = result.tables["reliabilities"], result.tables["reliability_check"]
+    errors = (found.reliability - exact.reliability).abs()
+    assert found.reliability.between(0, 1).all()
+    assert errors.mean() < 0.08
+    assert np.average(check.mean_absolute_error, weights=check["sample"]) == pytest.approx(errors.mean(), abs=0.005)
+
+
+def test_supplied_pedigree_reliabilities_are_solved_back(tmp_path):
+    case = make_case(tmp_path, 2, animals=150, records=200, genotyped=50, markers=200)
+    keys = model_keys("complete", case) | {"traits": ["p"], "residual": 1, "fixed": [], "mean": False}
+    keys["random"]["genetic"]["covariance"] = 0.5
+    run_reliability(case.parameters(keys, "random.genetic.relationship=pedigree")).write(tmp_path / "pedigree")
+    supplied = (APPROXIMATE, "reliability.pedigree_reliabilities=pedigree/reliabilities.txt", "reliability.sample=0")
+    found, exact = run_reliability(case.parameters(keys, *supplied)), run_reliability(case.parameters(keys))
+    assert "reliability_check" not in found.tables
+    assert (found.tables["reliabilities"].reliability - exact.tables["reliabilities"].reliability).abs().mean() < 0.02
+
+
+def test_curves_indices_and_accuracies(case):
+    keys = model_keys("regression", case) | {
+        "reliability": {"at": {"age": [2, 3]}},
+        "index": {"a": 2, "animal:age[1].b": -1},
+    }
+    found, book = (
+        keyed(run_reliability(case.parameters(keys)).tables["reliabilities"]).sort_index(),
+        Textbook(case, keys),
+    )
+    (matrix, _), group = book.given(), book.groups["genetic"]
+    z, g = np.hstack([part[3] for part in group["parts"]]), np.kron(matrix, group["k"])
+    errors = np.einsum("aibi->iab", (g - g @ z.T @ book.p(book.given()) @ z @ g).reshape(4, 50, 4, 50))
+    for term, trait, weights in (("index", "-", [2, 0, 0, -1]), ("animal:age=3", "b", [0, 0.5**0.5, 0, 1.5**0.5])):
+        expected = 1 - errors @ weights @ weights / (group["diagonal"] * (matrix @ weights @ weights))
+        assert_allclose(found.loc["genetic", term, trait].reliability[case.ids], np.maximum(expected, 0), atol=1e-8)
+    assert_allclose(found.accuracy**2, found.reliability)
+    assert_allclose(found.bif_accuracy, 1 - np.sqrt(1 - found.reliability))
+
+
+@pytest.mark.parametrize(
+    ("name", "setting", "message"),
+    [
+        ("matrices", APPROXIMATE, "cannot represent the term dam"),
+        ("one_trait", "index={d: 1}", "'d' is no trait of the first group"),
+        ("one_trait", "reliability.at={age: 2}", "no random regression with a relationship is on 'age'"),
+        ("one_trait", "random.genetic.relationship=identity", "no group has a relationship"),
+        ("one_trait", "reliability.pedigree_reliabilities=x.txt", "only the approximation uses them"),
+    ],
+)
+def test_refusals(case, name, setting, message):
+    with pytest.raises(InputError, match=message):
+        run_reliability(case.parameters(model_keys(name, case), setting))
+
+
+def test_without_room_a_core_is_suggested(case, monkeypatch):
+    monkeypatch.setattr(memory, "_limit", 1 << 20)
+    with pytest.raises(ResourceError, match=r"needs about .* the limit is 1M.*genotypes.apy"):
+        run_reliability(case.parameters(model_keys("complete", case)))

@@ -1,0 +1,102 @@
+"""Two real ranks."""
+
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pandas as pd
+import pytest
+from cases import make_case, model_keys
+from pandas.testing import assert_frame_equal
+from processes import vcest
+
+MPIEXEC = [str(Path(sys.executable).parent / "mpiexec"), "-n", "2"]
+
+
+@pytest.fixture
+def case(tmp_path):
+    return make_case(tmp_path, 1, animals=80, records=200, genotyped=40, markers=151)
+
+
+def alone_and_shared(command, file, tables, *settings):
+    words = [word for setting in settings for word in ("--set", setting)]
+    vcest(command, file, *words, "--out", file.parent / "one")
+    done = vcest(command, file, *words, "--out", file.parent / "two", prefix=MPIEXEC)
+    assert done.stdout.count("Wrote") == 1
+    for name in tables:
+        assert_frame_equal(
+            *(pd.read_csv(file.parent / run / f"{name}.txt", sep="\t") for run in ("one", "two")), rtol=1e-4, atol=1e-5
+        )
+    return json.loads((file.parent / "two" / f"{command}.json").read_text())
+
+
+def test_blup_divides_the_markers(case):
+    summary = alone_and_shared(
+        "blup", case.file(model_keys("groups", case)), ["solutions", "markers", "windows"], "blup.marker_effects=true"
+    )
+    assert summary["method"] == "markers"
+
+
+def test_each_rank_maps_only_its_share(case):
+    script = (
+        "import sys, pathlib\nfrom vcest.runtime import ranks\nfrom vcest.io.genotypes.calls "
+        "import read_plink\nranks.join()\n"
+    )
+    script += (
+        "sizes = ranks.gathered(len(read_plink(pathlib.Path(sys.argv[1]), True).packed))\n"
+        "ranks.is_first() and print(sizes)"
+    )
+    done = subprocess.run(
+        [*MPIEXEC, sys.executable, "-c", script, case.folder / "chip.bed"], capture_output=True, text=True, timeout=120
+    )
+    assert done.stdout == "[75, 76]\n"
+
+
+def test_monte_carlo_reml(case):
+    keys = {
+        "traits": "p",
+        "random": {"g": {"terms": "animal", "relationship": "single_step"}},
+        "reml": {"engine": "monte_carlo", "samples": 12},
+    }
+    file = case.file(keys)
+    vcest("reml", file, "--out", file.parent / "one")
+    vcest("reml", file, "--out", file.parent / "two", prefix=MPIEXEC)
+    one, two = (pd.read_csv(file.parent / run / "variances.txt", sep="\t") for run in ("one", "two"))
+    assert ((one.estimate - two.estimate).abs() < 0.02 * one.se).all()
+
+
+def test_scan_divides_the_positions(case):
+    keys = model_keys("one_trait", case) | {"random": {"g": {"terms": "animal", "relationship": "pedigree"}}}
+    alone_and_shared(
+        "scan", case.file(keys), ["scan", "scan_thresholds"], "scan={window: 20, bootstrap: 19, plot: false}"
+    )
+
+
+def test_other_work_falls_to_the_first_rank(case):
+    summary = alone_and_shared("reliability", case.file(model_keys("one_trait", case)), ["reliabilities"])
+    assert summary["method"] == "exact"
+
+
+def test_an_error_on_one_rank_ends_all_with_one_message(case):
+    (case.folder / "good.txt").write_text("".join(f"{name} {n % 3}\n" for n, name in enumerate(case.ids)))
+    (case.folder / "bad.txt").write_text("stranger 1\n")
+    (case.folder / "positions.txt").write_text("name file form\nfirst good.txt factor\nsecond bad.txt factor\n")
+    file = case.file({"traits": "p", "scan": {"class": "animal", "positions": "positions.txt"}})
+    done = vcest("scan", file, prefix=MPIEXEC, code=2)
+    assert done.stderr.count("vcest: error: position second") == done.stderr.count("error") == 1
+    assert not (case.folder / "results").exists()
+
+
+def test_without_mpi4py_it_does_not_run_twice(case):
+    (case.folder / "mpi4py.py").write_text("raise ImportError('No module named mpi4py')")
+    done = vcest(
+        "blup",
+        case.file(model_keys("one_trait", case)),
+        prefix=MPIEXEC,
+        code=2,
+        env=os.environ | {"PYTHONPATH": str(case.folder)},
+    )
+    assert done.stderr.count("started as 2 MPI processes, but mpi4py cannot be loaded") == 1
+    assert not (case.folder / "results").exists()

@@ -1,0 +1,1 @@
+"""Short commands that only arrange the work of other packages."""

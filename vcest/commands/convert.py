@@ -1,0 +1,21 @@
+"""The convert command."""
+
+from vcest.io.run.results import Result, job
+from vcest.params import yaml_text
+from vcest.params.blupf90.cards import is_blupf90
+from vcest.params.blupf90.translate import as_yaml
+from vcest.params.schema import Parameters
+from vcest.runtime.errors import InputError
+
+
+@job
+def run_convert(parameters: Parameters) -> Result:
+    """A BLUPF90 parameter file as commented YAML, in the file params.yaml."""
+    if parameters.file is None or not is_blupf90(yaml_text.read_text(parameters.file)):
+        raise InputError(
+            f"{parameters.where('')}: this is no BLUPF90 parameter file, which begins with DATAFILE. "
+            "There is nothing to convert."
+        )
+    tree = {key: value for key, value in parameters.written.items() if key != "out"}
+    text = as_yaml(tree, parameters.file, parameters.results)
+    return Result("convert", {}, {}, [f"Converted {parameters.file}"], files={"params.yaml": text.encode()})

@@ -1,0 +1,1 @@
+"""Genotype files, read into calls of 2 bits."""

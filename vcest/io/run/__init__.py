@@ -1,0 +1,1 @@
+"""What a run leaves on disk: its results folder, summary and checkpoints."""

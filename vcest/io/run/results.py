@@ -1,0 +1,106 @@
+"""What a command returns, and how it reaches the output folder."""
+
+import json
+import platform
+import sys
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import wraps
+from pathlib import Path
+from typing import Any, ParamSpec
+
+import numpy as np
+import pandas as pd
+
+from vcest.io.matrices import NamedMatrix
+from vcest.io.run.folder import checksum, staging
+from vcest.io.tables.writing import write_matrix, write_table
+from vcest.runtime import journal, memory
+from vcest.runtime.threads import parallel
+
+Arguments = ParamSpec("Arguments")
+
+
+@dataclass
+class Result:
+    """``tables["solutions"]`` is what ``solutions.txt`` holds, and ``summary`` what ``COMMAND.json`` does."""
+
+    command: str
+    tables: dict[str, pd.DataFrame]
+    summary: dict[str, Any]
+    report: list[str]  # the closing lines for a person
+    matrices: dict[str, NamedMatrix] = field(default_factory=dict)
+    matrix_format: str | None = None
+    archives: dict[str, dict[str, Any]] = field(default_factory=dict)
+    files: dict[str, bytes] = field(default_factory=dict)
+    spent: list[Path] = field(default_factory=list)  # checkpoints that are of no use once this is written
+    record: journal.Journal = field(default_factory=journal.current, repr=False)
+
+    @property
+    def converged(self) -> bool:
+        return self.summary["status"] == "ok"
+
+    def write(self, folder: str | Path) -> list[str]:
+        """Write every file beside the earlier ones, and only then put them in their place. Returns their names."""
+        start = time.perf_counter()
+        with staging(Path(folder), self.record.inputs) as stage:
+            for name, table in self.tables.items():
+                write_table(stage / f"{name}.txt", table)
+            for name, matrix in self.matrices.items():
+                write_matrix(stage / name, matrix, self.matrix_format)
+            for name, arrays in self.archives.items():
+                np.savez(stage / name, **arrays)
+            for name, content in self.files.items():
+                (stage / name).write_bytes(content)
+            inputs = self.record.inputs
+            written = sorted(stage.iterdir())
+            sums = parallel(checksum, [*inputs, *written])
+            summary = self.summary | {
+                "inputs": dict(zip(map(str, inputs), sums)),
+                "finished": time.strftime("%Y-%m-%d %H:%M:%S"),
+            }
+            summary["files"] = dict(zip((path.name for path in written), sums[len(inputs) :]))
+            seconds = self.record.seconds | {"writing": time.perf_counter() - start}
+            seconds["total"] = time.perf_counter() - self.record.started
+            summary |= {"seconds": {name: round(spent, 3) for name, spent in seconds.items()}}
+            summary["peak_memory"] = memory.peak()
+            text = json.dumps(summary, indent=1, ensure_ascii=False, default=str)
+            (stage / f"{self.command}.json").write_text(text + "\n", encoding="utf-8", errors="backslashreplace")
+            names = sorted(path.name for path in stage.iterdir())
+        for path in self.spent:
+            path.unlink(missing_ok=True)
+        return names
+
+
+def job(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Run a command's function under a journal, and add what every summary holds.
+
+    If the function takes parameters, they are its first argument.
+    """
+
+    @wraps(function)
+    def run(*arguments: Arguments.args, **options: Arguments.kwargs) -> Result:
+        parameters: Any = arguments[0] if arguments else options.get("parameters")
+        parameters = parameters if hasattr(parameters, "model_dump") else None
+        with journal.recording() as record:
+            record.warnings += parameters.warnings if parameters else []
+            if parameters and parameters.file:
+                journal.reading(parameters.file)
+            result = function(*arguments, **options)
+        blank = dict.fromkeys(["method", "iterations", "log_likelihood", "observations", "equations", "seed"])
+        result.summary = {"command": result.command, "status": "ok", **blank, **record.facts, **result.summary}
+        result.summary |= {"warnings": record.warnings, "seconds": record.seconds, "peak_memory": memory.peak()}
+        result.summary |= {
+            "versions": _versions(),
+            "parameters": parameters and parameters.model_dump(mode="json", by_alias=True),
+        }
+        return result
+
+    return run
+
+
+def _versions() -> dict[str, str]:
+    names = ("vcest", "numpy", "scipy", "pandas", "numba", "pyarrow")
+    loaded = {name: sys.modules[name].__version__ for name in names if name in sys.modules}
+    return loaded | {"python": platform.python_version()}

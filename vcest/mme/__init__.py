@@ -1,0 +1,1 @@
+"""Henderson's mixed model equations (MME), and their direct and iterative solvers."""

@@ -1,1 +1,0 @@
-"""The commands that show the prepared inputs: renumber and makeG."""

@@ -1,1 +1,0 @@
-"""What surrounds an evaluation: checking it beforehand, and judging it afterwards."""

@@ -1,0 +1,1 @@
+"""Judging an evaluation: by the LR method, and against the previous evaluation."""
