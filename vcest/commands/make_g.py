@@ -53,7 +53,8 @@ def run_make_g(parameters: Parameters, save: Collection[str] = (), matrix_format
     )
     builders = {"G": raw.build, "Ginv": lambda: g.inverse()[0]} | ({"A22": h.a22.block, "Gblend": g.build} if h else {})
     dense = {name: build() for name, build in builders.items() if name in save}
-    result.matrices |= {name: NamedMatrix(ids, values, markers) for name, values in dense.items()}
+    families = sources.markers.calls.families if settings.file else None
+    result.matrices |= {name: NamedMatrix(ids, values, markers, families) for name, values in dense.items()}
     if h and "Hinv" in save:
         result.matrices["Hinv"] = NamedMatrix(h.ids, _as_sparse(h.precision))
     result.report.append(f"{counted(n, 'animal')}, from {counted(markers, 'marker') if markers else settings.matrix}")

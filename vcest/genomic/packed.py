@@ -97,6 +97,7 @@ def choose_animals(calls: Calls, animals: Array) -> Calls:
         calls,
         ids=calls.ids.take(animals),
         packed=packed,
+        families=None if calls.families is None else calls.families.take(animals),
         fractions=None if calls.fractions is None else calls.fractions[:, animals],
     )
 

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from vcest.io.matrices import distinct_ids
+from vcest.io.samples import FamilyIds, distinct_ids
 from vcest.io.source import require
 from vcest.io.tables.grid import Grid
 from vcest.io.tables.table import Table
@@ -34,6 +34,7 @@ class Calls:
     packed: Array
     fractions: Array | None = None  # markers by animals: what fractional dosages have beyond the nearest call
     own: slice | None = None  # under MPI, the markers whose rows this process holds
+    families: FamilyIds | None = None
 
     def local(self, markers: Array) -> tuple[Array, "Calls", Array]:
         """Which of these markers this process holds, its own calls as a whole, and those markers' rows there."""
@@ -75,6 +76,7 @@ def read_plink(path: Path, shared: bool = False) -> Calls:
         other,
         packed,
         own=own if len(packed) < len(bim) else None,
+        families=FamilyIds(fam.labels("family"), fam.labels("id")),
     )
 
 

@@ -14,8 +14,9 @@ import numpy as np
 import pandas as pd
 
 from vcest.io.matrices import NamedMatrix
+from vcest.io.matrices.writing import write_matrix
 from vcest.io.run.folder import checksum, staging
-from vcest.io.tables.writing import write_matrix, write_table
+from vcest.io.tables.writing import write_table
 from vcest.runtime import journal, memory
 from vcest.runtime.threads import parallel
 

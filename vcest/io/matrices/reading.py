@@ -1,31 +1,21 @@
 """Symmetric matrices with IDs, read from triplets, a square table, GCTA's binary form or NumPy's."""
 
-from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
 from scipy import sparse
 
+from vcest.io.matrices.named import NamedMatrix
+from vcest.io.samples import distinct_ids
 from vcest.io.source import require
 from vcest.io.tables.grid import Grid
 from vcest.io.tables.table import Table, read_plain, trimmed
-from vcest.io.tables.text import Text, encode, first_repeat, lookup
+from vcest.io.tables.text import Text, encode, lookup
 from vcest.runtime.arrays import Array
 from vcest.runtime.errors import InputError
 
 _ASYMMETRY = 1e-6  # of the largest entry: what rounding in a text file can explain
-
-
-@dataclass(frozen=True)
-class NamedMatrix:
-    ids: Text
-    values: Array | sparse.csr_array
-    markers: int = 0  # behind a genomic matrix
-
-    def dense(self) -> Array:
-        """A new array."""
-        return self.values.copy() if isinstance(self.values, np.ndarray) else self.values.toarray()
 
 
 def read_matrix(path: Path) -> NamedMatrix:
@@ -54,14 +44,6 @@ def read_factor(path: Path) -> tuple[Text, Array]:
     if len(table.names) < 2:
         raise InputError(f"{table.where(0)}: a factor file holds an ID and then numbers on each line.")
     return distinct_ids(table, 0), table.block(1)
-
-
-def distinct_ids(table: Table, column: int | str) -> Text:
-    ids = table.labels(column)
-    if repeat := first_repeat(ids):
-        first, again = repeat
-        raise InputError(f"{table.where(again)}: '{ids[again]}' is already on line {table.lines[first]}. Keep one.")
-    return ids
 
 
 def _read_triplets(table: Table) -> NamedMatrix:
