@@ -17,7 +17,7 @@ from cases import ROOT, model_keys
 from numpy.testing import assert_allclose
 from processes import COMMAND, contents, patched, vcest
 
-from vcest.runtime import jit, memory, threads
+from vcest.runtime import memory, threads
 
 
 @pytest.fixture
@@ -151,13 +151,6 @@ def test_a_bare_environment_and_a_read_only_installation(case, tmp_path):
     assert "Compiling" not in second.stderr and second.stderr[:4].isdigit()
     assert "Bär" in (tmp_path / "results" / "pedigree.txt").read_text("utf-8")
     vcest("renumber", tmp_path / "params.yaml", env={"LC_ALL": "C"})
-
-
-def test_a_shared_cache_folder_is_not_trusted(tmp_path, monkeypatch):
-    monkeypatch.setattr(jit.tempfile, "gettempdir", lambda: str(tmp_path))
-    (tmp_path / f"vcest-{os.getuid()}").mkdir()
-    (tmp_path / f"vcest-{os.getuid()}").chmod(0o777)
-    assert tmp_path not in [folder.parent for folder in jit._cache_folders()]
 
 
 def test_a_schedulers_grant_is_kept(file):

@@ -1,0 +1,140 @@
+"""Compiled kernels on disk, one file for each kernel, signature and processor.
+
+A file's name holds a digest of all that decides its code, so an outdated kernel is never found, and installations
+and machines can share a folder. A file is renamed into place whole and carries a checksum, so there is no index and
+no lock. The cache only saves time: whatever goes wrong with it, the kernel is compiled and the run goes on.
+"""
+
+import hashlib
+import os
+import pickle
+import sys
+import tempfile
+import uuid
+from collections.abc import Iterator
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import llvmlite
+import numba
+import numpy as np
+from numba.core import compiler, serialize, sigutils
+
+from vcest.runtime import journal
+from vcest.runtime.fingerprint import UnknownDependencyError, fingerprint
+
+_CHECKSUM_BYTES = hashlib.sha256().digest_size
+_NUMBA_SETTINGS = ("BOUNDSCHECK", "DEBUGINFO_DEFAULT", "LOOP_VECTORIZE", "OPT", "SLP_VECTORIZE")
+
+
+def candidate_folders() -> Iterator[Path]:
+    """The folders that may hold the cache, best first."""
+    if numba.config.CACHE_DIR:
+        yield Path(numba.config.CACHE_DIR)
+    yield Path(__file__).parents[1] / "__pycache__" / "kernels"
+    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    if os.path.isabs(home):
+        yield Path(home) / "vcest"
+    if hasattr(os, "getuid"):
+        # A cache holds code, so in a shared folder only a private one is trusted.
+        private = Path(tempfile.gettempdir()) / f"vcest-{os.getuid()}"
+        if _is_writable(private, 0o700):
+            status = private.lstat()
+            if status.st_uid == os.getuid() and not status.st_mode & 0o077:
+                yield private
+
+
+def _is_writable(folder: Path, mode: int = 0o777) -> bool:
+    try:
+        folder.mkdir(mode, parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError:
+        return False
+    return True
+
+
+@cache
+def cache_folder() -> Path | None:
+    """The first folder that can be written to, if there is any."""
+    try:
+        return next(filter(_is_writable, candidate_folders()), None)
+    except OSError:  # there is not even a temporary folder
+        return None
+
+
+@cache
+def _note_once(message: str) -> None:
+    journal.note(message)
+
+
+def _checksum(path: Path, payload: bytes) -> bytes:
+    """It covers the name too, so that one kernel's file cannot pass for another's."""
+    return hashlib.sha256(os.fsencode(path.name) + payload).digest()
+
+
+class KernelCache:
+    """The cache of one kernel, with the methods that numba's dispatcher calls."""
+
+    def __init__(self, dispatcher: Any) -> None:
+        self._dispatcher = dispatcher
+
+    @property
+    def cache_path(self) -> Path | None:
+        return cache_folder()
+
+    def load_overload(self, signature: Any, target_context: Any) -> Any:
+        """The compiled kernel for these argument types, or None if it has to be compiled."""
+        target_context.refresh()
+        path = self._path(signature, target_context.codegen())
+        if path is None:
+            if cache_folder() is None:
+                _note_once(
+                    "Compiling kernels for this machine: no folder can keep them; set NUMBA_CACHE_DIR to a writable one"
+                )
+            return None
+        with suppress(OSError):
+            content = path.read_bytes()
+            payload = content[_CHECKSUM_BYTES:]
+            if content[:_CHECKSUM_BYTES] == _checksum(path, payload):
+                return compiler.CompileResult._rebuild(target_context, *pickle.loads(payload))
+        _note_once(f"Compiling kernels for this machine: this happens once, and they are kept in {path.parent}")
+        return None
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        """Keep a kernel that has just been compiled, if the disk allows."""
+        path = self._path(signature, compiled.codegen)
+        if path is None or compiled.library.has_dynamic_globals:  # such code holds addresses of this process
+            return
+        payload = serialize.dumps(compiled._reduce())
+        partial = path.with_name(f".{uuid.uuid4().hex}.partial")
+        try:
+            partial.write_bytes(_checksum(path, payload) + payload)
+            os.replace(partial, path)
+        except OSError as error:
+            _note_once(
+                f"Compiled kernels cannot be kept in {path.parent} ({error.strerror}), so the next run compiles them "
+                "again. Free some space there, or set NUMBA_CACHE_DIR to another folder."
+            )
+        finally:
+            with suppress(OSError):
+                partial.unlink()
+
+    def flush(self) -> None:
+        """Nothing has to be forgotten, since changed code has another file."""
+
+    def _path(self, signature: Any, codegen: Any) -> Path | None:
+        """The kernel's file, or None if it cannot be cached."""
+        folder = cache_folder()
+        if folder is None:
+            return None
+        argument_types, return_type = sigutils.normalize_signature(signature)
+        versions = (sys.version, numba.__version__, llvmlite.__version__, np.__version__)
+        settings = [getattr(numba.config, name, None) for name in _NUMBA_SETTINGS]
+        processor = codegen.magic_tuple()  # the architecture, the CPU's name and its features
+        try:
+            digest = fingerprint(self._dispatcher, argument_types, return_type, versions, settings, processor)
+        except UnknownDependencyError:
+            return None
+        return folder / f"{self._dispatcher.__name__}-{digest[:32]}.kernel"
