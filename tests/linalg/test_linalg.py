@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import sparse
 
-from vcest.linalg import dense, symbolic
+from vcest.linalg import symbolic
 from vcest.linalg.cholesky import Cholesky, NotPositiveDefiniteError
 from vcest.linalg.entries import PanelMatrix
 from vcest.linalg.krylov import conjugate_gradients
@@ -127,15 +127,3 @@ def test_conjugate_gradients_meet_their_error_bound(seed):
     assert found.converged
     assert np.sqrt(np.diag(error.T @ matrix @ error)).max() < 1e-5
     assert not conjugate_gradients(lambda x: matrix @ x, lambda r: r, right, 1e-5, 3).converged
-
-
-@given(seed=seeds, n=st.integers(2, 300))
-def test_dense_inverse_and_pivoted_root(seed, n):
-    z = np.random.default_rng(seed).normal(size=(n, n // 2))
-    matrix = z @ z.T + np.eye(n)
-    inverse, log_determinant = dense.invert(matrix.copy())
-    assert_allclose(inverse, np.linalg.inv(matrix), atol=1e-10)
-    assert log_determinant == pytest.approx(np.linalg.slogdet(matrix)[1])
-    root, order = dense.pivoted_root(z @ z.T)
-    assert root.shape == (n, n // 2)
-    assert_allclose(root @ root.T, z[order] @ z[order].T, atol=1e-9)

@@ -7,70 +7,83 @@ with a K + b I are wanted, the band serves as well as the eigenvalues.
 Bands are stored as LAPACK's lower form: ``band[d, j]`` is the entry at row j + d and column j.
 """
 
+from contextlib import ExitStack
+
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from vcest.linalg.blas import LEFT, LOWER, NO, symm, syr2k
-from vcest.runtime.arrays import Array
+from vcest.linalg import tiles
+from vcest.runtime.arrays import Floats
 from vcest.runtime.jit import at, kernel
 
 
 class BandReduction:
-    """K = Q B Q'. K is overwritten with the reflectors that make up Q."""
+    """K = Q B Q' for a band B with ``width`` diagonals below the main one.
 
-    def __init__(self, matrix: Array, width: int) -> None:
-        n = len(matrix)
-        self._matrix, self._width, self._triangles = matrix, width, list[Array]()
-        self.band = np.zeros((min(width, n - 1) + 1, n), order="F")
-        # The matrix is symmetric, so its rows serve as LAPACK's columns.
-        for start in range(0, n - width - 1, width):
-            below = start + width
-            panel = np.asfortranarray(matrix[start:below, below:].T)
-            panel, triangle, _ = lapack.dgeqrt(min(panel.shape), panel, overwrite_a=True)
-            matrix[start:below, below:] = panel.T
-            self._triangles.append(np.triu(triangle))
-            v = self._reflectors(start)
-            vt, w = blas.dgemm(1.0, v, self._triangles[-1]), np.empty(v.shape, order="F")
-            _multiply(matrix, below, vt.T, w.T)
-            w = blas.dgemm(-0.5, v, blas.dgemm(1.0, vt, w, trans_a=True), 1.0, w, overwrite_c=True)
-            _update(matrix, below, v.T, w.T)
-        for d in range(len(self.band)):
-            self.band[d, : n - d] = matrix.diagonal(d)
+    Q is a product of block reflectors I - V T V', one for each panel of ``width`` columns. K (in C order) is
+    overwritten with the Householder vectors V. It is symmetric, so its rows serve as LAPACK's columns.
+    """
 
-    def _reflectors(self, start: int) -> Array:
+    def __init__(self, matrix: Floats, width: int) -> None:
+        size = len(matrix)
+        self._matrix = matrix
+        self._width = width
+        self._triangles: list[Floats] = []  # each panel's T
+        for start in range(0, size - width - 1, width):
+            with ExitStack() as stack:
+                if size - start - width > tiles.LARGEST_UNTILED:  # idle BLAS threads would spin beside the tiles
+                    stack.enter_context(tiles.one_blas_thread())
+                self._reduce_panel(start)
+        self.band = np.zeros((min(width, size - 1) + 1, size), order="F")
+        for distance in range(len(self.band)):
+            self.band[distance, : size - distance] = matrix.diagonal(distance)
+
+    def _reduce_panel(self, start: int) -> None:
+        """Clear a panel below the band by QR, and apply its reflector to both sides of the trailing matrix A.
+
+        That is A -= V W' + W V', with W = A V T - V (T' V' A V T) / 2.
+        """
+        below = start + self._width
+        panel = np.asfortranarray(self._matrix[start:below, below:].T)
+        panel, triangle, _ = lapack.dgeqrt(min(panel.shape), panel, overwrite_a=True)
+        self._matrix[start:below, below:] = panel.T
+        triangle = np.triu(triangle)
+        self._triangles.append(triangle)
+
+        trailing = self._matrix[below:, below:].T
+        v = self._householder_vectors(start)
+        vt = blas.dgemm(1.0, v, triangle)
+        avt = tiles.multiply_symmetric(trailing, vt)
+        inner = blas.dgemm(1.0, vt, avt, trans_a=True)
+        w = blas.dgemm(-0.5, v, inner, 1.0, avt, overwrite_c=True)
+        tiles.add_cross_products(trailing, v, w, -1.0)
+
+    def _householder_vectors(self, start: int) -> Floats:
+        """V for the panel that begins at this column: unit lower triangular, with a row for each row below the band."""
         below = start + self._width
         count = min(self._width, len(self._matrix) - below)
         v = np.array(self._matrix[start : start + count, below:].T, order="F")
         v[:count] = np.tril(v[:count], -1) + np.eye(count)
         return v
 
-    def rotate(self, x: Array, back: bool = False) -> Array:
+    def rotate(self, x: Floats, back: bool = False) -> Floats:
         """Q'X, or with ``back`` Q X."""
-        x, steps = np.array(x, float), list(enumerate(self._triangles))
-        for number, triangle in reversed(steps) if back else steps:
-            v, part = self._reflectors(number * self._width), x[(number + 1) * self._width :]
-            part -= v @ ((triangle if back else triangle.T) @ (v.T @ part))
-        return x
+        rotated = np.array(x, float)
+        panels = range(len(self._triangles))
+        for panel in reversed(panels) if back else panels:
+            v = self._householder_vectors(panel * self._width)
+            triangle = self._triangles[panel] if back else self._triangles[panel].T
+            trailing = rotated[(panel + 1) * self._width :]
+            trailing -= v @ (triangle @ (v.T @ trailing))
+        return rotated
 
 
-@kernel
-def _multiply(matrix: Array, corner: int, x: Array, product: Array) -> None:
-    n, (k, m) = len(matrix), x.shape
-    symm(LEFT, LOWER, m, k, 1, at(matrix, corner * (n + 1)), n, at(x, 0), m, 0, at(product, 0), m)
-
-
-@kernel
-def _update(matrix: Array, corner: int, v: Array, w: Array) -> None:
-    n, (k, m) = len(matrix), v.shape
-    syr2k(LOWER, NO, m, k, -1, at(v, 0), m, at(w, 0), m, 1, at(matrix, corner * (n + 1)), n)
-
-
-def band_multiply(band: Array, x: Array) -> Array:
+def band_multiply(band: Floats, x: Floats) -> Floats:
     """B x for one vector."""
     return blas.dsbmv(len(band) - 1, 1.0, band, x, lower=True)
 
 
-def band_inverse(factor: Array) -> Array:
+def band_inverse(factor: Floats) -> Floats:
     """The band of (L L')^-1, from the band of L."""
     inverse = np.zeros(factor.shape, order="F")
     _invert(factor.T, inverse.T)
@@ -78,20 +91,29 @@ def band_inverse(factor: Array) -> Array:
 
 
 @kernel
-def _invert(factor: Array, inverse: Array) -> None:
-    """Takahashi's recurrence, from the last column."""
-    n, width = factor.shape
-    for j in range(n - 1, -1, -1):
-        count, column, z = min(width, n - j), at(factor, j * width), at(inverse, j * width)
+def _invert(factor: Floats, inverse: Floats) -> None:
+    """Takahashi's recurrence for Z = (L L')^-1, from the last column. Each row of the arrays is a column of a band.
+
+    With l the part of column j below its pivot p, Z21 = -Z22 l / p and Z[j, j] = (1 / p - Z21'l) / p.
+    """
+    size, width = factor.shape
+    for j in range(size - 1, -1, -1):
+        count = min(width, size - j)
+        column = at(factor, j * width)
+        inverse_column = at(inverse, j * width)
         for k in range(1, count):
-            later, rest, into = at(inverse, (j + k) * width), at(factor, j * width + k), at(inverse, j * width + k)
-            share, total = column[k], later[0] * column[k]
+            # Column j + k of Z serves as a column of Z22 and, by symmetry, as a row.
+            later_column = at(inverse, (j + k) * width)
+            column_from_k = at(factor, j * width + k)
+            inverse_from_k = at(inverse, j * width + k)
+            multiplier = column[k]
+            total = later_column[0] * multiplier
             for i in range(1, count - k):
-                into[i] -= later[i] * share
-                total += later[i] * rest[i]
-            z[k] -= total
+                inverse_from_k[i] -= later_column[i] * multiplier
+                total += later_column[i] * column_from_k[i]
+            inverse_column[k] -= total
         total = 0.0
         for i in range(1, count):
-            z[i] /= column[0]
-            total += z[i] * column[i]
-        z[0] = (1 / column[0] - total) / column[0]
+            inverse_column[i] /= column[0]
+            total += inverse_column[i] * column[i]
+        inverse_column[0] = (1 / column[0] - total) / column[0]
