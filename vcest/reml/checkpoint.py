@@ -7,6 +7,7 @@ import numpy as np
 
 from vcest.engines.base import Engine
 from vcest.io.run.checkpoint import Checkpoint
+from vcest.params.schema.settings import stable_settings
 from vcest.reml.optimiser import Iterate, State
 
 _EVERY_ITERATE = 200  # past this many, as EM may take, one a second
@@ -16,7 +17,7 @@ class RemlCheckpoint:
     def __init__(self, engine: Engine, resume: bool) -> None:
         parameters = engine.model.parameters
         settings = parameters.model_settings() | {
-            "reml": parameters.reml.model_dump(exclude={"max_iterations", "derived"})
+            "reml": stable_settings(parameters.reml, exclude={"max_iterations", "derived"})
         }
         self.engine, self.last = engine, 0.0
         self.file = Checkpoint(parameters.results / "reml.checkpoint.npz", settings, parameters.file, resume)

@@ -9,6 +9,7 @@ from pydantic import Field, FiniteFloat, model_validator
 from vcest.params.schema.inputs import Data, Genotypes, PedigreeFile
 from vcest.params.schema.methods import Base, Blup, Blupf90, Reliability, Reml, Scan, Validation
 from vcest.params.schema.section import File, MisplacedError, Names, Section
+from vcest.params.schema.settings import stable_value
 from vcest.params.schema.terms import RandomGroup, Residual, Structure, Term, Terms
 from vcest.runtime.errors import suggestion
 
@@ -157,9 +158,8 @@ class Parameters(Section):
 
     def model_settings(self) -> dict[str, Any]:
         """The keys that define the model, as against how it is solved or reported."""
-        return self.model_dump(
-            include={"data", "pedigree", "genotypes", "traits", "trait_columns", "mean", "fixed", "random", "residual"}
-        )
+        keys = ("data", "pedigree", "genotypes", "traits", "trait_columns", "mean", "fixed", "random", "residual")
+        return {key: stable_value(getattr(self, key)) for key in keys}
 
     @property
     def file(self) -> Path | None:
