@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from vcest.io.tables.hashing import Index
-from vcest.runtime.arrays import Array
+from vcest.runtime.arrays import Array, Mask
 from vcest.runtime.errors import InputError, listing
 
 Text: TypeAlias = pa.Array
@@ -37,6 +37,11 @@ def among(values: Text, choices: Iterable[str]) -> Array:
     found = np.array(pc.less_equal(pc.binary_length(values), longest).fill_null(False))
     found[found] = np.array(pc.is_in(values.filter(found), text(choices)))
     return found
+
+
+def matches(values: Text, pattern: str, ignore_case: bool = False) -> Mask:
+    """Whether each value holds the regular expression. A null does not."""
+    return np.array(pc.match_substring_regex(values, pattern, ignore_case=ignore_case).fill_null(False))
 
 
 def blank(values: Text, unknown: Array) -> Text:
