@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 from cases import make_case, model_keys
 from pandas.testing import assert_frame_equal
-from processes import vcest
+from processes import COMMAND, vcest
 
 MPIEXEC = [str(Path(sys.executable).parent / "mpiexec"), "-n", "2"]
 
@@ -100,3 +100,45 @@ def test_without_mpi4py_it_does_not_run_twice(case):
     )
     assert done.stderr.count("started as 2 MPI processes, but mpi4py cannot be loaded") == 1
     assert not (case.folder / "results").exists()
+
+
+def test_ranks_that_were_given_different_folders_are_refused(case):
+    file = case.file(model_keys("one_trait", case))
+    first_rank = [MPIEXEC[0], "-n", "1", *COMMAND, "blup", str(file), "--out", "one", ":", "-n", "1"]
+    done = vcest("blup", file, "--out", "two", prefix=first_rank, cwd=case.folder, code=2)
+    assert done.stderr.count(f"--out is {case.folder}/one on rank 0, but {case.folder}/two on rank 1") == 1
+    assert not (case.folder / "one").exists() and not (case.folder / "two").exists()
+
+
+IN_PIECES = """
+import numpy as np
+from vcest.runtime import memory, ranks
+alone = memory.limit()
+ranks.join()
+assert memory.limit() == alone // 2
+
+class Watched:
+    def __init__(self, world):
+        self.world = world
+    def __getattr__(self, name):
+        return getattr(self.world, name)
+    def Bcast(self, buffer, root=0):
+        assert buffer.nbytes <= 1000
+        self.world.Bcast(buffer, root)
+    def allgather(self, value):
+        assert len(repr(value)) < 1000
+        return self.world.allgather(value)
+
+ranks.LARGEST_MESSAGE = 1000
+ranks._world = Watched(ranks._world)
+values = np.arange(2100.0).reshape(3, 700).T
+assert np.array_equal(ranks.summed(values * (1 + ranks.rank())), 3 * values)
+small, large = ranks.gathered(values if ranks.rank() else 7)
+assert small == 7 and np.array_equal(large, values)
+print("agreed")
+"""
+
+
+def test_large_messages_go_in_pieces_and_the_memory_is_shared():
+    done = subprocess.run([*MPIEXEC, sys.executable, "-c", IN_PIECES], capture_output=True, text=True, timeout=120)
+    assert done.stdout.count("agreed") == 2, done.stderr

@@ -1,6 +1,7 @@
 """The commands. Nothing numerical is imported before one of them runs."""
 
 import gc
+import io
 import os
 import sys
 from pathlib import Path
@@ -9,9 +10,11 @@ from typing import Any
 import click
 
 import vcest
+from vcest.cli.failures import explain
 from vcest.cli.options import PATH, matrix_options, model_options, process_options, resume_option, variances_option
 from vcest.cli.running import conclude, process, run
 from vcest.cli.simulate import simulate
+from vcest.cli.streams import discard_unwritten, print_error
 
 
 @click.group(commands=[simulate], context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
@@ -28,15 +31,16 @@ def cli() -> None:
 
 
 def main() -> None:
-    """Run as a process of its own, which has no use for collecting its modules, early or at the end."""
+    """Run as a process of its own. Garbage collection of the modules, early or at the end, would only cost time."""
     # NumPy and SciPy each have a pool of BLAS threads. Idle ones should soon sleep, and not spin against the other.
     os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "20")
     gc.set_threshold(1_000_000)
-    if reconfigure := getattr(sys.stdout, "reconfigure", None):
-        reconfigure(errors="backslashreplace")
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         cli(prog_name="vcest")
     finally:
+        discard_unwritten()
         gc.freeze()
 
 
@@ -73,7 +77,8 @@ def make_g(**options: Any) -> None:
 @resume_option
 def reml(**options: Any) -> None:
     """Estimate the (co)variances."""
-    run("reml.job:run_reml", writes="variances derived iterations solutions", checkpoint=True, **options)
+    writes = "variances derived iterations solutions"
+    run("reml.job:run_reml", writes=writes, shared_if="reml.job:is_shared", checkpoint=True, **options)
 
 
 @cli.command()
@@ -82,7 +87,7 @@ def reml(**options: Any) -> None:
 @resume_option
 def blup(**options: Any) -> None:
     """Solve for breeding values at given (co)variances."""
-    run("blup.job:run_blup", writes="solutions", checkpoint=True, **options)
+    run("blup.job:run_blup", writes="solutions", shared_if="blup.job:is_shared", checkpoint=True, **options)
 
 
 @cli.command()
@@ -115,7 +120,7 @@ def predict(**options: Any) -> None:
 @model_options
 def scan(**options: Any) -> None:
     """Scan the genome for QTL by variance components."""
-    run("scan.job:run_scan", writes="scan", **options)
+    run("scan.job:run_scan", writes="scan", shared_if="scan.job:is_shared", **options)
 
 
 @cli.command()
@@ -173,4 +178,9 @@ def schema() -> None:
     """Print the parameter file's JSON Schema, for editors."""
     from vcest.params.json_schema import json_schema
 
-    click.echo(json_schema(), nl=False)
+    try:
+        click.echo(json_schema(), nl=False)
+    except OSError as error:  # here the output is the result
+        failure = explain(error)
+        print_error(f"vcest: error: {failure.message}")
+        sys.exit(failure.exit_code)

@@ -8,9 +8,12 @@ import click
 
 Decorator = Callable[[Callable[..., None]], Callable[..., None]]
 PATH = click.Path(path_type=Path)
+_UNIT_BYTES = {"K": 1 << 10, "M": 1 << 20, "G": 1 << 30, "T": 1 << 40}
 
 
 def stacked(*decorators: Decorator) -> Decorator:
+    """One decorator that applies these as if they stood above each other."""
+
     def decorate(command: Callable[..., None]) -> Callable[..., None]:
         for decorator in reversed(decorators):
             command = decorator(command)
@@ -22,10 +25,10 @@ def stacked(*decorators: Decorator) -> Decorator:
 def _bytes(context: click.Context, option: click.Parameter, text: str | None) -> int | None:
     if text is None:
         return None
-    found = re.fullmatch(r"(\d+\.?\d*)\s*([KMGT])(?:I?B)?", text.upper())
-    if not found or not float(found[1]):
+    match = re.fullmatch(r"(?P<number>\d+\.?\d*)\s*(?P<unit>[KMGT])(?:I?B)?", text.upper())
+    if not match or not float(match["number"]):
         raise click.BadParameter(f"'{text}' is no amount of memory. Write it as 500M or 16G.")
-    return int(float(found[1]) * 1024 ** (1 + "KMGT".index(found[2])))
+    return int(float(match["number"]) * _UNIT_BYTES[match["unit"]])
 
 
 process_options = stacked(
@@ -39,7 +42,7 @@ model_options = stacked(
         "--set", "overrides", multiple=True, metavar="KEY=VALUE", help="Override one key, as in reml.update=em."
     ),
     click.option(
-        "--memory", callback=_bytes, metavar="SIZE", help="As in 16G. Default: what the machine or its cgroup allows."
+        "--memory", callback=_bytes, metavar="SIZE", help="As in 16G. For each process. Default: what is granted."
     ),
     process_options,
 )
@@ -50,7 +53,9 @@ resume_option = click.option("--resume", is_flag=True, help="Go on from the chec
 
 
 def matrix_options(*names: str, more: tuple[str, ...] = ()) -> Decorator:
-    choice, formats = click.Choice(names, case_sensitive=False), click.Choice(["text", "gcta", "npy", *more])
+    """--save for the matrices of these names, and --format with any ``more`` formats."""
+    choice = click.Choice(names, case_sensitive=False)
+    formats = click.Choice(["text", "gcta", "npy", *more])
     return stacked(
         click.option("--save", type=choice, multiple=True, metavar="|".join(names), help="Also write this matrix."),
         click.option(

@@ -1,9 +1,8 @@
-"""How a run begins, ends and fails."""
+"""How a run begins and ends."""
 
-import errno
 import json
+import os
 import sys
-import traceback
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from importlib import import_module
@@ -13,40 +12,19 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from vcest.cli.console import showing_progress
-from vcest.runtime import journal, ranks
-from vcest.runtime.errors import RunError
+from vcest.cli.failures import explain
+from vcest.cli.streams import print_error, print_report
+from vcest.runtime import address_space, journal, ranks
 from vcest.runtime.memory import set_limit
-from vcest.runtime.signals import Terminated, raise_on_termination
+from vcest.runtime.signals import raise_on_termination
 from vcest.runtime.threads import limit_threads
 
 if TYPE_CHECKING:
     from vcest.io.run.results import Result
+    from vcest.params.schema import Parameters
 
 _EXIT_CODES = {"ok": 0, "not_converged": 3, "limit_passed": 5}
-
-
-def _explained(error: BaseException) -> tuple[str, int]:
-    if isinstance(error, RunError):
-        return str(error), error.exit_code
-    if isinstance(error, MemoryError):
-        return f"out of memory ({error}). Pass the true limit with --memory, so that a method is chosen that fits.", 4
-    if isinstance(error, OSError):
-        full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-        remedy = (
-            "Earlier results are intact. Free some space, or choose another --out."
-            if full
-            else "Check the path and its permissions."
-        )
-        return f"{error.filename or 'writing'}: {error.strerror or error}. {remedy}", 4 if full else 2
-    if isinstance(error, KeyboardInterrupt):
-        return "stopped. Earlier results are intact; reml and a long blup go on with --resume.", 143 if isinstance(
-            error, Terminated
-        ) else 130
-    return (
-        "this is a fault in vcest itself. Please report it, with these "
-        f"lines:\n{''.join(traceback.format_exception(error))}",
-        1,
-    )
+_MAY_DIFFER_BY_RANK = ("threads", "memory", "quiet")
 
 
 @contextmanager
@@ -54,15 +32,30 @@ def process(threads: int | None, quiet: bool) -> Iterator[None]:
     """Show progress, and turn any failure, on any rank, into one message and an exit code."""
     raise_on_termination()
     try:
+        address_space.prepare()
         ranks.join()
+        ranks.require_agreement(_arguments())
         with showing_progress(quiet, ranks.is_first()):
             limit_threads(threads)
             yield
     except (Exception, KeyboardInterrupt) as error:
-        message, code = ranks.failed(*_explained(error))
+        failure = ranks.failed(explain(error))
         if ranks.is_first():
-            click.echo(f"vcest: error: {message}", err=True)
-        sys.exit(code)
+            print_error(f"vcest: error: {failure.message}")
+        sys.exit(failure.exit_code)
+
+
+def _arguments() -> dict[str, object]:
+    """The command and its arguments, by the names that the user knows. Ranks may differ in their working folders."""
+    context = click.get_current_context()
+    arguments: dict[str, object] = {"the command": context.command.name}
+    for parameter in context.command.params:
+        if parameter.name is None or parameter.name in _MAY_DIFFER_BY_RANK:
+            continue
+        name = parameter.opts[0] if isinstance(parameter, click.Option) else parameter.human_readable_name
+        value = context.params.get(parameter.name)
+        arguments[name] = os.path.abspath(value) if isinstance(value, Path) else value
+    return arguments
 
 
 def conclude(work: Callable[[], "Result"], folder: Path | None, quiet: bool, together: bool = False) -> None:
@@ -70,21 +63,49 @@ def conclude(work: Callable[[], "Result"], folder: Path | None, quiet: bool, tog
     from vcest.io.run.folder import claimed
 
     status = "ok"
-    with ExitStack() as stack:
+    with journal.recording(), ExitStack() as stack:
         if folder and ranks.is_first():
             stack.enter_context(claimed(folder))
-        ranks.gathered(None)
+        ranks.gathered(None)  # no rank starts work unless the first has the folder
         if not together and ranks.count() > 1:
             journal.warn("This run cannot be shared among MPI ranks; the first does it alone.")
         with ranks.sharing(together):
             result = work() if together or ranks.is_first() else None
         if result and ranks.is_first():
-            status, closing = result.summary["status"], "\n".join(result.report)
-            closing += f"\n\nWrote {', '.join(result.write(folder))} to {folder}" if folder else ""
-            if not quiet or status != "ok":
-                click.echo(closing)
-    if code := _EXIT_CODES[ranks.gathered(status)[0]]:
-        sys.exit(code)
+            status = result.summary["status"]
+            _publish(result, folder, quiet)
+    exit_code = _EXIT_CODES[ranks.gathered(status)[0]]
+    if exit_code:
+        sys.exit(exit_code)
+
+
+def _publish(result: "Result", folder: Path | None, quiet: bool) -> None:
+    report = "\n".join(result.report)
+    if folder:
+        names = result.write(folder)
+        report += f"\n\nWrote {', '.join(names)} to {folder}"
+    if not quiet or not result.converged:
+        print_report(report)
+
+
+def _load(reference: str) -> Any:
+    """The function that ``module:function`` names. It is imported only now, so that the command starts quickly."""
+    module, _, name = reference.partition(":")
+    return getattr(import_module(f"vcest.{module}"), name)
+
+
+def _read_parameters(file: Path, overrides: tuple[str, ...], **paths: Path | None) -> "Parameters":
+    """``paths`` are keys that were given as options, and so are relative to the working folder."""
+    from vcest.io.run.folder import checksum
+    from vcest.params.load import load_parameters
+
+    for key, path in paths.items():
+        if path:
+            overrides = (*overrides, f"{key}={json.dumps(str(path.absolute()), ensure_ascii=False)}")
+    parameters = load_parameters(file, overrides)
+    if ranks.count() > 1:  # a path may lead to another file on each machine
+        ranks.require_agreement({f"the checksum of {file.name}": checksum(file)})
+    return parameters
 
 
 def run(
@@ -97,24 +118,23 @@ def run(
     memory: int | None,
     variances: Path | None = None,
     writes: str | None = "",
+    shared_if: str | None = None,
     **options: Any,
 ) -> None:
-    """Read the parameters and call ``module:function``. ``writes`` names the tables that could be inputs too."""
-    for key, path in (("out", out), ("variances", variances)):
-        if path:
-            overrides = (*overrides, f"{key}={json.dumps(str(path.absolute()), ensure_ascii=False)}")
+    """Read the parameters, call the job that ``function`` names as ``module:function``, and write its result.
+
+    ``writes`` names the tables that could be inputs too, or is None for a job that writes nothing. ``shared_if`` names
+    the function that tells from the parameters whether MPI ranks can share the job; without one they cannot.
+    """
     with process(threads, quiet):
         from vcest.io.run.folder import refuse_overwriting
-        from vcest.params.load import load_parameters
 
         set_limit(memory)
-        parameters = load_parameters(params, overrides)
-        folder = None if writes is None else out or parameters.results
-        if folder and writes:
-            refuse_overwriting(folder, (f"{name}.txt" for name in writes.split()), parameters.paths())
-        module = import_module(f"vcest.{function.partition(':')[0]}")
-        work, is_shared = (
-            getattr(module, function.partition(":")[2]),
-            getattr(module, "is_shared", lambda parameters: False),
-        )
-        conclude(lambda: work(parameters, **options), folder, quiet, is_shared(parameters))
+        parameters = _read_parameters(params, overrides, out=out, variances=variances)
+        folder = None
+        if writes is not None:
+            folder = out or parameters.results
+            refuse_overwriting(folder, [f"{name}.txt" for name in writes.split()], parameters.paths())
+        job = _load(function)
+        together = shared_if is not None and _load(shared_if)(parameters)
+        conclude(lambda: job(parameters, **options), folder, quiet, together)

@@ -7,6 +7,7 @@ import click
 
 from vcest.cli.options import PATH, Decorator, process_options
 from vcest.cli.running import process
+from vcest.cli.streams import print_report
 from vcest.runtime import ranks
 
 
@@ -50,4 +51,4 @@ def simulate(out: Path, threads: int | None, quiet: bool, **options: Any) -> Non
         files = run_simulate(Scheme(**options), out) if ranks.is_first() else []
         ranks.gathered(None)
     if files and not quiet:
-        click.echo(f"Wrote {', '.join(files)} to {out}")
+        print_report(f"Wrote {', '.join(files)} to {out}")

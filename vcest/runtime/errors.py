@@ -46,3 +46,8 @@ def listing(items: Iterable[object], total: int, most: int = 5) -> str:
 
 def counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def memory_size(count: float) -> str:
+    """A number of bytes in the binary units that schedulers use, such as 500M or 1.5G."""
+    return f"{count / 2**30:,.1f}G" if count >= 2**30 else f"{count / 2**20:.0f}M"

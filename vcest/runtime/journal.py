@@ -16,6 +16,8 @@ log = logging.getLogger("vcest")
 
 @dataclass
 class Journal:
+    """What one run has recorded so far."""
+
     warnings: list[str] = field(default_factory=list)
     seconds: dict[str, float] = field(default_factory=dict)
     inputs: list[Path] = field(default_factory=list)
@@ -28,6 +30,7 @@ _open: ContextVar[Journal | None] = ContextVar("journal", default=None)
 
 
 def current() -> Journal:
+    """The open journal, or else one that nobody will read."""
     return _open.get() or Journal()
 
 
@@ -44,7 +47,7 @@ def recording() -> Iterator[Journal]:
 
 @contextmanager
 def silenced() -> Iterator[None]:
-    """For one of many small runs inside a large one."""
+    """Drop all messages inside. It is for one of many small runs inside a large one."""
     token = _open.set(Journal(silent=True))
     try:
         yield
@@ -58,12 +61,17 @@ def note(message: str) -> None:
 
 
 def progress(message: str) -> None:
-    """A passing state, which the next one replaces."""
+    """Say how far the work has come. The next such message replaces it."""
     if not current().silent:
-        log.info(message, extra={"passing": True})
+        log.info(message, extra={"progress": True})
+
+
+def is_progress(record: logging.LogRecord) -> bool:
+    return getattr(record, "progress", False)
 
 
 def warn(message: str) -> None:
+    """Give a warning once, and keep it for the summary."""
     warnings = current().warnings
     if message not in warnings and not current().silent:
         warnings.append(message)
@@ -71,6 +79,7 @@ def warn(message: str) -> None:
 
 
 def reading(path: Path) -> None:
+    """Record an input file, for its checksum and so that no result overwrites it."""
     inputs = current().inputs
     if path not in inputs:
         inputs.append(path)
@@ -81,7 +90,8 @@ def phase(name: str) -> Iterator[None]:
     """Charge the time inside to ``name``, less that of the phases nested in it."""
     progress(name)
     seconds = current().seconds
-    start, charged = time.perf_counter(), sum(seconds.values())
+    start = time.perf_counter()
+    charged = sum(seconds.values())
     try:
         yield
     finally:

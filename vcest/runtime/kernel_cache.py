@@ -22,7 +22,7 @@ import numba
 import numpy as np
 from numba.core import compiler, serialize, sigutils
 
-from vcest.runtime import journal
+from vcest.runtime import address_space, journal
 from vcest.runtime.fingerprint import UnknownDependencyError, fingerprint
 
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
@@ -74,6 +74,23 @@ def _checksum(path: Path, payload: bytes) -> bytes:
     return hashlib.sha256(os.fsencode(path.name) + payload).digest()
 
 
+def _read(path: Path) -> bytes | None:
+    """The pickled kernel, unless its file is missing, unreadable or damaged."""
+    try:
+        content = path.read_bytes()
+    except OSError:
+        return None
+    payload = content[_CHECKSUM_BYTES:]
+    return payload if content[:_CHECKSUM_BYTES] == _checksum(path, payload) else None
+
+
+def _explain_wait() -> None:
+    outlook = "no folder can keep them; set NUMBA_CACHE_DIR to a writable one"
+    if cache_folder():
+        outlook = f"this happens once, and they are kept in {cache_folder()}"
+    _note_once(f"Compiling kernels for this machine: {outlook}")
+
+
 class KernelCache:
     """The cache of one kernel, with the methods that numba's dispatcher calls."""
 
@@ -86,20 +103,14 @@ class KernelCache:
 
     def load_overload(self, signature: Any, target_context: Any) -> Any:
         """The compiled kernel for these argument types, or None if it has to be compiled."""
+        address_space.require_free(address_space.TO_LOAD, "to load a kernel")
         target_context.refresh()
         path = self._path(signature, target_context.codegen())
-        if path is None:
-            if cache_folder() is None:
-                _note_once(
-                    "Compiling kernels for this machine: no folder can keep them; set NUMBA_CACHE_DIR to a writable one"
-                )
-            return None
-        with suppress(OSError):
-            content = path.read_bytes()
-            payload = content[_CHECKSUM_BYTES:]
-            if content[:_CHECKSUM_BYTES] == _checksum(path, payload):
-                return compiler.CompileResult._rebuild(target_context, *pickle.loads(payload))
-        _note_once(f"Compiling kernels for this machine: this happens once, and they are kept in {path.parent}")
+        payload = _read(path) if path else None
+        if payload:
+            return compiler.CompileResult._rebuild(target_context, *pickle.loads(payload))
+        address_space.require_free(address_space.TO_COMPILE, "to compile a kernel")
+        _explain_wait()
         return None
 
     def save_overload(self, signature: Any, compiled: Any) -> None:

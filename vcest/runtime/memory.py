@@ -1,56 +1,62 @@
-"""How much memory a run may use, and how much it does. All in bytes."""
+"""How much memory a run may use, and how much it does. All in bytes, and of resident memory."""
 
 import os
 import sys
-from pathlib import Path
 
+from vcest.runtime import address_space, ranks, system
+
+_UNBOUNDED = 1 << 62
 _limit: int | None = None
 
 
 def set_limit(count: int | None) -> None:
+    """Put this limit for each process in the place of the machine's and the scheduler's."""
     global _limit
     _limit = count
 
 
 def limit() -> int:
-    """As set, or else the machine's memory, or what the process's control group or SLURM allows if that is less."""
+    """What ``in_use`` may grow to: the grant, or less if a cap on the address space would be met first."""
+    cap = address_space.tightest_cap()
+    if cap is None:
+        return granted()
+    return min(granted(), in_use() + cap.free)
+
+
+def granted() -> int:
+    """The user's limit, or else this process's share of the least that its machine, control group and SLURM allow.
+
+    Those three bound all the ranks on a machine together.
+    """
     if _limit:
         return _limit
-    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")] if hasattr(os, "sysconf") else [1 << 62]
-    if (megabytes := os.environ.get("SLURM_MEM_PER_NODE", "")).isdigit() and int(megabytes):
-        limits.append(int(megabytes) << 20)
-    return min(limits + [int(text) for text in control_group("memory.max", "memory.limit_in_bytes") if text.isdigit()])
+    limits = [_UNBOUNDED]
+    if hasattr(os, "sysconf"):
+        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    limits += [int(text) for text in system.control_group("memory.max", "memory.limit_in_bytes") if text.isdigit()]
+    slurm_megabytes = _slurm_megabytes()
+    if slurm_megabytes:
+        limits.append(slurm_megabytes << 20)
+    return min(limits) // ranks.working_on_this_machine()
 
 
-def _status(key: str) -> int | None:
-    try:
-        lines = Path("/proc/self/status").read_text(errors="replace").splitlines()
-    except OSError:
-        return None
-    return next((1024 * int(line.split()[1]) for line in lines if line.startswith(key)), None)
+def _slurm_megabytes() -> int:
+    """SLURM's grant on this node, from --mem or --mem-per-cpu. 0 stands for no limit."""
+    per_cpu = system.announced("SLURM_MEM_PER_CPU") or 0
+    cpus = system.announced("SLURM_CPUS_ON_NODE") or 0
+    return system.announced("SLURM_MEM_PER_NODE") or per_cpu * cpus
 
 
 def peak() -> int:
-    if (found := _status("VmHWM")) or sys.platform == "win32":
-        return found or 0
+    """The most that the process has held so far."""
+    high_water_mark = system.process_status("VmHWM")
+    if high_water_mark or sys.platform == "win32":
+        return high_water_mark or 0
     import resource
 
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    unit = 1 if sys.platform == "darwin" else 1024
+    return unit * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
 def in_use() -> int:
-    return _status("VmRSS") or peak()
-
-
-def control_group(*names: str) -> list[str]:
-    """The contents of these files in the process's control groups and their ancestors, for either version."""
-    found = []
-    try:
-        for line in Path("/proc/self/cgroup").read_text().splitlines():
-            _, controller, path = line.split(":", 2)
-            for folder in (Path(path), *Path(path).parents):
-                files = (Path("/sys/fs/cgroup", controller, folder.relative_to("/"), name) for name in names)
-                found += [file.read_text().strip() for file in files if file.exists()]
-    except (OSError, ValueError):
-        pass
-    return found
+    return system.process_status("VmRSS") or peak()

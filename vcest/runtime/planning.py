@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Generic, TypeVar
 
-from vcest.runtime import journal, memory
+from vcest.runtime import address_space, journal, memory, ranks
 from vcest.runtime.cost import Cost, duration, size
 from vcest.runtime.errors import ResourceError
 
@@ -16,21 +16,29 @@ _LIBRARIES = 60 << 20  # kernels and BLAS buffers that are yet to be loaded
 
 @dataclass(frozen=True)
 class Plan(Generic[Method]):
+    """One way to do a job, with its cost and the memory that the process held when that was stated."""
+
     name: str
     method: Method
     cost: Cost
     reason: str
     exact: bool = True
     before: int = field(default_factory=memory.in_use)
+    limit: int = field(default_factory=memory.limit)
 
     @property
     def memory(self) -> float:
         """The peak of the whole process."""
-        return max(self.before + _LIBRARIES + self.cost.peak, memory.peak())
+        return max(self._peak_to_come, memory.peak())
+
+    @property
+    def _peak_to_come(self) -> float:
+        return self.before + _LIBRARIES + self.cost.peak
 
     @property
     def fits(self) -> bool:
-        return self.memory <= memory.limit()
+        """A peak in the past counts against the grant, but not against a cap that it has survived."""
+        return self._peak_to_come <= self.limit and memory.peak() <= memory.granted()
 
     @property
     def forecast(self) -> dict[str, float]:
@@ -40,9 +48,13 @@ class Plan(Generic[Method]):
         return f"{self.name} ({self.reason}): {duration(self.cost.seconds)}, {size(self.memory)}"
 
 
+def _quickest_first(plans: Sequence[Plan[Method]]) -> list[Plan[Method]]:
+    return sorted(plans, key=lambda plan: plan.cost.seconds)
+
+
 def best(plans: Sequence[Plan[Method]]) -> Plan[Method] | None:
     """The quickest that fits. One that is not exact is taken only if no exact one is done in about a day."""
-    fitting = sorted((plan for plan in plans if plan.fits), key=lambda plan: plan.cost.seconds)
+    fitting = [plan for plan in _quickest_first(plans) if plan.fits]
     exact = [plan for plan in fitting if plan.exact and plan.cost.seconds <= _DAY]
     return next(iter(exact or fitting), None)
 
@@ -51,17 +63,29 @@ def choose(plans: Sequence[Plan[Method]], task: str, options: str) -> Plan[Metho
     """The best plan, announced. ``options`` tells what the user can do if none fits."""
     plan = best(plans)
     if plan is None:
-        least = min(plans, key=lambda plan: plan.memory)
-        raise ResourceError(
-            f"{task} needs about {size(least.memory)} of memory with {least.name} ({least.reason}), but the limit is "
-            f"{size(memory.limit())}. Raise --memory or use a larger machine{options and ', or '}{options}."
-        )
-    others = sorted((other for other in plans if other is not plan), key=lambda other: other.cost.seconds)
-    rival = next((other for other in others if other.exact), None)
-    why = f"; next is {rival}{'' if rival.fits else ', which does not fit'}" if rival else ""
-    journal.note(f"Using {plan}{why}")
-    if rival and not plan.exact:
+        raise _too_large(min(plans, key=lambda plan: plan.memory), task, options)
+    exact_others = [other for other in _quickest_first(plans) if other is not plan and other.exact]
+    if not exact_others:
+        journal.note(f"Using {plan}")
+        return plan
+    runner_up = exact_others[0]
+    journal.note(f"Using {plan}; next is {runner_up}{'' if runner_up.fits else ', which does not fit'}")
+    if not plan.exact:
         journal.warn(
-            f"No exact method fits the memory and about a day, so {task} uses {plan.name}. The nearest is {rival}."
+            f"No exact method fits the memory and about a day, so {task} uses {plan.name}. The nearest is {runner_up}."
         )
     return plan
+
+
+def _too_large(smallest: Plan[Method], task: str, options: str) -> ResourceError:
+    remedy = "Raise --memory or use a larger machine"
+    if smallest.limit < memory.granted():
+        remedy = f"That is what remains usable, since {address_space.tightest_cap()}. Raise that cap"
+    elif ranks.working_on_this_machine() > 1:
+        remedy = f"That is for each of the {ranks.working_on_this_machine()} ranks on this machine. {remedy}"
+    if options:
+        remedy += f", or {options}"
+    return ResourceError(
+        f"{task} needs about {size(smallest.memory)} of memory with {smallest.name} ({smallest.reason}), "
+        f"but the limit is {size(smallest.limit)}. {remedy}."
+    )

@@ -11,6 +11,8 @@ class Terminated(KeyboardInterrupt):
 
 
 def raise_on_termination() -> None:
+    """From now on, the first SIGTERM raises Terminated in the main thread."""
+
     def stop(number: int, frame: object) -> None:
         signal.signal(signal.SIGTERM, signal.SIG_IGN)  # a second one must not spoil the checkpoint
         raise Terminated
@@ -24,15 +26,16 @@ def uninterrupted() -> Iterator[None]:
     if threading.current_thread() is not threading.main_thread():
         yield
         return
-    came: list[int] = []
-    handlers = {
-        number: signal.signal(number, lambda number, frame: came.append(number))
-        for number in (signal.SIGINT, signal.SIGTERM)
-    }
+    received: list[int] = []
+
+    def postpone(number: int, frame: object) -> None:
+        received.append(number)
+
+    handlers = {number: signal.signal(number, postpone) for number in (signal.SIGINT, signal.SIGTERM)}
     try:
         yield
     finally:
         for number, handler in handlers.items():
             signal.signal(number, handler)
-        if came:
-            signal.raise_signal(came[0])
+        if received:
+            signal.raise_signal(received[0])

@@ -19,18 +19,23 @@ FORMAT = 1
 
 
 class Checkpoint:
-    """``settings`` holds whatever, beside the files read so far, decides the run's course."""
+    """Named arrays in one file, with a digest of each input file and of each setting that led to them.
+
+    ``settings`` holds whatever, beside the files read so far, decides the run's course. Sections of the parameters
+    must come from ``stable_settings``, or a new key in the schema would make every stored checkpoint unusable.
+    """
 
     def __init__(self, path: Path, settings: dict[str, Any], parameter_file: Path | None, resume: bool) -> None:
-        self.path, self.resume = path, resume
+        self.path = path
+        self.resume = resume
         files = [file for file in journal.current().inputs if file != parameter_file]
         self._origin = {file.name: checksum(file) for file in files}
         for key, value in settings.items():
-            self._origin[f"the key {key}"] = hashlib.sha256(
-                json.dumps(value, sort_keys=True, default=_file_name).encode()
-            ).hexdigest()
+            text = json.dumps(value, sort_keys=True, default=_file_name)
+            self._origin[f"the key {key}"] = hashlib.sha256(text.encode()).hexdigest()
 
     def load(self) -> dict[str, Array] | None:
+        """The stored arrays, or None if the run starts afresh. A checkpoint of another run is refused."""
         if not self.resume:
             return None
         if not self.path.exists():
@@ -39,12 +44,14 @@ class Checkpoint:
         try:
             with self.path.open("rb") as handle, np.load(handle, allow_pickle=False) as file:
                 arrays = dict(file)
-            version, origin = int(arrays["format"]), json.loads(str(arrays["origin"]))
+            version = int(arrays["format"])
+            origin = json.loads(str(arrays["origin"]))
         except (OSError, ValueError, KeyError, EOFError, TypeError, zipfile.BadZipFile):
             raise InputError(f"{self.path}: the checkpoint is damaged. Run without --resume.") from None
         if version > FORMAT:
             raise InputError(f"{self.path}: the checkpoint is from a later vcest. Upgrade, or run without --resume.")
-        if changed := [name for name in origin | self._origin if origin.get(name) != self._origin.get(name)]:
+        changed = [name for name in origin | self._origin if origin.get(name) != self._origin.get(name)]
+        if changed:
             raise InputError(
                 f"{self.path}: the checkpoint was made from other inputs: {', '.join(changed)} changed. "
                 "Run without --resume."
@@ -53,6 +60,7 @@ class Checkpoint:
         return arrays
 
     def save(self, arrays: dict[str, Any]) -> None:
+        """Replace the checkpoint, or leave the last one whole. Only the first rank writes."""
         if not ranks.is_first():
             return
         partial = self.path.with_name(f".{self.path.name}.partial")

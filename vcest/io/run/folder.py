@@ -5,7 +5,6 @@ the run counts. Its files then move into place, the summary last; should the pro
 few renames, the next run finishes them.
 """
 
-import fcntl
 import hashlib
 import json
 import os
@@ -17,48 +16,41 @@ from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
+from vcest.io.run.lock import locked
 from vcest.runtime.errors import InputError, ResourceError
 from vcest.runtime.signals import uninterrupted
 
-_PARTIAL, _COMPLETE = ".vcest-partial-", ".vcest-complete"
-_held: set[Path] = set()
+_PARTIAL = ".vcest-partial-"
+_COMPLETE = ".vcest-complete"
+_held_folders: set[Path] = set()
 
 
 @contextmanager
 def claimed(folder: Path) -> Iterator[None]:
-    """Hold the folder, and clear up after a run that died. The system frees the lock however the process ends."""
-    if (key := folder.resolve()) in _held:
+    """Hold the folder, and clear up after a run that died. A folder that was made for nothing is removed again."""
+    resolved = folder.resolve()
+    if resolved in _held_folders:
         yield
         return
     with ExitStack() as stack:
         try:
-            made = [path for path in (key, *key.parents) if not path.exists()]
+            missing = [path for path in (resolved, *resolved.parents) if not path.exists()]
             folder.mkdir(parents=True, exist_ok=True)
+            stack.callback(_remove_if_empty, missing)
             tempfile.TemporaryFile(dir=folder).close()
         except (PermissionError, FileExistsError, NotADirectoryError) as error:
             raise InputError(f"{folder}: cannot write results here ({error.strerror}). Choose another --out.") from None
-        _lock(folder, stack)
-        _held.add(key)
-        stack.callback(_held.discard, key)
-        stack.callback(_remove_if_empty, made)
+        try:
+            stack.enter_context(locked(folder))
+        except ResourceError:
+            missing.clear()  # the folder is the other run's now
+            raise
+        _held_folders.add(resolved)
+        stack.callback(_held_folders.discard, resolved)
         for leftover in folder.glob(f"{_PARTIAL}*"):
             shutil.rmtree(leftover, ignore_errors=True)
         _move_into_place(folder)
         yield
-
-
-def _lock(folder: Path, stack: ExitStack) -> None:
-    # Some network file systems lock only files that are open for writing.
-    for path, flags in ((folder, os.O_RDONLY), (folder / ".vcest-lock", os.O_RDWR | os.O_CREAT)):
-        stack.callback(os.close, handle := os.open(path, flags, 0o666))
-        try:
-            return fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise ResourceError(
-                f"{folder}: another run holds this folder. Wait for it, or choose another --out."
-            ) from None
-        except OSError:
-            continue
 
 
 def _remove_if_empty(folders: list[Path]) -> None:
@@ -68,6 +60,7 @@ def _remove_if_empty(folders: list[Path]) -> None:
 
 
 def refuse_overwriting(folder: Path, names: Iterable[str], inputs: Iterable[Path]) -> None:
+    """Refuse results of these names if one of them would replace an input file or a folder."""
     sources = [source for source in inputs if os.path.exists(source)]
     for target in (folder / name for name in names):
         if target.is_dir():
@@ -104,6 +97,7 @@ def _sync(path: Path) -> None:
 
 
 def _move_into_place(folder: Path) -> None:
+    """Move the files of a complete run to their names, the summary last."""
     if (folder / _COMPLETE).is_dir():
         for path in sorted((folder / _COMPLETE).iterdir(), key=lambda path: path.suffix == ".json"):
             path.replace(folder / path.name)
@@ -112,6 +106,7 @@ def _move_into_place(folder: Path) -> None:
 
 
 def checksum(path: Path) -> str | None:
+    """The SHA-256 of a regular file, read once while the file stays the same. A pipe or a missing file has none."""
     if not path.is_file():
         return None
     status = path.stat()
@@ -125,18 +120,19 @@ def _checksum(path: Path, *version: int) -> str:
 
 
 def summaries(folder: Path) -> list[dict[str, Any]]:
-    """Those of the commands that have written here, oldest first."""
-    found = []
+    """The ``COMMAND.json`` of each command that has written to this folder, oldest first."""
+    by_age = []
     for path in sorted(folder.glob("*.json"), key=lambda path: path.stat().st_mtime_ns):
         with suppress(ValueError):
             summary = json.loads(path.read_bytes())
-            found += [summary] if isinstance(summary, dict) and summary.get("command") == path.stem else []
-    return found
+            if isinstance(summary, dict) and summary.get("command") == path.stem:
+                by_age.append(summary)
+    return by_age
 
 
 def summary_of(path: Path) -> dict[str, Any] | None:
-    """Of the run that wrote this file; None if no summary beside it has its checksum."""
-    owners = [
-        summary for summary in summaries(path.parent) if summary.get("files", {}).get(path.name, "") == checksum(path)
-    ]
-    return owners[-1] if owners else None
+    """The summary of the run that wrote this file, or None if no summary beside it has its checksum."""
+    for summary in reversed(summaries(path.parent)):
+        if summary.get("files", {}).get(path.name, "") == checksum(path):
+            return summary
+    return None

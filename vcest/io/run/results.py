@@ -22,6 +22,8 @@ from vcest.runtime.threads import parallel
 
 Arguments = ParamSpec("Arguments")
 
+_KEYS_OF_EVERY_SUMMARY = ("method", "iterations", "log_likelihood", "observations", "equations", "seed")
+
 
 @dataclass
 class Result:
@@ -46,32 +48,41 @@ class Result:
         """Write every file beside the earlier ones, and only then put them in their place. Returns their names."""
         start = time.perf_counter()
         with staging(Path(folder), self.record.inputs) as stage:
-            for name, table in self.tables.items():
-                write_table(stage / f"{name}.txt", table)
-            for name, matrix in self.matrices.items():
-                write_matrix(stage / name, matrix, self.matrix_format)
-            for name, arrays in self.archives.items():
-                np.savez(stage / name, **arrays)
-            for name, content in self.files.items():
-                (stage / name).write_bytes(content)
-            inputs = self.record.inputs
-            written = sorted(stage.iterdir())
-            sums = parallel(checksum, [*inputs, *written])
-            summary = self.summary | {
-                "inputs": dict(zip(map(str, inputs), sums)),
-                "finished": time.strftime("%Y-%m-%d %H:%M:%S"),
-            }
-            summary["files"] = dict(zip((path.name for path in written), sums[len(inputs) :]))
-            seconds = self.record.seconds | {"writing": time.perf_counter() - start}
-            seconds["total"] = time.perf_counter() - self.record.started
-            summary |= {"seconds": {name: round(spent, 3) for name, spent in seconds.items()}}
-            summary["peak_memory"] = memory.peak()
+            self._write_files(stage)
+            summary = self.summary | self._checksums(stage) | self._effort(writing_since=start)
             text = json.dumps(summary, indent=1, ensure_ascii=False, default=str)
             (stage / f"{self.command}.json").write_text(text + "\n", encoding="utf-8", errors="backslashreplace")
             names = sorted(path.name for path in stage.iterdir())
         for path in self.spent:
             path.unlink(missing_ok=True)
         return names
+
+    def _write_files(self, folder: Path) -> None:
+        for name, table in self.tables.items():
+            write_table(folder / f"{name}.txt", table)
+        for name, matrix in self.matrices.items():
+            write_matrix(folder / name, matrix, self.matrix_format)
+        for name, arrays in self.archives.items():
+            np.savez(folder / name, **arrays)
+        for name, content in self.files.items():
+            (folder / name).write_bytes(content)
+
+    def _checksums(self, folder: Path) -> dict[str, Any]:
+        """The summary's entries that tie it to its inputs and to the files in this folder."""
+        written = sorted(folder.iterdir())
+        paths = [*self.record.inputs, *written]
+        checksums = dict(zip(paths, parallel(checksum, paths)))
+        return {
+            "inputs": {str(path): checksums[path] for path in self.record.inputs},
+            "finished": time.strftime("%Y-%m-%d %H:%M:%S"),
+            "files": {path.name: checksums[path] for path in written},
+        }
+
+    def _effort(self, writing_since: float) -> dict[str, Any]:
+        """The summary's entries for time by phase and memory, now that the writing is done too."""
+        now = time.perf_counter()
+        seconds = self.record.seconds | {"writing": now - writing_since, "total": now - self.record.started}
+        return {"seconds": {name: round(spent, 3) for name, spent in seconds.items()}, "peak_memory": memory.peak()}
 
 
 def job(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
@@ -82,19 +93,25 @@ def job(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
 
     @wraps(function)
     def run(*arguments: Arguments.args, **options: Arguments.kwargs) -> Result:
-        parameters: Any = arguments[0] if arguments else options.get("parameters")
-        parameters = parameters if hasattr(parameters, "model_dump") else None
+        first_argument = arguments[0] if arguments else options.get("parameters")
+        parameters: Any = first_argument if hasattr(first_argument, "model_dump") else None
         with journal.recording() as record:
-            record.warnings += parameters.warnings if parameters else []
-            if parameters and parameters.file:
-                journal.reading(parameters.file)
+            if parameters:
+                record.warnings += parameters.warnings
+                if parameters.file:
+                    journal.reading(parameters.file)
             result = function(*arguments, **options)
-        blank = dict.fromkeys(["method", "iterations", "log_likelihood", "observations", "equations", "seed"])
-        result.summary = {"command": result.command, "status": "ok", **blank, **record.facts, **result.summary}
-        result.summary |= {"warnings": record.warnings, "seconds": record.seconds, "peak_memory": memory.peak()}
-        result.summary |= {
+        result.summary = {
+            "command": result.command,
+            "status": "ok",
+            **dict.fromkeys(_KEYS_OF_EVERY_SUMMARY),
+            **record.facts,
+            **result.summary,
+            "warnings": record.warnings,
+            "seconds": record.seconds,
+            "peak_memory": memory.peak(),
             "versions": _versions(),
-            "parameters": parameters and parameters.model_dump(mode="json", by_alias=True),
+            "parameters": parameters.model_dump(mode="json", by_alias=True) if parameters else None,
         }
         return result
 
