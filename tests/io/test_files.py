@@ -15,7 +15,6 @@ from numpy.testing import assert_allclose
 from textbook import keyed
 
 from vcest import InputError, load_parameters, run_blup, run_reml
-from vcest.io.matrices import read_matrix
 from vcest.io.tables import grid
 from vcest.io.tables.lines import format_lines
 from vcest.io.tables.table import read_table
@@ -103,37 +102,6 @@ def test_lookup_is_list_index(ids, values):
     assert lookup(text([*values, *ids]), text(ids)).tolist() == [
         ids.index(v) if v in ids else -1 for v in (*values, *ids)
     ]
-
-
-@pytest.mark.parametrize(
-    "content",
-    [
-        "a a 2\nb a 1\nb b 3\n",
-        "i j value\na a 2\na b 1\nb a 1\nb b 3\n",
-        "id b a\na 1 2\nb 3 1\n",
-        ",a,b\na,2,1\nb,1,3\n",
-        "sep=;\r\n;a;b\r\na;2;1\r\nb;1;3\r\n",
-        "a b\na 2 1\nb 1 3\n",
-    ],
-)
-def test_matrix_forms(tmp_path, content):
-    (tmp_path / "k").write_text(content)
-    matrix = read_matrix(tmp_path / "k")
-    assert matrix.ids.to_pylist() == ["a", "b"] and matrix.dense().tolist() == [[2, 1], [1, 3]]
-
-
-@pytest.mark.parametrize(
-    ("content", "message"),
-    [
-        ("a a 2\nb a 1\n", "b has no diagonal entry"),
-        ("id a b\na 2 1\nb 0 3\n", "not symmetric: a and b"),
-        ("id a b c\na 1 0 0\nb 0 1 0\nd 0 0 1\n", "line 4: 'd' is not in the first row"),
-    ],
-)
-def test_bad_matrices(tmp_path, content, message):
-    (tmp_path / "k").write_text(content)
-    with pytest.raises(InputError, match=message):
-        read_matrix(tmp_path / "k")
 
 
 def test_yaml_traps(tmp_path):

@@ -7,7 +7,7 @@ from scipy import sparse
 
 from vcest.genomic.tuning import Means
 from vcest.inputs.sources import Sources
-from vcest.io.matrices import NamedMatrix
+from vcest.io.matrices import NamedMatrix, read_families
 from vcest.io.run.results import Result, job
 from vcest.io.tables.writing import frame
 from vcest.params.schema import Parameters
@@ -53,7 +53,7 @@ def run_make_g(parameters: Parameters, save: Collection[str] = (), matrix_format
     )
     builders = {"G": raw.build, "Ginv": lambda: g.inverse()[0]} | ({"A22": h.a22.block, "Gblend": g.build} if h else {})
     dense = {name: build() for name, build in builders.items() if name in save}
-    families = sources.markers.calls.families if settings.file else None
+    families = sources.markers.calls.families if settings.file else read_families(settings.matrix)
     result.matrices |= {name: NamedMatrix(ids, values, markers, families) for name, values in dense.items()}
     if h and "Hinv" in save:
         result.matrices["Hinv"] = NamedMatrix(h.ids, _as_sparse(h.precision))
