@@ -41,11 +41,11 @@ def test_blup_divides_the_markers(case):
 
 def test_each_rank_maps_only_its_share(case):
     script = (
-        "import sys, pathlib\nfrom vcest.runtime import ranks\nfrom vcest.io.genotypes.calls "
-        "import read_plink\nranks.join()\n"
+        "import sys, pathlib\nfrom vcest.runtime import ranks\nfrom vcest.io.genotypes.bed "
+        "import read_bed\nranks.join()\n"
     )
     script += (
-        "sizes = ranks.gathered(len(read_plink(pathlib.Path(sys.argv[1]), True).packed))\n"
+        "sizes = ranks.gathered(len(read_bed(pathlib.Path(sys.argv[1]), True).packed))\n"
         "ranks.is_first() and print(sizes)"
     )
     done = subprocess.run(

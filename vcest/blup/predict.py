@@ -34,7 +34,7 @@ def run_predict(
     columns = [*_KEYS, "marker", "allele", "effect", "other_allele", "frequency", "intercept", "panel"]
     table, calls = (
         read_table(Path(effects or parameters.results / "markers.txt"), columns),
-        read_genotypes(path, settings.missing, None if genotypes else settings.ids),
+        read_genotypes(path, settings.missing, None if genotypes else settings.ids, coding=settings.coding),
     )
     if not effects and summary_of(table.path) is None:
         journal.warn(

@@ -1,151 +1,182 @@
-"""G = Z Z' from packed calls."""
+"""G = Z Z' from packed calls: by population counts where the markers allow it, and otherwise by BLAS."""
 
 import numpy as np
-from scipy.linalg import blas
 
 from vcest.genomic.markers import Markers
 from vcest.genomic.packed import count_missing
-from vcest.genomic.planes import bit_planes, cross_products
-from vcest.linalg.dense import mirror
-from vcest.runtime.arrays import Array, spans
+from vcest.genomic.planes import Planes, bit_planes, cross_products
+from vcest.linalg import tiles, views
+from vcest.runtime.arrays import Array, Bytes, Floats, Indices, spans
 from vcest.runtime.jit import at, kernel, top_bit
 from vcest.runtime.threads import parallel
 
 _MOST_MISSING = 0.04  # the share of missing calls past which correcting for them costs more than BLAS
-_STRIP = 64
+_MARKERS_FOR_BLAS = 1024  # unpacked at a time
+_STRIP = 64  # animals that are corrected together
+
+_MISSING = 2  # in a strip, beside the calls less one
+_CALL_LESS_ONE = 0xFF000201  # its four bytes are 1, _MISSING, 0 and -1, for PLINK's codes 0 to 3
 
 
 def is_countable(markers: Markers) -> bool:
-    return bool(
-        len(markers.used) and np.ptp(markers.scale) == 0 and not markers.dominance and markers.calls.fractions is None
-    )
+    """Whether Z is whole calls, centred and with one scale for all markers."""
+    if markers.dominance or markers.calls.fractions is not None:
+        return False
+    return bool(len(markers.used) and np.ptp(markers.scale) == 0)
 
 
-def genomic_matrix(markers: Markers, columns: Markers | None = None) -> Array:
-    """Among one set of animals, or between two that have the same markers.
-
-    By population counts if all markers have one scale, and otherwise by BLAS on a few markers at a time.
-    """
-    if markers.calls.own:
-        return markers.calls.total(genomic_matrix(markers.local()[1], columns and columns.local()[1]))
+def genomic_matrix(markers: Markers, columns: Markers | None = None) -> Floats:
+    """Z Z' among one set of animals, or between two sets that have the same markers."""
+    if markers.calls.share:
+        local_columns = None if columns is None else columns.local()[1]
+        return markers.calls.total(genomic_matrix(markers.local()[1], local_columns))
     sides = [markers] if columns is None else [markers, columns]
     missing = [count_missing(side.calls, side.used) for side in sides]
-    if is_countable(markers) and all(counts.mean() <= _MOST_MISSING * len(markers.used) for counts in missing):
-        return _by_counting(*(_Side(side, counts) for side, counts in zip(sides, missing)))
-    product = np.zeros((sides[-1].animals, markers.animals), order="F")
-    for span in spans(len(markers.used), 1024):
-        if columns is None:
-            blas.dsyrk(1.0, markers.transposed(span).T, 1.0, product, overwrite_c=True)
-        else:
-            blas.dgemm(
-                1.0,
-                columns.transposed(span).T,
-                markers.transposed(span).T,
-                1.0,
-                product,
-                trans_b=True,
-                overwrite_c=True,
-            )
-    return mirror(product.T) if columns is None else product.T
+    few_missing = all(counts.mean() <= _MOST_MISSING * len(markers.used) for counts in missing)
+    if is_countable(markers) and few_missing:
+        return _by_counting(*(_Animals(side, counts) for side, counts in zip(sides, missing)))
+    return _by_blas(markers, columns)
 
 
-class _Side:
-    """One set of animals: their bit planes, and the markers that each lacks."""
+def _by_blas(markers: Markers, columns: Markers | None) -> Floats:
+    pieces = spans(len(markers.used), _MARKERS_FOR_BLAS)
+    if columns is None:
+        product = np.zeros((markers.animals, markers.animals))
+        for span in pieces:
+            tiles.add_gram(product, markers.transposed(span).T)
+        return tiles.mirror(product)
+    product = np.zeros((markers.animals, columns.animals))
+    for span in pieces:
+        views.add_product(product, markers.transposed(span).T, columns.transposed(span))
+    return product
 
-    def __init__(self, markers: Markers, missing: Array) -> None:
-        self.markers, self.n, self.centre = markers, markers.animals, 2 * markers.frequency - 1
+
+class _Animals:
+    """One set of animals: their bit planes, and the markers at which each has no call.
+
+    Those of animal i are ``missing_markers[starts[i] : starts[i + 1]]``. The symbols are those of ``_by_counting``.
+    """
+
+    def __init__(self, markers: Markers, missing: Indices) -> None:
+        self.markers = markers
+        self.count = markers.animals
         self.planes = bit_planes(markers.calls.packed, markers.used)
-        self.starts, self.gaps = np.concatenate([[0], np.cumsum(missing)]), np.empty(missing.sum(), np.int32)
-        parallel(lambda s: _list_missing(self.planes, s.start, s.stop, self.starts, self.gaps), spans(self.n, 256))
+        self.starts = np.concatenate([[0], np.cumsum(missing)])
+        self.missing_markers = np.empty(missing.sum(), np.int32)
 
-    def correct(self, product: Array, rows: "_Side") -> Array:
-        """Add the rows' S times this side's H', and return this side's r - c'c / 2."""
-        shift, calls = np.empty(self.n), (self.markers.calls.packed, self.markers.used, self.centre)
+        def list_missing(span: slice) -> None:
+            _list_missing(self.planes, span.start, span.stop, self.starts, self.missing_markers)
 
-        def strip(span: slice) -> None:
-            work = np.empty((len(self.centre), _STRIP), np.int8), np.empty(_STRIP)
-            _correct(*calls, rows.starts, rows.gaps, span.start, rows is self, product, shift, *work)
+        parallel(list_missing, spans(self.count, 256))
 
-        parallel(strip, spans(self.n, _STRIP))
-        return shift - self.centre @ self.centre / 2
+    def add_missing_terms(self, product: Floats, rows: "_Animals") -> Floats:
+        """Add the rows' S times these animals' H' to ``product``, and return these animals' r - c'c / 2."""
+        centre = 2 * self.markers.frequency - 1
+        shift = np.empty(self.count)
+
+        def correct(span: slice) -> None:
+            strip = np.empty((len(centre), _STRIP), np.int8)
+            sums = np.empty(_STRIP)
+            _unpack_strip(self.markers.calls.packed, self.markers.used, centre, span.start, span.stop, strip, sums)
+            shift[span] = sums[: span.stop - span.start]
+            _add_strip(strip, centre, rows.starts, rows.missing_markers, span.start, rows is self, product, sums)
+
+        parallel(correct, spans(self.count, _STRIP))
+        return shift - centre @ centre / 2
 
 
-def _by_counting(rows: _Side, columns: _Side | None = None) -> Array:
+def _by_counting(rows: _Animals, columns: _Animals | None = None) -> Floats:
     """With X the calls less one, c = 2p - 1 and S holding c at the missing calls, Z = X - 1c' + S.
 
     So Z Z' = X X' - r 1' - 1 r' + c'c + S H' + H S', with r = (X + S) c and H = X + S / 2.
+    X X' comes from population counts, and S is sparse.
     """
     scale = rows.markers.scale[0] ** 2
     if columns is None:
-        product = cross_products(rows.planes, rows.planes, np.zeros((rows.n, rows.n)))
-        shift = rows.correct(product, rows)
-        parallel(lambda span: _finish(product, span.start, span.stop, shift, scale), spans(rows.n, _STRIP))
+        product = cross_products(rows.planes, rows.planes, np.zeros((rows.count, rows.count)))
+        shift = rows.add_missing_terms(product, rows)
+        parallel(lambda span: _finish(product, span.start, span.stop, shift, scale), spans(rows.count, _STRIP))
         return product
-    product = cross_products(rows.planes, columns.planes, np.empty((rows.n, columns.n)))
-    product -= columns.correct(product, rows)
-    product -= rows.correct(product.T, columns)[:, None]
+    product = cross_products(rows.planes, columns.planes, np.empty((rows.count, columns.count)))
+    column_shift = columns.add_missing_terms(product, rows)
+    product -= column_shift
+    row_shift = rows.add_missing_terms(product.T, columns)
+    product -= row_shift[:, None]
     product *= scale
     return product
 
 
 @kernel
-def _list_missing(planes: Array, first: int, last: int, starts: Array, gaps: Array) -> None:
-    for i in range(first, last):
-        k = starts[i]
+def _list_missing(planes: Planes, first: int, last: int, starts: Indices, missing_markers: Indices) -> None:
+    for animal in range(first, last):
+        place = starts[animal]
         for w in range(planes.shape[2]):
-            absent = planes[i, 1, w] & ~planes[i, 0, w]
-            while absent:
-                gaps[k] = 64 * w + top_bit(absent)
-                absent ^= 1 << top_bit(absent)
-                k += 1
+            missing = planes[animal, 1, w] & ~planes[animal, 0, w]
+            while missing:
+                missing_markers[place] = 64 * w + top_bit(missing)
+                missing ^= 1 << top_bit(missing)
+                place += 1
 
 
 @kernel
-def _correct(
-    packed: Array,
-    used: Array,
-    centre: Array,
-    starts: Array,
-    gaps: Array,
-    first: int,
-    square: bool,
-    product: Array,
-    shift: Array,
-    strip: Array,
-    work: Array,
+def _unpack_strip(
+    packed: Bytes, used: Indices, centre: Floats, first: int, last: int, strip: Array, sums: Floats
 ) -> None:
-    """For one strip of animals: find their r, and add S H' to their columns, in both triangles."""
-    count, total = min(_STRIP, product.shape[1] - first), at(work, 0)
+    """Fill ``strip`` (markers by animals) with X for the animals from ``first``, and ``sums`` with their r."""
+    total = at(sums, 0)
     for j in range(_STRIP):
         total[j] = 0
     for k in range(len(used)):
-        row, x, c = at(packed, used[k] * packed.shape[1] + first // 4), at(strip, k * _STRIP), centre[k]
-        for b in range((count + 3) // 4):
+        row = at(packed, used[k] * packed.shape[1] + first // 4)
+        x = at(strip, k * _STRIP)
+        c = centre[k]
+        for b in range((last - first + 3) // 4):
             for quarter in range(4):
-                # The codes 0, 1, 2 and 3 become 1, 2 (missing), 0 and -1.
-                x[4 * b + quarter] = 0xFF000201 >> 8 * ((row[b] >> 2 * quarter) & 3)
+                code = (row[b] >> 2 * quarter) & 3
+                x[4 * b + quarter] = _CALL_LESS_ONE >> 8 * code
         for j in range(_STRIP):
-            total[j] += c * (c if x[j] == 2 else float(x[j]))
-    for j in range(count):
-        shift[first + j] = total[j]
+            total[j] += c * (c if x[j] == _MISSING else float(x[j]))
+
+
+@kernel
+def _add_strip(
+    strip: Array,
+    centre: Floats,
+    starts: Indices,
+    missing_markers: Indices,
+    first: int,
+    square: bool,
+    product: Floats,
+    work: Floats,
+) -> None:
+    """Add S H' to the strip's columns, in both triangles. The diagonal of a square product gets H S' too."""
+    count = min(_STRIP, product.shape[1] - first)
+    total = at(work, 0)
     for i in range(len(product)):
         if starts[i] == starts[i + 1]:
             continue
         for j in range(_STRIP):
             total[j] = 0
-        for p in range(starts[i], starts[i + 1]):
-            x, c = at(strip, gaps[p] * _STRIP), centre[gaps[p]]
+        for place in range(starts[i], starts[i + 1]):
+            x = at(strip, missing_markers[place] * _STRIP)
+            c = centre[missing_markers[place]]
             for j in range(_STRIP):
-                total[j] += c * (c / 2 if x[j] == 2 else float(x[j]))
+                total[j] += c * (c / 2 if x[j] == _MISSING else float(x[j]))
+        if square and first <= i < first + count:
+            total[i - first] *= 2
         for j in range(count):
-            product[i, first + j] += total[j] * (2 if square and i == first + j else 1)
+            product[i, first + j] += total[j]
 
 
 @kernel
-def _finish(product: Array, first: int, last: int, shift: Array, scale: float) -> None:
+def _finish(product: Floats, first: int, last: int, shift: Floats, scale: float) -> None:
     """Fold the upper triangle's corrections into the lower, centre, scale, and fill both triangles."""
     for start in range(0, last, _STRIP):
         for i in range(first, last):
             for j in range(start, min(start + _STRIP, i + 1)):
-                both = product[i, j] + (product[j, i] if j < i else 0.0)
-                product[i, j] = product[j, i] = scale * (both - shift[i] - shift[j])
+                entry = product[i, j]
+                if j < i:
+                    entry += product[j, i]
+                entry = scale * (entry - shift[i] - shift[j])
+                product[i, j] = entry
+                product[j, i] = entry

@@ -4,57 +4,82 @@ from dataclasses import replace
 
 import numpy as np
 
-from vcest.io.genotypes.calls import NO_CALL, NONE, ONE, TWO, Calls
+from vcest.io.genotypes.calls import NO_CALL, NONE, ONE, TWO, Calls, bytes_for
 from vcest.runtime import ranks
-from vcest.runtime.arrays import Array, spans
+from vcest.runtime.arrays import Array, Bytes, Floats, Indices, spans
 from vcest.runtime.jit import at, kernel, popcount
 from vcest.runtime.threads import parallel
 
 DOSAGE = np.zeros(4)
+"""The copies of the counted allele for each of the four codes, and NaN for no call."""
 DOSAGE[[TWO, ONE, NONE, NO_CALL]] = 2, 1, 0, np.nan
+
 CODES = (np.arange(256)[:, None] >> np.arange(0, 8, 2)) & 3
 """The four codes in each byte."""
 
+LOW_BITS = 0b01010101
+"""The lower bit of each of a byte's four codes."""
 
-def count_calls(calls: Calls) -> tuple[Array, Array]:
-    """For each marker, the animals called and their copies of the counted allele."""
-    if calls.own:
-        parts = ranks.gathered(count_calls(calls.local(np.empty(0, int))[1]))
+_BYTES_IN_CACHE = 1024  # whose animals' sums fit the first cache
+
+
+def count_calls(calls: Calls) -> tuple[Indices, Array]:
+    """For each marker, the number of animals that are called, and their copies of the counted allele."""
+    if calls.share:
+        parts = ranks.gathered(count_calls(calls.local()))
         return np.concatenate([called for called, _ in parts]), np.concatenate([copies for _, copies in parts])
-    counts, n = np.empty((len(calls.packed), 2), np.int64), len(calls.ids)
-    parallel(lambda span: _count(calls.packed[span], n, counts[span]), spans(len(counts), 2048))
-    missing, others = counts.T
-    return n - missing, 2 * (n - missing) - others + (0 if calls.fractions is None else calls.fractions.sum(1, float))
+    animals = len(calls.ids)
+    counts = np.empty((len(calls.packed), 2), np.int64)
+    parallel(lambda span: _count(calls.packed[span], animals, counts[span]), spans(len(counts), 2048))
+    missing, other_alleles = counts.T
+    called = animals - missing
+    copies = 2 * called - other_alleles
+    if calls.fractions is not None:
+        copies = copies + calls.fractions.sum(1, float)
+    return called, copies
 
 
 @kernel
-def _count(packed: Array, n: int, counts: Array) -> None:
+def _count(packed: Bytes, animals: int, counts: Indices) -> None:
+    """For each marker, its missing calls and the copies of the allele that is not counted."""
+    last_byte_mask = (1 << 2 * (animals & 3)) - 1
     for marker in range(len(packed)):
-        row, missing, others = at(packed, marker * packed.shape[1]), 0, 0
+        row = at(packed, marker * packed.shape[1])
+        missing = 0
+        other_alleles = 0
         for b in range(packed.shape[1]):
-            byte = np.int64(row[b]) & (255 if b < n >> 2 else (1 << 2 * (n & 3)) - 1)
-            low, high = byte & 0x55, (byte >> 1) & 0x55
+            byte = np.int64(row[b]) & (255 if b < animals >> 2 else last_byte_mask)
+            low = byte & LOW_BITS
+            high = (byte >> 1) & LOW_BITS
             missing += popcount(low & ~high)
-            others += popcount(high | (high & low) << 1)
-        counts[marker, 0], counts[marker, 1] = missing, others
+            other_alleles += popcount(high | (high & low) << 1)
+        counts[marker, 0] = missing
+        counts[marker, 1] = other_alleles
 
 
-def count_missing(calls: Calls, markers: Array) -> Array:
+def count_missing(calls: Calls, markers: Indices) -> Indices:
     """For each animal, its missing calls among these markers."""
-    if calls.own:
-        return calls.total(count_missing(*calls.local(markers)[1:]))
+    if calls.share:
+        _, rows = calls.local_rows(markers)
+        return calls.total(count_missing(calls.local(), rows))
+    shape = (4, calls.packed.shape[1])
 
-    def part(span: slice) -> Array:
-        counts = np.zeros((4, calls.packed.shape[1]), np.int32)
+    def count(span: slice) -> Indices:
+        counts = np.zeros(shape, np.int32)
         _count_missing(calls.packed, markers[span], counts)
         return counts
 
-    total = sum(parallel(part, spans(len(markers), 8192)), np.zeros((4, calls.packed.shape[1]), np.int64))
-    return total.T.ravel()[: len(calls.ids)]
+    total = sum(parallel(count, spans(len(markers), 8192)), np.zeros(shape, np.int64))
+    return in_animal_order(total, len(calls.ids))
+
+
+def in_animal_order(by_quarter: Array, animals: int) -> Array:
+    """Kernels keep a row for each quarter of a byte, so that their loops vectorise. This interleaves the four."""
+    return by_quarter.T.ravel()[:animals]
 
 
 @kernel
-def _count_missing(packed: Array, markers: Array, counts: Array) -> None:
+def _count_missing(packed: Bytes, markers: Indices, counts: Indices) -> None:
     width = packed.shape[1]
     for marker in markers:
         row = at(packed, marker * width)
@@ -64,34 +89,43 @@ def _count_missing(packed: Array, markers: Array, counts: Array) -> None:
                 total[b] += (row[b] >> 2 * quarter) & 3 == NO_CALL
 
 
-def sum_coded(calls: Calls, markers: Array, coding: Array) -> Array:
-    """For each animal, the sum over these markers of ``coding[k, code]``."""
+def sum_coded(calls: Calls, markers: Indices, coding: Floats) -> Floats:
+    """For each animal, the sum over these markers of ``coding[k, code]``, where k is the place in ``markers``."""
+    shape = (4, calls.packed.shape[1])
 
-    def part(span: slice) -> Array:
-        sums = np.zeros((4, calls.packed.shape[1]))
+    def add_up(span: slice) -> Floats:
+        sums = np.zeros(shape)
         _sum_coded(calls.packed, markers[span], coding[span], sums)
         return sums
 
-    return sum(parallel(part, spans(len(markers), 4096)), np.zeros((4, calls.packed.shape[1]))).T.ravel()[
-        : len(calls.ids)
-    ]
+    total = sum(parallel(add_up, spans(len(markers), 4096)), np.zeros(shape))
+    return in_animal_order(total, len(calls.ids))
 
 
 @kernel
-def _sum_coded(packed: Array, markers: Array, coding: Array, sums: Array) -> None:
+def _sum_coded(packed: Bytes, markers: Indices, coding: Floats, sums: Floats) -> None:
+    """The value is chosen by the code's two bits, which vectorises where a look-up would not."""
     width = packed.shape[1]
-    for start in range(0, width, 1024):
+    for start in range(0, width, _BYTES_IN_CACHE):
         for k in range(len(markers)):
             row = at(packed, markers[k] * width + start)
-            zero, one, two, three = coding[k, 0], coding[k, 1], coding[k, 2], coding[k, 3]
+            if_two = coding[k, TWO]
+            if_missing = coding[k, NO_CALL]
+            if_one = coding[k, ONE]
+            if_none = coding[k, NONE]
             for quarter in range(4):
-                total, low, high = at(sums, quarter * width + start), 1 << 2 * quarter, 2 << 2 * quarter
-                for b in range(min(1024, width - start)):
-                    total[b] += (three if row[b] & low else two) if row[b] & high else (one if row[b] & low else zero)
+                total = at(sums, quarter * width + start)
+                low_bit = 1 << 2 * quarter
+                high_bit = 2 << 2 * quarter
+                for b in range(min(_BYTES_IN_CACHE, width - start)):
+                    with_high_bit = if_none if row[b] & low_bit else if_one
+                    without_high_bit = if_missing if row[b] & low_bit else if_two
+                    total[b] += with_high_bit if row[b] & high_bit else without_high_bit
 
 
-def choose_animals(calls: Calls, animals: Array) -> Calls:
-    packed = np.zeros((len(calls.packed), -(-len(animals) // 4)), np.uint8)
+def choose_animals(calls: Calls, animals: Indices) -> Calls:
+    """The calls of these animals, in this order."""
+    packed = np.zeros((len(calls.packed), bytes_for(len(animals))), np.uint8)
     parallel(lambda span: _choose(calls.packed[span], animals, packed[span]), spans(len(packed), 2048))
     return replace(
         calls,
@@ -103,14 +137,26 @@ def choose_animals(calls: Calls, animals: Array) -> Calls:
 
 
 @kernel
-def _choose(source: Array, animals: Array, packed: Array) -> None:
+def _choose(source: Bytes, animals: Indices, packed: Bytes) -> None:
     for marker in range(len(source)):
-        old, new = at(source, marker * source.shape[1]), at(packed, marker * packed.shape[1])
+        old = at(source, marker * source.shape[1])
+        new = at(packed, marker * packed.shape[1])
         for i in range(len(animals)):
-            new[i >> 2] |= ((old[animals[i] >> 2] >> 2 * (animals[i] & 3)) & 3) << 2 * (i & 3)
+            code = (old[animals[i] >> 2] >> 2 * (animals[i] & 3)) & 3
+            new[i >> 2] |= code << 2 * (i & 3)
 
 
-def unpack(packed: Array, markers: Array, coding: Array, n: int) -> Array:
+def gather_rows(calls: Calls, markers: Indices) -> tuple[Bytes, Indices]:
+    """Packed calls that hold all these markers, and their rows there. Under MPI each process gets a copy."""
+    if not calls.share:
+        return calls.packed, markers
+    held, rows = calls.local_rows(markers)
+    packed = np.zeros((len(markers), calls.packed.shape[1]), np.uint8)
+    packed[held] = calls.packed[rows]
+    return calls.total(packed), np.arange(len(markers))
+
+
+def unpack(packed: Bytes, markers: Indices, coding: Floats, n: int) -> Floats:
     """Markers by the first n animals, where ``coding[k, code]`` is the value of a code at ``markers[k]``."""
     values = np.empty((len(markers), n))
     parallel(lambda span: _unpack(packed, markers[span], coding[span], values[span]), spans(len(markers), 128))
@@ -118,12 +164,10 @@ def unpack(packed: Array, markers: Array, coding: Array, n: int) -> Array:
 
 
 @kernel
-def _unpack(packed: Array, markers: Array, coding: Array, values: Array) -> None:
+def _unpack(packed: Bytes, markers: Indices, coding: Floats, values: Floats) -> None:
     for k in range(len(markers)):
-        row, code, value = (
-            at(packed, markers[k] * packed.shape[1]),
-            at(coding, 4 * k),
-            at(values, k * values.shape[1]),
-        )
+        row = at(packed, markers[k] * packed.shape[1])
+        value_of_code = at(coding, 4 * k)
+        unpacked = at(values, k * values.shape[1])
         for i in range(values.shape[1]):
-            value[i] = code[(row[i >> 2] >> 2 * (i & 3)) & 3]
+            unpacked[i] = value_of_code[(row[i >> 2] >> 2 * (i & 3)) & 3]

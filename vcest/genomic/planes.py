@@ -1,21 +1,27 @@
 """Each animal's calls as two planes of bits, and the sums that population counts give.
 
-A call less one is -1, 0 or 1. Plane 0 marks the homozygotes. Plane 1 marks those of them that are -1,
+A call less one is -1, 0 or 1. Plane 0 marks the homozygotes. Plane 1, the sign, marks those of them that are -1,
 and also the missing calls, which are otherwise 0.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 
-from vcest.runtime.arrays import Array, spans
-from vcest.runtime.jit import at, kernel, popcount, variable
+from vcest.genomic.packed import LOW_BITS
+from vcest.runtime.arrays import Bytes, Floats, Indices, Mask, spans
+from vcest.runtime.jit import at, kernel, popcount
 from vcest.runtime.threads import parallel
+
+Planes = Indices
+"""Animals (rounded up to a multiple of 4) by 2 planes by words of 64 markers."""
 
 _WORDS = 32  # a multiple of what one turn of a vectorised loop takes
 _TILE = 32  # animals whose planes stay in the cache together
 
 
-def bit_planes(packed: Array, markers: Array) -> Array:
-    """Animals (rounded up to a multiple of 4) by 2 planes by words of 64 markers."""
+def bit_planes(packed: Bytes, markers: Indices) -> Planes:
+    """The planes of these rows of packed calls. Past the last marker, all bits are zero."""
     words = -(-len(markers) // (64 * _WORDS)) * _WORDS
     planes = np.zeros((4 * packed.shape[1], 2, words), np.int64)
     as_bytes = planes.view(np.uint8)
@@ -28,141 +34,130 @@ def bit_planes(packed: Array, markers: Array) -> Array:
 
 
 @kernel
-def _transpose(packed: Array, markers: Array, first: int, planes: Array, work: Array) -> None:
+def _transpose(packed: Bytes, markers: Indices, first_byte: int, planes: Bytes, work: Indices) -> None:
     """Eight markers' bytes make an 8 by 8 matrix of bits, whose transpose holds four animals' two bytes."""
-    width, eighths = packed.shape[1], (len(markers) + 7) // 8
-    for eighth in range(eighths):
-        square = at(work, eighth * width)
+    width = packed.shape[1]
+    octets = (len(markers) + 7) // 8
+    for octet in range(octets):
+        squares = at(work, octet * width)
         for b in range(width):
-            square[b] = 0
-        for k in range(min(8, len(markers) - 8 * eighth)):
-            row = at(packed, markers[8 * eighth + k] * width)
+            squares[b] = 0
+        for k in range(min(8, len(markers) - 8 * octet)):
+            row = at(packed, markers[8 * octet + k] * width)
             for b in range(width):
                 byte = np.int64(row[b])
-                low = byte & 0x55
-                square[b] |= ((~(low ^ (byte >> 1)) & 0x55) | low << 1) << 8 * k
+                sign = byte & LOW_BITS
+                homozygous = ~(sign ^ (byte >> 1)) & LOW_BITS
+                squares[b] |= (homozygous | sign << 1) << 8 * k
         for b in range(width):
-            x = square[b]
-            t = (x ^ (x >> 7)) & 0x00AA00AA00AA00AA
-            x ^= t ^ (t << 7)
-            t = (x ^ (x >> 14)) & 0x0000CCCC0000CCCC
-            x ^= t ^ (t << 14)
-            t = (x ^ (x >> 28)) & 0x00000000F0F0F0F0
-            square[b] = x ^ t ^ (t << 28)
+            # Swap single bits across the diagonal, then blocks of 2 by 2, then blocks of 4 by 4.
+            square = squares[b]
+            swap = (square ^ (square >> 7)) & 0x00AA00AA00AA00AA
+            square ^= swap ^ (swap << 7)
+            swap = (square ^ (square >> 14)) & 0x0000CCCC0000CCCC
+            square ^= swap ^ (swap << 14)
+            swap = (square ^ (square >> 28)) & 0x00000000F0F0F0F0
+            squares[b] = square ^ swap ^ (swap << 28)
     for b in range(width):
         for k in range(8):
-            plane = at(planes, (8 * b + k) * planes.shape[2] + first)
-            for eighth in range(eighths):
-                plane[eighth] = work[eighth, b] >> 8 * k
+            plane = at(planes, (8 * b + k) * planes.shape[2] + first_byte)
+            for octet in range(octets):
+                plane[octet] = work[octet, b] >> 8 * k
 
 
-def cross_products(rows: Array, columns: Array, products: Array) -> Array:
-    """X Y' exactly, with X and Y the calls less one and a missing call 0. If they are one, only the lower triangle."""
-    tiles = list(spans(len(products), _TILE))[::-1]
-    parallel(lambda span: _cross(rows, columns, rows is columns, span.start, span.stop, products), tiles)
+def cross_products(rows: Planes, columns: Planes, products: Floats) -> Floats:
+    """Fill ``products`` with X Y' exactly, where X and Y are the calls less one, and a missing call is 0.
+
+    If ``rows`` and ``columns`` are the same array, only the lower triangle is filled.
+    """
+    longest_first = list(spans(len(products), _TILE))[::-1]
+    parallel(lambda span: _cross(rows, columns, rows is columns, span.start, span.stop, products), longest_first)
     return products
 
 
 @kernel
-def _cross(rows: Array, columns: Array, lower: bool, first: int, last: int, products: Array) -> None:
-    """Two animals by two at a time. Shared homozygotes count 1, less 2 for each that is opposed."""
-    words, (n, m) = rows.shape[2], products.shape
-    for j in range(0, last if lower else m, 2):
-        c, c_sign = at(columns, 2 * j * words), at(columns, (2 * j + 1) * words)
-        d, d_sign = at(columns, (2 * j + 2) * words), at(columns, (2 * j + 3) * words)
+def _cross(rows: Planes, columns: Planes, lower: bool, first: int, last: int, products: Floats) -> None:
+    """The rows' animals a and b by the columns' c and d. Shared homozygotes count 1, less 2 if they are opposing."""
+    words = rows.shape[2]
+    height, width = products.shape
+    for j in range(0, last if lower else width, 2):
+        c = at(columns, 2 * j * words)
+        c_sign = at(columns, (2 * j + 1) * words)
+        d = at(columns, (2 * j + 2) * words)
+        d_sign = at(columns, (2 * j + 3) * words)
         for i in range(max(first, j) if lower else first, last, 2):
-            a, a_sign = at(rows, 2 * i * words), at(rows, (2 * i + 1) * words)
-            b, b_sign = at(rows, (2 * i + 2) * words), at(rows, (2 * i + 3) * words)
-            ac = ad = bc = bd = ac_opposed = ad_opposed = bc_opposed = bd_opposed = 0
+            a = at(rows, 2 * i * words)
+            a_sign = at(rows, (2 * i + 1) * words)
+            b = at(rows, (2 * i + 2) * words)
+            b_sign = at(rows, (2 * i + 3) * words)
+            ac = ad = bc = bd = 0
+            ac_opposing = ad_opposing = bc_opposing = bd_opposing = 0
             for w in range(words):
                 shared = a[w] & c[w]
                 ac += popcount(shared)
-                ac_opposed += popcount(shared & (a_sign[w] ^ c_sign[w]))
+                ac_opposing += popcount(shared & (a_sign[w] ^ c_sign[w]))
                 shared = a[w] & d[w]
                 ad += popcount(shared)
-                ad_opposed += popcount(shared & (a_sign[w] ^ d_sign[w]))
+                ad_opposing += popcount(shared & (a_sign[w] ^ d_sign[w]))
                 shared = b[w] & c[w]
                 bc += popcount(shared)
-                bc_opposed += popcount(shared & (b_sign[w] ^ c_sign[w]))
+                bc_opposing += popcount(shared & (b_sign[w] ^ c_sign[w]))
                 shared = b[w] & d[w]
                 bd += popcount(shared)
-                bd_opposed += popcount(shared & (b_sign[w] ^ d_sign[w]))
-            products[i, j] = ac - 2 * ac_opposed
-            if j + 1 < m and (j < i or not lower):
-                products[i, j + 1] = ad - 2 * ad_opposed
-            if i + 1 < n:
-                products[i + 1, j] = bc - 2 * bc_opposed
-                if j + 1 < m:
-                    products[i + 1, j + 1] = bd - 2 * bd_opposed
+                bd_opposing += popcount(shared & (b_sign[w] ^ d_sign[w]))
+            products[i, j] = ac - 2 * ac_opposing
+            if j + 1 < width and (j < i or not lower):
+                products[i, j + 1] = ad - 2 * ad_opposing
+            if i + 1 < height:
+                products[i + 1, j] = bc - 2 * bc_opposing
+                if j + 1 < width:
+                    products[i + 1, j + 1] = bd - 2 * bd_opposing
 
 
-def compare(planes: Array, pairs: Array) -> Array:
-    """For each pair of animals: the markers that either lacks, at which they differ, and at which they are opposed."""
+@dataclass(frozen=True)
+class Comparison:
+    """Numbers of markers, for each of some pairs of animals."""
+
+    called: Indices  # in both animals
+    differing: Indices  # called in both, and not alike
+    opposing: Indices  # at which they are opposing homozygotes
+
+
+def compare(planes: Planes, pairs: Indices, markers: Mask) -> Comparison:
+    """Compare the two animals in each row of ``pairs``, at those of the planes' markers that are marked."""
+    selected = np.zeros(64 * planes.shape[2], bool)
+    selected[: len(markers)] = markers
+    selection = np.packbits(selected, bitorder="little").view(np.int64)
+    pairs = np.ascontiguousarray(pairs, np.int64)
     counts = np.empty((len(pairs), 3), np.int64)
-    parallel(lambda span: _compare_pairs(planes, pairs[span], counts[span]), spans(len(pairs), 4096))
-    return counts
+    parallel(lambda span: _compare(planes, pairs[span], selection, counts[span]), spans(len(pairs), 4096))
+    return Comparison(*counts.T)
 
 
 @kernel
-def _compare_pairs(planes: Array, pairs: Array, counts: Array) -> None:
-    for k in range(len(pairs)):
-        found = _compare(planes, pairs[k, 0], pairs[k, 1], planes.shape[2])
-        counts[k, 0], counts[k, 1], counts[k, 2] = found
-
-
-@kernel
-def _compare(planes: Array, i: int, j: int, length: int) -> tuple[int, int, int]:
+def _compare(planes: Planes, pairs: Indices, selection: Indices, counts: Indices) -> None:
     words = planes.shape[2]
-    a, a_sign = at(planes, 2 * i * words), at(planes, (2 * i + 1) * words)
-    b, b_sign = at(planes, 2 * j * words), at(planes, (2 * j + 1) * words)
-    lacking = differing = opposed = 0
-    for w in range(length):
-        absent, signs = (a_sign[w] & ~a[w]) | (b_sign[w] & ~b[w]), a_sign[w] ^ b_sign[w]
-        lacking += popcount(absent)
-        differing += popcount(~absent & ((a[w] ^ b[w]) | signs))
-        opposed += popcount(a[w] & b[w] & signs)
-    return lacking, differing, opposed
+    for k in range(len(pairs)):
+        a = at(planes, 2 * pairs[k, 0] * words)
+        a_sign = at(planes, (2 * pairs[k, 0] + 1) * words)
+        b = at(planes, 2 * pairs[k, 1] * words)
+        b_sign = at(planes, (2 * pairs[k, 1] + 1) * words)
+        called = differing = opposing = 0
+        for w in range(words):
+            missing = (a_sign[w] & ~a[w]) | (b_sign[w] & ~b[w])
+            both = selection[w] & ~missing
+            signs_differ = a_sign[w] ^ b_sign[w]
+            called += popcount(both)
+            differing += popcount(both & ((a[w] ^ b[w]) | signs_differ))
+            opposing += popcount(both & a[w] & b[w] & signs_differ)
+        counts[k, 0] = called
+        counts[k, 1] = differing
+        counts[k, 2] = opposing
 
 
-def look_alikes(planes: Array, n: int, most: int) -> Array:
-    """Pairs (animal, earlier animal) that differ at ``most`` or fewer of the first 256 markers.
-
-    An animal is paired with its few nearest only, so that many clones do not make a square number of pairs.
-    """
-    head = np.ascontiguousarray(planes[:n, :, :4].transpose(1, 2, 0))
-    found = np.full((n, 4), -1)
-
-    def search(span: slice) -> None:
-        _search(head, span.start, span.stop, most, found, np.empty(n, np.int64), np.empty(4, np.int64))
-
-    parallel(search, spans(n, 256))
-    animal, slot = np.nonzero(found >= 0)
-    return np.column_stack([animal, found[animal, slot]])
-
-
-@kernel
-def _search(head: Array, first: int, last: int, most: int, found: Array, differing: Array, best: Array) -> None:
-    n = head.shape[2]
-    for i in range(first, last):
-        for k in range(len(best)):
-            best[k] = most + 1
-        for start in range(0, i, 512):
-            count, total = min(512, i - start), at(differing, 0)
-            for j in range(count):
-                total[j] = 0
-            for w in range(head.shape[1]):
-                b, b_sign = at(head, w * n + start), at(head, (head.shape[1] + w) * n + start)
-                a, a_sign = head[0, w, i], head[1, w, i]
-                for j in range(count):
-                    absent = (a_sign & ~a) | (b_sign[j] & ~b[j])
-                    total[j] += popcount(~absent & ((a ^ b[j]) | (a_sign ^ b_sign[j])))
-            least = variable(most + 1)
-            for j in range(count):
-                least = min(least, total[j])
-            for j in range(count if least < best[-1] else 0):
-                k = len(best)
-                while k > 0 and total[j] < best[k - 1]:
-                    k -= 1
-                    if k + 1 < len(best):
-                        best[k + 1], found[i, k + 1] = best[k], found[i, k]
-                    best[k], found[i, k] = total[j], start + j
+def call_masks(planes: Planes, animals: Indices, markers: int) -> tuple[Mask, Mask]:
+    """These animals by the markers: whether each is called, and whether it is heterozygous."""
+    bits = np.unpackbits(planes[animals].view(np.uint8), axis=2, count=markers, bitorder="little").view(bool)
+    homozygous = bits[:, 0]
+    heterozygous = ~homozygous & ~bits[:, 1]
+    return homozygous | heterozygous, heterozygous

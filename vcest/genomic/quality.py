@@ -1,146 +1,114 @@
 """Quality control of genotypes: which markers and animals are used, and what looks wrong in the rest."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
+from vcest.genomic.duplicates import FEWEST_MARKERS
+from vcest.genomic.findings import Findings
 from vcest.genomic.packed import choose_animals, count_calls, count_missing
-from vcest.genomic.planes import bit_planes, compare, look_alikes
+from vcest.genomic.pair_checks import PairChecks
 from vcest.io.genotypes.calls import Calls
-from vcest.io.tables.text import Text, lookup, some
+from vcest.io.tables.text import Text, some
 from vcest.params.schema import Genotypes
 from vcest.runtime import journal
-from vcest.runtime.arrays import Array
-from vcest.runtime.errors import InputError, counted, listing
+from vcest.runtime.arrays import Floats, Indices, Mask
+from vcest.runtime.errors import InputError, counted
 
-_FEWEST_FOR_PAIRS = 100  # markers in common, below which likeness means nothing
-_MOST_FOR_PAIRS = 16_384  # evenly spaced markers; more would not change a verdict
-_COLUMNS = ["kind", "id", "other", "check", "value", "limit", "action"]
+_ROUNDING = 1e-12  # so that a share which equals its limit passes
 
 
-@dataclass
+@dataclass(frozen=True)
 class Screened:
     """The calls of the animals that are kept, the markers that are used, and the findings."""
 
     calls: Calls
-    markers: Array
-    frequency: Array  # of the counted allele, for the markers that are used
-    findings: list[pd.DataFrame] = field(default_factory=list)
-
-    @property
-    def report(self) -> pd.DataFrame:
-        return pd.concat(self.findings, ignore_index=True) if self.findings else pd.DataFrame(columns=_COLUMNS)
-
-    def record(self, kind: str, ids: Text, check: str, values: Array, limit: float, **more: object) -> None:
-        if len(ids):
-            row = {"kind": kind, "id": ids.to_pylist(), "other": "-", "check": check, "value": values}
-            self.findings.append(pd.DataFrame(row | {"limit": limit, "action": "removed"} | more))
+    markers: Indices
+    frequency: Floats  # of the counted allele, for the markers that are used
+    report: pd.DataFrame
 
 
 def screen(calls: Calls, settings: Genotypes, parents: tuple[Text, Text] | None = None) -> Screened:
     """Filter the markers, then the animals; then look for duplicates and for conflicts with the parents.
 
     ``parents`` names the sire and the dam of each animal in ``calls``, with null for unknown.
+    If animals are removed, the frequencies are those of the rest, and markers that no longer vary go too.
     """
-    total = len(calls.markers)
-    state = Screened(calls, np.arange(total), np.empty(0))
-    _filter_markers(state, settings.min_call_rate, settings.min_maf)
-    rate = 1 - count_missing(calls, state.markers) / len(state.markers)
-    least = settings.min_call_rate if settings.min_animal_call_rate is None else settings.min_animal_call_rate
-    unfit = (rate < least - 1e-12) | (rate == 0)
-    state.record("animal", calls.ids.filter(unfit), "call_rate", rate[unfit], least)
-    if unfit.any():
-        journal.warn(
-            f"{calls.path}: the genotypes of {counted(int(unfit.sum()), 'animal')} are not used, for a call rate "
-            f"below {least:g} (genotypes.min_call_rate): {some(calls.ids.filter(unfit))}."
-        )
-    if len(state.markers) >= _FEWEST_FOR_PAIRS:
-        unfit |= _check_pairs(state, settings, parents, ~unfit)
-    if unfit.all():
+    findings = Findings()
+    all_markers = np.arange(len(calls.markers))
+    markers, frequency = _filter_markers(calls, all_markers, settings.min_call_rate, settings.min_maf, findings)
+    usable = _filter_animals(calls, markers, settings, findings)
+    if len(markers) >= FEWEST_MARKERS and (settings.check_duplicates or parents):
+        checks = PairChecks(calls, markers, frequency, usable, settings, findings)
+        if settings.check_duplicates:
+            checks.check_duplicates()
+        if parents:
+            checks.check_parents(*parents)
+        usable = usable & ~checks.removed
+        del checks  # its planes take as much memory as a third of the calls
+    if not usable.any():
         raise InputError(f"{calls.path}: no animal passes quality control. Lower genotypes.min_call_rate.")
-    if unfit.any():
-        state.calls = choose_animals(calls, np.flatnonzero(~unfit))
-        _filter_markers(state, 0, 0)
-    removed = state.report.query("kind == 'marker'")["check"].value_counts() if len(state.markers) < total else {}
-    reasons = ", ".join(f"{count:,} {check}" for check, count in removed.items())
-    journal.note(
-        f"{calls.path}: using {len(state.calls.ids):,} of {len(calls.ids):,} animals and {len(state.markers):,} of "
-        f"{total:,} markers" + (f" (removed: {reasons})" if reasons else "")
-    )
-    return state
+
+    kept = calls
+    if not usable.all():
+        kept = choose_animals(calls, np.flatnonzero(usable))
+        markers, frequency = _filter_markers(kept, markers, 0, 0, findings)
+    screened = Screened(kept, markers, frequency, findings.table())
+    journal.note(_summary(calls, screened))
+    return screened
 
 
-def _filter_markers(state: Screened, min_call_rate: float, min_maf: float) -> None:
-    called, copies = (count[state.markers] for count in count_calls(state.calls))
-    rate, frequency = called / len(state.calls.ids), copies / np.maximum(2 * called, 1)
-    minor, keep = np.minimum(frequency, 1 - frequency), np.ones(len(called), bool)
-    for check, values, limit, fails in (
-        ("call_rate", rate, min_call_rate, (rate < min_call_rate - 1e-12) | (called == 0)),
-        ("monomorphic", minor, 0.0, minor == 0),
-        ("maf", minor, min_maf, minor < min_maf - 1e-12),
-    ):
-        state.record(
-            "marker", state.calls.markers.take(state.markers[fails & keep]), check, values[fails & keep], limit
-        )
-        keep &= ~fails
+def _filter_markers(
+    calls: Calls, markers: Indices, min_call_rate: float, min_maf: float, findings: Findings
+) -> tuple[Indices, Floats]:
+    """Those of the markers that pass, and the frequencies of their counted alleles."""
+    all_called, all_copies = count_calls(calls)
+    called = all_called[markers]
+    call_rate = called / len(calls.ids)
+    frequency = all_copies[markers] / np.maximum(2 * called, 1)
+    maf = np.minimum(frequency, 1 - frequency)
+    keep = np.ones(len(markers), bool)
+
+    def remove(fails: Mask, check: str, values: Floats, limit: float) -> None:
+        newly = fails & keep
+        findings.add("marker", calls.markers.take(markers[newly]), check, values[newly], limit)
+        keep[newly] = False
+
+    remove((call_rate < min_call_rate - _ROUNDING) | (called == 0), "call_rate", call_rate, min_call_rate)
+    remove(maf == 0, "monomorphic", maf, 0.0)
+    remove(maf < min_maf - _ROUNDING, "maf", maf, min_maf)
     if not keep.any():
         raise InputError(
-            f"{state.calls.path}: no marker passes quality control. "
+            f"{calls.path}: no marker passes quality control. "
             "Check that the calls vary, or lower genotypes.min_maf and genotypes.min_call_rate."
         )
-    state.markers, state.frequency = state.markers[keep], frequency[keep]
+    return markers[keep], frequency[keep]
 
 
-def _planes(calls: Calls, markers: Array) -> Array:
-    if not calls.own:
-        return bit_planes(calls.packed, markers)
-    (held, own, rows), packed = calls.local(markers), np.zeros((len(markers), calls.packed.shape[1]), np.uint8)
-    packed[held] = own.packed[rows]
-    return bit_planes(calls.total(packed), np.arange(len(markers)))
-
-
-def _check_pairs(state: Screened, settings: Genotypes, parents: tuple[Text, Text] | None, fit: Array) -> Array:
-    """Report duplicates and conflicts. Returns the animals that the user asked to have removed for them."""
-    ids, n = state.calls.ids, len(fit)
-    spaced = np.arange(0, len(state.markers), -(-len(state.markers) // _MOST_FOR_PAIRS))
-    # The search for duplicates screens on the first markers: make those informative and far apart.
-    common = np.minimum(state.frequency, 1 - state.frequency)[spaced] > 0.2
-    markers = state.markers[spaced[np.lexsort((np.random.default_rng(0).random(len(spaced)), ~common))]]
-    planes, remove = _planes(state.calls, markers), np.zeros(n, bool)
-
-    def judge(pairs: Array, check: str, column: int, limit: float, key: str, meaning: str) -> None:
-        pairs = pairs[fit[pairs].all(1)]
-        counts = compare(planes, pairs)
-        shared = len(markers) - counts[:, 0]
-        share = counts[:, column] / np.maximum(shared, 1)
-        found = (shared >= _FEWEST_FOR_PAIRS) & (share <= limit if check == "duplicate" else share > limit)
-        if not found.any():
-            return
-        one, other = ids.take(pairs[found, 0]), ids.take(pairs[found, 1]).to_pylist()
-        action = "removed" if key in settings.remove else "kept"
-        state.record("animal", one, check, share[found], limit, other=other, action=action)
-        remove[pairs[found, 0]] |= action == "removed"
-        fate = f"They are kept; 'genotypes.remove: [{key}]' drops" if action == "kept" else "As asked, vcest drops"
-        named = listing((f"{a} and {b}" for a, b in zip(one, other)), len(one), 3)
+def _filter_animals(calls: Calls, markers: Indices, settings: Genotypes, findings: Findings) -> Mask:
+    """Whether each animal is called at enough of these markers."""
+    call_rate = 1 - count_missing(calls, markers) / len(markers)
+    least = settings.min_call_rate if settings.min_animal_call_rate is None else settings.min_animal_call_rate
+    fails = (call_rate < least - _ROUNDING) | (call_rate == 0)
+    if fails.any():
+        ids = calls.ids.filter(fails)
+        findings.add("animal", ids, "call_rate", call_rate[fails], least)
         journal.warn(
-            f"{state.calls.path}: {counted(len(one), 'pair')} {meaning}: {named}. "
-            f"{fate} the genotype of the first of each pair. makeG lists them all in genotype_qc.txt."
+            f"{calls.path}: the genotypes of {counted(len(ids), 'animal')} are not used, for a call rate "
+            f"below {least:g} (genotypes.min_call_rate): {some(ids)}."
         )
+    return ~fails
 
-    limit = settings.max_duplicate_difference
-    candidates = look_alikes(planes, n, int(256 * 3 * limit) + 10)
-    judge(
-        candidates,
-        "duplicate",
-        1,
-        limit,
-        "duplicates",
-        "of samples with the same genotypes (duplicates, twins or clones)",
+
+def _summary(calls: Calls, screened: Screened) -> str:
+    summary = (
+        f"{calls.path}: using {len(screened.calls.ids):,} of {len(calls.ids):,} animals and "
+        f"{len(screened.markers):,} of {len(calls.markers):,} markers"
     )
-    for role, named in zip(("sire", "dam"), parents or ()):
-        parent = lookup(named, ids)
-        pairs = np.column_stack([np.arange(n), parent])[parent >= 0]
-        meaning = f"of progeny and {role} in conflict (opposed homozygotes at over {settings.max_conflicts:.1%})"
-        judge(pairs, f"{role}_conflict", 2, settings.max_conflicts, "conflicts", meaning)
-    return remove
+    if len(screened.markers) == len(calls.markers):
+        return summary
+    report = screened.report
+    removed = report["check"][report["kind"] == "marker"].value_counts()
+    reasons = ", ".join(f"{count:,} {check}" for check, count in removed.items())
+    return f"{summary} (removed: {reasons})"

@@ -2,30 +2,37 @@
 
 from typing import NamedTuple
 
-from vcest.runtime.arrays import Array
+from vcest.runtime.arrays import Floats
 
 
 class Means(NamedTuple):
-    """Of a matrix of order n."""
+    """The mean of the diagonal, and that of all entries, of a matrix of order n."""
 
     n: int
     diagonal: float
     overall: float
 
     @classmethod
-    def of(cls, matrix: Array) -> "Means":
+    def of(cls, matrix: Floats) -> "Means":
         return cls(len(matrix), float(matrix.diagonal().mean()), float(matrix.mean()))
 
     @property
     def off_diagonal(self) -> float:
-        return (self.n * self.overall - self.diagonal) / (self.n - 1) if self.n > 1 else 0.0
+        if self.n == 1:
+            return 0.0
+        return (self.n * self.overall - self.diagonal) / (self.n - 1)
 
 
 def tuning(method: str, g: Means, a22: Means) -> tuple[float, float]:
-    """``means`` follows Christensen and others (2012); ``shift`` and ``fst`` follow Vitezica and others (2011)."""
-    gap = a22.overall - g.overall
+    """The intercept a and the slope b, for a method of ``genotypes.tune``.
+
+    ``means`` gives a + b G the mean diagonal and off-diagonal of A22 (Christensen and others 2012), and ``unit``
+    those of the identity. With d = mean(A22) - mean(G), ``shift`` is G + d and ``fst`` is (1 - d / 2) G + d
+    (Vitezica and others 2011).
+    """
     if method in ("means", "unit"):
-        a22 = Means(g.n, 1.0, 1 / g.n) if method == "unit" else a22
-        slope = (a22.diagonal - a22.off_diagonal) / max(g.diagonal - g.off_diagonal, 1e-300)
-        return a22.off_diagonal - slope * g.off_diagonal, slope
+        target = Means(g.n, 1.0, 1 / g.n) if method == "unit" else a22
+        slope = (target.diagonal - target.off_diagonal) / max(g.diagonal - g.off_diagonal, 1e-300)
+        return target.off_diagonal - slope * g.off_diagonal, slope
+    gap = a22.overall - g.overall
     return {"shift": (gap, 1.0), "fst": (gap, 1 - gap / 2), "none": (0.0, 1.0)}[method]

@@ -94,7 +94,9 @@ class Sources:
         settings = self.genotype_settings
         assert settings.file
         with journal.phase("reading the genotypes"):
-            calls = read_genotypes(settings.file, settings.missing, settings.ids, self._shared)
+            calls = read_genotypes(
+                settings.file, settings.missing, settings.ids, self._shared, settings.coding, settings.map
+            )
             return screen(
                 calls,
                 settings,

@@ -45,8 +45,10 @@ class Apy(Dense):
         wanted = self._settings.core
         if isinstance(wanted, Path):
             flag = self._settings.flag_column
-            table = without_header(Grid(wanted), (), [str(flag or 1)])
-            named = table.text(0).filter(table.numbers(str(flag)) == 1) if flag else table.text(0)
+            table = without_header(Grid(wanted), (), [str(flag or 1), str(self._settings.id_column)])
+            named = table.text(str(self._settings.id_column))
+            if flag:
+                named = named.filter(table.numbers(str(flag)) == 1)
             core = lookup(named, self.ids)
             if flag and (core >= 0).any():  # such a file flags animals that quality control may since have removed
                 return np.unique(core[core >= 0])

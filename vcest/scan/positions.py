@@ -89,7 +89,7 @@ class Window(Position):
     def _root(self, tau: float) -> tuple[Text, Array, float]:
         """Scaled as G is, but over the window's own markers."""
         p, scale = self.markers.frequency[self.members], self.markers.scale[self.members]
-        z = self.markers.transposed(self.members).T / np.sqrt(max(2 * (p * (1 - p)) @ scale**2, 1e-300))
+        z = self.markers.transposed(self.members).T / np.sqrt(max(float(2 * (p * (1 - p)) @ scale**2), 1e-300))
         return self.markers.calls.ids, z, float(np.vdot(z, z))
 
 

@@ -6,7 +6,8 @@ from pathlib import Path
 import numpy as np
 
 from vcest.genomic.packed import CODES
-from vcest.io.genotypes.calls import BED_MAGIC, NO_CALL, NONE, ONE, TWO, pack_animals
+from vcest.io.genotypes.bed import BED_MAGIC
+from vcest.io.genotypes.calls import NO_CALL, NONE, ONE, TWO, pack_animals
 from vcest.pedigree.order import with_ancestors
 from vcest.runtime import journal
 from vcest.runtime.arrays import Array, places, spans

@@ -1,1 +1,1 @@
-"""Genotype files, read into calls of 2 bits."""
+"""Genotype files, read into calls of 2 bits. ``formats`` chooses the reader, and each format has a module."""

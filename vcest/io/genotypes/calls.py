@@ -1,89 +1,83 @@
-"""Genotypes at 2 bits a call, and PLINK's files, which hold them so."""
+"""Genotypes in memory, at 2 bits a call, laid out as in PLINK's .bed files."""
 
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
-from vcest.io.samples import FamilyIds, distinct_ids
-from vcest.io.source import require
-from vcest.io.tables.grid import Grid
-from vcest.io.tables.table import Table
-from vcest.io.tables.text import Text
+from vcest.io.samples import FamilyIds
+from vcest.io.tables.text import Text, text
 from vcest.runtime import ranks
-from vcest.runtime.arrays import Array
-from vcest.runtime.errors import InputError
+from vcest.runtime.arrays import Array, Bytes, Floats, Indices, Mask
 from vcest.runtime.jit import at, kernel
 
-BED_MAGIC = b"\x6c\x1b\x01"
 TWO, NO_CALL, ONE, NONE = range(4)
-"""PLINK's codes: the copies of the counted allele."""
+"""PLINK's codes for the copies of the counted allele."""
+
+CODE_OF_COPIES = np.array([NONE, ONE, TWO], np.uint8)
+
+UNSEEN_ALLELE = "0"
+"""What PLINK writes for an allele that it does not know."""
 
 
 @dataclass(frozen=True)
 class Calls:
-    """``packed`` has a row for each marker and four animals to a byte, the first in the lowest bits."""
+    """The genotypes of some animals, and what their file says of the markers.
+
+    ``packed`` has a row for each marker and four animals to a byte, the first in the lowest bits.
+    Chromosomes, positions and alleles are null where the format has none.
+    """
 
     path: Path
     ids: Text
     markers: Text
     chromosomes: Text
     positions: Text
-    counted: Text  # allele
-    other: Text
-    packed: Array
-    fractions: Array | None = None  # markers by animals: what fractional dosages have beyond the nearest call
-    own: slice | None = None  # under MPI, the markers whose rows this process holds
+    counted: Text  # the allele whose copies are counted
+    other: Text  # the other allele
+    packed: Bytes
+    fractions: Floats | None = None  # markers by animals: what fractional dosages have beyond the nearest call
+    share: slice | None = None  # if MPI processes divide the markers, those whose rows this one holds
     families: FamilyIds | None = None
 
-    def local(self, markers: Array) -> tuple[Array, "Calls", Array]:
-        """Which of these markers this process holds, its own calls as a whole, and those markers' rows there."""
-        own = self.own or slice(0, len(self.markers))
-        held = (markers >= own.start) & (markers < own.stop)
-        return held, replace(self, markers=self.markers[own], own=None), markers[held] - own.start
+    @classmethod
+    def without_map(cls, path: Path, ids: Text, markers: Text, packed: Bytes) -> "Calls":
+        """Calls whose markers have names, but no chromosomes, positions or alleles."""
+        unknown = text([None] * len(markers))
+        return cls(path, ids, markers, unknown, unknown, unknown, unknown, packed)
+
+    def local(self) -> "Calls":
+        """The markers that this process holds, as if there were no others."""
+        if self.share is None:
+            return self
+        return replace(self, markers=self.markers[self.share], share=None)
+
+    def local_rows(self, markers: Indices) -> tuple[Mask, Indices]:
+        """Which of these markers this process holds, and the rows of those in ``packed``."""
+        share = self.share or slice(0, len(self.markers))
+        held = (markers >= share.start) & (markers < share.stop)
+        return held, markers[held] - share.start
 
     def total(self, part: Array) -> Array:
-        """Of the parts that the processes found from their own markers."""
-        return ranks.summed(part) if self.own else part
+        """The sum of the parts that the processes computed, each from the markers that it holds."""
+        return ranks.summed(part) if self.share else part
 
 
-def read_plink(path: Path, shared: bool = False) -> Calls:
-    with require(path).open("rb") as handle:
-        if handle.read(3) != BED_MAGIC:
-            raise InputError(f"{path}: not a marker-major PLINK .bed file. Write it with 'plink --make-bed'.")
-    fam = Table(Grid(path.with_suffix(".fam"), separator=" "), ["family", "id", "sire", "dam", "sex", "trait"], 0)
-    columns = ["chromosome", "marker", "cM", "position", "counted", "other"]
-    bim = Table(Grid(path.with_suffix(".bim"), separator=" "), columns, 0)
-    shape, size = (len(bim), -(-len(fam) // 4)), path.stat().st_size
-    if size != 3 + shape[0] * shape[1]:
-        raise InputError(
-            f"{path}: {size:,} bytes, but {len(fam):,} animals and {len(bim):,} markers need "
-            f"{3 + shape[0] * shape[1]:,}. It is truncated, or the .bim or .fam is another file's: "
-            "copy all three again."
-        )
-    own = ranks.share(len(bim)) if shared and len(bim) >= ranks.count() else slice(0, len(bim))
-    packed = np.asarray(np.memmap(path, np.uint8, "c", 3 + own.start * shape[1], (own.stop - own.start, shape[1])))
-    if len(fam) % 4 and len(np.unique(packed[:, -1] >> 2 * (len(fam) % 4))) > 2:
-        raise InputError(f"{path}: it holds calls for more than the {len(fam):,} animals of its .fam. Copy both again.")
-    markers, chromosomes, _, positions, counted, other = (bim.labels(column) for column in (1, 0, 2, 3, 4, 5))
-    return Calls(
-        path,
-        distinct_ids(fam, "id"),
-        markers,
-        chromosomes,
-        positions,
-        counted,
-        other,
-        packed,
-        own=own if len(packed) < len(bim) else None,
-        families=FamilyIds(fam.labels("family"), fam.labels("id")),
-    )
+def bytes_for(animals: int) -> int:
+    """The length of a marker's row."""
+    return (animals + 3) // 4
+
+
+def share_of_markers(markers: int) -> slice | None:
+    """This MPI process's share, or None if it is alone or there are too few markers to divide."""
+    return ranks.share(markers) if 1 < ranks.count() <= markers else None
 
 
 @kernel
-def pack_animals(codes: Array, first: int, packed: Array) -> None:
+def pack_animals(codes: Bytes, first: int, packed: Bytes) -> None:
     """Enter ``codes`` (animals by markers) in zeroed ``packed``, as the animals from ``first`` on."""
     for marker in range(codes.shape[1]):
         row = at(packed, marker * packed.shape[1])
         for i in range(len(codes)):
-            row[(first + i) >> 2] |= codes[i, marker] << 2 * ((first + i) & 3)
+            animal = first + i
+            row[animal >> 2] |= codes[i, marker] << 2 * (animal & 3)

@@ -99,6 +99,7 @@ class Apy(Section):
     core: Annotated[Literal["auto"] | int | Path, BeforeValidator(_count_or_file)]
     seed: Seed = 1
     flag_column: Annotated[int, Field(ge=2)] | None = None
+    id_column: Annotated[int, Field(ge=1)] = 1
 
 
 Frequencies = Annotated[Literal["observed"] | float | Path, BeforeValidator(_number_or_file)]
@@ -113,7 +114,11 @@ class Genotypes(Section):
     max_conflicts: Share = 0.01
     max_duplicate_difference: Share = 0.01
     remove: Annotated[tuple[Literal["conflicts", "duplicates"], ...], BeforeValidator(as_list)] = ()
+    check_duplicates: bool = True
+    sex_chromosomes: Names = ()
     ids: File | None = None
+    map: File | None = None
+    coding: Literal["auto", "dosages", "centred", "allele_pairs"] = "auto"
     missing: Names = ()
     min_animal_call_rate: Share | None = None
     frequencies: Frequencies = "observed"
@@ -141,4 +146,6 @@ class Genotypes(Section):
     @model_validator(mode="after")
     def _one_source(self) -> Self:
         self.only_one("file", "matrix")
+        if "duplicates" in self.remove and not self.check_duplicates:
+            raise MisplacedError("duplicates cannot be removed while check_duplicates is false. Change one.", "remove")
         return self

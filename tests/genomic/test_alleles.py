@@ -1,0 +1,87 @@
+"""Matching new genotypes to saved marker effects."""
+
+import numpy as np
+import pytest
+from genotype_files import read_text
+
+from vcest import InputError
+from vcest.genomic.alleles import Alleles, Match, match_alleles, match_markers
+from vcest.io.tables.table import read_table
+
+RAW = "FID IID PAT MAT SEX PHENOTYPE {}\n0 a 0 0 0 -9 0 1\n0 b 0 0 0 -9 {} 2\n"
+
+
+def effects(folder, alleles, frequencies):
+    lines = [f"s{k} {pair} {p} {len(alleles)}\n" for k, (pair, p) in enumerate(zip(alleles, frequencies))]
+    (folder / "markers.txt").write_text("marker allele other_allele frequency panel\n" + "".join(lines))
+    return read_table(folder / "markers.txt", ["marker", "allele"])
+
+
+@pytest.mark.parametrize(
+    ("saved", "new", "expected"),
+    [
+        ("A G", "A G", Match.SAME),
+        ("A G", "g a", Match.FLIPPED),
+        ("A G", "T C", Match.SAME_ON_OTHER_STRAND),
+        ("A G", "C 0", Match.FLIPPED_ON_OTHER_STRAND),
+        ("A T", "T A", Match.FLIPPED),
+        ("A G", "0 A", Match.FLIPPED),
+        ("A G", "A C", Match.NONE),
+        ("A 0", "A 0", Match.SAME),
+        ("A 0", "G 0", Match.FLIPPED),
+        ("A 0", "T 0", Match.IN_DOUBT),
+        ("A 0", "0 T", Match.IN_DOUBT),
+        ("A 0", "T A", Match.FLIPPED),
+        ("A 0", "A G", Match.SAME),
+        ("A 0", "T C", Match.SAME_ON_OTHER_STRAND),
+        ("A 0", "G C", Match.NONE),
+        ("A 0", "0 0", Match.IN_DOUBT),
+        ("A 0", "B 0", Match.FLIPPED),
+        ("1 0", "2 0", Match.FLIPPED),
+        ("A 0", "2 0", Match.NONE),
+        ("NA NA", "NA NA", Match.SAME),
+        ("A G", "NA NA", Match.NONE),
+    ],
+)
+def test_alleles_that_settle_the_sign_and_those_that_do_not(saved, new, expected):
+    assert match_alleles(Alleles.of(*saved.split()), Alleles.of(*new.split())) == expected
+
+
+def test_a_raw_batch_may_count_the_other_allele(tmp_path):
+    table = effects(tmp_path, ["A 0", "C 0"], [0.5, 0.5])
+    markers, flipped = match_markers(table, read_text(tmp_path, RAW.format("s1_C s0_G", 1)))
+    assert markers.tolist() == [1, 0] and flipped.tolist() == [True, False]
+    _, flipped = match_markers(table, read_text(tmp_path, RAW.format("s0_T(/A) s1_C(/G)", 1)))
+    assert flipped.tolist() == [True, False]
+
+
+@pytest.mark.parametrize(("column", "has"), [("s0_T", "the counted allele T"), ("s0_0", "no known allele")])
+def test_a_raw_batch_that_leaves_the_sign_in_doubt_is_refused(tmp_path, column, has):
+    table = effects(tmp_path, ["A 0", "C 0"], [0.5, 0.5])
+    with pytest.raises(InputError, match=f"marker s0 has {has}, but the counted allele A in .*include-alt") as error:
+        match_markers(table, read_text(tmp_path, RAW.format(f"{column} s1_C", 0)))
+    assert "/0" not in str(error.value)
+
+
+def match_dosages(folder, frequencies, dosage):
+    table = effects(folder, ["NA NA"] * len(frequencies), frequencies)
+    rows = [["id", *(f"s{k}" for k in range(len(frequencies)))], *([f"a{i}", *row] for i, row in enumerate(dosage))]
+    return match_markers(table, read_text(folder, "".join(" ".join(map(str, row)) + "\n" for row in rows)))
+
+
+def test_frequencies_show_flipped_markers_of_a_table(tmp_path, caplog):
+    rng = np.random.default_rng(1)
+    p = rng.uniform(0.02, 0.98, 1000)
+    p[7] = 0.1
+    parents = rng.binomial(1, p, (4, 1000))
+    full_sibs = sum(parents[side + rng.integers(2, size=(40, 1000)), np.arange(1000)] for side in (0, 2))
+    other_breed = rng.binomial(2, rng.beta(5 * p, 5 * (1 - p)), (40, 1000))
+    dosage = rng.binomial(2, p, (40, 1000))
+    for sound in (dosage, dosage[:1], full_sibs, other_breed):
+        match_dosages(tmp_path, p, sound)
+    assert not caplog.text
+    with pytest.raises(InputError, match="seems to count the other allele"):
+        match_dosages(tmp_path, p, 2 - dosage)
+    dosage[:, 7] = 2 - dosage[:, 7]
+    match_dosages(tmp_path, p, dosage)
+    assert "at 1 marker its allele frequency mirrors" in caplog.text and "wrong sign: s7." in caplog.text

@@ -1,0 +1,87 @@
+"""Quality control of markers, animals and parents."""
+
+import numpy as np
+import pytest
+from cases import make_case, write_plink
+from genotype_files import random_dosages, settings
+
+from vcest import InputError, load_parameters, run_make_g
+from vcest.inputs.sources import Sources
+
+
+def test_quality_control_reports_and_removes_only_as_asked(tmp_path):
+    case = make_case(tmp_path, 1, animals=60, genotyped=60, markers=600)
+    dosage, ids = case.dosage.copy(), [case.ids[i] for i in case.genotyped]
+    childless = [
+        row for row, animal in enumerate(case.genotyped) if animal not in case.parent and case.parent[animal].min() >= 0
+    ]
+    twin, stranger, poor = childless[:3]
+    dosage[twin], dosage[stranger] = dosage[0], np.random.default_rng(0).integers(3, size=600)
+    dosage[poor, 100:], dosage[:, 0], dosage[20:, 1], dosage[:, 2] = np.nan, 2, np.nan, np.arange(60) == 5
+    write_plink(tmp_path / "chip.bed", ids, dosage)
+    keys = {"genotypes": {"file": "chip.bed", "min_call_rate": 0.8}}
+    result = run_make_g(case.parameters(keys))
+    found = {(row.id, row.check, row.action) for row in result.tables["genotype_qc"].itertuples()}
+    assert {("m0", "monomorphic", "removed"), ("m1", "call_rate", "removed"), ("m2", "maf", "removed")} < found
+    assert {
+        (ids[poor], "call_rate", "removed"),
+        (ids[twin], "duplicate", "kept"),
+        (ids[stranger], "sire_conflict", "kept"),
+    } < found
+    assert {name for name, check, _ in found if "conflict" in check} <= {ids[twin], ids[stranger]}
+    cleaned = run_make_g(case.parameters(keys, "genotypes.remove=[conflicts, duplicates]"))
+    assert set(ids) - set(cleaned.matrices["G"].ids.to_pylist()) == {ids[twin], ids[stranger], ids[poor]}
+    assert len(result.matrices["G"].ids) == 59
+
+
+def families_with_x(folder, chromosome, wrong_sire=False):
+    """Sons of 4 sires, at 900 autosomal markers and 100 on the X, where males are written as homozygous."""
+    rng = np.random.default_rng(3)
+    sires = rng.integers(2, size=(4, 2, 1000))
+    sires[:, 1, 900:] = sires[:, 0, 900:]
+    sire_of = np.arange(20) % 4
+    paternal = sires[sire_of[:, None], rng.integers(2, size=(20, 1000)), np.arange(1000)]
+    maternal = rng.integers(2, size=(20, 1000))
+    paternal[:, 900:] = maternal[:, 900:]
+    ids = [f"s{k}" for k in range(4)] + [f"k{k}" for k in range(20)]
+    write_plink(folder / "chip.bed", ids, np.vstack([sires.sum(1), paternal + maternal]).astype(float))
+    names = [1 + k // 300 if chromosome != "0" else 0 for k in range(900)] + [chromosome] * 100
+    (folder / "chip.bim").write_text("".join(f"{name} m{k} 0 {k} A C\n" for k, name in enumerate(names)))
+    if wrong_sire:
+        sire_of[7] = 0
+    (folder / "ped.txt").write_text("".join(f"k{k} s{sire} 0\n" for k, sire in enumerate(sire_of)))
+
+
+def conflicts(folder, **keys):
+    parameters = load_parameters({"pedigree": folder / "ped.txt", "genotypes": {"file": folder / "chip.bed"} | keys})
+    return Sources(parameters).screened.report.query("check == 'sire_conflict'").id.tolist()
+
+
+@pytest.mark.parametrize(
+    ("chromosome", "named", "note"),
+    [
+        ("X", [], "without the markers of chromosome X"),
+        ("chrX", [], "without the markers of chromosome chrX"),
+        ("30", [30], "without the markers of chromosome 30"),
+        ("31", ["30+"], "without the markers of chromosome 31"),
+        ("30", [], "sires are checked without chromosome 30"),
+        ("0", [], "sires are checked without 100 markers between m900 and m999"),
+    ],
+)
+def test_the_x_puts_no_true_sire_in_conflict(tmp_path, caplog, chromosome, named, note):
+    caplog.set_level("INFO", "vcest")
+    families_with_x(tmp_path, chromosome)
+    assert conflicts(tmp_path, sex_chromosomes=named, min_maf=0) == []
+    assert note in caplog.text
+    families_with_x(tmp_path, chromosome, wrong_sire=True)
+    assert conflicts(tmp_path, sex_chromosomes=named) == ["k7"]
+
+
+def test_the_search_for_duplicates_can_be_switched_off(tmp_path):
+    ids, dosage = random_dosages(1, 9, 200)
+    dosage[5] = dosage[4]
+    write_plink(tmp_path / "chip.bed", ids, dosage)
+    assert Sources(settings(tmp_path / "chip.bed")).screened.report.id.tolist() == ["A5"]
+    assert Sources(settings(tmp_path / "chip.bed", check_duplicates=False)).screened.report.empty
+    with pytest.raises(InputError, match="cannot be removed while check_duplicates is false"):
+        settings(tmp_path / "chip.bed", check_duplicates=False, remove="duplicates")

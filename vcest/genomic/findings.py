@@ -1,0 +1,38 @@
+"""What quality control finds: the rows of genotype_qc.txt."""
+
+import pandas as pd
+
+from vcest.io.tables.text import Text
+from vcest.runtime.arrays import Floats
+
+_COLUMNS = ["kind", "id", "other", "check", "value", "limit", "action"]
+
+
+class Findings:
+    """The markers and animals that failed a check, in the order of the checks."""
+
+    def __init__(self) -> None:
+        self._parts: list[pd.DataFrame] = []
+
+    def add(
+        self,
+        kind: str,
+        ids: Text,
+        check: str,
+        values: Floats,
+        limit: float,
+        others: Text | None = None,
+        removed: bool = True,
+    ) -> None:
+        """``kind`` is marker or animal. For a check of pairs, ``others`` names the second of each."""
+        if not len(ids):
+            return
+        other = "-" if others is None else others.to_pylist()
+        action = "removed" if removed else "kept"
+        columns = [kind, ids.to_pylist(), other, check, values, limit, action]
+        self._parts.append(pd.DataFrame(dict(zip(_COLUMNS, columns))))
+
+    def table(self) -> pd.DataFrame:
+        if not self._parts:
+            return pd.DataFrame(columns=_COLUMNS)
+        return pd.concat(self._parts, ignore_index=True)
