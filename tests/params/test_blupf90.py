@@ -177,6 +177,28 @@ def test_genomic_options(case, load, options):
     assert_allclose(found[:, 3], dense_solution(case, incidence(case, "animal"), inverse / 0.5)[0], atol=1e-7)
 
 
+def test_a_renum_file_matches_genotypes_and_core_by_original_id(case, load):
+    ids = [case.ids[i] for i in case.genotyped]
+    strings = [line.split()[1] for line in (case.folder / "snp").read_text().splitlines()]
+    (case.folder / "snp").write_text("".join(f"{name} {calls}\n" for name, calls in zip(ids, strings)))
+    stale = (f"{ids[n - 1]} {name} {int(n < 8)}\n" for n, name in enumerate(ids))
+    (case.folder / "snp_XrefID").write_text("".join(stale))
+    (case.folder / "core.txt").write_text("\n".join(ids[:8]))
+    keyword = RENUM.replace("PED_DEPTH", "SNP_FILE\nsnp\nPED_DEPTH") + "OPTION no_quality_control\n"
+    expected = values(run_blup(load(keyword, "genotypes.apy=core.txt")), "3")
+    for option in ("", "OPTION SNP_file snp\n", "OPTION SNP_file snp snp_XrefID\n"):
+        result = run_blup(load(keyword + option + "OPTION apy 1 3 core.eq.1"))
+        assert_allclose(values(result, "3"), expected, atol=1e-8)
+
+
+def test_the_map_and_the_sex_chromosomes(case, load):
+    (case.folder / "map").write_text("SNP_ID CHR POS\n")
+    text = RENUM + "OPTION SNP_file snp\nOPTION sex_chr 30\nOPTION map_file "
+    genotypes = load(text + "map").genotypes
+    assert (genotypes.map, genotypes.sex_chromosomes) == (case.folder / "map", ("30+",))
+    assert load(text + "nowhere").genotypes.map is None
+
+
 def test_maternal_effects_take_the_dam_from_the_pedigree(case, load):
     text = RENUM.replace(" pe\n", " mpe mat\n").partition("(CO)")[0]
     result = run_blup(load(text))

@@ -9,7 +9,7 @@ from typing import Any
 from pydantic import ValidationError
 
 from vcest.params import yaml_text
-from vcest.params.blupf90.cards import is_blupf90
+from vcest.params.blupf90.syntax import is_blupf90
 from vcest.params.blupf90.translate import translate
 from vcest.params.schema import MisplacedError, Parameters, locate_key
 from vcest.runtime import journal

@@ -1,8 +1,19 @@
-"""The parameter file of the application programs, whose levels are already numbered."""
+"""The parameter file of the application programs, such as renf90.par, whose levels are already numbered."""
 
 from typing import Any
 
-from vcest.params.blupf90.cards import Cards, Tree, add_group, effect_terms, set_pedigree, start_tree
+from vcest.params.blupf90.model_keys import (
+    NUMBERED_LEVELS,
+    Effect,
+    add_random_group,
+    effect_terms,
+    only_where,
+    set_pedigree,
+    start_tree,
+    terms_of,
+    traits_of,
+)
+from vcest.params.blupf90.syntax import ParFile, Tree
 from vcest.params.schema import MOST_TRAITS
 from vcest.runtime.errors import suggestion
 
@@ -19,99 +30,113 @@ KEYWORDS = (
     "FILE",
     "(CO)VARIANCE",
 )
-_PEDIGREES: dict[str, Tree] = {
+_PEDIGREE_TYPES: dict[str, Tree] = {
     "add_animal": {},
     "add_sire": {"sire_model": True},
     "add_an_upg": {"groups": {"unlisted": True}, "parent_code": "4"},
     "add_an_upginb": {"groups": {"unlisted": True}, "inbreeding": True, "inbreeding_code": "4"},
 }
-_MATRICES = {"user_file": "inverse", "user_file_inv": "matrix"}
+# A user_file holds the inverse, and a user_file_inv the matrix that is to be inverted.
+_MATRIX_TYPES = {"user_file": "inverse", "user_file_inv": "matrix"}
 
 
-def read_application(cards: Cards) -> None:
-    cards.keywords = KEYWORDS
-    cards.expect("DATAFILE", "data")
-    data = cards.file(cards.words()[0])
-    cards.expect("NUMBER_OF_TRAITS")
-    (t,) = cards.counts(cards.words(), 1, MOST_TRAITS)
-    cards.expect("NUMBER_OF_EFFECTS")
-    (count,) = cards.counts(cards.words(), 1)
-    cards.expect("OBSERVATION", "traits")
-    observed = cards.counts(cards.words(), t)
-    cards.expect("WEIGHT")
-    start_tree(cards, data, observed, cards.counts(cards.words(optional=True)))
-    cards.tree["blupf90"]["coded"] = True
-    cards.expect("EFFECTS", "fixed")
-    effects, owner = _effects(cards, t, count)
-    cards.expect("RANDOM_RESIDUAL", "residual")
-    cards.tree["residual"] = {"covariance": cards.matrix(t), "keep_zeros": True}
-    while cards.peek():
-        cards.expect("RANDOM_GROUP")
-        numbers = cards.counts(cards.words(), most=count)
-        owners = list(dict.fromkeys(owner.get(number) for number in numbers))
-        if not set(owners) <= set(effects):
-            raise cards.refuse("each effect of a group must exist and be in no other group. Correct the numbers.")
-        cards.expect("RANDOM_TYPE")
-        relationship = _relationship(cards, cards.words()[0])
-        cards.expect("(CO)VARIANCE")
-        add_group(cards, [effects.pop(number or 0) for number in owners], cards.matrix(len(owners) * t), relationship)
-    cards.tree["fixed"] = [term for terms in effects.values() for term in terms]
+def read_application(par: ParFile) -> None:
+    """Fill ``par.tree`` from all but the options. Effects outside every RANDOM_GROUP are fixed."""
+    par.expect("DATAFILE", "data")
+    data = par.file(par.words()[0])
+    par.expect("NUMBER_OF_TRAITS")
+    traits = par.whole_number(par.words(), MOST_TRAITS)
+    par.expect("NUMBER_OF_EFFECTS")
+    effect_count = par.whole_number(par.words())
+    par.expect("OBSERVATION", "traits")
+    observed = par.whole_numbers(par.words(), traits)
+    par.expect("WEIGHT")
+    start_tree(par, data, observed, par.whole_numbers(par.words(optional=True)))
+    par.tree["blupf90"]["coded"] = True
+    par.expect("EFFECTS", "fixed")
+    effects, equations_of = _read_effects(par, traits, effect_count)
+    par.expect("RANDOM_RESIDUAL", "residual")
+    par.tree["residual"] = {"covariance": par.matrix(traits), "keep_zeros": True}
+
+    while par.peek():
+        par.expect("RANDOM_GROUP")
+        named = par.whole_numbers(par.words(), most=effect_count)
+        members = list(dict.fromkeys(equations_of.get(number, 0) for number in named))
+        if not set(members) <= set(effects):
+            raise par.refuse("each effect of a group must exist and be in no other group. Correct the numbers.")
+        par.expect("RANDOM_TYPE")
+        relationship = _read_relationship(par, par.words()[0])
+        par.expect("(CO)VARIANCE")
+        matrix = par.matrix(len(members) * traits)
+        add_random_group(par, [effects.pop(number) for number in members], matrix, relationship)
+    par.tree["fixed"] = terms_of(list(effects.values()))
 
 
-def _effects(cards: Cards, t: int, count: int) -> tuple[dict[int, list[Tree]], dict[int, int]]:
-    """The terms of each effect that has levels, and for every effect the one whose equations it uses."""
-    effects, owner, waiting = {}, dict[int, int](), list[list[Tree]]()
+def _read_effects(par: ParFile, traits: int, count: int) -> tuple[dict[int, Effect], dict[int, int]]:
+    """The effects that have levels, by number, and for every effect the number of that whose equations it uses.
+
+    An effect with 0 levels adds to the equations of the next, as in social and reduced animal models.
+    """
+    effects = {}
+    equations_of: dict[int, int] = {}
+    without_levels: list[Effect] = []
     for number in range(1, count + 1):
-        words = cards.words()
-        *columns, levels = cards.counts(words, t + 1)
-        kind, nests = (words[t + 1 : t + 2] or [""])[0], cards.counts(words[t + 2 :], t if words[t + 2 :] else 0)
-        if kind not in ("cross", "cov"):
-            raise cards.refuse(
-                f"after {t} column(s) and the levels comes cross or cov, not '{kind}'. Correct the line."
-            )
-        classes: list[int | str] = (
-            [*columns] if kind == "cross" else [nest * bool(own) for nest, own in zip(nests or [0] * t, columns)]
-        )
-        more = {"numeric": True, "none": ["0"]} | ({"levels": levels} if levels else {})
-        terms = effect_terms(number, classes, columns if kind == "cov" else [0] * t, more)
+        effect, levels = _read_effect_line(par, traits, number)
         if not levels:
-            waiting.append(terms)
+            without_levels.append(effect)
             continue
-        for term in terms:
-            if added := [
-                {key: other[key] for key in ("class", "covariate") if key in other}
-                for line in waiting
-                for other in line
-                if set(term["traits"]) <= set(other["traits"])
-            ]:
-                term["plus"] = added
-        if any(
-            {trait for term in line for trait in term["traits"]}
-            != {trait for term in terms for trait in term["traits"]}
-            or len(line) > 1
-            for line in waiting
-        ):
-            raise cards.refuse(
-                "an effect with 0 levels must use one column, for the same traits as the effect that it joins."
-            )
-        owner |= dict.fromkeys(range(number - len(waiting), number + 1), number)
-        effects[number], waiting = terms, []
-    if waiting:
-        raise cards.refuse(
+        _add_to_equations(par, effect, without_levels)
+        equations_of |= dict.fromkeys(range(number - len(without_levels), number + 1), number)
+        effects[number] = effect
+        without_levels = []
+    if without_levels:
+        raise par.refuse(
             "an effect with 0 levels shares the equations of the next, but none follows. Give it its levels."
         )
-    return effects, owner
+    return effects, equations_of
 
 
-def _relationship(cards: Cards, kind: str) -> Any:
-    if kind not in (known := ["diagonal", *_PEDIGREES, *_MATRICES]):
-        raise cards.refuse(f"RANDOM_TYPE {kind} is not supported. {suggestion(kind, known)}")
-    cards.expect("FILE")
-    names = cards.words(optional=kind == "diagonal")
-    if kind in _PEDIGREES:
-        set_pedigree(
-            cards,
-            {"file": cards.file(names[0]), "header": False, "unknown": ["0"], "inbreeding": False} | _PEDIGREES[kind],
-        )
-        return "pedigree"
-    return "identity" if kind == "diagonal" else {_MATRICES[kind]: cards.file(names[0])}
+def _read_effect_line(par: ParFile, traits: int, number: int) -> tuple[Effect, int]:
+    """A column for each trait, the number of levels, cross or cov, and perhaps the columns that a cov is nested in."""
+    words = par.words()
+    *columns, levels = par.whole_numbers(words, traits + 1)
+    kind, *nesting_words = words[traits + 1 :] or [""]
+    no_columns = [0] * traits
+    nesting = par.whole_numbers(nesting_words, traits) if nesting_words else no_columns
+    class_keys = dict(NUMBERED_LEVELS)
+    if levels:
+        class_keys["levels"] = levels
+    if kind == "cross":
+        return effect_terms(number, columns, no_columns, class_keys), levels
+    if kind == "cov":
+        return effect_terms(number, only_where(columns, nesting), columns, class_keys), levels
+    raise par.refuse(f"after {traits} column(s) and the levels comes cross or cov, not '{kind}'. Correct the line.")
+
+
+def _add_to_equations(par: ParFile, effect: Effect, without_levels: list[Effect]) -> None:
+    """Make the effects without levels the ``plus`` terms of this one."""
+    for other in without_levels:
+        if len(other) > 1 or set(traits_of(other)) != set(traits_of(effect)):
+            raise par.refuse(
+                "an effect with 0 levels must use one column, for the same traits as the effect that it joins."
+            )
+    for term in effect:
+        for other_term in terms_of(without_levels):
+            columns = {key: other_term[key] for key in ("class", "covariate") if key in other_term}
+            term.setdefault("plus", []).append(columns)
+
+
+def _read_relationship(par: ParFile, kind: str) -> Any:
+    """The value of ``relationship`` for a RANDOM_TYPE, from the FILE under it."""
+    supported = ["diagonal", *_PEDIGREE_TYPES, *_MATRIX_TYPES]
+    if kind not in supported:
+        raise par.refuse(f"RANDOM_TYPE {kind} is not supported. {suggestion(kind, supported)}")
+    par.expect("FILE")
+    names = par.words(optional=kind == "diagonal")
+    if kind == "diagonal":
+        return "identity"
+    file = par.file(names[0])
+    if kind in _MATRIX_TYPES:
+        return {_MATRIX_TYPES[kind]: file}
+    set_pedigree(par, {"file": file, "header": False, "unknown": ["0"], "inbreeding": False} | _PEDIGREE_TYPES[kind])
+    return "pedigree"

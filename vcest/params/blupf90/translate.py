@@ -7,10 +7,9 @@ from typing import Any
 
 import yaml
 
-from vcest.params.blupf90.application import read_application
-from vcest.params.blupf90.cards import Cards, Tree
+from vcest.params.blupf90 import application, renum
 from vcest.params.blupf90.options import apply_options
-from vcest.params.blupf90.renum import read_renum
+from vcest.params.blupf90.syntax import ParFile, Tree
 
 _COMMENTS = {
     "data": "Columns are known by their numbers. As in BLUPF90, the missing code applies to traits alone.",
@@ -24,41 +23,43 @@ _COMMENTS = {
     "reml": "From se_covar_function.",
     "blupf90": "Also write 'solutions' and 'solutions.orig'. Remove this if no script reads them.",
 }
+"""The sections in the order in which they are written, each with its comment."""
 
 
 def translate(path: Path, text: str) -> tuple[Tree, dict[str, int]]:
-    """The keys, and the line that each came from."""
-    cards = Cards(path, text)
-    (read_application if re.search(r"^\s*NUMBER_OF_", text, re.MULTILINE) else read_renum)(cards)
-    apply_options(cards)
-    return {key: cards.tree[key] for key in _COMMENTS if key in cards.tree}, cards.places
+    """The keys of a RENUMF90 file or an application file, and the line that each came from."""
+    if re.search(r"^\s*NUMBER_OF_", text, re.MULTILINE):
+        par = ParFile(path, text, application.KEYWORDS)
+        application.read_application(par)
+    else:
+        par = ParFile(path, text, renum.KEYWORDS)
+        renum.read_renum(par)
+    apply_options(par)
+    return {section: par.tree[section] for section in _COMMENTS if section in par.tree}, par.places
 
 
 def as_yaml(tree: Tree, source: Path, folder: Path) -> str:
-    """With paths relative to ``folder``, where the file is to lie."""
-
-    def tidied(value: Any) -> Any:
-        if isinstance(value, dict):
-            return {
-                key: tidied(inner)
-                for key, inner in value.items()
-                if inner not in ({}, None) and (key, inner) != ("skip", 0)
-            }
-        if isinstance(value, list):
-            return [tidied(inner) for inner in value]
-        return (
-            os.path.relpath(os.path.realpath(value), folder.resolve())
-            if isinstance(value, str) and os.path.isabs(value)
-            else value
-        )
-
+    """The keys as commented YAML, with paths relative to ``folder``, where the file is to lie."""
     parts = [f"# Converted from {source.name} by vcest convert. It gives the same results.\n"]
-    for key, value in tree.items():
-        dumped = yaml.safe_dump(
-            {key: tidied(value)},
-            sort_keys=False,
-            default_flow_style=None if isinstance(value, dict | list) else False,
-            allow_unicode=True,
-        )
-        parts.append(f"# {_COMMENTS.get(key, 'From --set.')}\n{dumped}")
+    for section, value in tree.items():
+        # None writes the innermost lists and mappings on one line. It would do so to a lone value too.
+        flow_style = None if isinstance(value, dict | list) else False
+        keys = {section: _tidied(value, folder)}
+        dumped = yaml.safe_dump(keys, sort_keys=False, default_flow_style=flow_style, allow_unicode=True)
+        parts.append(f"# {_COMMENTS.get(section, 'From --set.')}\n{dumped}")
     return "\n".join(parts)
+
+
+def _tidied(value: Any, folder: Path) -> Any:
+    """Without the keys that say nothing, and with relative paths."""
+    if isinstance(value, dict):
+        return {key: _tidied(inner, folder) for key, inner in value.items() if not _says_nothing(key, inner)}
+    if isinstance(value, list):
+        return [_tidied(inner, folder) for inner in value]
+    if isinstance(value, str) and os.path.isabs(value):
+        return os.path.relpath(os.path.realpath(value), folder.resolve())
+    return value
+
+
+def _says_nothing(key: str, value: Any) -> bool:
+    return value in ({}, None) or (key == "skip" and value == 0)

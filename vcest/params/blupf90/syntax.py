@@ -1,0 +1,177 @@
+"""The syntax that both kinds of file share: a keyword on one line, its value on the next, and options."""
+
+import re
+from collections import deque
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from vcest.runtime.errors import InputError, suggestion
+
+Tree = dict[str, Any]
+"""Keys and their values, nested as in a YAML parameter file."""
+
+Matrix = list[list[float]]
+
+_FORTRAN_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eEdD][-+]?\d{1,2})?")
+# Files spell keywords out in several ways, such as WEIGHT(S), EFFECTS: and FIELDS_PASSED_TO_OUTPUT.
+_KEYWORD_ENDING = r"(S?\b|\(S\)|_TO_|_VALUES|$|\s)"
+
+
+class Line(NamedTuple):
+    number: int
+    text: str
+
+
+class Option(NamedTuple):
+    """A line ``OPTION name values``."""
+
+    line: int
+    name: str
+    values: list[str]
+
+
+def is_blupf90(text: str) -> bool:
+    """Whether a parameter file begins with one of BLUPF90's first keywords, and not with a key of YAML."""
+    first = next((line for line in map(_without_comment, text.splitlines()) if line), "")
+    return bool(re.match(r"(DATAFILE|COMBINE|OPTION)\b[^:]*$", first))
+
+
+def _without_comment(line: str) -> str:
+    return line.partition("#")[0].strip()
+
+
+class ParFile:
+    """A cursor over a parameter file's lines, and what has been translated so far.
+
+    ``tree`` gathers the keys, and ``places`` has the line that each dotted key came from.
+    ``line`` is the line that a refusal names. ``keywords`` are those of this kind of file.
+    """
+
+    def __init__(self, path: Path, text: str, keywords: Sequence[str]) -> None:
+        self.path = path
+        self.tree: Tree = {}
+        self.places: dict[str, int] = {}
+        self.line = 1
+        self.options: list[Option] = []
+        self._keywords = keywords
+        self._unread: deque[Line] = deque()  # blank lines stay, since one can be a value
+        self._value_after_keyword = ""
+        for number, written in enumerate(text.splitlines(), 1):
+            if written.lstrip().startswith("#"):
+                continue
+            line = _without_comment(written)
+            words = line.split()
+            if words[:1] == ["OPTION"]:
+                name = words[1] if len(words) > 1 else ""
+                self.options.append(Option(number, name, words[2:]))
+            else:
+                self._unread.append(Line(number, line))
+
+    def refuse(self, why: str) -> InputError:
+        return InputError(f"{self.path}, line {self.line}: {why}")
+
+    def peek(self) -> str | None:
+        """The next keyword, or None at the end."""
+        self._skip_blank_lines()
+        if not self._unread:
+            return None
+        number, text = self._unread[0]
+        keyword = self._keyword_of(text)
+        if keyword is None:
+            self.line = number
+            hint = suggestion(text.split()[0], self._keywords)
+            raise self.refuse(f"expected a keyword, but found '{text[:60]}'. {hint}")
+        return keyword
+
+    def take(self, keyword: str, key: str = "") -> bool:
+        """Step over this keyword if it is next. ``key`` is the dotted key that it will fill."""
+        if self.peek() != keyword:
+            return False
+        self.line, text = self._unread.popleft()
+        # COMBINE alone may have its value on its own line.
+        self._value_after_keyword = text[len(keyword) :].strip() if keyword == "COMBINE" else ""
+        if key:
+            self.places[key] = self.line + 1
+        return True
+
+    def take_any(self, keywords: Sequence[str]) -> str | None:
+        """Step over the next keyword if it is one of these, and return it."""
+        keyword = self.peek()
+        if keyword is None or keyword not in keywords:
+            return None
+        self.take(keyword)
+        return keyword
+
+    def expect(self, keyword: str, key: str = "") -> None:
+        """As ``take``, for a keyword that must come next."""
+        if self.take(keyword, key):
+            return
+        if self._unread:
+            self.line = self._unread[0].number
+        raise self.refuse(
+            f"expected {keyword} here, but found {self.peek() or 'the end'}. The keywords have a fixed order."
+        )
+
+    def words(self, optional: bool = False) -> list[str]:
+        """The next value line. An optional one may be blank, or left out."""
+        if self._value_after_keyword:
+            words = self._value_after_keyword.split()
+            self._value_after_keyword = ""
+            return words
+        if not optional:
+            self._skip_blank_lines()
+        if self._unread and not self._keyword_of(self._unread[0].text):
+            self.line, text = self._unread.popleft()
+            return text.split()
+        if not optional:
+            raise self.refuse("a value is missing after this line. Write it on the next one.")
+        return []
+
+    def number(self, word: str) -> float:
+        if not _FORTRAN_NUMBER.fullmatch(word):
+            raise self.refuse(f"'{word}' is not a number. Correct it.")
+        return float(word.lower().replace("d", "e"))
+
+    def whole_numbers(self, words: list[str], count: int | None = None, most: int = 10**9) -> list[int]:
+        """The first ``count`` words, or all, as columns, levels or effects: whole numbers from 0 to ``most``."""
+        if count is not None and len(words) < count:
+            raise self.refuse(f"expected {count} whole numbers, but found '{' '.join(words)}'. Add the rest.")
+        for word in words[:count]:
+            if not re.fullmatch(r"[0-9]{1,10}", word) or int(word) > most:
+                raise self.refuse(f"'{word}' is not a whole number from 0 to {most:,}. Correct it.")
+        return [int(word) for word in words[:count]]
+
+    def whole_number(self, words: list[str], most: int = 10**9) -> int:
+        return self.whole_numbers(words, 1, most)[0]
+
+    def matrix(self, order: int) -> Matrix:
+        """A full square matrix, whose rows may be wrapped over lines."""
+        values: list[float] = []
+        while len(values) < order**2:
+            words = self.words(optional=bool(values))
+            if not words:
+                break
+            values += map(self.number, " ".join(words).replace(",", " ").split())
+        if len(values) != order**2:
+            raise self.refuse(
+                f"expected a full {order} by {order} matrix, but found {len(values)} numbers. Write all {order**2}."
+            )
+        return [values[row * order : (row + 1) * order] for row in range(order)]
+
+    def file(self, name: str) -> str:
+        """An absolute path. A name is relative to the working directory, as for BLUPF90, or else to this file."""
+        try:
+            in_working_directory = Path(name).exists()
+        except (OSError, ValueError):
+            raise self.refuse(f"'{name[:60]}' cannot be a file's name. Correct it.") from None
+        path = Path(name) if in_working_directory else self.path.parent / name
+        return str(path.absolute())
+
+    def _skip_blank_lines(self) -> None:
+        while self._unread and not self._unread[0].text:
+            self._unread.popleft()
+
+    def _keyword_of(self, text: str) -> str | None:
+        matching = [word for word in self._keywords if re.match(re.escape(word) + _KEYWORD_ENDING, text)]
+        return max(matching, key=len, default=None)
