@@ -2,50 +2,52 @@
 
 Crossovers come from a generator keyed by the animal, the parent and the chromosome. So the same
 meioses can be played twice: for the causal loci of all animals, and later for the markers of the few.
-Founders are mosaics of a small pool of haplotypes, which puts nearby loci in disequilibrium.
+Founders are mosaics of a small pool of haplotypes, which puts nearby loci in linkage disequilibrium.
 """
 
 import numpy as np
 
-from vcest.runtime.arrays import Array, spans
+from vcest.runtime.arrays import Bytes, Floats, Indices, spans
 from vcest.runtime.jit import kernel
 from vcest.runtime.threads import parallel
 
-_POOL = 64
-_FOUNDER_SWITCHES = 10.0  # to a Morgan
+Haplotypes = Indices
+"""Animals by 2 (from the sire, from the dam) by words of 64 loci."""
+
+_POOL = 64  # haplotypes
+_FOUNDER_SWITCHES = 10.0  # from one haplotype of the pool to another, in a Morgan
+_DRAW_BITS = 10  # each meiosis has 2^10 random numbers to itself
 
 
 class Chromosome:
-    """``loci`` evenly spaced loci on one Morgan. Haplotypes have the shape (animals, 2, words)."""
+    """``loci`` evenly spaced loci on one Morgan. ``key`` seeds its crossovers, and ``rng`` draws its pool."""
 
     def __init__(self, loci: int, key: int, rng: np.random.Generator) -> None:
-        self.loci, self.key = loci, key
-        alleles = np.zeros((_POOL, -(-loci // 64) * 64), np.uint8)
+        self.loci = loci
+        self._key = key
+        words = (loci + 63) // 64
+        alleles = np.zeros((_POOL, 64 * words), np.uint8)
         alleles[:, :loci] = rng.random((_POOL, loci)) < rng.uniform(0.05, 0.95, loci)
-        self.frequency = alleles[:, :loci].mean(0)
-        self.pool = np.packbits(alleles, axis=1, bitorder="little").view(np.int64)
+        self.frequency: Floats = alleles[:, :loci].mean(0)
+        self._pool = np.packbits(alleles, axis=1, bitorder="little").view(np.int64)
 
-    def empty(self, animals: int) -> Array:
-        return np.zeros((animals, 2, self.pool.shape[1]), np.int64)
+    def empty(self, animals: int) -> Haplotypes:
+        return np.zeros((animals, 2, self._pool.shape[1]), np.int64)
 
-    def drop(self, elders: Array, parent: Array, animals: Array, into: Array) -> Array:
-        """Fill the zeroed haplotypes of ``animals``, whose parents are these rows of ``elders`` (-1 for founders)."""
+    def drop(self, ancestors: Haplotypes, parent: Indices, animals: Indices, progeny: Haplotypes) -> Haplotypes:
+        """Fill and return ``progeny``, the zeroed haplotypes of the animals with these numbers.
+
+        ``parent`` has the rows of each one's sire and dam in ``ancestors``, with -1 for a founder.
+        """
+        strands = ancestors.reshape(-1, ancestors.shape[2])
 
         def fill(span: slice) -> None:
-            _drop(
-                self.pool,
-                elders.reshape(-1, elders.shape[2]),
-                parent[span],
-                animals[span],
-                self.key,
-                self.loci,
-                into[span],
-            )
+            _drop(self._pool, strands, parent[span], animals[span], self._key, self.loci, progeny[span])
 
         parallel(fill, spans(len(animals), 8192))
-        return into
+        return progeny
 
-    def copies(self, haplotypes: Array) -> Array:
+    def copies(self, haplotypes: Haplotypes) -> Bytes:
         """Animals by loci: the copies of the counted allele."""
         bits = np.unpackbits(haplotypes.view(np.uint8), axis=2, count=self.loci, bitorder="little")
         return bits[:, 0] + bits[:, 1]
@@ -53,7 +55,7 @@ class Chromosome:
 
 @kernel
 def _uniform(state: int) -> float:
-    """SplitMix64's output function."""
+    """A number between 0 and 1 for each state, by SplitMix64's output function."""
     z = np.uint64(state) * np.uint64(0x9E3779B97F4A7C15)
     z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
@@ -61,20 +63,29 @@ def _uniform(state: int) -> float:
 
 
 @kernel
-def _drop(pool: Array, elders: Array, parent: Array, animals: Array, key: int, loci: int, into: Array) -> None:
+def _drop(
+    pool: Indices, strands: Indices, parent: Indices, animals: Indices, key: int, loci: int, progeny: Haplotypes
+) -> None:
+    """Copy each gamete segment by segment. The segments' lengths are exponential, as in Haldane's model."""
     for i in range(len(animals)):
         for side in range(2):
-            state, elder = key + ((2 * animals[i] + side) << 10), parent[i, side]
-            source = pool if elder < 0 else elders
-            strand, place, locus = int(2 * _uniform(state)), 0.0, 0
+            state = key + ((2 * animals[i] + side) << _DRAW_BITS)
+            is_founder = parent[i, side] < 0
+            source = pool if is_founder else strands
+            switches_per_morgan = _FOUNDER_SWITCHES if is_founder else 1.0
+            strand = int(2 * _uniform(state))
+            morgans = 0.0
+            locus = 0
             while locus < loci:
                 state += 2
-                place -= np.log(_uniform(state - 1)) / (_FOUNDER_SWITCHES if elder < 0 else 1.0)
-                row = int(_POOL * _uniform(state)) if elder < 0 else 2 * elder + strand
-                end = min(loci, int(place * loci + 0.5))
-                while locus < end:
-                    count = min(end - locus, 64 - (locus & 63))
-                    mask = -1 if count == 64 else ((1 << count) - 1) << (locus & 63)
-                    into[i, side, locus >> 6] |= source[row, locus >> 6] & mask
+                morgans -= np.log(_uniform(state - 1)) / switches_per_morgan
+                row = int(_POOL * _uniform(state)) if is_founder else 2 * parent[i, side] + strand
+                segment_end = min(loci, int(morgans * loci + 0.5))
+                while locus < segment_end:
+                    word = locus >> 6
+                    first_bit = locus & 63
+                    count = min(segment_end - locus, 64 - first_bit)
+                    mask = -1 if count == 64 else ((1 << count) - 1) << first_bit
+                    progeny[i, side, word] |= source[row, word] & mask
                     locus += count
                 strand ^= 1

@@ -12,100 +12,108 @@ from vcest.io.run.folder import staging
 from vcest.io.tables.text import Text, join, text
 from vcest.io.tables.writing import write_rows
 from vcest.runtime import journal
-from vcest.runtime.arrays import Array
+from vcest.runtime.arrays import Array, Floats, Indices
 from vcest.simulate.chip import write_genotypes
 from vcest.simulate.population import Generation, Population
 from vcest.simulate.scheme import AGES, Scheme
 
 Columns = dict[str, Array | Text]
 
+_FIRST_YEAR = 2001
+_UPG_PREFIX = "G"
+
 
 def run_simulate(scheme: Scheme, folder: Path) -> list[str]:
     """Write pedigree.txt, records.txt, truth.txt, any genotypes, and params.yaml. Returns their names."""
-    population, parents = Population(scheme), []
-    tables = {"pedigree": _pedigree, "records": _records, "truth": _truth}
+    population = Population(scheme)
     with staging(folder, []) as stage:
-        with ExitStack() as files:
-            handles = {name: files.enter_context((stage / f"{name}.txt").open("wb")) for name in tables}
-            for generation in population:
-                journal.progress(f"generation {generation.number + 1} of {scheme.generations}")
-                parents.append(generation.parent)
-                for name, table in tables.items():
-                    columns = table(scheme, generation)
-                    if generation.number == 0:
-                        handles[name].write("\t".join(columns).encode() + b"\n")
-                    arrays = [pa.array(column, from_pandas=True) for column in columns.values()]
-                    write_rows(handles[name], arrays)
-        genotypes = write_genotypes(population, np.concatenate(parents), stage) if scheme.genotyped else None
+        parent = _write_tables(population, stage)
+        genotypes = write_genotypes(population, parent, stage) if scheme.genotyped else None
         (stage / "params.yaml").write_text(_parameter_file(scheme, genotypes))
         return sorted(path.name for path in stage.iterdir())
 
 
-def _named(prefix: str, numbers: Array) -> Text:
-    return join([prefix, pa.array(numbers + 1).cast(pa.large_string())], "")
+def _write_tables(population: Population, folder: Path) -> Indices:
+    """Breed and write one generation at a time. Returns the pedigree, as animals by sire and dam."""
+    scheme = population.scheme
+    tables = {"pedigree": _pedigree, "records": _records, "truth": _truth}
+    parents = []
+    with ExitStack() as files:
+        handles = {name: files.enter_context((folder / f"{name}.txt").open("wb")) for name in tables}
+        for generation in population:
+            journal.progress(f"generation {generation.number + 1} of {scheme.generations}")
+            parents.append(generation.parent)
+            for name, columns_of in tables.items():
+                columns = columns_of(scheme, generation)
+                if generation.number == 0:
+                    handles[name].write("\t".join(columns).encode() + b"\n")
+                write_rows(handles[name], [pa.array(column, from_pandas=True) for column in columns.values()])
+    return np.concatenate(parents)
 
 
 def _pedigree(scheme: Scheme, generation: Generation) -> Columns:
-    sire, dam = generation.parent.T + 1
+    ids = generation.animals + 1
     if scheme.parent_groups and generation.number == 0:
-        sire = dam = _named("G", generation.origin)
-    return {"animal": generation.animals + 1, "sire": sire, "dam": dam}
+        upg = join([_UPG_PREFIX, pa.array(generation.upg + 1).cast(pa.large_string())], "")
+        return {"animal": ids, "sire": upg, "dam": upg}
+    sire, dam = generation.parent.T + 1
+    return {"animal": ids, "sire": sire, "dam": dam}
 
 
 def _records(scheme: Scheme, generation: Generation) -> Columns:
-    each = np.repeat(np.arange(len(generation.animals)), scheme.repeats)
-    columns: Columns = {"animal": generation.animals[each] + 1}
+    animal = np.repeat(np.arange(len(generation.animals)), scheme.repeats)  # of each record
+    columns: Columns = {"animal": generation.animals[animal] + 1}
     if scheme.maternal:
-        columns["dam"] = generation.parent[each, 1] + 1
-    age = generation.age.ravel()
-    columns |= {
-        "cg": generation.number * scheme.herds + generation.herd[each] + 1,
-        "year": np.full(len(each), 2001 + generation.number),
-        "sex": text("FM").take(generation.male[each].astype(np.int8)),
-        "age": age,
-    }
-    return columns | dict(zip(scheme.names, generation.y.reshape(len(age), -1).round(2).T))
+        columns["dam"] = generation.parent[animal, 1] + 1
+    columns["cg"] = generation.number * scheme.herds + generation.herd[animal] + 1
+    columns["year"] = np.full(len(animal), _FIRST_YEAR + generation.number)
+    columns["sex"] = text("FM").take(generation.male[animal].astype(np.int8))
+    columns["age"] = generation.age.ravel()
+    y = generation.y.reshape(len(animal), -1).round(2)
+    return columns | dict(zip(scheme.trait_names, y.T))
 
 
 def _truth(scheme: Scheme, generation: Generation) -> Columns:
-    names = [
-        trait if source == "direct" else f"{trait}_{source}" for source in scheme.sources for trait in scheme.names
-    ]
-    return {"animal": generation.animals + 1} | dict(zip(names, generation.values.reshape(-1, len(names)).round(4).T))
+    """The true breeding values: y1 for the direct effect on y1, and y1_slope or y1_maternal for the others."""
+    names = []
+    for effect in scheme.genetic_shares:
+        ending = "" if effect == "direct" else f"_{effect}"
+        names += [trait + ending for trait in scheme.trait_names]
+    values = generation.breeding_values.reshape(-1, len(names)).round(4)
+    return {"animal": generation.animals + 1} | dict(zip(names, values.T))
 
 
 def _parameter_file(scheme: Scheme, genotypes: str | None) -> str:
-    def rounded(matrix: Array) -> list[list[float]]:
-        return [[float(f"{value:.10g}") + 0.0 for value in row] for row in matrix]
+    random = {"genetic": _genetic_group(scheme, "single_step" if genotypes else "pedigree")}
+    if scheme.repeats > 1:
+        random["permanent"] = {"terms": ["animal"], "covariance": _rounded(scheme.permanent)}
+    keys: dict[str, Any] = {"data": "records.txt", "pedigree": "pedigree.txt"}
+    if scheme.parent_groups:
+        keys["pedigree"] = {"file": "pedigree.txt", "groups": {"prefix": _UPG_PREFIX}}
+    if genotypes:
+        keys["genotypes"] = genotypes
+    keys["traits"] = scheme.trait_names
+    keys["fixed"] = ["cg", "sex", {"covariate": "age"}]
+    keys["random"] = random
+    keys["residual"] = {"covariance": _rounded(scheme.residual)}
+    body = yaml.safe_dump(keys, sort_keys=False, default_flow_style=None)
+    return f"# The model that vcest simulate used, with the true (co)variances among the founders.\n{body}"
 
+
+def _genetic_group(scheme: Scheme, relationship: str) -> dict[str, Any]:
     terms: list[Any] = ["animal"]
-    scale = np.ones(len(scheme.sources))
-    if "slope" in scheme.sources:
+    effect_scale = np.ones(len(scheme.genetic_shares))
+    if "slope" in scheme.genetic_shares:
         terms = [{"class": "animal", "covariate": "age", "legendre": 1, "range": list(AGES)}]
-        scale[:2] = np.sqrt([2, 2 / 3])
+        # The records have 1 and x, and the model has the Legendre polynomials sqrt(1/2) and sqrt(3/2) x.
+        effect_scale[:2] = np.sqrt([2, 2 / 3])
     if scheme.maternal:
         terms.append("dam")
-    scale = np.repeat(scale, scheme.traits)
-    kind = "single_step" if genotypes else "pedigree"
-    random = {
-        "genetic": {
-            "terms": terms,
-            "relationship": kind,
-            "covariance": rounded(scheme.genetic * np.outer(scale, scale)),
-        }
-    }
-    if scheme.repeats > 1:
-        random["permanent"] = {"terms": ["animal"], "covariance": rounded(scheme.permanent)}
-    keys = {
-        "data": "records.txt",
-        "pedigree": {"file": "pedigree.txt", "groups": {"prefix": "G"}} if scheme.parent_groups else "pedigree.txt",
-        "genotypes": genotypes,
-        "traits": scheme.names,
-        "fixed": ["cg", "sex", {"covariate": "age"}],
-        "random": random,
-        "residual": {"covariance": rounded(scheme.residual)},
-    }
-    body = yaml.safe_dump(
-        {key: value for key, value in keys.items() if value}, sort_keys=False, default_flow_style=None
-    )
-    return f"# The model that vcest simulate used, with the true (co)variances among the founders.\n{body}"
+    scale = np.repeat(effect_scale, scheme.traits)
+    covariance = scheme.genetic * np.outer(scale, scale)
+    return {"terms": terms, "relationship": relationship, "covariance": _rounded(covariance)}
+
+
+def _rounded(matrix: Floats) -> list[list[float]]:
+    """To ten digits. Adding zero turns -0.0 into 0.0."""
+    return [[float(f"{value:.10g}") + 0.0 for value in row] for row in matrix]

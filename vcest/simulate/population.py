@@ -1,105 +1,151 @@
-"""Generations of animals under selection on their own records."""
+"""Discrete generations of animals, selected on their own records."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
-from vcest.runtime.arrays import Array, spans
-from vcest.simulate.genome import Chromosome
+from vcest.runtime.arrays import Floats, Indices, Mask, spans
+from vcest.simulate.genome import Chromosome, Haplotypes
 from vcest.simulate.scheme import AGES, Scheme
 
-_CAUSAL_LOCI = 128  # on each chromosome
-_DAMS = 0.8  # the share of each herd's females that is selected
+_CAUSAL_LOCI = 128  # on each chromosome, at the least
+_LOCI_PER_COMPONENT = 4  # at the least, so that the effects can be scaled to any G0
+_SELECTED_FEMALES = 0.8  # the share of each herd's
+_FEWEST_SIRES = 5
+
+# In phenotypic standard deviations: the spreads of the random levels, and the fixed effects.
+_HERD_SD = 0.4
+_SEASON_SD = 0.3
+_UPG_SD = 0.3
+_MEAN = 10
+_MALE_EFFECT = 0.5
+_AGE_SLOPE = 0.02
 
 
 @dataclass(frozen=True)
 class Generation:
+    """The animals of one generation, with their records."""
+
     number: int
-    animals: Array
-    parent: Array  # -1 for a founder
-    origin: Array  # a founder's unknown-parent group
-    male: Array
-    herd: Array
-    values: Array  # animals by genetic coefficients by traits
-    age: Array  # animals by repeats
-    y: Array  # animals by repeats by traits, with NaN for missing
+    animals: Indices
+    parent: Indices  # animals by sire and dam; -1 for a founder
+    upg: Indices  # a founder's unknown-parent group
+    male: Mask
+    herd: Indices
+    breeding_values: Floats  # animals by genetic effects by traits
+    age: Indices  # animals by repeats
+    y: Floats  # animals by repeats by traits, with NaN for missing
 
 
 class Population:
-    def __init__(self, scheme: Scheme) -> None:
-        self.scheme, self.rng = scheme, np.random.default_rng(scheme.seed)
-        self.keys = [int(key) for key in self.rng.integers(1 << 62, size=scheme.chromosomes)]
-        loci = max(_CAUSAL_LOCI, -(-4 * len(scheme.genetic) // scheme.chromosomes))
-        self.causal = [Chromosome(loci, key, self.rng) for key in self.keys]
-        self.effects = self._effects()
+    """Iterating over it breeds the generations. ``chromosome_keys`` let markers follow the same meioses."""
 
-    def _effects(self) -> Array:
-        """Chromosomes by loci by components, scaled to give the scheme's genetic matrix in equilibrium."""
-        p = np.concatenate([chromosome.frequency for chromosome in self.causal])
+    def __init__(self, scheme: Scheme) -> None:
+        self.scheme = scheme
+        self.rng = np.random.default_rng(scheme.seed)
+        self.chromosome_keys = [int(key) for key in self.rng.integers(1 << 62, size=scheme.chromosomes)]
+        loci = max(_CAUSAL_LOCI, -(-_LOCI_PER_COMPONENT * len(scheme.genetic) // scheme.chromosomes))
+        self._chromosomes = [Chromosome(loci, key, self.rng) for key in self.chromosome_keys]
+        self._qtl_effects = self._draw_qtl_effects()
+
+    def __iter__(self) -> Iterator[Generation]:
+        scheme = self.scheme
+        rng = self.rng
+        herd_effects = rng.normal(size=(scheme.herds, scheme.traits)) * _HERD_SD * scheme.phenotypic_sd
+        upg_effects = rng.normal(size=(max(scheme.parent_groups, 1), scheme.traits)) * _UPG_SD * scheme.phenotypic_sd
+        if not scheme.parent_groups:
+            upg_effects[:] = 0
+        haplotypes = [chromosome.empty(0) for chromosome in self._chromosomes]
+        parents = None
+        merit: Floats = np.empty(0)
+
+        for number in range(scheme.generations):
+            animals = np.arange(*scheme.generation_starts[number : number + 2])
+            count = len(animals)
+            upg = rng.integers(len(upg_effects), size=count)
+            if parents is None:
+                parent_rows: Indices = np.full((count, 2), -1)
+                parent = parent_rows
+                herd: Indices = np.arange(count) * scheme.herds // count
+                upg_part = upg_effects[upg]
+                dam_values = None
+            else:
+                parent_rows = self._mate(parents, merit, count)
+                parent = parents.animals[parent_rows]
+                herd = self._herds_of_progeny(parents.herd[parent_rows[:, 1]])
+                upg_part = upg_part[parent_rows].mean(1)
+                dam_values = parents.breeding_values[parent_rows[:, 1]]
+
+            haplotypes = [
+                chromosome.drop(ancestors, parent_rows, animals, chromosome.empty(count))
+                for chromosome, ancestors in zip(self._chromosomes, haplotypes)
+            ]
+            breeding_values = self._breeding_values(haplotypes)
+            breeding_values[:, 0] += upg_part
+            age = np.sort(rng.integers(AGES[0], AGES[1] + 1, (count, scheme.repeats)), axis=1)
+            male = np.arange(count) % 2 == 0
+            deviations = self._yield_deviations(breeding_values, dam_values, age)
+            merit = np.nansum(deviations / scheme.phenotypic_sd, axis=(1, 2))
+            y = self._records(deviations, herd_effects, herd, male, age)
+            parents = Generation(number, animals, parent, upg, male, herd, breeding_values, age, y)
+            yield parents
+
+    def _draw_qtl_effects(self) -> Floats:
+        """Chromosomes by loci by components, scaled so that the sum of 2pq a a' is the scheme's G0."""
+        p = np.concatenate([chromosome.frequency for chromosome in self._chromosomes])
         effects = self.rng.normal(size=(len(p), len(self.scheme.genetic)))
         realised = effects.T @ (2 * p * (1 - p) * effects.T).T
-        effects = effects @ np.linalg.solve(np.linalg.cholesky(realised).T, np.linalg.cholesky(self.scheme.genetic).T)
-        return effects.reshape(len(self.causal), -1, effects.shape[1])
+        scaling = np.linalg.solve(np.linalg.cholesky(realised).T, np.linalg.cholesky(self.scheme.genetic).T)
+        return (effects @ scaling).reshape(len(self._chromosomes), -1, effects.shape[1])
 
-    def _genetic_values(self, haplotypes: list[Array]) -> Array:
-        values = np.zeros((len(haplotypes[0]), self.effects.shape[2]))
-        for chromosome, own, effects in zip(self.causal, haplotypes, self.effects):
-            for span in spans(len(own), 2048):
-                values[span] += chromosome.copies(own[span]) @ effects
+    def _breeding_values(self, haplotypes: list[Haplotypes]) -> Floats:
+        """Animals by genetic effects by traits, from the haplotypes of each chromosome. The founders' mean is 0."""
+        values = np.zeros((len(haplotypes[0]), self._qtl_effects.shape[2]))
+        for chromosome, carried, effects in zip(self._chromosomes, haplotypes, self._qtl_effects):
+            for span in spans(len(carried), 2048):
+                values[span] += chromosome.copies(carried[span]) @ effects
             values -= 2 * chromosome.frequency @ effects
         return values.reshape(len(values), -1, self.scheme.traits)
 
-    def __iter__(self) -> Iterator[Generation]:
-        scheme, rng = self.scheme, self.rng
-        haplotypes, last, merit = [chromosome.empty(0) for chromosome in self.causal], None, np.empty(0)
-        herd_effect = rng.normal(size=(scheme.herds, scheme.traits)) * 0.4 * scheme.deviations
-        origin_effect = rng.normal(size=(max(scheme.parent_groups, 1), scheme.traits)) * 0.3 * scheme.deviations
-        for number, (start, stop) in enumerate(zip(scheme.starts, scheme.starts[1:])):
-            animals, n = np.arange(start, stop), stop - start
-            origin = rng.integers(len(origin_effect), size=n)
-            if last is None:
-                local, herd = np.full((n, 2), -1), np.arange(n) * scheme.herds // n
-                inherited = origin_effect[origin] * (scheme.parent_groups > 0)
-            else:
-                local = self._mate(last, merit, n)
-                herd, inherited = last.herd[local[:, 1]], inherited[local].mean(1)
-                herd = np.where(rng.random(n) < scheme.moved, rng.integers(scheme.herds, size=n), herd)
-            haplotypes = [c.drop(old, local, animals, c.empty(n)) for c, old in zip(self.causal, haplotypes)]
-            values = self._genetic_values(haplotypes)
-            values[:, 0] += inherited
-            age = np.sort(rng.integers(AGES[0], AGES[1] + 1, (n, scheme.repeats)), axis=1)
-            male = np.arange(n) % 2 == 0
-            own = self._own_part(values, last.values[local[:, 1]] if last else None, age)
-            merit = np.nansum(own / scheme.deviations, axis=(1, 2))
-            season = herd_effect + rng.normal(size=herd_effect.shape) * 0.3 * scheme.deviations
-            y = own + season[herd][:, None] + (10 + 0.5 * male[:, None] + 0.02 * age)[:, :, None] * scheme.deviations
-            parent = local if last is None else last.animals[local]
-            last = Generation(number, animals, parent, origin, male, herd, values, age, y)
-            yield last
+    def _yield_deviations(self, breeding_values: Floats, dam_values: Floats | None, age: Indices) -> Floats:
+        """The records less their fixed effects, as animals by repeats by traits."""
+        scheme = self.scheme
 
-    def _own_part(self, values: Array, dams: Array | None, age: Array) -> Array:
-        """The records less their fixed effects."""
-        scheme, rng, sources = self.scheme, self.rng, list(self.scheme.sources)
+        def noise(covariance: Floats, repeats: int) -> Floats:
+            return self.rng.normal(size=(len(age), repeats, scheme.traits)) @ np.linalg.cholesky(covariance).T
 
-        def noise(covariance: Array, repeats: int) -> Array:
-            return rng.normal(size=(len(age), repeats, scheme.traits)) @ np.linalg.cholesky(covariance).T
+        deviations = breeding_values[:, :1] + noise(scheme.residual, scheme.repeats)
+        if "slope" in scheme.genetic_shares:
+            standard_age = (2 * age - sum(AGES)) / (AGES[1] - AGES[0])  # from -1 to 1
+            deviations += standard_age[:, :, None] * breeding_values[:, 1:2] + noise(scheme.permanent, 1)
+        if "maternal" in scheme.genetic_shares and dam_values is not None:
+            deviations += dam_values[:, -1:]
+        deviations[self.rng.random(deviations.shape) < scheme.missing] = np.nan
+        return deviations
 
-        own = values[:, :1] + noise(scheme.residual, scheme.repeats)
-        if "slope" in sources:
-            standard = (2 * age - sum(AGES)) / (AGES[1] - AGES[0])
-            own += standard[:, :, None] * values[:, 1:2] + noise(scheme.permanent, 1)
-        if "maternal" in sources and dams is not None:
-            own += dams[:, -1:]
-        own[rng.random(own.shape) < scheme.missing] = np.nan
-        return own
+    def _records(self, deviations: Floats, herd_effects: Floats, herd: Indices, male: Mask, age: Indices) -> Floats:
+        """Add the contemporary group, which is the herd in this generation's season, and the mean, sex and age."""
+        sd = self.scheme.phenotypic_sd
+        group_effects = herd_effects + self.rng.normal(size=herd_effects.shape) * _SEASON_SD * sd
+        sex_effect = np.where(male, _MALE_EFFECT, 0.0)
+        fixed = _MEAN + sex_effect[:, None] + _AGE_SLOPE * age
+        return deviations + group_effects[herd][:, None] + fixed[:, :, None] * sd
 
-    def _mate(self, last: Generation, merit: Array, n: int) -> Array:
-        """The best males serve all herds; each herd keeps its better females."""
-        males, females = np.flatnonzero(last.male), np.flatnonzero(~last.male)
-        count = max(min(5, len(males)), round(self.scheme.sires * len(males)))
-        sires = males[np.argsort(-merit[males], kind="stable")[:count]]
-        females = females[np.lexsort((-merit[females], last.herd[females]))]
-        herd, sizes = last.herd[females], np.bincount(last.herd[females])
-        dams = females[np.arange(len(herd)) - np.searchsorted(herd, herd) < _DAMS * sizes[herd]]
-        return np.column_stack([self.rng.choice(sires, n), dams[np.arange(n) * len(dams) // n]])
+    def _herds_of_progeny(self, dam_herd: Indices) -> Indices:
+        """Most stay in their dam's herd."""
+        moved = self.rng.random(len(dam_herd)) < self.scheme.moved
+        return np.where(moved, self.rng.integers(self.scheme.herds, size=len(dam_herd)), dam_herd)
+
+    def _mate(self, parents: Generation, merit: Floats, count: int) -> Indices:
+        """The rows of the progeny's sires and dams. The best males serve all herds; each keeps its better females."""
+        males = np.flatnonzero(parents.male)
+        sire_count = max(min(_FEWEST_SIRES, len(males)), round(self.scheme.sires * len(males)))
+        sires = males[np.argsort(-merit[males], kind="stable")[:sire_count]]
+
+        females = np.flatnonzero(~parents.male)
+        females = females[np.lexsort((-merit[females], parents.herd[females]))]
+        herd = parents.herd[females]
+        rank_in_herd = np.arange(len(herd)) - np.searchsorted(herd, herd)
+        dams = females[rank_in_herd < _SELECTED_FEMALES * np.bincount(herd)[herd]]
+        return np.column_stack([self.rng.choice(sires, count), dams[np.arange(count) * len(dams) // count]])
