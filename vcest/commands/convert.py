@@ -10,7 +10,7 @@ from vcest.runtime.errors import InputError
 
 @job
 def run_convert(parameters: Parameters) -> Result:
-    """A BLUPF90 parameter file as commented YAML, in the file params.yaml."""
+    """Write a BLUPF90 parameter file as commented YAML, in the file params.yaml. Overrides by --set are kept."""
     if parameters.file is None or not is_blupf90(yaml_text.read_text(parameters.file)):
         raise InputError(
             f"{parameters.where('')}: this is no BLUPF90 parameter file, which begins with DATAFILE. "

@@ -25,6 +25,7 @@ def _index(value: int) -> Any:
 
 
 def _four(builder: Any, pointer: Any, place: Any) -> Any:
+    """A pointer to the vector of four doubles at this place."""
     return builder.bitcast(builder.gep(pointer, [builder.mul(place, _index(4))]), _VECTOR.as_pointer())
 
 
@@ -72,9 +73,9 @@ def dot_tile(
         table, rows, vectors, count, tile = _unpack(builder, arguments)
         sums = [[cgutils.alloca_once_value(builder, _VECTOR([0.0] * 4)) for _ in rows] for _ in vectors]
         for byte, looked_up in _bytes(builder, table, rows, count):
-            given = [builder.load(_four(builder, vector, byte), align=8) for vector in vectors]
+            loaded = [builder.load(_four(builder, vector, byte), align=8) for vector in vectors]
             for k, dosages in enumerate(looked_up):
-                for total, values in zip(sums, given):
+                for total, values in zip(sums, loaded):
                     product = builder.fmul(dosages, values, flags=_FAST)
                     builder.store(builder.fadd(builder.load(total[k]), product, flags=_FAST), total[k])
         for place, total in enumerate(total for column in sums for total in column):
@@ -92,12 +93,13 @@ def add_tile(
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         table, rows, vectors, count, tile = _unpack(builder, arguments)
-        factors, everywhere = [], ir.VectorType(ir.IntType(32), 4)([0] * 4)
+        factors = []
+        first_lane_everywhere = ir.VectorType(ir.IntType(32), 4)([0] * 4)
         for place in range(len(rows) * len(vectors)):
             one = builder.insert_element(
                 _VECTOR([0.0] * 4), builder.load(builder.gep(tile, [_index(place)])), _index(0)
             )
-            factors.append(builder.shuffle_vector(one, one, everywhere))
+            factors.append(builder.shuffle_vector(one, one, first_lane_everywhere))
         for byte, dosages in _bytes(builder, table, rows, count):
             for c, vector in enumerate(vectors):
                 target = _four(builder, vector, byte)

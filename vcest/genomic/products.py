@@ -1,7 +1,7 @@
 """Z V and Z'V straight from packed calls, which may be mapped from disk.
 
 With X the dosages, 0 for a missing call, and M marking the missing calls, Z = (X - (1 - M) 2p') diag(scale).
-X goes through the vector loops, and M is a short list.
+X goes through the vector loops of ``lanes``, and M is a sparse matrix.
 """
 
 import numpy as np
@@ -9,124 +9,164 @@ from scipy import sparse
 
 from vcest.genomic.lanes import MARKERS, add_tile, dot_tile
 from vcest.genomic.markers import Markers
-from vcest.genomic.packed import CODES, DOSAGE, count_calls
+from vcest.genomic.packed import CODES, DOSAGE, LOW_BITS, count_calls
 from vcest.io.genotypes.calls import NO_CALL
-from vcest.runtime.arrays import Array, spans
+from vcest.runtime.arrays import Bytes, Floats, Indices, spans
 from vcest.runtime.jit import at, kernel
 from vcest.runtime.threads import parallel, thread_count
 
-_COLUMNS = 3  # at a time
-_WORTH_A_THREAD = 1 << 20  # bytes
-_CACHED = 1 << 15  # values of animals that one sweep over the markers keeps in the cache
+_COLUMNS = 3  # of V at a time
+_BYTES_WORTH_A_THREAD = 1 << 20
+_CACHED_VALUES = 1 << 15  # of animals, which one sweep over the markers keeps in the cache
+_DOUBLES_IN_A_CACHE_LINE = 8
 
 
-def _aligned(shape: tuple[int, int]) -> Array:
+def _aligned_zeros(shape: tuple[int, int]) -> Floats:
     """Zeros that begin on a cache line."""
-    room = np.zeros(shape[0] * shape[1] + 8)
-    return room[-room.ctypes.data // 8 % 8 :][: shape[0] * shape[1]].reshape(shape)
+    size = shape[0] * shape[1]
+    padded = np.zeros(size + _DOUBLES_IN_A_CACHE_LINE)
+    start = -padded.ctypes.data // padded.itemsize % _DOUBLES_IN_A_CACHE_LINE
+    return padded[start : start + size].reshape(shape)
 
 
-_TABLE = _aligned((256, 4))
-_TABLE[:] = np.nan_to_num(DOSAGE)[CODES]
+_DOSAGES_OF_BYTE = _aligned_zeros((256, 4))
+_DOSAGES_OF_BYTE[:] = np.nan_to_num(DOSAGE)[CODES]
 
 
 class Products:
-    """Under MPI each process multiplies by its own markers, and the results are summed."""
+    """Products with Z (animals by markers). Under MPI each process takes its markers, and the results are summed."""
 
     def __init__(self, markers: Markers) -> None:
-        self.total, (self.held, markers) = markers.calls.total, markers.local()
-        self.markers, self.n, self.m = markers, markers.animals, len(markers.used)
-        self.packed, self.width = markers.calls.packed, markers.calls.packed.shape[1]
-        # The first marker fills up the last tile.
-        self.starts = np.pad(markers.used, (0, -self.m % MARKERS)).astype(np.int64) * self.width
-        self.centre = 2 * markers.frequency[:, None]
-        self.missing, fractions = self._missing(), markers.calls.fractions
-        self.fractions = None if fractions is None else fractions[markers.used].astype(float)
+        self._total = markers.calls.total
+        self._held, local = markers.local()
+        self._animals = local.animals
+        self._markers = len(local.used)
+        self._packed = local.calls.packed
+        self._width = self._packed.shape[1]
+        self._scale = local.scale[:, None]
+        self._centre = 2 * local.frequency[:, None]
+        # Where each marker's row begins. The file's first marker fills up the last tile.
+        self._row_starts = np.pad(local.used, (0, -self._markers % MARKERS)).astype(np.int64) * self._width
+        self._missing = _missing_calls(local)
+        fractions = local.calls.fractions
+        self._fractions = None if fractions is None else fractions[local.used].astype(float)
 
-    def _missing(self) -> sparse.csr_array:
-        """M', markers by animals."""
-        used = self.markers.used
-        starts = np.concatenate([[0], np.cumsum(self.n - count_calls(self.markers.calls)[0][used])])
-        animals = np.empty(starts[-1], np.int32)
-        parallel(lambda s: _list_missing(self.packed, used[s], starts[s.start :], animals), spans(self.m, 1024))
-        starts = starts.astype(np.int32) if starts[-1] < 1 << 31 else starts
-        return sparse.csr_array((np.ones(len(animals)), animals, starts), (self.m, self.n))
+    def to_markers(self, v: Floats) -> Floats:
+        """Z'V, as markers by columns, for V of animals by columns."""
+        columns = v.shape[1]
+        by_animal = _aligned_zeros((columns, 4 * self._width))
+        by_animal[:, : self._animals] = v.T
+        by_marker = np.zeros((columns, len(self._row_starts)))
+        parallel(lambda share: self._sweep(share, by_animal, by_marker, False), self._thread_shares())
+        dosage_products = by_marker[:, : self._markers].T
+        if self._fractions is not None:
+            dosage_products += self._fractions @ v
+        sums_of_called = by_animal.sum(1) - self._missing @ v
+        product = np.zeros((len(self._held), columns))
+        product[self._held] = (dosage_products - self._centre * sums_of_called) * self._scale
+        return self._total(product)
 
-    def _shares(self) -> list[slice]:
-        threads = min(thread_count(), 1 + self.m * self.width // _WORTH_A_THREAD)
-        return list(spans(len(self.starts), MARKERS * -(-self.m // (MARKERS * threads))))
+    def to_animals(self, v: Floats) -> Floats:
+        """Z V, as animals by columns, for V of markers by columns."""
+        columns = v.shape[1]
+        scaled = v[self._held] * self._scale
+        by_marker = np.zeros((columns, len(self._row_starts)))
+        by_marker[:, : self._markers] = scaled.T
 
-    def _sweep(self, share: slice, animals: Array, effects: Array, to_animals: bool) -> None:
-        for group in spans(len(animals), _COLUMNS):
+        def multiply(share: slice) -> Floats:
+            by_animal = _aligned_zeros((columns, 4 * self._width))
+            self._sweep(share, by_animal, by_marker, True)
+            return by_animal[:, : self._animals]
+
+        of_fractions = np.zeros(1) if self._fractions is None else scaled.T @ self._fractions
+        dosage_products = sum(parallel(multiply, self._thread_shares()), of_fractions).T
+        centring = scaled * self._centre
+        return self._total(self._missing.T @ centring - centring.sum(0) + dosage_products)
+
+    def _thread_shares(self) -> list[slice]:
+        """Runs of whole tiles of markers."""
+        threads = min(thread_count(), 1 + self._markers * self._width // _BYTES_WORTH_A_THREAD)
+        tiles_each = -(-self._markers // (MARKERS * threads))
+        return list(spans(len(self._row_starts), MARKERS * tiles_each))
+
+    def _sweep(self, share: slice, by_animal: Floats, by_marker: Floats, to_animals: bool) -> None:
+        """Add X times ``by_marker`` to ``by_animal``, or the transpose. Both have a row for each column of V."""
+        for group in spans(len(by_animal), _COLUMNS):
+            # The kernel is compiled for each length of this tuple.
             columns = (0,) * (group.stop - group.start)
-            arrays = self.packed, self.starts, share.start, share.stop, animals[group], effects[group]
-            _sweep(_TABLE, *arrays, columns, np.empty(MARKERS * _COLUMNS), to_animals)
+            tile = np.empty(MARKERS * _COLUMNS)
+            _sweep(
+                _DOSAGES_OF_BYTE,
+                self._packed,
+                self._row_starts,
+                share.start,
+                share.stop,
+                by_animal[group],
+                by_marker[group],
+                columns,
+                tile,
+                to_animals,
+            )
 
-    def to_markers(self, v: Array) -> Array:
-        """Z'V."""
-        animals, effects = _aligned((v.shape[1], 4 * self.width)), np.zeros((v.shape[1], len(self.starts)))
-        animals[:, : self.n] = v.T
-        parallel(lambda share: self._sweep(share, animals, effects, False), self._shares())
-        called = animals.sum(1) - self.missing @ v
-        if self.fractions is not None:
-            effects[:, : self.m] += (self.fractions @ v).T
-        product = np.zeros((len(self.held), v.shape[1]))
-        product[self.held] = (effects[:, : self.m].T - self.centre * called) * self.markers.scale[:, None]
-        return self.total(product)
 
-    def to_animals(self, v: Array) -> Array:
-        """Z V."""
-        v = v[self.held] * self.markers.scale[:, None]
-        effects = np.zeros((v.shape[1], len(self.starts)))
-        effects[:, : self.m] = v.T
+def _missing_calls(markers: Markers) -> sparse.csr_array:
+    """M', markers by animals."""
+    used = markers.used
+    called, _ = count_calls(markers.calls)
+    starts = np.concatenate([[0], np.cumsum(markers.animals - called[used])])
+    animals = np.empty(starts[-1], np.int32)
 
-        def part(share: slice) -> Array:
-            animals = _aligned((v.shape[1], 4 * self.width))
-            self._sweep(share, animals, effects, True)
-            return animals[:, : self.n]
+    def fill(span: slice) -> None:
+        _list_missing(markers.calls.packed, used[span], starts[span.start :], animals)
 
-        beyond = np.zeros(1) if self.fractions is None else v.T @ self.fractions
-        v *= self.centre
-        return self.total(self.missing.T @ v - v.sum(0) + sum(parallel(part, self._shares()), beyond).T)
+    parallel(fill, spans(len(used), 1024))
+    row_starts = starts.astype(np.int32) if starts[-1] < 1 << 31 else starts
+    return sparse.csr_array((np.ones(len(animals)), animals, row_starts), (len(used), markers.animals))
 
 
 @kernel
 def _sweep(
-    table: Array,
-    packed: Array,
-    starts: Array,
+    table: Floats,
+    packed: Bytes,
+    row_starts: Indices,
     first: int,
     last: int,
-    animals: Array,
-    effects: Array,
+    by_animal: Floats,
+    by_marker: Floats,
     columns: tuple[int, ...],
-    tile: Array,
+    tile: Floats,
     to_animals: bool,
 ) -> None:
-    width, stride, reach = packed.shape[1], animals.shape[1], _CACHED // 4 // len(columns)
-    for byte in range(0, width, reach):
-        count, calls, values = min(reach, width - byte), at(packed, byte), at(animals, 4 * byte)
+    width = packed.shape[1]
+    stride = by_animal.shape[1]
+    cached_bytes = _CACHED_VALUES // 4 // len(columns)
+    for byte in range(0, width, cached_bytes):
+        count = min(cached_bytes, width - byte)
+        calls = at(packed, byte)
+        values = at(by_animal, 4 * byte)
         for marker in range(first, last, MARKERS):
             if to_animals:
                 for c in range(len(columns)):
                     for k in range(MARKERS):
-                        tile[c * MARKERS + k] = effects[c, marker + k]
-                add_tile(at(table, 0), calls, at(starts, marker), values, stride, columns, count, at(tile, 0))
+                        tile[c * MARKERS + k] = by_marker[c, marker + k]
+                add_tile(at(table, 0), calls, at(row_starts, marker), values, stride, columns, count, at(tile, 0))
             else:
-                dot_tile(at(table, 0), calls, at(starts, marker), values, stride, columns, count, at(tile, 0))
+                dot_tile(at(table, 0), calls, at(row_starts, marker), values, stride, columns, count, at(tile, 0))
                 for c in range(len(columns)):
                     for k in range(MARKERS):
-                        effects[c, marker + k] += tile[c * MARKERS + k]
+                        by_marker[c, marker + k] += tile[c * MARKERS + k]
 
 
 @kernel
-def _list_missing(packed: Array, used: Array, starts: Array, animals: Array) -> None:
+def _list_missing(packed: Bytes, used: Indices, starts: Indices, animals: Indices) -> None:
     for k in range(len(used)):
-        row, found, b = at(packed, used[k] * packed.shape[1]), starts[k], 0
-        while found < starts[k + 1]:
-            if row[b] & ~(row[b] >> 1) & 0x55:
+        row = at(packed, used[k] * packed.shape[1])
+        place = starts[k]
+        b = 0
+        while place < starts[k + 1]:
+            if row[b] & ~(row[b] >> 1) & LOW_BITS:
                 for quarter in range(4):
-                    if (row[b] >> 2 * quarter) & 3 == NO_CALL and found < starts[k + 1]:
-                        animals[found] = 4 * b + quarter
-                        found += 1
+                    if (row[b] >> 2 * quarter) & 3 == NO_CALL and place < starts[k + 1]:
+                        animals[place] = 4 * b + quarter
+                        place += 1
             b += 1
