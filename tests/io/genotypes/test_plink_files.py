@@ -22,7 +22,7 @@ def write_ped(folder, samples, dosage, between=" "):
     return folder / "chip.ped"
 
 
-@pytest.mark.parametrize("between", [" ", ""])
+@pytest.mark.parametrize("between", [" ", "  ", ""])
 @pytest.mark.parametrize(
     "encode",
     [str.encode, lambda text: gzip.compress(text.replace("\n", "\r\n").encode()), lambda text: text.encode("utf-16")],

@@ -26,6 +26,7 @@ NO_ALLELE = -1
 
 _NO_CALL_CODES = ("", "-", ".", "?", "N", "NA", "NAN", "NC", "-9")
 _CALL = re.compile(r"(\S)[/|:_ ]?(\S)|(\w+)[/|](\w+)")
+_DECIMAL = re.compile(r"-?[0-9]\.[0-9]+(E\+?[0-9]+)?|[0-9]E\+[0-9]+")
 POLYPLOID_CALL = re.compile(r"[ACGTB]{3,8}|\w([/|]\w){2,}")
 _TWO_ALLELE_CODINGS = ({"A", "B"}, {"1", "2"}, {"0", "1"})
 _FOUR_MISSING_CALLS = NO_CALL * 0b01010101
@@ -58,6 +59,13 @@ class AllelePairs:
         """The number of the allele in each cell, or NO_ALLELE."""
         distinct, codes = encode(cells)
         return np.array([self._number(allele) for allele in distinct.to_pylist()], np.int32)[codes]
+
+    def alleles_of_characters(self, characters: Bytes) -> Indices:
+        """As ``alleles``, for alleles of one ASCII character each."""
+        numbers = np.full(128, NO_ALLELE, np.int32)
+        for character in np.flatnonzero(np.bincount(characters.ravel())):
+            numbers[character] = self._number(chr(character))
+        return numbers[characters]
 
     def split(self, cells: Text, where: Where) -> Indices:
         """Cells that hold a whole call each, as an array of cells by two alleles."""
@@ -124,6 +132,8 @@ class AllelePairs:
 
     def _number(self, allele: str) -> int:
         allele = allele.upper()
+        if _DECIMAL.fullmatch(allele):
+            allele = f"{float(allele):g}"  # a script may write the allele 1 as 1.0
         if allele in self._no_call:
             return NO_ALLELE
         return self._allele_numbers.setdefault(allele, len(self._allele_numbers))

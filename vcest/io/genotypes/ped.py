@@ -13,9 +13,10 @@ from vcest.io.genotypes.pieces import Cells, Lines, line_pieces
 from vcest.io.samples import FamilyIds
 from vcest.io.source import require
 from vcest.io.tables.grid import Grid
+from vcest.io.tables.hashing import buffers
 from vcest.io.tables.table import Table
 from vcest.io.tables.text import Text
-from vcest.runtime.arrays import Indices
+from vcest.runtime.arrays import Bytes, Indices
 from vcest.runtime.errors import InputError
 
 _LEADING_COLUMNS = 6  # family, ID, sire, dam, sex and trait
@@ -26,29 +27,22 @@ def read_ped(path: Path, missing: Sequence[str] = ()) -> Calls:
     marker_map = _read_map(require(path))
     markers = marker_map.labels("marker")
     pairs = AllelePairs(path, missing)
-    family_ids: list[Text] = []
-    individual_ids: list[Text] = []
+    samples: list[FamilyIds] = []
     line_numbers: list[Indices] = []
-    columns = 0
     animals = 0
     for piece in line_pieces(path):
         lines = piece.filter(~piece.start_with("#"))
         if not len(lines):
             continue
-        cells = Cells(lines)
-        if not columns:
-            compound = cells.widths[0] == _LEADING_COLUMNS + len(markers)
-            columns = len(markers) if compound else 2 * len(markers)
-        _require_columns(lines, cells, columns, marker_map)
-        _add_animals(pairs, lines, cells, animals, markers)
-        family_ids.append(cells.column(0))
-        individual_ids.append(cells.column(1))
+        samples.append(_add_animals(pairs, lines, animals, marker_map))
         line_numbers.append(lines.numbers)
         animals += len(lines)
     if not animals:
         raise InputError(f"{path}: the file is empty. Check that it was written in full.")
 
-    families = FamilyIds(pa.concat_arrays(family_ids), pa.concat_arrays(individual_ids))
+    families = FamilyIds(
+        pa.concat_arrays([part.family for part in samples]), pa.concat_arrays([part.individual for part in samples])
+    )
     return replace(
         pairs.calls(families.animal_ids(path, np.concatenate(line_numbers)), markers),
         chromosomes=marker_map.labels("chromosome"),
@@ -69,6 +63,22 @@ def _read_map(ped: Path) -> Table:
     return Table(grid, ["chromosome", "marker", "cM", "position"], 0)
 
 
+def _single_characters(calls: Text, markers: int) -> Bytes | None:
+    """Animals by alleles, if every line is as PLINK writes it: single characters with one blank between them.
+
+    That is read many times faster than lines that have to be cut into cells.
+    """
+    offsets, characters = buffers(calls)
+    length = 4 * markers - 1
+    if (np.diff(offsets) != length).any():
+        return None
+    characters = characters[offsets[0] : offsets[-1]].reshape(-1, length)
+    alleles = characters[:, ::2]
+    if characters[:, 1::2].max() > ord(" ") or alleles.min() <= ord(" ") or alleles.max() > 127:
+        return None
+    return alleles
+
+
 def _require_columns(lines: Lines, cells: Cells, columns: int, marker_map: Table) -> None:
     wrong = cells.widths != _LEADING_COLUMNS + columns
     if wrong.any():
@@ -80,14 +90,26 @@ def _require_columns(lines: Lines, cells: Cells, columns: int, marker_map: Table
         )
 
 
-def _add_animals(pairs: AllelePairs, lines: Lines, cells: Cells, first_animal: int, markers: Text) -> None:
-    def where(call: int) -> str:
-        row, marker = divmod(call, len(markers))
-        return f"{lines.where(row)}: animal {cells.column(1)[row]} at marker {markers[marker]}"
+def _add_animals(pairs: AllelePairs, lines: Lines, first_animal: int, marker_map: Table) -> FamilyIds:
+    """Enter the calls of these lines, and return their IDs."""
+    markers = len(marker_map)
+    leading = Cells(lines, most=_LEADING_COLUMNS)
 
-    columns = np.arange(_LEADING_COLUMNS, cells.widths[0])
-    if len(columns) == len(markers):
-        alleles = pairs.split(cells.block(columns), where)
+    def where(call: int) -> str:
+        row, marker = divmod(call, markers)
+        return f"{lines.where(row)}: animal {leading.column(1)[row]} at marker {marker_map.text('marker')[marker]}"
+
+    characters = None
+    if leading.widths.min() > _LEADING_COLUMNS:
+        characters = _single_characters(leading.column(_LEADING_COLUMNS), markers)
+    if characters is not None:
+        alleles = pairs.alleles_of_characters(characters).reshape(-1, 2)
     else:
-        alleles = pairs.alleles(cells.block(columns)).reshape(-1, 2)
-    pairs.add_block(slice(first_animal, first_animal + len(lines)), slice(0, len(markers)), alleles, where)
+        cells = Cells(lines)
+        is_compound = cells.widths[0] == _LEADING_COLUMNS + markers
+        columns = markers if is_compound else 2 * markers
+        _require_columns(lines, cells, columns, marker_map)
+        block = cells.block(_LEADING_COLUMNS + np.arange(columns))
+        alleles = pairs.split(block, where) if is_compound else pairs.alleles(block).reshape(-1, 2)
+    pairs.add_block(slice(first_animal, first_animal + len(lines)), slice(0, markers), alleles, where)
+    return FamilyIds(leading.column(0), leading.column(1))
