@@ -19,6 +19,7 @@ def read(folder, content):
         "a b 1\nb a 1\na a 2\nb b 3\n",
         '"i" "j" "x"\n"1" "a" "a" 2\n"2" "b" "a" 1\n"3" "b" "b" 3\n',
         '"","i","j","x"\n"1","a","a",2\n"2","b","a",1\n"3","b","b",3\n',
+        "Kinship 2024\n\nid,a,b\na,2,1\nb,1,3\n",
         "id b a\na 1 2\nb 3 1\n",
         ",a,b\na,2,1\nb,1,3\n",
         "sep=;\r\n;a;b\r\na;2;1\r\nb;1;3\r\n",

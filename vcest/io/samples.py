@@ -8,7 +8,7 @@ from pathlib import Path
 
 from vcest.io.tables.ids import whole_number_ids
 from vcest.io.tables.table import Table
-from vcest.io.tables.text import Text, first_repeat, join
+from vcest.io.tables.text import Text, among, first_repeat, join, matches
 from vcest.runtime import journal
 from vcest.runtime.arrays import Indices
 from vcest.runtime.errors import InputError
@@ -57,6 +57,9 @@ def distinct_ids(table: Table, column: int | str) -> Text:
 
 def require_distinct(ids: Text, path: Path, lines: Indices) -> Text:
     """The IDs, unless one is given twice. ``lines`` has each one's line in the file."""
+    is_empty = among(ids, [""])
+    if is_empty.any():
+        raise InputError(f"{path}, line {lines[is_empty.argmax()]}: the ID is missing. Add it.")
     (ids,) = whole_number_ids([ids], str(path))
     repeat = first_repeat(ids)
     if repeat is not None:
@@ -69,6 +72,9 @@ def require_samples(ids: Text, path: Path) -> Text:
     """The IDs of a file that has a column for each animal, unless there are none or one is given twice."""
     if not len(ids):
         raise InputError(f"{path}: there are no samples. Mend the file.")
+    unfit = ids.filter(matches(ids, r"^$|[\x00-\x1f]"))
+    if len(unfit):
+        raise InputError(f"{path}: the sample ID {unfit[0].as_py()[:60]!r} is empty, or holds a tab. Correct it.")
     (ids,) = whole_number_ids([ids], str(path))
     repeat = first_repeat(ids)
     if repeat is not None:

@@ -1,5 +1,7 @@
 """Tables with a row for each animal: their layouts and codings."""
 
+import re
+
 import numpy as np
 import pytest
 from genotype_files import dosages_of, read_text
@@ -52,6 +54,7 @@ def read(folder, rows, **keys):
         (f"id s1a s1b s2a s2b s3a s3b|{LETTERS}", NAMES),
         (f"id Allele1 Allele2 Allele1 Allele2 Allele1 Allele2|{LETTERS}", NUMBERS),
         (LETTERS, NUMBERS),
+        ("id s1 s1 s2 s2 s3 s3|" + re.sub(r"(\d)", r"\1.0", NUMBERED_ALLELES), NAMES),
         ("id s1_1 s1_2 s2_1 s2_2 s3_1 s3_2|a 0 0 0 1 1 1|b 1 0 0 1 0 0|c 1 1 NA NA 0 1|d 0 1 1 1 1 0", NAMES),
         (
             "FID IID PAT MAT SEX PHENOTYPE s1_A s1_HET s2_C s2_HET s3_G s3_HET|0 a 0 0 0 -9 0 0 1 1 2 0|"
@@ -83,6 +86,9 @@ def test_every_layout_and_coding_gives_the_same_calls(tmp_path, caplog, rows, ma
         ("CHR SNP (C)M POS COUNTED ALT f_a f_b|1 s1 0 5 A G 0 1|1 s2 0 9 C T 2 1", "has a row for each marker"),
         ("snp a b c|s1 0 1 2|s2 1 1 0", "has a row for each marker"),
         ("id sex s1 s2|a 1 0 1|b 2 2 1", "the column 'sex' is no marker"),
+        ("s1 s2 animal|0 1 a|1 2 b|0 0 c", "its first column holds calls"),
+        ("id,s1,s2|a,0,1|,1,2", "line 3: the ID is missing"),
+        ("snp animal call|s1 a 0|s1 b 2", "has a line for each call"),
         ("a 0 x 2|b 1 1 0", "line 1: animal a at marker 2: 'x' is not a number"),
     ],
 )

@@ -38,7 +38,7 @@ def matrix_lines(score=""):
     [
         HEADER + "\n".join(standard_lines()),
         (HEADER + "\n".join(standard_lines("Top"))).replace("\t", ",").replace("\n", "\r\n"),
-        "\n".join(standard_lines("Forward", by_marker=True)),
+        "Lab report\n" + "\n".join(standard_lines("Forward", by_marker=True)),
         HEADER + "\n".join(matrix_lines()),
         (HEADER + "\n".join(matrix_lines("|0.87"))).replace("\t", " "),
     ],
@@ -76,6 +76,7 @@ def test_a_report_that_is_cut_short_draws_a_warning(tmp_path, caplog, lines, mes
         ([*standard_lines(), "m0\tA11"], "line 163: this line does not fill"),
         (["SNP Name\tSample ID\tX\tY", "m0\ta\t0.1\t0.9"], "line 8: no two columns hold the alleles"),
         (["\ta\tb\ta", "m0\tAA\tAB\tBB"], "the sample a appears twice"),
+        (["SNP Name,Sample ID,Allele1,Allele2", "m0,a\tb,A,A"], "is empty, or holds a tab"),
         ([], "no calls under"),
     ],
 )

@@ -31,8 +31,13 @@ def is_final_report(opening: str) -> bool:
     """Whether a file's first text, in lower case, is that of a report, with or without its [Header]."""
     if re.search(r"(^|[\r\n])\s*\[(header|data)\]", opening):
         return True
-    first_line = _squeezed(opening.lstrip().partition("\n")[0])
-    return _MARKER_COLUMN in first_line and "allele1" in first_line
+    return any(_names_the_columns(line) for line in opening.splitlines())
+
+
+def _names_the_columns(line: str) -> bool:
+    """Whether this is the line of column names of the standard form."""
+    squeezed = _squeezed(line)
+    return _MARKER_COLUMN in squeezed and "allele1" in squeezed
 
 
 def _squeezed(name: str) -> str:
@@ -75,12 +80,12 @@ def _read_header(path: Path) -> tuple[_Header, Iterator[Lines]]:
     """The header, and the pieces of the lines beneath it."""
     pieces = line_pieces(path)
     declared: dict[str, int] = {}
-    in_header = False
+    after_data_mark = False
     for lines in pieces:
         for row, line in enumerate(lines.text[:_MOST_HEADER_LINES].to_pylist()):
-            if line.lstrip().lower().startswith(("[header]", "[data]")):
-                in_header = _squeezed(line) == "header"
-            elif not in_header:
+            if line.lstrip().lower().startswith("[data]"):
+                after_data_mark = True
+            elif after_data_mark or _names_the_columns(line):
                 separator = next((mark for mark in "\t,;" if mark in line), None)
                 names = trimmed([name.strip() for name in line.split(separator)])
                 body = chain([lines.after(row + 1)], pieces)

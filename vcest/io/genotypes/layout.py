@@ -10,7 +10,7 @@ import numpy as np
 from vcest.io.samples import FamilyIds, distinct_ids
 from vcest.io.tables.grid import Grid
 from vcest.io.tables.table import Table, trimmed
-from vcest.io.tables.text import MISSING, Text, is_number
+from vcest.io.tables.text import MISSING, Text, encode, is_number, some
 from vcest.runtime import journal
 from vcest.runtime.arrays import CHUNK, Indices, spans
 from vcest.runtime.errors import InputError
@@ -27,6 +27,7 @@ _MAP_HEADERS = ("chr", "chrom", "chromosome", "pos", "position", "bp", "alleles"
 _PLINK_HEADERS = ("sid", "pat", "mat", "sex", "phenotype", "pheno1")
 _OTHER_HEADERS = ("sex", "breed", "herd", "family", "pop", "population", "group", "sire", "dam", "phenotype", "year")
 _HIGHEST_CALL = 4  # of numbered alleles and tetraploid dosages; higher numbers may be names
+_MOST_CODES = 6  # that one marker has: AA, AG, GA, GG and two for no call
 _CELLS_TO_JUDGE_BY = 20
 _MOST_TITLE_ROWS = 50
 
@@ -94,7 +95,7 @@ def find_layout(grid: Grid, missing: Sequence[str]) -> GenotypeTable:
         width = _filled_width(grid, 0)
         numbers = [str(number) for number in range(1, width)]
         table = Table(grid, ["id", *numbers], 0)
-        return GenotypeTable(table, distinct_ids(table, 0), np.arange(1, width), numbers, named=False)
+        return GenotypeTable(table, _animal_ids(table, 0), np.arange(1, width), numbers, named=False)
 
     if header_row:
         journal.note(f"{grid.path}: the header is on line {grid.lines[header_row]}; the lines above it are passed over")
@@ -114,10 +115,22 @@ def find_layout(grid: Grid, missing: Sequence[str]) -> GenotypeTable:
             first_marker += 1
     _require_only_markers(grid.where(header_row), names[first_marker:])
 
-    ids = families.animal_ids(grid.path, table.lines) if families else distinct_ids(table, id_column)
+    ids = families.animal_ids(grid.path, table.lines) if families else _animal_ids(table, id_column)
     markers = names[first_marker:]
     named = not all(re.fullmatch(r"[VX]\d+", name) for name in markers)  # R's names for columns that had none
     return GenotypeTable(table, ids, np.arange(first_marker, len(names)), markers, named, families)
+
+
+def _animal_ids(table: Table, column: int) -> Text:
+    """The IDs, unless their column repeats a few values as a marker's does."""
+    distinct, _ = encode(table.text(column))
+    if len(distinct) < len(table) and len(distinct) <= _MOST_CODES:
+        codes = set(distinct.to_pylist()) - set(MISSING)
+        if codes and all(code in ("-1", "0", "1", "2") or LETTER_CALL.fullmatch(code) for code in codes):
+            raise InputError(
+                f"{table.path}: its first column holds calls ({some(distinct)}), and no IDs. Put the IDs first."
+            )
+    return distinct_ids(table, column)
 
 
 def _common_start(one: str, other: str) -> str:
@@ -203,11 +216,20 @@ def _has_row_names(table: Table, plain_names: list[str]) -> bool:
     return False
 
 
+def _is_sample_column(plain_name: str) -> bool:
+    return bool(plain_name and _ID_HEADER.fullmatch(plain_name) and plain_name not in ("id", "name"))
+
+
 def _refuse_markers_in_rows(where: str, names: list[str], plain_names: list[str]) -> None:
     if plain_names[:2] == ["rs", "alleles"]:
         raise InputError(
             f"{where}: this is a HapMap file, which vcest does not read. Convert it to VCF or to PLINK's formats, "
             "for instance with TASSEL."
+        )
+    if _MARKER_HEADER.fullmatch(plain_names[0]) and any(_is_sample_column(name) for name in plain_names[1:3]):
+        raise InputError(
+            f"{where}: with the columns {', '.join(names[:4])}, this table has a line for each call. vcest reads that "
+            "as text with the columns of a final report: SNP Name, Sample ID, Allele1 and Allele2."
         )
     has_map_columns = any(name in _MAP_HEADERS for name in plain_names[:4])
     if has_map_columns or _MARKER_HEADER.fullmatch(plain_names[0]):

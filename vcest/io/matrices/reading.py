@@ -20,6 +20,7 @@ from vcest.runtime.arrays import Floats, Indices
 from vcest.runtime.errors import InputError
 
 _ASYMMETRY = 1e-6  # of the largest entry: what rounding in a text file can explain
+_MOST_TITLE_ROWS = 50
 _GCTA_TYPE = np.dtype("<f4")
 
 
@@ -29,7 +30,7 @@ def read_matrix(path: Path) -> NamedMatrix:
         return _read_gcta(path)
     if path.suffix == ".npy":
         return _read_npy(path)
-    grid = Grid(path)
+    grid = _below_titles(Grid(path))
     if _has_numbered_triplets(grid):
         journal.note(f"{path}: its first column holds row names, and is passed over")
         return _read_triplets(Table(grid, ["row", "id1", "id2", "value"], 1), first_column=1)
@@ -52,6 +53,20 @@ def read_factor(path: Path) -> tuple[Text, Floats]:
         raise InputError(f"{table.where(0)}: a factor file holds an ID and then numbers on each line.")
     id_column = int(_has_row_names_before_ids(table.names))
     return distinct_ids(table, id_column), table.block(id_column + 1)
+
+
+def _below_titles(grid: Grid) -> Grid:
+    """The file from its header on, if lines of one cell stand above that."""
+    for row in range(min(len(grid), _MOST_TITLE_ROWS)):
+        cells = trimmed(grid.row(row))
+        if len(cells) == 1:
+            continue
+        if row == 0 or len(cells) < 3 or is_number(cells[-1]):
+            break
+        line = int(grid.lines[row])
+        journal.note(f"{grid.path}: the header is on line {line}; the lines above it are passed over")
+        return Grid(grid.path, skip=line - 1)
+    return grid
 
 
 def _has_row_names_before_ids(names: list[str]) -> bool:
