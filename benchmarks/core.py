@@ -57,7 +57,7 @@ def _amd_fill(folder: Path) -> tuple[int, float] | None:
     if not (library := ctypes.util.find_library("amd")):
         return None
     model = build_model(Sources(load_parameters(folder / "params.yaml")))
-    ours = analyse_equations(Equations(model, model.given_roots()))
+    ours = analyse_equations(Equations.at(model, model.given_roots()))
     original = ours.node_of[ours.node_of >= 0]
     graph = sparse.csr_array((ours.lower + ours.lower.T)[original][:, original])
     graph.sort_indices()

@@ -29,10 +29,9 @@ def national() -> Iterator[str]:
 
 _ALONE = """
 import numpy, vcest
-from vcest.inputs.build import build_model
 from vcest.inputs.sources import Sources
-from vcest.reliability.genomic import error_variances
-g = build_model(Sources(vcest.load_parameters("params.yaml", ["genotypes.apy.core=5000"]))).main.related.g
+from vcest.reliability.block_inverse import error_variances
+g = Sources(vcest.load_parameters("params.yaml", ["genotypes.apy.core=5000"])).single_step.genotyped.g
 error_variances(g, numpy.ones((g.size, 1)))
 """
 

@@ -19,7 +19,7 @@ SCAN = ("scan.class=animal", "random.genetic.relationship=pedigree", "genotypes.
 def _fitter(*settings: str) -> tuple[Rotated, Sources]:
     sources = Sources(load_parameters(simulated(**CROSS) / "params.yaml", [*SCAN, "fixed=[]", *settings]))
     model = build_model(sources)
-    z = sources.markers.transposed(slice(0, 50)).T
+    z = sources.files.markers.transposed(slice(0, 50)).T
     model.observations.y[:, 0] += 3 * z @ np.random.default_rng(0).normal(size=50) / np.sqrt((z**2).sum(1).mean())
     return Rotated(model), sources
 
@@ -43,8 +43,8 @@ def _dense_ai_reml(y: np.ndarray, kernels: list[np.ndarray]) -> np.ndarray:
 def one_position() -> Iterator[str]:
     for label, settings in (("no background", ["random=null"]), ("a polygenic background", [])):
         fitter, sources = _fitter(*settings)
-        z = np.ascontiguousarray(sources.markers.transposed(slice(0, 50)).T) * 12
-        kernels = [z @ z.T, *(effect.related.block(np.arange(767)) for effect in fitter.model.random), np.eye(767)]
+        z = np.ascontiguousarray(sources.files.markers.transposed(slice(0, 50)).T) * 12
+        kernels = [z @ z.T, *(effect.relationship.block(np.arange(767)) for effect in fitter.model.random), np.eye(767)]
         y, found = fitter.model.observations.y[:, 0], fitter.fit(fitter.prepare(z))
         assert np.isclose(found.variance, _dense_ai_reml(y, kernels)[0], rtol=1e-4)
         with threadpool_limits(1):  # as in a scan, where threads go over the positions
@@ -72,7 +72,7 @@ def bootstrap() -> Iterator[str]:
 def truncation() -> Iterator[str]:
     """Markers weighted by their nearness give a matrix whose eigenvalues fall off slowly, as between markers."""
     fitter, sources = _fitter("random=null")
-    z = sources.markers.transposed(slice(0, 780)).T * np.exp(-np.abs(np.arange(780) - 25) / 100)
+    z = sources.files.markers.transposed(slice(0, 780)).T * np.exp(-np.abs(np.arange(780) - 25) / 100)
     matrix, exact = z @ z.T / (z**2).sum(1).mean(), None
     for tau in (0, 0.001, 0.005, 0.01, 0.05, 0.1, 0.3):
         left, values, _ = np.linalg.svd(matrix_root(matrix, tau, ""), full_matrices=False)

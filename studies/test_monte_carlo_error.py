@@ -57,7 +57,7 @@ def test_simulated_records_beat_probes(tmp_path):
     book, ones = Textbook(case, model_keys("complete", case) | {"traits": ["p"]}), [np.ones((1, 1))] * 2
     p, parts = book.p(ones), [book.v([m * (i == j) for j, m in enumerate(ones)]) for i in range(2)]
     group = book.groups["genetic"]
-    mixing = np.hstack([group["parts"][0][3] @ np.linalg.cholesky(group["k"]), np.sqrt(parts[1])])
+    mixing = np.hstack([group.parts[0][3] @ np.linalg.cholesky(group.k), np.sqrt(parts[1])])
     inverse = np.linalg.inv([[np.vdot(p @ a, b @ p) / 2 for a in parts] for b in parts])
     forms = {
         "simulated": [mixing.T @ p @ part @ p @ mixing for part in parts],

@@ -36,7 +36,7 @@ def test_agreement(tmp_path, name):
         pytest.skip("the real data are absent")
     parameters, faults = load_parameters(file), []
     exact = run_reliability(parameters).tables["reliabilities"]
-    genotyped = exact.level.isin(Sources(parameters).genomic.ids.to_pylist() if parameters.genotypes else [])
+    genotyped = exact.level.isin(Sources(parameters).files.genomic.ids.to_pylist() if parameters.genotypes else [])
     # The second is what national data get: the linear first step, and the fewest draws.
     for step, draws in (("exact", "null"), ("linear", 32)):
         settings = f"reliability={{method: approximate, first_step: {step}, draws: {draws}, sample: 0}}"

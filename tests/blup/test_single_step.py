@@ -13,7 +13,7 @@ from vcest.blup import relaxed
 from vcest.inputs.sources import Sources
 from vcest.linalg.unsymmetric import bicgstab
 from vcest.pedigree import a22
-from vcest.relationships import apy
+from vcest.relationships import apy, apy_core
 from vcest.runtime.errors import ConvergenceError
 
 SINGLE_STEP = ["regression", "low_rank", "groups", "no_inbreeding", "metafounders", "negative_shift", "maternal", "apy"]
@@ -187,7 +187,7 @@ def test_apy_is_saved_and_reused_only_for_the_same_inputs(case, monkeypatch, cap
     assert_allclose(made.matrices["Ginv"].values, np.linalg.inv(Textbook(case, keys).g), atol=1e-8)
     assert "apy.npz" in made.write(case.folder / "results") and "G" not in made.matrices
     with monkeypatch.context() as patch:
-        patch.delattr(apy.Apy, "loadings")
+        patch.delattr(apy.Apy, "noncore_rows")
         assert_allclose(solutions(case, keys).solution, expected.solution, atol=1e-7)
     caplog.set_level("INFO", "vcest")
     solutions(case, keys, "genotypes.blend=0.1")
@@ -200,7 +200,7 @@ def test_apy_for_plain_gblup(case, route):
         "genotypes": {"file": "chip.bed", "min_call_rate": 0, "apy": {"core": "core.txt"}}
     }
     book = Textbook(case, keys)
-    book.groups["genetic"]["k"] = with_apy(book.groups["genetic"]["k"], np.arange(0, 20, 3))
+    book.groups["genetic"].k = with_apy(book.groups["genetic"].k, np.arange(0, 20, 3))
     assert_allclose(book.fitted_by(solutions(case, keys, route)), book.fitted(book.given()), atol=2e-4)
     with pytest.raises(InputError, match="the core explains all of animal"):
         solutions(case, keys, route, "genotypes.apy.core=19")
@@ -213,9 +213,9 @@ def test_an_automatic_core_explains_98_percent(tmp_path, monkeypatch):
         (np.cumsum(values) < 0.98 * values.sum()).sum() + 1,
         case.parameters({}, "genotypes.apy=auto"),
     )
-    assert len(Sources(parameters).plain.core) == expected
-    monkeypatch.setattr(apy, "EXACT_SPECTRUM", 0)
-    assert len(Sources(parameters).plain.core) == pytest.approx(expected, rel=0.1)
+    assert len(Sources(parameters).gblup.core) == expected
+    monkeypatch.setattr(apy_core, "EXACT_SPECTRUM", 0)
+    assert len(Sources(parameters).gblup.core) == pytest.approx(expected, rel=0.1)
 
 
 def test_shuffled_genotypes_draw_a_warning(tmp_path):

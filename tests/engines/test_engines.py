@@ -64,9 +64,7 @@ def test_solutions(folder, name, route, seed):
         assert_allclose(found.reindex(expected.index, fill_value=0), expected, atol=1e-7)
 
 
-@pytest.mark.parametrize(
-    ("name", "route"), [pair for pair in ROUTES if pair[1] != "spectral" and "groups" not in pair[0]]
-)
+@pytest.mark.parametrize(("name", "route"), [pair for pair in ROUTES if pair[1] != "spectral"])
 @settings(max_examples=3)
 @given(seed=seeds)
 def test_reliabilities(folder, name, route, seed):

@@ -33,7 +33,7 @@ def test_many_levels_are_ordered_by_minimum_degree(case, monkeypatch):
     case.records["dam"] = case.records.dam.replace("0", "none")
     case.save_records()
     book = Textbook(case, keys)
-    assert case.model(keys).freedom == len(book.y) - len(book.kept)
+    assert case.model(keys).residual_df == len(book.y) - len(book.kept)
     assert_allclose(
         book.fitted_by(run_blup(case.parameters(keys)).tables["solutions"]), book.fitted(book.given()), atol=1e-8
     )

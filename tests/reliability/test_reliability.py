@@ -8,8 +8,8 @@ from textbook import Textbook, keyed, tabular_a
 from vcest import InputError, run_reliability
 from vcest.inputs.sources import Sources
 from vcest.pedigree.a_matrix import AMatrix
-from vcest.reliability.families import Families
-from vcest.reliability.genomic import error_variances
+from vcest.reliability.block_inverse import error_variances
+from vcest.reliability.families import Families, MaternalInformation
 from vcest.runtime import memory
 from vcest.runtime.errors import ResourceError
 
@@ -31,7 +31,7 @@ def test_families_are_exact_without_loops(seed):
         rows = np.concatenate([i * r + np.arange(r), parent[i, 1] * r + np.arange(r)])
         np.add.at(whole, np.ix_(rows, rows), block)
     a = AMatrix(parent, 0.5 + 0.25 * (parent < 0).sum(1), np.ones(n))
-    found = Families(a, r, (blocks[:, :r, r:], blocks[:, r:, r:])).precisions(blocks[:, :r, :r], 12)
+    found = Families(a, r, MaternalInformation(blocks[:, :r, r:], blocks[:, r:, r:])).precisions(blocks[:, :r, :r], 12)
     assert_allclose(np.linalg.inv(found), np.einsum("iaib->iab", np.linalg.inv(whole).reshape(n, r, n, r)), atol=1e-7)
 
 
@@ -48,7 +48,11 @@ def test_the_block_inverse_is_exact_for_its_weights(folder, name, markers, seed)
         Sources(case.parameters(keys)),
         rng.random((20, 2)) * (rng.random((20, 2)) < 0.7),
     )
-    g, dense = (sources.genomic, book.groups["genetic"]["k"]) if "genomic" in name else (sources.single_step.g, book.g)
+    g, dense = (
+        (sources.files.genomic, book.groups["genetic"].k)
+        if "genomic" in name
+        else (sources.single_step.genotyped.g, book.g)
+    )
     expected = [np.linalg.solve(np.eye(20) + dense * weights, dense).diagonal() for weights in d.T]
     assert_allclose(error_variances(g, d).T, expected, atol=1e-9)
 
@@ -87,10 +91,10 @@ def test_curves_indices_and_accuracies(case):
         Textbook(case, keys),
     )
     (matrix, _), group = book.given(), book.groups["genetic"]
-    z, g = np.hstack([part[3] for part in group["parts"]]), np.kron(matrix, group["k"])
+    z, g = np.hstack([part[3] for part in group.parts]), np.kron(matrix, group.k)
     errors = np.einsum("aibi->iab", (g - g @ z.T @ book.p(book.given()) @ z @ g).reshape(4, 50, 4, 50))
     for term, trait, weights in (("index", "-", [2, 0, 0, -1]), ("animal:age=3", "b", [0, 0.5**0.5, 0, 1.5**0.5])):
-        expected = 1 - errors @ weights @ weights / (group["diagonal"] * (matrix @ weights @ weights))
+        expected = 1 - errors @ weights @ weights / (group.customary * (matrix @ weights @ weights))
         assert_allclose(found.loc["genetic", term, trait].reliability[case.ids], np.maximum(expected, 0), atol=1e-8)
     assert_allclose(found.accuracy**2, found.reliability)
     assert_allclose(found.bif_accuracy, 1 - np.sqrt(1 - found.reliability))
@@ -102,7 +106,8 @@ def test_curves_indices_and_accuracies(case):
         ("matrices", APPROXIMATE, "cannot represent the term dam"),
         ("one_trait", "index={d: 1}", "'d' is no trait of the first group"),
         ("one_trait", "reliability.at={age: 2}", "no random regression with a relationship is on 'age'"),
-        ("one_trait", "random.genetic.relationship=identity", "no group has a relationship"),
+        ("one_trait", "random={}", "there is no random group, and so nothing to judge"),
+        ("one_trait", "reliability.groups=permanant", "no random group 'permanant'. Did you mean 'permanent'"),
         ("one_trait", "reliability.pedigree_reliabilities=x.txt", "only the approximation uses them"),
     ],
 )

@@ -12,82 +12,95 @@ import numpy as np
 from vcest.blup.solver import Pcg
 from vcest.linalg.krylov import Iterated, Watch
 from vcest.linalg.unsymmetric import bicgstab
+from vcest.mme.blocks import RandomBlock
 from vcest.mme.equations import Equations
-from vcest.mme.iterative import iteration_cost
 from vcest.mme.preconditioner import Preconditioner
 from vcest.model.model import Model
-from vcest.relationships.additive import SingleStep
-from vcest.relationships.base import Prior
-from vcest.relationships.forms import PedigreeForm
+from vcest.relationships.genotyped import GenotypedPart
+from vcest.relationships.priors import Prior
 from vcest.runtime import journal
-from vcest.runtime.arrays import Array
-from vcest.runtime.cost import Cost
+from vcest.runtime.arrays import Floats
 
 
 def pedigree_priors(model: Model) -> list[Prior]:
-    """With A in the place of H."""
-    related = (effect.related for effect in model.random)
-    return [PedigreeForm(k.a) if isinstance(k, SingleStep) else k.operator(True) for k in related]
+    """Priors for iteration, with A in the place of H."""
+    return [effect.relationship.without_genotypes().operator(markers=True) for effect in model.random]
 
 
 class Extended(Pcg):
-    def cost(self) -> Cost:
-        return iteration_cost(self.model, True, 1, 400)
+    """BiCGSTAB on the extended equations."""
+
+    expected_iterations = 400
+
+    def __init__(self, model: Model) -> None:
+        super().__init__(model, markers=True)
 
     def priors(self) -> list[Prior]:
         return pedigree_priors(self.model)
 
-    def iterate(self, equations: Equations, roots: list[Array], x: Array, watch: Watch) -> Iterated:
-        system = _System(equations)
-        scale, size = system.scale, equations.size
-        start, right = np.zeros((2, len(scale), 1))
-        start[:size], right[:size] = x, equations.right_side()
+    def iterate(self, equations: Equations, roots: list[Floats], x: Floats, watch: Watch) -> Iterated:
+        """BiCGSTAB measures plain lengths, so it works on unknowns that are scaled to be free of units."""
+        system = _ExtendedEquations(equations)
+        scale = system.scale
+        ordinary = slice(equations.size)
+        start = np.zeros(scale.shape)
+        start[ordinary] = x
+        right = np.zeros(scale.shape)
+        right[ordinary] = equations.right_side()
         with journal.phase("iterating"):
-            found = bicgstab(
+            iterated = bicgstab(
                 lambda v: scale * system.multiply(scale * v),
                 lambda r: system.precondition(r / scale) / scale,
                 scale * right,
                 start / scale,
-                size,
+                equations.size,
                 self.tolerance,
                 self.settings.max_iterations,
-                lambda iteration, error, v: watch(iteration, error, scale[:size] * v[:size]),
+                lambda iteration, error, v: watch(iteration, error, scale[ordinary] * v[ordinary]),
             )
-        return replace(found, solution=(scale * found.solution)[:size])
+        return replace(iterated, solution=(scale * iterated.solution)[ordinary])
 
 
-class _System:
+class _ExtendedEquations:
+    """The unknowns are those of the pedigree equations, and then phi and gamma for each single-step effect."""
+
     def __init__(self, equations: Equations) -> None:
-        self.equations, self.smooth = equations, Preconditioner(equations)
-        self.parts = [
-            (b, b.effect.related) for b in equations.random if isinstance(b.effect.related, SingleStep) and b.rank
-        ]
-        own = self.smooth.deviations()
-        scales = [np.where(own > 0, own, 1)]
-        scales += [np.tile(block.inner.diagonal() ** -0.5, 2 * len(h.genotyped)) for block, h in self.parts]
-        self.scale, self.ends = np.concatenate(scales)[:, None], np.cumsum([len(part) for part in scales])
+        self._equations = equations
+        self._preconditioner = Preconditioner(equations)
+        self._single_step: list[tuple[RandomBlock, GenotypedPart]] = []
+        deviations = self._preconditioner.deviations()
+        scales = [np.where(deviations > 0, deviations, 1)]
+        for block in equations.random:
+            genotyped = block.effect.relationship.genotyped
+            if genotyped and block.rank:
+                self._single_step.append((block, genotyped))
+                scales.append(np.tile(block.g0_inverse.diagonal() ** -0.5, 2 * len(genotyped.levels)))
+        self.scale = np.concatenate(scales)[:, None]
+        self._ends = np.cumsum([len(part) for part in scales])
 
-    def _split(self, v: Array) -> tuple[Array, list[Array]]:
-        """The ordinary unknowns, and for each group its phi and gamma (2, genotyped, rank)."""
-        x, *rest = np.split(v, self.ends[:-1])
-        return x, [part.reshape(2, -1, block.rank) for part, (block, _) in zip(rest, self.parts)]
+    def _split(self, v: Floats) -> tuple[Floats, list[Floats]]:
+        """The ordinary unknowns, and for each single-step effect its phi and gamma as (2, genotyped, rank)."""
+        x, *extras = np.split(v, self._ends[:-1])
+        return x, [extra.reshape(2, -1, block.rank) for extra, (block, _) in zip(extras, self._single_step)]
 
-    def multiply(self, v: Array) -> Array:
+    def multiply(self, v: Floats) -> Floats:
         x, extras = self._split(v)
-        top, rows = self.equations.multiply(x), []
-        for (block, h), (phi, gamma) in zip(self.parts, extras):
-            h.link.add((gamma - phi) @ block.inner, block.of(top)[:, :, 0])
-            rows.append(
-                (np.array([h.a22.multiply(phi), h.g.multiply(gamma)]) - h.link.deviations(block.of(x)[:, :, 0]))
-                @ block.inner
-            )
-        top[self.equations.dropped] = 0
-        return np.vstack([top, *(row.reshape(-1, 1) for row in rows)])
+        ordinary = self._equations.multiply(x)
+        rows = [ordinary]
+        for (block, genotyped), (phi, gamma) in zip(self._single_step, extras):
+            genotyped.add_to_levels((gamma - phi) @ block.g0_inverse, block.of(ordinary)[:, :, 0])
+            u2 = genotyped.deviations(block.of(x)[:, :, 0])
+            gaps = np.array([genotyped.a22.multiply(phi) - u2, genotyped.g.multiply(gamma) - u2])
+            rows.append((gaps @ block.g0_inverse).reshape(-1, 1))
+        ordinary[self._equations.dropped] = 0
+        return np.vstack(rows)
 
-    def precondition(self, r: Array) -> Array:
-        top, extras = self._split(r)
-        x, rows = self.smooth(top), []
-        for (block, h), extra in zip(self.parts, extras):
-            both = extra @ np.linalg.inv(block.inner) + h.link.deviations(block.of(x)[:, :, 0])
-            rows += np.hsplit(h.a22.solve(np.hstack(list(both))), 2)
-        return np.vstack([x, *(row.reshape(-1, 1) for row in rows)])
+    def precondition(self, r: Floats) -> Floats:
+        ordinary, extras = self._split(r)
+        x = self._preconditioner(ordinary)
+        rows = [x]
+        for (block, genotyped), extra in zip(self._single_step, extras):
+            right_sides = extra @ np.linalg.inv(block.g0_inverse) + genotyped.deviations(block.of(x)[:, :, 0])
+            phi, gamma = np.hsplit(genotyped.a22.solve(np.hstack(list(right_sides))), 2)
+            rows += [phi.reshape(-1, 1), gamma.reshape(-1, 1)]
+        return np.vstack(rows)

@@ -1,123 +1,75 @@
-"""Marker effects behind the breeding values, their variance by window, and weights from them."""
+"""The marker effects behind genomic breeding values, and weights for the markers from them."""
 
 from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 
 from vcest.genomic.markers import Markers
-from vcest.io.tables.writing import frame, repeated
-from vcest.model.design import Effect
+from vcest.model.design import RandomEffect
 from vcest.model.model import Model
-from vcest.model.observations import Residuals
-from vcest.relationships.additive import SingleStep
-from vcest.relationships.apy import Apy
-from vcest.relationships.blended import Blended
-from vcest.relationships.genomic import Genomic
-from vcest.runtime.arrays import Array
+from vcest.runtime.arrays import Floats
 from vcest.runtime.errors import InputError
 
-_BASE, _MOST_DEVIATIONS = 1.125, 7.0  # of VanRaden's nonlinear A
+# Of VanRaden's nonlinear A.
+_WEIGHT_BASE = 1.125
+_MOST_DEVIATIONS = 7.0
 
 
 @dataclass(frozen=True)
-class Effects:
-    """A genotyped animal's value, less its polygenic part, is intercept + sum((copies - 2 p) * values)."""
+class MarkerSolutions:
+    """A genotyped animal's value, less its polygenic part, is intercept + sum((copies - 2 p) * allele_effects)."""
 
-    effect: Effect
+    effect: RandomEffect
     markers: Markers
-    values: Array  # markers by components
-    intercept: Array
+    allele_effects: Floats  # markers by components
+    intercept: Floats  # for each component
 
 
-def marker_groups(model: Model) -> list[int]:
-    kinds = [model.parameters.random[effect.group].relationship.kind for effect in model.random]
-    groups = [number for number, kind in enumerate(kinds) if kind in ("genomic", "single_step")]
-    if not groups or not (model.parameters.genotypes and model.parameters.genotypes.file):
+def require_markers(model: Model) -> None:
+    if not any(effect.relationship.markers for effect in model.random):
         raise InputError(
             f"{model.parameters.where('blup')}: marker effects need a genomic or single_step group, and genotypes.file."
         )
-    return groups
 
 
-def marker_effects(model: Model, roots: list[Array], solutions: list[Array]) -> list[Effects]:
-    """Z' G^-1 u (Stranden and Garrick 2009), with G^-1 u read off the equations, so that any solver will do."""
-    errors = model.observations.y[:, :, None].copy()
-    for effect, values in zip(model.effects, solutions):
-        effect.spread(-values[:, :, None], errors)
-    projected = Residuals(model.observations, [root @ root.T for root in roots[len(model.random) :]]).weigh(errors)
-    found = []
-    for number in marker_groups(model):
-        effect, u = model.random[number], solutions[len(model.fixed) + number]
-        related, pull, slope = effect.related, effect.collect(projected)[:, :, 0] @ roots[number] @ roots[number].T, 1.0
-        if isinstance(related, SingleStep):
-            pull, u = related.genomic_pull(u, pull), u[related.genotyped]
-        genomic = (
-            related.blended if isinstance(related, SingleStep) else related.g if isinstance(related, Apy) else related
-        )
-        if isinstance(genomic, Blended):
-            slope, genomic = genomic.slope, genomic.genomic
-        assert isinstance(genomic, Genomic)
-        scaled = slope * genomic.products.to_markers(pull)
-        intercept = (u - genomic.products.to_animals(scaled)).mean(0) - (
-            model.base_means(solutions) if effect is model.main else 0
-        )
-        found.append(Effects(effect, genomic.markers, scaled * genomic.markers.scale[:, None], intercept))
-    return found
+def back_solve(model: Model, roots: list[Floats], solutions: list[Floats]) -> list[MarkerSolutions]:
+    """Marker effects a = Z' G^-1 u (Stranden and Garrick 2009), for each random effect that has markers.
+
+    The equations give K^-1 u = Z' R^-1 e G0 from the records' residuals e, so any solver will do, and G is not
+    inverted.
+    """
+    errors = model.observations.y - model.fitted_values(solutions)
+    weighted_errors = model.residuals_at(roots).solve(errors[:, :, None])
+    marker_solutions = []
+    for effect, u, root in zip(model.random, solutions[len(model.fixed) :], roots):
+        if effect.relationship.markers:
+            k_inverse_u = effect.zt_times(weighted_errors)[:, :, 0] @ root @ root.T
+            base_means = model.base_means(solutions) if effect is model.genetic else np.zeros(1)
+            marker_solutions.append(_back_solve(effect, u, k_inverse_u, base_means))
+    return marker_solutions
 
 
-def nonlinear_weights(found: list[Effects]) -> Array:
-    """VanRaden's (2008) nonlinear A. All components share one G, so a marker's size is their root mean square."""
-    values = np.hstack([effects.values for effects in found])
-    values = values[:, values.std(0) > 0]
-    sizes = np.sqrt((values**2 / values.var(0)).mean(1)) if values.size else np.zeros(len(values))
-    return _BASE ** (np.minimum(sizes, _MOST_DEVIATIONS) - 2)
-
-
-def _names(effects: Effects, rows: int) -> dict[str, Array]:
-    which, components = np.repeat(np.arange(effects.effect.width), rows), effects.effect.components
-    names = {
-        "group": [effects.effect.group] * len(components),
-        "term": [c[0] for c in components],
-        "trait": [c[1] for c in components],
-    }
-    return {name: repeated(values, which) for name, values in names.items()}
-
-
-def marker_table(effects: Effects) -> pd.DataFrame:
-    calls, used, width = effects.markers.calls, effects.markers.used, effects.effect.width
-    rows = np.tile(used, width)
-    columns = {
-        "marker": calls.markers.take(rows),
-        "allele": calls.counted.take(rows),
-        "effect": effects.values.T.ravel(),
-    }
-    columns |= {"other_allele": calls.other.take(rows), "frequency": np.tile(effects.markers.frequency, width)}
-    columns |= {"chromosome": calls.chromosomes.take(rows), "position": calls.positions.take(rows)}
-    columns |= {"intercept": np.repeat(effects.intercept, len(used)), "panel": np.full(len(rows), len(calls.markers))}
-    return frame(_names(effects, len(used)) | columns)
-
-
-def window_table(effects: Effects, size: int) -> pd.DataFrame:
-    """The variance among the genotyped animals of each window's part of their values, and its share of all windows'."""
-    markers, width = effects.markers, effects.effect.width
-    windows = markers.windows(size, size)
-    scaled = np.divide(
-        effects.values, markers.scale[:, None], out=np.zeros(effects.values.shape), where=markers.scale[:, None] > 0
+def _back_solve(effect: RandomEffect, u: Floats, k_inverse_u: Floats, base_means: Floats) -> MarkerSolutions:
+    """The intercept gives the genotyped animals' direct genomic values the mean of their breeding values."""
+    relationship = effect.relationship
+    assert relationship.markers
+    genomic = relationship.markers.genomic
+    scaled_effects = relationship.markers.slope * genomic.products.to_markers(
+        relationship.g_inverse_times(u, k_inverse_u)
     )
-    variances = np.array([(markers.transposed(window).T @ scaled[window]).var(0) for window in windows])
-    first, last = (np.tile(markers.used[[window[end] for window in windows]], width) for end in (0, -1))
-    calls, total = markers.calls, variances.sum(0)
-    columns = {
-        "chromosome": calls.chromosomes.take(first),
-        "first_marker": calls.markers.take(first),
-        "last_marker": calls.markers.take(last),
-    }
-    columns |= {
-        "start": calls.positions.take(first),
-        "end": calls.positions.take(last),
-        "variance": variances.T.ravel(),
-    }
-    return frame(
-        _names(effects, len(windows)) | columns | {"share": (variances / np.where(total > 0, total, np.nan)).T.ravel()}
-    )
+    u2 = u[relationship.genotyped.levels] if relationship.genotyped else u
+    intercept = (u2 - genomic.products.to_animals(scaled_effects)).mean(0) - base_means
+    return MarkerSolutions(effect, genomic.z, scaled_effects * genomic.z.scale[:, None], intercept)
+
+
+def nonlinear_weights(marker_solutions: list[MarkerSolutions]) -> Floats:
+    """VanRaden's (2008) nonlinear A: 1.125 to the power of |a| / sd(a) - 2, for each marker.
+
+    All components share one G, so a marker's |a| / sd(a) is the root mean square over them.
+    """
+    effects = np.hstack([one.allele_effects for one in marker_solutions])
+    effects = effects[:, effects.std(0) > 0]
+    deviations = np.zeros(len(effects))
+    if effects.size:
+        deviations = np.sqrt((effects**2 / effects.var(0)).mean(1))
+    return _WEIGHT_BASE ** (np.minimum(deviations, _MOST_DEVIATIONS) - 2)

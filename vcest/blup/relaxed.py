@@ -13,77 +13,77 @@ from vcest.blup.solver import Pcg
 from vcest.linalg.krylov import Iterated, Operator, Watch, conjugate_gradients, solve_closely
 from vcest.mme.direct import analyse_equations, factorise
 from vcest.mme.equations import Equations
-from vcest.mme.iterative import iteration_cost
 from vcest.mme.preconditioner import Preconditioner
-from vcest.relationships.additive import Additive, SingleStep
-from vcest.relationships.base import Prior
+from vcest.model.model import Model
+from vcest.relationships.priors import Prior
 from vcest.runtime import journal
-from vcest.runtime.arrays import Array
-from vcest.runtime.cost import Cost
+from vcest.runtime.arrays import Floats
 from vcest.runtime.errors import ConvergenceError
 
-MOST_EQUATIONS, _MOST_BYTES = 300_000, 3e8  # for which the pedigree equations are factorised
+MOST_EQUATIONS = 300_000
+"""For which the pedigree equations are factorised, if their factor takes no more than ``_MOST_BYTES``."""
+_MOST_BYTES = 3e8
 
 
 class Relaxed(Pcg):
-    def cost(self) -> Cost:
-        return iteration_cost(self.model, True, 1, 3000)
+    """The single-step equations, preconditioned by an exact solve of the pedigree equations."""
+
+    expected_iterations = 3000  # of the inner solves, in all
+
+    def __init__(self, model: Model) -> None:
+        super().__init__(model, markers=True)
 
     def priors(self) -> list[Prior]:
-        related = (effect.related for effect in self.model.random)
-        return [k.solving_form() if isinstance(k, SingleStep) else k.operator(True) for k in related]
+        return [effect.relationship.operator_by_solves() for effect in self.model.random]
 
-    def _pedigree_solver(self, roots: list[Array]) -> Operator:
-        related = [effect.related for effect in self.model.random]
-        if self.model.equations <= MOST_EQUATIONS and all(
-            k.has_sparse_inverse or isinstance(k, SingleStep) for k in related
-        ):
-            priors = [(Additive(k.ids, k.a) if isinstance(k, SingleStep) else k).precision for k in related]
-            equations = Equations(self.model, roots, priors=priors)
-            if (analysis := analyse_equations(equations)).bytes <= _MOST_BYTES:
+    def _pedigree_solver(self, roots: list[Floats]) -> Operator:
+        """By a sparse factor if that is small, and otherwise by an inner iteration."""
+        relationships = [effect.relationship.without_genotypes() for effect in self.model.random]
+        if self.model.equation_count <= MOST_EQUATIONS and all(k.has_sparse_inverse for k in relationships):
+            equations = Equations.at(self.model, roots, priors=[k.precision for k in relationships])
+            analysis = analyse_equations(equations)
+            if analysis.bytes <= _MOST_BYTES:
                 return factorise(equations, analysis).solve
-        equations = Equations(self.model, roots, priors=pedigree_priors(self.model))
-        smooth = Preconditioner(equations)
-        return lambda right: solve_closely(equations.multiply, smooth, right, "the pedigree equations")
+        equations = Equations.at(self.model, roots, priors=pedigree_priors(self.model))
+        preconditioner = Preconditioner(equations)
+        return lambda right: solve_closely(equations.multiply, preconditioner, right, "the pedigree equations")
 
-    def iterate(self, equations: Equations, roots: list[Array], x: Array, watch: Watch) -> Iterated:
-        pedigree, right, limit = self._pedigree_solver(roots), equations.right_side(), self.settings.max_iterations
+    def iterate(self, equations: Equations, roots: list[Floats], x: Floats, watch: Watch) -> Iterated:
+        pedigree_solve = self._pedigree_solver(roots)
         with journal.phase("iterating"):
-            if self.settings.relaxation is None:
-                return conjugate_gradients(equations.multiply, pedigree, right, self.tolerance, limit, x, watch)
-            return _richardson(
-                equations.multiply, pedigree, right, x, self.settings.relaxation, self.tolerance, limit, watch
-            )
+            if self.settings.relaxation is not None:
+                return self._richardson(equations, pedigree_solve, x, self.settings.relaxation, watch)
+            right = equations.right_side()
+            limit = self.settings.max_iterations
+            return conjugate_gradients(equations.multiply, pedigree_solve, right, self.tolerance, limit, x, watch)
 
-
-def _richardson(
-    multiply: Operator,
-    solve: Operator,
-    right: Array,
-    x: Array,
-    relaxation: float,
-    tolerance: float,
-    limit: int,
-    watch: Watch,
-) -> Iterated:
-    """The size r'M^-1 r falls at every round unless the iteration diverges."""
-    residual, before, slowest, error = right - multiply(x), np.inf, 0.0, np.inf
-    for rounds in range(limit + 1):
-        step = solve(residual)
-        size = float(np.sqrt(abs(np.vdot(residual, step))))
-        if size > before * (1 + 1e-6) and size > 1e-3 * tolerance:
-            largest = (1 + size / before) / relaxation
-            raise ConvergenceError(
-                f"iterative single-step diverges at blup.relaxation {relaxation:g}: "
-                f"the residual grew in round {rounds}. "
-                f"The relaxation must be below {2 / largest:.2g}, and perhaps much lower; without that key it "
-                "is automatic."
-            )
-        slowest = max(slowest, min(size / before, 1 - 1e-9))
-        error = size / np.sqrt(min((1 - slowest) / relaxation, 1))
-        watch(rounds, error, x)
-        if (error <= tolerance and rounds > 1) or rounds == limit or not size:
-            break
-        x, before = x + relaxation * step, size
-        residual = residual - relaxation * multiply(step)
-    return Iterated(x, rounds, float(error), bool(error <= tolerance))
+    def _richardson(
+        self, equations: Equations, pedigree_solve: Operator, x: Floats, relaxation: float, watch: Watch
+    ) -> Iterated:
+        """x += relaxation M^-1 r. The norm sqrt(r'M^-1 r) falls at every round unless the iteration diverges."""
+        limit = self.settings.max_iterations
+        residual = equations.right_side() - equations.multiply(x)
+        previous_norm = np.inf
+        slowest_rate = 0.0
+        error = np.inf
+        for rounds in range(limit + 1):
+            step = pedigree_solve(residual)
+            norm = float(np.sqrt(abs(np.vdot(residual, step))))
+            rate = norm / previous_norm
+            if rate > 1 + 1e-6 and norm > 1e-3 * self.tolerance:
+                largest_eigenvalue = (1 + rate) / relaxation
+                raise ConvergenceError(
+                    f"iterative single-step diverges at blup.relaxation {relaxation:g}: the residual grew in round "
+                    f"{rounds}. The relaxation must be below {2 / largest_eigenvalue:.2g}, and perhaps much lower; "
+                    "without that key it is automatic."
+                )
+            slowest_rate = max(slowest_rate, min(rate, 1 - 1e-9))
+            least_eigenvalue = min((1 - slowest_rate) / relaxation, 1)
+            error = norm / np.sqrt(least_eigenvalue)
+            watch(rounds, error, x)
+            if (error <= self.tolerance and rounds > 1) or rounds == limit or not norm:
+                break
+            x = x + relaxation * step
+            residual = residual - relaxation * equations.multiply(step)
+            previous_norm = norm
+        return Iterated(x, rounds, float(error), bool(error <= self.tolerance))

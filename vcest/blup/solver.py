@@ -1,4 +1,4 @@
-"""What the ways of solving for breeding values share, and the two plain ones: an engine, or PCG."""
+"""What the ways of solving for breeding values share, and the two plain ones: a direct engine, or PCG."""
 
 import time
 from abc import ABC, abstractmethod
@@ -10,8 +10,8 @@ from vcest.linalg.krylov import Iterated, Watch, reporting
 from vcest.mme.equations import Equations
 from vcest.mme.iterative import iteration_cost, solve_iteratively, starting_point
 from vcest.model.model import Model
-from vcest.relationships.base import Prior
-from vcest.runtime.arrays import Array
+from vcest.relationships.priors import Prior
+from vcest.runtime.arrays import Floats
 from vcest.runtime.cost import Cost
 
 CHECKPOINT_SECONDS = 60
@@ -19,73 +19,96 @@ CHECKPOINT_SECONDS = 60
 
 @dataclass(frozen=True)
 class Solved:
-    solutions: list[Array]
+    """``solutions`` has levels by components for each effect. ``iterated`` is None after a direct solve."""
+
+    solutions: list[Floats]
     iterated: Iterated | None = None
+
+    @property
+    def converged(self) -> bool:
+        return self.iterated is None or self.iterated.converged
 
 
 class Solver(ABC):
+    iterates = False  # and so has a use for starting values and checkpoints
+
     @abstractmethod
-    def solve(self, roots: list[Array], start: list[Array] | None, checkpoint: Checkpoint | None) -> Solved:
-        """``start`` has each group's values, as levels by components."""
+    def solve(self, roots: list[Floats], start: list[Floats] | None, checkpoint: Checkpoint | None) -> Solved:
+        """``start`` has each random effect's values, as levels by components."""
 
 
 class Direct(Solver):
-    def __init__(self, engine: Engine) -> None:
-        self.engine = engine
+    """By one of the exact engines."""
 
-    def solve(self, roots: list[Array], start: list[Array] | None, checkpoint: Checkpoint | None) -> Solved:
-        return Solved(self.engine.evaluate(roots).solutions())
+    def __init__(self, engine: Engine) -> None:
+        self._engine = engine
+
+    def solve(self, roots: list[Floats], start: list[Floats] | None, checkpoint: Checkpoint | None) -> Solved:
+        return Solved(self._engine.evaluate(roots).solutions())
 
 
 class Pcg(Solver):
-    """With ``markers``, a group that has genotypes gets explicit marker effects in place of G^-1."""
+    """By preconditioned conjugate gradients. With ``markers``, marker effects take the place of G^-1."""
+
+    iterates = True
+    expected_iterations = 150
 
     def __init__(self, model: Model, markers: bool = False) -> None:
-        self.model, self.markers, self.settings = model, markers, model.parameters.blup
+        self.model = model
+        self.markers = markers
+        self.settings = model.parameters.blup
 
     @property
     def tolerance(self) -> float:
         """Marker effects come from the equations' residuals, which need to be smaller than the solutions' errors."""
-        return self.settings.tolerance * (0.01 if self.settings.wants_markers else 1)
+        if self.settings.wants_markers:
+            return 0.01 * self.settings.tolerance
+        return self.settings.tolerance
 
     def cost(self) -> Cost:
-        return iteration_cost(self.model, self.markers, 1, 150)
+        return iteration_cost(self.model, self.markers, 1, self.expected_iterations)
 
     def priors(self) -> list[Prior]:
-        return [effect.related.operator(self.markers) for effect in self.model.random]
+        return [effect.relationship.operator(self.markers) for effect in self.model.random]
 
-    def iterate(self, equations: Equations, roots: list[Array], x: Array, watch: Watch) -> Iterated:
-        return solve_iteratively(
-            equations, equations.right_side(), self.tolerance, self.settings.max_iterations, x, watch
-        )
+    def iterate(self, equations: Equations, roots: list[Floats], x: Floats, watch: Watch) -> Iterated:
+        """From the unknowns x to the solution."""
+        right = equations.right_side()
+        return solve_iteratively(equations, right, self.tolerance, self.settings.max_iterations, x, watch)
 
-    def solve(self, roots: list[Array], start: list[Array] | None, checkpoint: Checkpoint | None) -> Solved:
+    def solve(self, roots: list[Floats], start: list[Floats] | None, checkpoint: Checkpoint | None) -> Solved:
         """A checkpoint holds the unknowns. Going on from them loses the search directions, and so a few iterations."""
-        equations, keeper = Equations(self.model, roots, priors=self.priors()), _Keeper(checkpoint)
+        equations = Equations.at(self.model, roots, priors=self.priors())
         saved = checkpoint.load() if checkpoint else None
-        x = saved["x"] if saved and saved["x"].shape == (equations.size, 1) else starting_point(equations, start)
+        can_resume = saved is not None and saved["x"].shape == (equations.size, 1)
+        x = saved["x"] if saved and can_resume else starting_point(equations, start)
+        progress = _Progress(checkpoint)
         try:
-            found = self.iterate(equations, roots, x, keeper.watch)
+            iterated = self.iterate(equations, roots, x, progress.watch)
         except KeyboardInterrupt:
-            keeper.save()
+            progress.save()
             raise
-        if not found.converged:
-            keeper.save()
-        return Solved(equations.solutions(found.solution), found)
+        if not iterated.converged:
+            progress.save()
+        return Solved(equations.solutions(iterated.solution), iterated)
 
 
-class _Keeper:
+class _Progress:
+    """Reports each iteration, and saves the unknowns now and then."""
+
     def __init__(self, checkpoint: Checkpoint | None) -> None:
-        self.checkpoint, self.saved, self.report = checkpoint, time.monotonic(), reporting("solver")
-        self.x: Array | None = None
+        self._checkpoint = checkpoint
+        self._report = reporting("solver")
+        self._last_saved = time.monotonic()
+        self._x: Floats | None = None
 
-    def watch(self, iteration: int, error: float, x: Array) -> None:
-        self.x = x
-        self.report(iteration, error, x)
-        if time.monotonic() > self.saved + CHECKPOINT_SECONDS:
+    def watch(self, iteration: int, error: float, x: Floats) -> None:
+        self._x = x
+        self._report(iteration, error, x)
+        if time.monotonic() > self._last_saved + CHECKPOINT_SECONDS:
             self.save()
 
     def save(self) -> None:
-        if self.checkpoint and self.x is not None:
-            self.checkpoint.save({"x": self.x})
-        self.saved = time.monotonic()
+        if self._checkpoint and self._x is not None:
+            self._checkpoint.save({"x": self._x})
+        self._last_saved = time.monotonic()

@@ -8,7 +8,6 @@ from vcest.io.tables.table import read_table
 from vcest.io.tables.text import among, lookup
 from vcest.model.model import Model
 from vcest.pedigree.passes import pass_down
-from vcest.relationships.additive import Additive
 from vcest.runtime import journal
 from vcest.runtime.arrays import Array
 from vcest.runtime.errors import InputError
@@ -21,13 +20,13 @@ def read_start(path: Path, model: Model) -> list[Array]:
     (group, term, trait, level), values = (table.text(name) for name in names), table.numbers("solution")
     starts, matched = [], 0
     for effect in model.random:
-        u, own = np.zeros((len(effect.levels), effect.width)), among(group, [effect.group])
+        u, own = np.zeros((len(effect.levels), effect.width)), among(group, [effect.name])
         for column, component in enumerate(effect.components):
             rows = own & among(term, component[:1]) & among(trait, component[1:])
             found = lookup(effect.levels, level.filter(rows))
             start = np.append(values[rows], 0)[found][:, None]
-            if isinstance(effect.related, Additive):
-                parent = effect.related.a.parent
+            if effect.relationship.pedigree:
+                parent = effect.relationship.pedigree.parent
                 pass_down(np.where(found[: len(parent), None] < 0, parent, -1), start, 0.5)
             u[:, column], matched = start[:, 0], matched + int((found >= 0).sum())
         starts.append(u)

@@ -2,57 +2,84 @@
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
 
-from vcest.blup.job import solved_result
+from vcest.blup import job as blup_job
+from vcest.blup.solving import solve_model
+from vcest.inputs.build import build_model
 from vcest.inputs.sources import Sources
 from vcest.io.run.results import Result, job
 from vcest.io.tables.text import Text, lookup
 from vcest.io.tables.writing import frame
+from vcest.model.contrasts import INDEX
+from vcest.model.design import Component, RandomEffect
 from vcest.model.model import Model
 from vcest.params.schema import Parameters
-from vcest.reliability.job import reliability_result, require_related
-from vcest.runtime.arrays import Array
+from vcest.pedigree.pedigree import Pedigree
+from vcest.reliability.job import reliability_result, require_random
+from vcest.runtime.arrays import Array, Floats
+
+
+def is_shared(parameters: Parameters) -> bool:
+    """Whether MPI processes can divide the work, which they do by markers."""
+    return blup_job.is_shared(parameters)
 
 
 @job
 def run_evaluate(parameters: Parameters, checkpoint: bool = False, resume: bool = False) -> Result:
     """The tables of blup and reliability, and animals."""
-    require_related(parameters)
-    sources = Sources(parameters)
-    model, solutions, blup = solved_result(sources, checkpoint, resume)
-    reliability = reliability_result(model)
+    require_random(parameters)
+    sources = Sources(parameters, shared=True)
+    run = solve_model(build_model(sources), sources, checkpoint, resume)
+    blup = blup_job.blup_result(run, checkpoint)
+    reliability = reliability_result(run.model)
     tables = blup.tables | reliability.tables
-    tables["animals"] = _animal_table(model, sources, solutions, tables["reliabilities"])
+    tables["animals"] = _animal_table(run.model, sources, run.solved.solutions, tables["reliabilities"])
     summary = reliability.summary | blup.summary | {"reliability_method": reliability.summary["method"]}
     return Result("evaluate", tables, summary, [*blup.report, *reliability.report], files=blup.files, spent=blup.spent)
 
 
-def _animal_table(model: Model, sources: Sources, solutions: list[Array], reliabilities: pd.DataFrame) -> pd.DataFrame:
-    effect = model.main
-    assert effect
-    n, own = effect.related.size, effect.own_term
-    ids, values = effect.levels[:n], (solutions[model.main_place] - model.base_means(solutions))[:n]
+def _animal_table(model: Model, sources: Sources, solutions: list[Floats], reliabilities: pd.DataFrame) -> pd.DataFrame:
+    """animals.txt, for the genetic effect; if no effect has a relationship, for the first with reliabilities."""
+    name = model.genetic.name if model.genetic else reliabilities["group"].iloc[0]
+    number = [effect.name for effect in model.random].index(name)
+    effect = model.random[number]
+    animals = effect.relationship.size
+    ids = effect.levels[:animals]
+    ebv = (solutions[len(model.fixed) + number] - model.base_means(solutions))[:animals]
+    by_contrast = reliabilities["reliability"][reliabilities["group"] == name].to_numpy().reshape(-1, animals)
     columns: dict[str, Array | Text] = {"id": ids}
-    single = len({term for term, _ in effect.components}) == 1
-    for number, contrast in enumerate(model.contrasts[0]):
-        plain = single and contrast.term == effect.components[0][0]
-        name = contrast.trait if plain else "index" if contrast.trait == "-" else f"{contrast.term}.{contrast.trait}"
-        columns[f"{name}_value"] = values @ contrast.weights
-        columns[f"{name}_reliability"] = reliabilities["reliability"].to_numpy()[number * n : (number + 1) * n]
-    columns["records"] = np.bincount(own.level + 1, minlength=len(effect.levels) + 1)[1 : n + 1]
+    for contrast, reliability in zip(model.contrasts[number], by_contrast):
+        prefix = _column_prefix(effect, contrast.name)
+        columns[f"{prefix}_value"] = ebv @ contrast.weights
+        columns[f"{prefix}_reliability"] = reliability
+    columns["records"] = effect.direct_term.record_counts(len(effect.levels))[:animals]
     if model.parameters.pedigree:
-        pedigree = sources.population.pedigree
-        animal = lookup(ids, pedigree.ids[: pedigree.size])
-        parent = np.vstack([pedigree.parent, [-1, -1]])[animal]
-        sire, dam = pedigree.known.T
-        progeny = np.bincount(np.concatenate([sire, dam[dam != sire]]) + 1, minlength=pedigree.size + 1)[1:]
-        columns |= {
-            "progeny": np.append(progeny, 0)[animal],
-            "inbreeding": np.append(pedigree.inbreeding, np.nan)[animal],
-        }
-        columns |= {
-            name: pedigree.ids.take(pa.array(side, mask=side < 0)) for name, side in zip(("sire", "dam"), parent.T)
-        }
-    typed = lookup(ids, sources.genomic.ids) >= 0 if model.parameters.genotypes else np.zeros(n, bool)
-    return frame(columns | {"genotyped": typed.astype(np.int8)})
+        columns |= _pedigree_columns(sources.population.pedigree, ids)
+    columns["genotyped"] = np.zeros(animals, np.int8)
+    if model.parameters.genotypes:
+        columns["genotyped"] = (lookup(ids, sources.files.genomic.ids) >= 0).astype(np.int8)
+    return frame(columns)
+
+
+def _column_prefix(effect: RandomEffect, contrast: Component) -> str:
+    """The trait alone, where the effect has one term and this is it."""
+    if contrast == INDEX:
+        return "index"
+    if all(component.term == contrast.term for component in effect.components):
+        return contrast.trait
+    return f"{contrast.term}.{contrast.trait}"
+
+
+def _pedigree_columns(pedigree: Pedigree, ids: Text) -> dict[str, Array | Text]:
+    """Progeny, inbreeding and parents. An ID that the pedigree lacks takes the value appended to each."""
+    animal = lookup(ids, pedigree.ids[: pedigree.size])
+    sire, dam = pedigree.known.T
+    parents = np.concatenate([sire, dam[dam != sire]])
+    progeny = np.bincount(parents + 1, minlength=pedigree.size + 1)[1:]
+    animal_sire, animal_dam = np.vstack([pedigree.parent, [-1, -1]])[animal].T
+    return {
+        "progeny": np.append(progeny, 0)[animal],
+        "inbreeding": np.append(pedigree.inbreeding, np.nan)[animal],
+        "sire": pedigree.ids_of(animal_sire),
+        "dam": pedigree.ids_of(animal_dam),
+    }

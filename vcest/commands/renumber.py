@@ -1,6 +1,7 @@
 """The renumber command: the pedigree in order with its inbreeding, and the records with coded levels."""
 
 from collections.abc import Collection
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -28,43 +29,62 @@ def run_renumber(parameters: Parameters, save: Collection[str] = (), matrix_form
     The format ``blupf90`` adds the files that RENUMF90 would write.
     """
     sources = Sources(parameters, single_step="A22" in save)
-    result = Result("renumber", {}, {}, [], matrix_format="text" if matrix_format == "blupf90" else matrix_format)
-    if parameters.data or not parameters.pedigree or matrix_format == "blupf90":
+    for_blupf90 = matrix_format == "blupf90"
+    result = Result("renumber", {}, {}, [], matrix_format="text" if for_blupf90 else matrix_format)
+    if parameters.data or not parameters.pedigree or for_blupf90:
         model = build_model(sources)
-        result.tables |= {"levels": _level_table(model), "records": _record_table(model, sources)}
-        if matrix_format == "blupf90":
+        _add_records(result, model, sources)
+        if for_blupf90:
             result.files = renumbered_files(model, sources)
-        result.summary |= {"observations": model.observations.count, "equations": model.equations}
-        result.report.append(
-            f"{counted(len(model.observations.y), 'record')} coded for {counted(model.equations, 'equation')}"
-        )
     if parameters.pedigree or save:
-        pedigree = sources.population.pedigree
-        f = pedigree.inbreeding[len(pedigree.gamma) :]
-        result.tables["pedigree"] = _pedigree_table(pedigree)
-        result.summary |= {"animals": pedigree.size, "groups": pedigree.groups, "mean_inbreeding": float(f.mean())}
-        result.report.append(
-            f"{counted(pedigree.size, 'animal')}, of which {np.count_nonzero(f):,} inbred: "
-            f"mean {f.mean():.4f}, highest {f.max():.4f}"
-        )
+        _add_pedigree(result, sources.population.pedigree)
     if "Ainv" in save:
-        result.matrices["Ainv"] = NamedMatrix(sources.additive.ids, sources.additive.a.inverse())
+        result.matrices["Ainv"] = NamedMatrix(sources.additive.ids, sources.additive.pedigree.inverse())
     if "A22" in save:
-        result.matrices["A22"] = NamedMatrix(sources.genomic.ids, sources.single_step.a22.block())
+        result.matrices["A22"] = NamedMatrix(sources.files.genomic.ids, sources.single_step.genotyped.a22.block())
     return result
 
 
-def _pedigree_table(pedigree: Pedigree) -> pd.DataFrame:
-    sire, dam = (pedigree.ids.take(pa.array(side, mask=side < 0)) for side in pedigree.parent.T)
-    columns = {"number": np.arange(1, pedigree.size + 1), "id": pedigree.ids[: pedigree.size], "sire": sire, "dam": dam}
-    numbers = {"sire_number": pedigree.parent[:, 0] + 1, "dam_number": pedigree.parent[:, 1] + 1}
-    return frame(columns | {"inbreeding": pedigree.inbreeding} | numbers)
+def _add_records(result: Result, model: Model, sources: Sources) -> None:
+    result.tables["levels"] = _level_table(model)
+    result.tables["records"] = _record_table(model, sources)
+    result.summary |= {"observations": model.observations.count, "equations": model.equation_count}
+    records = counted(len(model.observations.y), "record")
+    result.report.append(f"{records} coded for {counted(model.equation_count, 'equation')}")
 
 
-def _classes(model: Model) -> list[tuple[Effect, Term, str]]:
-    """The terms that have levels, with their names."""
+def _add_pedigree(result: Result, pedigree: Pedigree) -> None:
+    sire, dam = pedigree.parent.T
+    result.tables["pedigree"] = frame(
+        {
+            "number": np.arange(1, pedigree.size + 1),
+            "id": pedigree.ids[: pedigree.size],
+            "sire": pedigree.ids_of(sire),
+            "dam": pedigree.ids_of(dam),
+            "inbreeding": pedigree.inbreeding,
+            "sire_number": sire + 1,
+            "dam_number": dam + 1,
+        }
+    )
+    f = pedigree.inbreeding[len(pedigree.gamma) :]  # of the real animals
+    result.summary |= {"animals": pedigree.size, "groups": pedigree.upg_count, "mean_inbreeding": float(f.mean())}
+    result.report.append(
+        f"{counted(pedigree.size, 'animal')}, of which {np.count_nonzero(f):,} inbred: "
+        f"mean {f.mean():.4f}, highest {f.max():.4f}"
+    )
+
+
+class _ClassTerm(NamedTuple):
+    """A term that has levels."""
+
+    effect: Effect
+    term: Term
+    title: str
+
+
+def _class_terms(model: Model) -> list[_ClassTerm]:
     return [
-        (effect, term, term.spec.title)
+        _ClassTerm(effect, term, term.spec.title)
         for effect in model.effects
         for term in effect.terms
         if term.spec and term.classes
@@ -72,35 +92,43 @@ def _classes(model: Model) -> list[tuple[Effect, Term, str]]:
 
 
 def _level_table(model: Model) -> pd.DataFrame:
-    classes = _classes(model)
-    sizes = [len(effect.levels) for effect, _, _ in classes]
-    which, none = np.repeat(np.arange(len(sizes), dtype=np.int32), sizes), np.empty(0, np.int32)
-    records = (np.bincount(term.level + 1, minlength=size + 1)[1:] for (_, term, _), size in zip(classes, sizes))
+    """levels.txt: each level's number, and how many records it has."""
+    classes = _class_terms(model)
+    sizes = [len(one.effect.levels) for one in classes]
+    class_of_row = np.repeat(np.arange(len(classes), dtype=np.int32), sizes)
+    numbers = [np.arange(1, size + 1, dtype=np.int32) for size in sizes]
+    records = [one.term.record_counts(size) for one, size in zip(classes, sizes)]
+    empty = np.empty(0, np.int32)
     return frame(
         {
-            "group": repeated((effect.group for effect, _, _ in classes), which),
-            "term": repeated((name for _, _, name in classes), which),
-            "level": pa.chunked_array([text([]), *(effect.levels for effect, _, _ in classes)]),
-            "number": np.concatenate([none, *(np.arange(1, size + 1, dtype=np.int32) for size in sizes)]),
-            "records": np.concatenate([none, *records], dtype=np.int32),
+            "group": repeated((one.effect.name for one in classes), class_of_row),
+            "term": repeated((one.title for one in classes), class_of_row),
+            "level": pa.chunked_array([text([]), *(one.effect.levels for one in classes)]),
+            "number": np.concatenate([empty, *numbers]),
+            "records": np.concatenate([empty, *records], dtype=np.int32),
         }
     )
 
 
 def _record_table(model: Model, sources: Sources) -> pd.DataFrame:
-    """A level is its number in levels.txt, and 0 is none."""
-    records, observations = sources.records, model.observations
-    rows, parameters = records.used(), model.parameters
+    """records.txt. A level is its number in levels.txt, and 0 is none."""
+    records = sources.records
+    rows = records.used()
+    observations = model.observations
     columns: dict[str, Array | Text] = {"line": records.table.lines[rows]}
-    for trait, y, seen in zip(model.traits, observations.y.T, observations.observed.T):
-        columns[trait if trait != "line" else "trait.line"] = np.where(seen, y, np.nan)
-    for effect, term, name in _classes(model):
-        # Terms of one name, each for other traits, are told apart by their first trait.
-        key = f"{effect.group}.{name}"
-        columns[f"{key}.{model.traits[term.applies.argmax()]}" if key in columns else key] = term.level + 1
+    for trait, y, observed in zip(model.traits, observations.y.T, observations.observed.T):
+        columns["trait.line" if trait == "line" else trait] = np.where(observed, y, np.nan)
+    for effect, term, title in _class_terms(model):
+        name = f"{effect.name}.{title}"
+        if name in columns:
+            # Terms of one name, each for other traits, are told apart by their first trait.
+            name += f".{model.traits[term.applies.argmax()]}"
+        columns[name] = term.level + 1
     covariates = [term.spec.covariate for effect in model.effects for term in effect.terms if term.spec]
-    for name in filter(None, (*covariates, records.data.weight)):
-        columns[f"column.{name}" if name in ("line", *model.traits) else name] = records.numbers(name)[rows]
-    if parameters.residual.by:
-        columns[f"residual.{parameters.residual.by}"] = repeated(observations.classes, observations.residual_class)
+    for column in filter(None, [*covariates, records.data.weight]):
+        name = f"column.{column}" if column in ("line", *model.traits) else column
+        columns[name] = records.numbers(column)[rows]
+    by = model.parameters.residual.by
+    if by:
+        columns[f"residual.{by}"] = repeated(model.residual.classes, model.residual.record_class)
     return frame(columns)

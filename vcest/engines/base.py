@@ -53,6 +53,10 @@ class Point(ABC):
         """For each of these groups and each of its random levels, the covariances of the prediction errors."""
         raise NotImplementedError
 
+    def error_covariance_times(self, group: int, loads: Array) -> Array:
+        """The covariance matrix of all of a group's prediction errors, times loads (levels, components, columns)."""
+        raise NotImplementedError
+
 
 @dataclass(frozen=True)
 class Workload:
@@ -103,7 +107,7 @@ class Engine(ABC):
 
     def floor(self, matrix: int) -> float:
         """The least eigenvalue, against the data's scale, at which this matrix can be evaluated precisely."""
-        inverted = matrix >= len(self.model.random) or self.model.random[matrix].related.groups
+        inverted = matrix >= len(self.model.random) or self.model.random[matrix].relationship.fixed_levels
         return 1e-6 if inverted else 1e-8
 
     def observe(self, y: Array) -> Array:
@@ -127,17 +131,10 @@ def log_likelihood(freedom: int, log_determinants: float, quadratic: float) -> f
     return float(-(freedom * np.log(2 * np.pi) + log_determinants + quadratic) / 2)
 
 
-def residual_working(model: Model, residual_class: int, projected: Array, directions: Array) -> Array:
-    """dR P y, from P y on the records."""
-    observations = model.observations
-    own = projected[:, :, 0] * ((observations.residual_class == residual_class) / observations.weight)[:, None]
-    return np.tensordot(own, directions, (1, 1)).transpose(0, 2, 1) * observations.observed[:, :, None]
-
-
 def group_working(model: Model, group: int, pulled: Array, directions: Array) -> Array:
     """Z (K x E) Z' P y, from ``pulled`` = K Z' P y of shape (levels, components)."""
     observed = model.observations.observed
     u = np.tensordot(pulled, directions, (1, 1)).transpose(0, 2, 1)
-    f = model.random[group].spread(u, np.zeros((*observed.shape, len(directions))))
+    f = model.random[group].z_times(u, np.zeros((*observed.shape, len(directions))))
     f *= observed[:, :, None]
     return f

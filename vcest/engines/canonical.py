@@ -24,13 +24,13 @@ def canonical_obstacle(model: Model) -> str | None:
         return f"it needs exactly one random group, and the model has {len(model.random)}"
     group = model.random[0]
     if len(group.terms) > 1 or len(group.terms[0].component) > 1:
-        return f"it needs one random term with one coefficient, and {group.group} has more"
+        return f"it needs one random term with one coefficient, and {group.name} has more"
     for effect in model.effects:
         if not effect.terms[0].applies.all():
             return f"it needs the same model for all traits, and {effect.components[0][0]} is not fitted for all"
     if lacking := int((~model.observations.observed).any(1).sum()):
         return f"it needs complete records, and {lacking:,} lack a trait"
-    if len(model.observations.classes) > 1:
+    if len(model.residual.classes) > 1:
         return "it needs one residual matrix, and residual.by gives several"
     return None
 
@@ -87,7 +87,7 @@ class CanonicalPoint(Point):
             for variance, row in zip(variances, self.forward)
         ]
         self.projected = np.concatenate([point.projected for point in self.points], axis=1)
-        jacobian = engine.inner.model.freedom * np.linalg.slogdet(self.forward)[1]
+        jacobian = engine.inner.model.residual_df * np.linalg.slogdet(self.forward)[1]
         self.log_likelihood = float(sum(point.log_likelihood for point in self.points) + jacobian)
 
     def working(self, matrix: int, directions: Array) -> Array:
@@ -114,3 +114,9 @@ class CanonicalPoint(Point):
         own = np.hstack([point.error_covariances([0])[0][:, 0] for point in self.points])
         back = self.back * ~self.silent[:, None]
         return [own[:, None, :] * back @ back.T]
+
+    def error_covariance_times(self, group: int, loads: Array) -> Array:
+        back = self.back * ~self.silent[:, None]
+        canonical = back.T @ loads
+        products = [point.error_covariance_times(0, canonical[:, [i]]) for i, point in enumerate(self.points)]
+        return back @ np.concatenate(products, axis=1)

@@ -8,10 +8,10 @@ from itertools import product
 import numpy as np
 from scipy.linalg import blas, lapack, solve_triangular
 
-from vcest.engines.base import Engine, Point, Workload, group_working, log_likelihood, residual_working
+from vcest.engines.base import Engine, Point, Workload, group_working, log_likelihood
 from vcest.engines.gls import LeastSquares, fixed_design, fixed_effects, predicted
 from vcest.linalg.cholesky import NotPositiveDefiniteError
-from vcest.model.design import Effect
+from vcest.model.design import RandomEffect
 from vcest.runtime import journal
 from vcest.runtime.arrays import CHUNK, Array, places, spans
 from vcest.runtime.cost import Cost, arithmetic
@@ -28,7 +28,7 @@ class Kernel:
     reach: list[tuple[int, tuple[Array, Array, Array]]]  # component; observation, place in ``levels``, covariate
 
     @classmethod
-    def of(cls, effect: Effect, number: Array) -> "Kernel":
+    def of(cls, effect: RandomEffect, number: Array) -> "Kernel":
         levels, reach = effect.recorded, []
         place = places(levels, len(effect.levels))
         for term in effect.terms:
@@ -36,7 +36,7 @@ class Kernel:
                 rows = np.flatnonzero((number[:, trait] >= 0) & (place[term.level] >= 0))
                 own = number[rows, trait], place[term.level[rows]], term.covariates(rows)[:, b].copy()
                 reach += [(int(component), own)] if component >= 0 else []
-        return cls(levels, effect.related.block(levels), reach)
+        return cls(levels, effect.relationship.block(levels), reach)
 
     def visit(self, square: Array, weights: Array | None = None) -> Array:
         """Add Z (K x weights) Z' to the lower triangle, or without weights take the traces against it."""
@@ -61,9 +61,9 @@ class DenseEngine(Engine):
     def cost(self, work: Workload) -> Cost:
         model = self.model
         n, total = model.observations.count, Cost()
-        p = n - model.freedom
+        p = n - model.residual_df
         for effect in model.random:
-            total += effect.related.block_cost(len(effect.recorded))
+            total += effect.relationship.block_cost(len(effect.recorded))
         visits = sum(sum(len(term.component) for term in effect.terms) ** 2 for effect in model.random)
         passes = 1 if work.task == "blup" else 2
         flops = n**3 / (1 if work.task == "reml" else 3) + (n * n * p + 4 * n * p * p + 80 * visits * n * n) * passes
@@ -97,29 +97,30 @@ class DenseEngine(Engine):
 
     def evaluate(self, roots: Sequence[Array], y: Array | None = None) -> Point:
         y = self.model.observations.y[:, :, None] if y is None else y
-        return DensePoint(self, [root @ root.T for root in roots], y)
+        return DensePoint(self, roots, y)
 
 
 class DensePoint(Point):
-    def __init__(self, engine: DenseEngine, matrices: list[Array], y: Array) -> None:
-        self.engine, self.model, self.matrices = engine, engine.model, matrices
+    def __init__(self, engine: DenseEngine, roots: Sequence[Array], y: Array) -> None:
+        self.engine, self.model, self.matrices = engine, engine.model, [root @ root.T for root in roots]
+        self.residuals = self.model.residuals_at(roots)
         self.observed = self.model.observations.observed
         half = self._fit.half(y[self.observed])
         self.b = self._fit.coefficients(y[self.observed])
         self.projected = self._on_records(self._solve(half, back=True))
         determinants = 2 * np.log(self._factor.diagonal()).sum() + self._fit.log_determinant
-        self.log_likelihood = log_likelihood(self.model.freedom, determinants, float(np.vdot(half, half)))
+        self.log_likelihood = log_likelihood(self.model.residual_df, determinants, float(np.vdot(half, half)))
 
     @cached_property
     def _factor(self) -> Array:
         """L', in LAPACK's order."""
         observations, kernels = self.model.observations, self.engine.kernels
         with journal.phase("assembling"):
-            v, residuals = np.zeros((observations.count,) * 2), np.array(self.matrices[len(kernels) :])
+            v, residuals = np.zeros((observations.count,) * 2), self.residuals.blocks(slice(None))
             for group, matrix in zip(kernels, self.matrices):
                 group.visit(v, matrix)
             for i, j, records, entries in self.engine.pairs():
-                v[entries] += residuals[observations.residual_class[records], i, j] / observations.weight[records]
+                v[entries] += residuals[records, i, j]
         with journal.phase("factorising"):
             factor, failed = lapack.dpotrf(v.T, clean=False, overwrite_a=True)
         if failed:
@@ -147,8 +148,8 @@ class DensePoint(Point):
 
     def working(self, matrix: int, directions: Array) -> Array:
         if matrix >= len(self.model.random):
-            return residual_working(self.model, matrix - len(self.model.random), self.projected, directions)
-        kernel, pulled = self.engine.kernels[matrix], self.model.random[matrix].collect(self.projected)[:, :, 0]
+            return self.residuals.derivative_times(matrix - len(self.model.random), directions, self.projected[:, :, 0])
+        kernel, pulled = self.engine.kernels[matrix], self.model.random[matrix].zt_times(self.projected)[:, :, 0]
         pulled[kernel.levels] = kernel.matrix @ pulled[kernel.levels]
         return group_working(self.model, matrix, pulled, directions)
 
@@ -160,12 +161,10 @@ class DensePoint(Point):
             p = (blas.dsyrk(-1.0, fitted, 1.0, p, overwrite_c=True) if fitted.size else p).T
             del self._factor, self._fit
         with journal.phase("traces"):
-            residuals = np.zeros((len(observations.classes), traits, traits))
+            blocks = np.zeros((len(observations.y), traits, traits))
             for i, j, records, entries in self.engine.pairs():
-                sums = np.bincount(
-                    observations.residual_class[records], p[entries] / observations.weight[records], len(residuals)
-                )
-                residuals[:, i, j] = residuals[:, j, i] = sums
+                blocks[records, i, j] = blocks[records, j, i] = p[entries]
+            residuals = self.residuals.traces(slice(None), blocks)
             return [*(kernel.visit(p) for kernel in self.engine.kernels), *residuals]
 
     def solutions(self) -> list[Array]:
@@ -175,6 +174,22 @@ class DensePoint(Point):
         with journal.phase("prediction errors"):
             return [self._errors(group) for group in groups]
 
+    def error_covariance_times(self, group: int, loads: Array) -> Array:
+        """The matrix of ``_errors``, over all levels, times the loads."""
+        effect, matrix, fit = self.model.random[group], self.matrices[group], self._fit
+        prior = matrix @ effect.k_times(loads)
+        on_records = effect.z_times(prior, np.zeros((*self.observed.shape, loads.shape[2])))
+        white = self._solve(on_records[self.observed], back=False)
+        gap = -fit.basis.T @ white
+        from_fixed = np.zeros(1)
+        if effect.fixed_levels:
+            scaled = solve_triangular(fit.triangle, np.eye(len(fit.triangle)))
+            shares = fixed_effects(self.model, scaled)[len(self.model.fixed) + group]
+            gap += np.tensordot(shares, loads, ([0, 1], [0, 1]))
+            from_fixed = shares @ gap
+        explained = effect.k_zt_times(self._on_records(self._solve(white + fit.basis @ gap, back=True)))
+        return prior - matrix @ explained + from_fixed
+
     def _errors(self, group: int) -> Array:
         """For u + M b, with C = cov(y, u): var(u) - C'V^-1 C + (M - C'V^-1 X) (X'V^-1 X)^-1 (...)'."""
         effect, kernel, matrix, fit = (
@@ -183,10 +198,10 @@ class DensePoint(Point):
             self.matrices[group],
             self._fit,
         )
-        related, k, n = effect.related, effect.width, len(fit.basis)
-        errors = related.variances()[:, None, None] * matrix
+        related, k, n = effect.relationship, effect.width, len(fit.basis)
+        errors = related.exact_diagonal()[:, None, None] * matrix
         shares = None
-        if related.groups:
+        if related.fixed_levels:
             scaled = solve_triangular(fit.triangle, np.eye(len(fit.triangle)))
             shares = fixed_effects(self.model, scaled)[len(self.model.fixed) + group]
         whole = related.size == len(kernel.levels)

@@ -15,21 +15,18 @@ def fixed_effects(model: Model, b: Array) -> list[Array]:
     for effect, estimable in zip(model.effects, model.fixed_part.estimable):
         values = np.zeros((*estimable.shape, b.shape[1]))
         values[estimable] = b[start : (start := start + int(estimable.sum()))]
-        if effect.relationship:
-            flat = values.reshape(len(values), effect.width * b.shape[1])
-            values = effect.relationship.from_groups(flat).reshape(len(effect.levels), *values.shape[1:])
-        effects.append(values)
+        effects.append(effect.from_fixed_levels(values))
     return effects
 
 
 def fixed_design(model: Model) -> Array:
     """X with its dependent columns dropped, and a row for each observation, record by record."""
-    observed, p = model.observations.observed, model.observations.count - model.freedom
+    observed, p = model.observations.observed, model.observations.count - model.residual_df
     x = np.empty((model.observations.count, p), order="F")
-    for span in spans(p, CHUNK // (observed.size + model.equations)):
+    for span in spans(p, CHUNK // (observed.size + model.equation_count)):
         fitted = np.zeros((*observed.shape, span.stop - span.start))
         for effect, values in zip(model.effects, fixed_effects(model, np.eye(p, fitted.shape[2], -span.start))):
-            effect.spread(values, fitted)
+            effect.z_times(values, fitted)
         x[:, span] = fitted[observed]
     return x
 
@@ -38,7 +35,7 @@ def predicted(model: Model, b: Array, projected: Array, matrices: list[Array]) -
     """All solutions, from the fixed coefficients and P y on the records: u = (K x G0) Z' P y."""
     solutions = [values[:, :, 0] for values in fixed_effects(model, b)]
     for effect, solution, matrix in zip(model.random, solutions[len(model.fixed) :], matrices):
-        solution += effect.pull(projected)[:, :, 0] @ matrix
+        solution += effect.k_zt_times(projected)[:, :, 0] @ matrix
     return solutions
 
 

@@ -4,9 +4,11 @@ from abc import abstractmethod
 
 import numpy as np
 
-from vcest.engines.base import Point, group_working, inner_products, residual_working
+from vcest.engines.base import Point, group_working, inner_products
 from vcest.linalg.krylov import Iterated, conjugate_gradients
-from vcest.mme.equations import Block, Equations, within
+from vcest.linalg.stacks import per_level
+from vcest.mme.blocks import RandomBlock
+from vcest.mme.equations import Equations
 from vcest.mme.preconditioner import Preconditioner
 from vcest.runtime import journal
 from vcest.runtime.arrays import Array
@@ -17,7 +19,7 @@ class EquationsPoint(Point):
         self.model, self.equations = equations.model, equations
         self.x = self.solve(equations.right_side(y))
         self._errors = y - equations.fitted(self.x)
-        self.projected = equations.residuals.weigh(self._errors)
+        self.projected = equations.residuals.solve(self._errors)
 
     @abstractmethod
     def solve(self, right: Array) -> Array:
@@ -26,29 +28,31 @@ class EquationsPoint(Point):
     @property
     def quadratic(self) -> float:
         """y'Py as a sum of squares, which neither cancels nor feels a small error in the solution."""
-        return float(
-            np.vdot(self._errors, self.projected) + np.vdot(self.x, self.equations.multiply(self.x, data=False))
-        )
+        return float(np.vdot(self._errors, self.projected) + np.vdot(self.x, self.equations.priors_times(self.x)))
 
     def project(self, f: Array) -> Array:
         equations = self.equations
-        return equations.residuals.weigh(f - equations.fitted(self.solve(equations.right_side(f))))
+        return equations.residuals.solve(f - equations.fitted(self.solve(equations.right_side(f))))
 
     def working(self, matrix: int, directions: Array) -> Array:
         groups = len(self.model.random)
         if matrix >= groups:
-            return residual_working(self.model, matrix - groups, self.projected, directions)
+            return self.equations.residuals.derivative_times(matrix - groups, directions, self.projected[:, :, 0])
         pulled = self.pulled(self.equations.random[matrix], self.x, self.projected)
         return group_working(self.model, matrix, pulled[:, :, 0], directions)
 
-    def pulled(self, block: Block, x: Array, projected: Array) -> Array:
+    def pulled(self, block: RandomBlock, x: Array, projected: Array) -> Array:
         """K Z'Py. The solutions are that times G0, so unless G0 is singular it needs no product with K."""
-        if block.deficient:
-            return block.effect.pull(projected)
-        return within((block.inner @ _left_inverse(block.basis)).T, block.to_levels(block.of(x)))
+        if block.is_rank_deficient:
+            return block.effect.k_zt_times(projected)
+        return per_level((block.g0_inverse @ _left_inverse(block.basis)).T, block.to_levels(block.of(x)))
 
     def solutions(self) -> list[Array]:
         return self.equations.solutions(self.x)
+
+    def error_covariance_times(self, group: int, loads: Array) -> Array:
+        block = self.equations.random[group]
+        return block.values(self.solve(self.equations.right_side_for(block, loads)))
 
 
 def _left_inverse(basis: Array) -> Array:
@@ -65,8 +69,8 @@ def solve_augmented(
     The solution at the data is taken off, which leaves ``right`` as the only right-hand side.
     """
     size = equations.size
-    weighed = equations.residuals.weigh(f)
-    corner, border = inner_products(f, weighed), equations.collect(weighed)
+    weighed = equations.residuals.solve(f)
+    corner, border = inner_products(f, weighed), equations.wt_times(weighed)
     inverse = np.linalg.pinv(corner, hermitian=True)
 
     def multiply(x: Array) -> Array:

@@ -40,7 +40,7 @@ class MonteCarloEngine(Engine):
     def __init__(self, model: Model) -> None:
         super().__init__(model)
         self.samples, self.products = 0, 0
-        self.width = _GROUP * int(np.clip(_NUMBERS // model.equations // _GROUP, 1, 16))
+        self.width = _GROUP * int(np.clip(_NUMBERS // model.equation_count // _GROUP, 1, 16))
         self.starts: dict[int, Array] = {}  # each group of samples' last solutions; the data's are at -1
         self.grow(model.parameters.reml.samples or _FIRST)
 
@@ -56,7 +56,7 @@ class MonteCarloEngine(Engine):
         self.markers, solving = cheaper_form(self.model, self.width, iterations)
         return (
             arithmetic(
-                0, held=1.2 * samples * self.model.equations + 3 * work.parameters * self.model.observations.y.size
+                0, held=1.2 * samples * self.model.equation_count + 3 * work.parameters * self.model.observations.y.size
             )
             + solving
         )
@@ -79,8 +79,8 @@ class MonteCarloEngine(Engine):
 
     def evaluate(self, roots: Sequence[Array], y: Array | None = None) -> Point:
         roots = [_triangular(root) for root in roots]
-        equations = Equations(
-            self.model, roots, True, [effect.related.operator(self.markers) for effect in self.model.random]
+        equations = Equations.at(
+            self.model, roots, True, [effect.relationship.operator(self.markers) for effect in self.model.random]
         )
         return MonteCarloPoint(self, equations, roots)
 
@@ -132,7 +132,7 @@ class MonteCarloPoint(EquationsPoint):
             start = np.hstack([engine.starts.get(group, np.zeros((self.equations.size, _GROUP))) for group in groups])
             x = self._solve(self.equations.right_side(y), engine.allowance, start)
             engine.starts |= dict(zip(groups, np.hsplit(x, len(groups))))
-            blocks.append(self._quadratics(x, self.equations.residuals.weigh(y - self.equations.fitted(x))))
+            blocks.append(self._quadratics(x, self.equations.residuals.solve(y - self.equations.fitted(x))))
         self.trace_samples = [np.concatenate(parts) for parts in zip(*blocks)]
         return [samples.mean(0) for samples in self.trace_samples]
 
@@ -140,19 +140,16 @@ class MonteCarloPoint(EquationsPoint):
         rng = _Signs(np.random.PCG64([self.model.parameters.reml.seed, group]))
         effects, y = simulate(self.model, self.roots, rng, _GROUP)
         for effect, u in zip(self.model.random, effects):
-            effect.spread(u, y)
+            effect.z_times(u, y)
         return y
 
     def _quadratics(self, x: Array, projected: Array) -> list[Array]:
         """For each of the model's matrices, each sample's estimate of S."""
-        observations, found = self.model.observations, []
+        found = []
         for block in self.equations.random:
-            s = np.einsum("lac,lbc->cab", block.effect.collect(projected), self.pulled(block, x, projected))
+            s = np.einsum("lac,lbc->cab", block.effect.zt_times(projected), self.pulled(block, x, projected))
             found.append((s + s.transpose(0, 2, 1)) / 2)
-        for number in range(len(observations.classes)):
-            weights = (observations.residual_class == number) / observations.weight
-            found.append(np.einsum("nac,nbc->cab", projected * weights[:, None, None], projected))
-        return found
+        return [*found, *self.equations.residuals.quadratic_forms(projected)]
 
 
 def _tightening(equations: Equations, number: int) -> float:
@@ -160,7 +157,7 @@ def _tightening(equations: Equations, number: int) -> float:
     block = equations.random[number]
     if not block.rank:
         return 1.0
-    if block.deficient:
+    if block.is_rank_deficient:
         return 0.01
     weakest = np.linalg.eigvalsh(information_blocks(block, equations.residuals).mean(0))[0]
     return float(np.clip(10 * np.sqrt(abs(weakest)), 1e-4, 1))

@@ -10,10 +10,12 @@ from vcest.engines.henderson import EquationsPoint, solve_augmented
 from vcest.linalg.cholesky import Cholesky
 from vcest.linalg.entries import PanelMatrix
 from vcest.linalg.krylov import converged
+from vcest.linalg.stacks import product, transposed
 from vcest.linalg.symbolic import Analysis
+from vcest.mme.blocks import RandomBlock
 from vcest.mme.direct import analyse_equations, factorise, selected_inverse
 from vcest.mme.elements import Elements
-from vcest.mme.equations import Block, Equations
+from vcest.mme.equations import Equations
 from vcest.mme.iterative import solve_iteratively
 from vcest.mme.preconditioner import Preconditioner
 from vcest.model.model import Model
@@ -44,29 +46,33 @@ class SparseEngine(Engine):
         return None
 
     def _analysis(self, equations: Equations) -> Analysis:
-        shape = [(b.rank, b.size, len(b.precision.derived)) for b in equations.random if b.precision]
+        shape = [(b.rank, b.size, len(b.precision.derived_levels)) for b in equations.random if b.precision]
         if self._shape is None or shape != self._shape:
             self._shape, self.analysis = list(shape), analyse_equations(equations)
         return self.analysis
 
     def cost(self, work: Workload) -> Cost:
         model, total = self.model, Cost()
-        for related in {effect.related for effect in model.random}:
+        for related in {effect.relationship for effect in model.random}:
             total += related.precision_cost()
         if total.peak > memory.limit():
             return total  # it cannot fit, whatever the factor
-        ranks = [effect.width if effect.related.groups else rank for effect, rank in zip(model.random, work.ranks)]
+        ranks = [
+            effect.width if effect.relationship.fixed_levels else rank for effect, rank in zip(model.random, work.ranks)
+        ]
         roots = [np.eye(effect.width, rank) for effect, rank in zip(model.random, ranks)]
-        roots += [np.eye(len(model.traits))] * len(model.observations.classes)
-        equations = Equations(model, roots, priors=[effect.related.outline for effect in model.random])
+        roots += [np.eye(len(model.traits))] * len(model.residual.classes)
+        equations = Equations.at(
+            model, roots, priors=[effect.relationship.precision_pattern for effect in model.random]
+        )
         analysis, elements = self._analysis(equations), Elements(equations)
         heavy, clique = (
-            len(elements.heavy) * len(model.traits),
-            sum(b.rank * len(levels) for b, levels in elements.reach),
+            len(elements.dense_records) * len(model.traits),
+            sum(b.rank * len(levels) for b, levels in elements.clique),
         )
         # A singular matrix may yet turn out to need a dense square of its equations.
-        square = max([clique, *(b.size * b.rank for b in equations.random if b.effect.related.may_be_singular)])
-        entries = len(elements.light) * sum(slot.block.rank for slot in elements.slots) ** 2
+        square = max([clique, *(b.size * b.rank for b in equations.random if b.effect.relationship.may_be_singular)])
+        entries = len(elements.sparse_records) * sum(slot.block.rank for slot in elements.terms) ** 2
         entries += sum(b.precision.sparse.nnz * b.rank**2 for b in equations.random if b.precision)
         scattered = 3000 * entries + (200 + 4 * work.parameters) * analysis.nonzeros + 2 * heavy * clique**2
         flops = 1.2 * analysis.flops * (1 if work.task == "blup" else 3) + scattered * (1 if work.task == "blup" else 2)
@@ -89,7 +95,7 @@ class SparseEngine(Engine):
         return super().floor(matrix) if self.components else 1e-6
 
     def evaluate(self, roots: Sequence[Array], y: Array | None = None) -> Point:
-        equations = Equations(self.model, roots, self.components)
+        equations = Equations.at(self.model, roots, self.components)
         y = self.model.observations.y[:, :, None] if y is None else y
         return SparsePoint(self, equations, self._analysis(equations), y)
 
@@ -99,7 +105,7 @@ class SparsePoint(EquationsPoint):
         self.engine, self.analysis = engine, analysis
         super().__init__(equations, y)
         determinants = equations.log_prior_determinant + self.factor.log_determinant
-        self.log_likelihood = log_likelihood(self.model.freedom, determinants, self.quadratic)
+        self.log_likelihood = log_likelihood(self.model.residual_df, determinants, self.quadratic)
 
     @cached_property
     def factor(self) -> Cholesky:
@@ -130,8 +136,8 @@ class SparsePoint(EquationsPoint):
             return super().absorb(f)
         factor = self.factor
         with journal.phase("solving"):
-            weighed = self.equations.residuals.weigh(f)
-            half = factor.forward(self.equations.collect(weighed))
+            weighed = self.equations.residuals.solve(f)
+            half = factor.forward(self.equations.wt_times(weighed))
             return inner_products(f, weighed) - half.T @ half
 
     def traces(self) -> list[Array]:
@@ -145,51 +151,47 @@ class SparsePoint(EquationsPoint):
             ]
         return groups + residual
 
-    def _probed(self, block: Block) -> Array | None:
+    def _probed(self, block: RandomBlock) -> Array | None:
         """A rough S from random probes, for a matrix of reduced rank.
 
         The equations know nothing of the directions that the matrix lacks. S in those directions only
         bends the step, and has no say in where the iteration ends.
         """
         effect, observed = block.effect, self.model.observations.observed
-        if not block.deficient:
+        if not block.is_rank_deficient:
             return None
         signs = np.random.default_rng(0).choice([-1.0, 1.0], (*observed.shape, _PROBES)) * observed[:, :, None]
         deviations = np.sqrt(np.maximum(self.model.fixed_part.variances, 1e-300))[:, None]
-        s = np.einsum("lac,lbc->ab", effect.collect(self.project(signs * deviations)), effect.pull(signs / deviations))
+        projected = effect.zt_times(self.project(signs * deviations))
+        s = np.einsum("lac,lbc->ab", projected, effect.k_zt_times(signs / deviations))
         return (s + s.T) / (2 * _PROBES)
 
     def error_covariances(self, groups: Sequence[int]) -> list[Array]:
         inverse = self._inverse()
         return [
-            block.error_covariances(inverse)[: block.effect.related.size]
+            block.error_covariances(inverse)[: block.effect.relationship.size]
             for block in (self.equations.random[n] for n in groups)
         ]
 
     def _traces_by_record(self, inverse: PanelMatrix) -> tuple[list[Array], list[Array]]:
         """Each group's S L = tr(Z' R^-1 W C^-1[:, w]), which needs no K^-1 (Meyer 2023), and each residual S."""
-        equations, observations = self.equations, self.model.observations
-        elements, traits = Elements(equations), observations.y.shape[1]
-        mixed = {id(block): np.zeros(block.basis.shape) for block in equations.random}
-        pattern, classes, _ = observations.patterns
-        explained = np.zeros((len(classes), traits * traits))
+        equations = self.equations
+        residuals = equations.residuals
+        elements = Elements(equations)
+        mixed = {id(block): np.zeros(block.basis.shape) for block in equations.random if block.root is None}
+        residual_traces = residuals.inverse_traces()
         for batch in elements.covariances(inverse):
-            weights = equations.residuals.blocks(batch.records)
-            fitted = np.concatenate(batch.covariances, 2) @ np.concatenate(batch.rows, 2).transpose(0, 2, 1)
-            fitted = fitted.reshape(len(fitted), -1) * observations.weight[batch.records, None]
-            explained += np.column_stack([np.bincount(pattern[batch.records], cell, len(classes)) for cell in fitted.T])
-            for slot, covariance in zip(elements.slots, batch.covariances):
-                if slot.block.precision and slot.block.root is None:
+            weights = residuals.inverse_blocks(batch.records)
+            fitted = product(np.concatenate(batch.covariances, 2), transposed(np.concatenate(batch.designs, 2)))
+            residual_traces -= residuals.traces(batch.records, product(weights, fitted, weights))
+            for slot, covariance in zip(elements.terms, batch.covariances):
+                if id(slot.block) in mixed:
                     design = slot.term.rows(batch.records, np.eye(slot.block.effect.width))
                     mixed[id(slot.block)] += inner_products(design, weights @ covariance)
-        inverses = equations.residuals.inverses
-        by_pattern = (
-            np.bincount(pattern)[:, None, None] * inverses - inverses @ explained.reshape(inverses.shape) @ inverses
-        )
-        return list(mixed.values()), [by_pattern[classes == c].sum(0) for c in range(len(observations.classes))]
+        return [mixed.get(id(block), np.empty(0)) for block in equations.random], list(residual_traces)
 
 
-def _from_components(block: Block, mixed: Array, rough: Array | None) -> Array:
+def _from_components(block: RandomBlock, mixed: Array, rough: Array | None) -> Array:
     """S from S L. Of S's two estimates across a weak and a strong component, the strong one's is the precise one."""
     root = block.basis
     if rough is not None:
@@ -205,12 +207,12 @@ def _from_components(block: Block, mixed: Array, rough: Array | None) -> Array:
     return whole
 
 
-def _from_traits(block: Block, inverse: PanelMatrix) -> Array:
+def _from_traits(block: RandomBlock, inverse: PanelMatrix) -> Array:
     """G0^-1 (q G0 - T) G0^-1, with T[a, b] = tr(K^-1 C^ab)."""
-    precision, inner = block.precision, block.inner
+    precision, inner = block.precision, block.g0_inverse
     assert precision
     t = inverse.trace_kronecker(block.numbers(), precision.sparse)
-    if len(precision.block):
-        t += inverse.trace_kronecker(block.numbers(precision.block), precision.dense)
-    random_levels = block.size - block.effect.related.groups
+    if len(precision.dense_unknowns):
+        t += inverse.trace_kronecker(block.numbers(precision.dense_unknowns), precision.dense)
+    random_levels = block.size - block.effect.relationship.fixed_levels
     return block.basis @ (random_levels * inner - inner @ t @ inner) @ block.basis.T

@@ -30,7 +30,7 @@ class Rotation:
     """Maps the records to the coordinates of B and the remainder, for values in the span of Z and ``reached``."""
 
     def __init__(self, model: Model, reached: Array) -> None:
-        effect, self.root = model.random[0], np.sqrt(model.observations.weight)[:, None]
+        effect, self.root = model.random[0], np.sqrt(model.residual.record_weights)[:, None]
         term, levels = effect.terms[0], effect.recorded
         place = places(levels, len(effect.levels))[term.level]
         rows = np.flatnonzero(place >= 0)
@@ -39,11 +39,13 @@ class Rotation:
         # Z's columns are orthogonal already: scaled to length one, they are the first rotation.
         self.incidence = sparse.csr_array((z / norms[place[rows]], (rows, place[rows])), (len(place), len(levels)))
         self.columns: Array | None = None
-        if effect.related.rank_bound < len(levels):
-            self.columns, triangle = qr(effect.related.root(levels) * norms[:, None], mode="economic", overwrite_a=True)
+        if effect.relationship.rank_bound < len(levels):
+            self.columns, triangle = qr(
+                effect.relationship.root(levels) * norms[:, None], mode="economic", overwrite_a=True
+            )
             matrix = triangle @ triangle.T
         else:
-            matrix = effect.related.block(levels)
+            matrix = effect.relationship.block(levels)
             matrix *= norms
             matrix *= norms[:, None]
         with journal.phase("rotating"):
@@ -95,12 +97,12 @@ class SpectralEngine(Engine):
     @property
     def _order(self) -> int:
         effect = self.model.random[0]
-        return min(len(effect.recorded), effect.related.rank_bound)
+        return min(len(effect.recorded), effect.relationship.rank_bound)
 
     def cost(self, work: Workload) -> Cost:
-        related, levels, k = self.model.random[0].related, len(self.model.random[0].recorded), self._order
+        related, levels, k = self.model.random[0].relationship, len(self.model.random[0].recorded), self._order
         n, width = self.model.observations.count, _band_width(k)
-        p = n - self.model.freedom + work.points
+        p = n - self.model.residual_df + work.points
         matrix = (
             related.block_cost(levels)
             if k == levels
@@ -145,8 +147,8 @@ class SpectralPoint(Point):
         half, self.b = self.fit.half(y), self.fit.coefficients(y)
         self.projected = self._back(half)[:, None]
         determinants = 2 * np.log(factor[0]).sum() + rotation.unreached * np.log(residual) + self.fit.log_determinant
-        determinants -= np.log(model.observations.weight).sum()
-        self.log_likelihood = log_likelihood(model.freedom, determinants, float(np.vdot(half, half)))
+        determinants -= np.log(model.residual.record_weights).sum()
+        self.log_likelihood = log_likelihood(model.residual_df, determinants, float(np.vdot(half, half)))
 
     def _back(self, f: Array) -> Array:
         return lapack.dtbtrs(self.factor, f, uplo="L", trans="T")[0] if f.size else f

@@ -9,136 +9,172 @@ from vcest.inputs.genetic_base import base_levels
 from vcest.inputs.sources import Sources
 from vcest.io.tables.text import Text, blank, counting, encode_sorted, lookup, text
 from vcest.model.centring import Centring, centre
-from vcest.model.design import Effect, Term, basis_values
+from vcest.model.contrasts import reported_contrasts
+from vcest.model.design import Component, Effect, Extent, RandomEffect, Term, basis_values
 from vcest.model.model import Model
 from vcest.model.observations import Observations
+from vcest.model.residuals import ResidualModel, WeightedClasses
 from vcest.params import schema
-from vcest.relationships.additive import Additive
 from vcest.relationships.base import Identity, Relationship
 from vcest.runtime import journal
-from vcest.runtime.arrays import Array
+from vcest.runtime.arrays import Floats, Indices, Mask
 from vcest.runtime.errors import InputError, counted
+
+_CROWDED = 0.8  # levels for each record, above which a fixed class is probably a mistake
 
 
 def build_model(sources: Sources) -> Model:
+    """Read whatever the model needs, and code its levels."""
+    parameters = sources.parameters
     builder = _Builder(sources)
     with journal.phase("coding the levels"):
         observations = builder.observations()
-        fixed, centrings = builder.fixed(), list[Centring]()
-        if not sources.parameters.blupf90.standard_errors:  # those are read off the equations as they stand
+        residual = builder.residual_model()
+        fixed = builder.fixed_effects()
+        centrings: list[Centring] = []
+        if not parameters.blupf90.standard_errors:  # those are read off the equations as they stand
             fixed, centrings = centre(fixed, observations.observed)
-        random = [builder.group(name, group) for name, group in sources.parameters.random.items()]
-    pedigree = sources.population.pedigree if any(isinstance(effect.related, Additive) for effect in random) else None
-    model = Model(sources.parameters, observations, fixed, random, centrings, pedigree)
-    model = replace(model, base=base_levels(sources, model.main))
-    model.contrasts  # noqa: B018  (a fault in them should show now, not after the solving)
+        random = [builder.random_effect(name, spec) for name, spec in parameters.random.items()]
+    model = Model(parameters, observations, residual, fixed, random, centrings)
+    if any(effect.relationship.pedigree for effect in random):
+        model.pedigree = sources.population.pedigree
+    model.base = base_levels(sources, model.genetic)
+    model.contrasts = reported_contrasts(parameters, random)
     journal.note(
         f"{counted(observations.count, 'observation')} of {counted(len(model.traits), 'trait')} "
-        f"in {counted(len(observations.y), 'record')}; {counted(model.equations, 'equation')}"
+        f"in {counted(len(observations.y), 'record')}; {counted(model.equation_count, 'equation')}"
     )
     return model
 
 
 class _Builder:
+    """The model's records are the ``rows`` of the data file that hold a usable observation."""
+
     def __init__(self, sources: Sources) -> None:
-        self.sources, self.parameters, self.records = sources, sources.parameters, sources.records
+        self.sources = sources
+        self.parameters = sources.parameters
+        self.records = sources.records
         self.rows = self.records.used()
         self.observed = self.records.observed[self.rows]
 
     def observations(self) -> Observations:
-        records, rows, by = self.records, self.rows, self.parameters.residual.by
-        weight = records.numbers(records.data.weight)[rows] if records.data.weight else np.ones(len(rows))
-        classes, codes = (
-            encode_sorted(records.labels(by).take(rows)) if by else (text("-"), np.zeros(len(rows), np.int32))
-        )
-        return Observations(
-            np.where(self.observed, records.y[rows], 0), self.observed, weight, codes, classes.to_pylist()
-        )
+        return Observations(np.where(self.observed, self.records.y[self.rows], 0), self.observed)
 
-    def _own_levels(self, specs: list[schema.Term]) -> tuple[Text, list[Array]]:
-        """The levels that these terms have or declare, and each term's level for each record."""
-        declared = counting(max(spec.levels or 0 for spec in specs))
-        ids, codes = encode_sorted(pa.concat_arrays([*(self._levels(spec) for spec in specs), declared]))
-        return ids, list(codes[: len(codes) - len(declared)].reshape(len(specs), -1))
+    def residual_model(self) -> ResidualModel:
+        weight = np.ones(len(self.rows))
+        if self.records.data.weight:
+            weight = self.records.numbers(self.records.data.weight)[self.rows]
+        if not self.parameters.residual.by:
+            return WeightedClasses(self.observed, weight, np.zeros(len(self.rows), np.int32), ["-"])
+        classes, record_class = encode_sorted(self.records.labels(self.parameters.residual.by).take(self.rows))
+        return WeightedClasses(self.observed, weight, record_class, classes.to_pylist())
 
-    def fixed(self) -> list[Effect]:
-        parameters, effects = self.parameters, []
-        lacks_class = np.full(len(parameters.traits), parameters.mean)
-        for spec in parameters.fixed:
-            ids, levels = self._own_levels(list(spec.parts))
-            terms = [self._term(part, level, 0) for part, level in zip(spec.parts, levels)]
-            effects.append(Effect("fixed", ids, parameters.components(spec), terms))
+    def fixed_effects(self) -> list[Effect]:
+        """The user's, after a mean for the traits that have no plain class."""
+        effects = [self._fixed_effect(spec) for spec in self.parameters.fixed]
+        needs_mean = np.full(len(self.parameters.traits), self.parameters.mean)
+        for spec in self.parameters.fixed:
             if not spec.covariate:
-                lacks_class &= ~self.records.applies(spec)
-            if len(ids) > max(0.8 * (levels[0] >= 0).sum(), 10) and not spec.levels:
-                journal.warn(
-                    f"{self.records.table.path}: the fixed class {spec.title} has {len(ids):,} levels in "
-                    f"{(levels[0] >= 0).sum():,} records, "
-                    "so it takes up nearly all the data. Is it a covariate, or an ID?"
-                )
-        if lacks_class.any():
-            mean = Term(None, np.zeros(len(self.rows), np.int32), None, _numbered(lacks_class, 1, 0))
-            components = [("mean", trait) for trait, lacks in zip(parameters.traits, lacks_class) if lacks]
-            effects.insert(0, Effect("fixed", text("-"), components, [mean]))
-        return effects
+                needs_mean &= ~self.records.applies(spec)
+        if not needs_mean.any():
+            return effects
+        mean = Term(None, np.zeros(len(self.rows), np.int32), None, _number_components(needs_mean, 1, 0))
+        components = [Component("mean", trait) for trait, needs in zip(self.parameters.traits, needs_mean) if needs]
+        return [Effect("fixed", text("-"), components, [mean]), *effects]
 
-    def group(self, name: str, group: schema.RandomGroup) -> Effect:
-        relationship: Relationship
-        parts = [part for spec in group.terms for part in spec.parts]
-        if group.relationship.kind == "identity":
-            ids, levels = self._own_levels(parts)
-            relationship = Identity(ids)
-        elif group.relationship.uses_pedigree:
-            relationship = self.sources.relationship(group.relationship)
-            levels = [self.sources.population.levels[spec.classes] for spec in parts]
-        else:
-            relationship = self.sources.relationship(group.relationship)
-            levels = [lookup(self._levels(spec), relationship.ids) for spec in parts]
+    def _fixed_effect(self, spec: schema.Term) -> Effect:
+        ids, levels = self._levels_from_records(list(spec.parts))
+        records = int((levels[0] >= 0).sum())
+        if len(ids) > max(_CROWDED * records, 10) and not spec.levels:
+            journal.warn(
+                f"{self.records.table.path}: the fixed class {spec.title} has {len(ids):,} levels in "
+                f"{records:,} records, so it takes up nearly all the data. Is it a covariate, or an ID?"
+            )
+        terms = [self._term(part, level, 0) for part, level in zip(spec.parts, levels)]
+        return Effect("fixed", ids, self._components(spec), terms)
+
+    def random_effect(self, name: str, spec: schema.RandomGroup) -> RandomEffect:
+        relationship, levels = self._relationship_and_levels(spec)
         terms: list[Term] = []
-        components: list[tuple[str, str]] = []
-        for spec in group.terms:
-            own = [self._term(part, levels[len(terms) + n], len(components)) for n, part in enumerate(spec.parts)]
-            lacking = int((self._reached(spec) & np.all([term.level < 0 for term in own], axis=0)).sum())
-            if lacking == self._reached(spec).sum():
-                where = self.parameters.where(f"random.{name}.terms")
-                raise InputError(
-                    f"{where}: no record has a level of {spec.labels[0]}. Check its column, or remove the term."
-                )
-            if lacking:
-                journal.note(
-                    f"{counted(lacking, 'record')} without a known {':'.join(spec.classes)}, to which that term of "
-                    f"{name} adds nothing"
-                )
-            terms += [own[0], *(replace(term, added=True) for term in own[1:])]
-            components += self.parameters.components(spec)
-        return Effect(name, relationship.ids, components, terms, relationship)
+        components: list[Component] = []
+        for term_spec in spec.terms:
+            parts = [
+                self._term(part, level, len(components)) for part, level in zip(term_spec.parts, levels[len(terms) :])
+            ]
+            self._report_unknown_levels(name, term_spec, parts)
+            terms += [parts[0], *(replace(term, added=True) for term in parts[1:])]
+            components += self._components(term_spec)
+        return RandomEffect(name, relationship.ids, components, terms, relationship)
 
-    def _reached(self, spec: schema.Term) -> Array:
+    def _relationship_and_levels(self, spec: schema.RandomGroup) -> tuple[Relationship, list[Indices]]:
+        """The effect's K, and each record's level for each of its terms and those added to them."""
+        parts = [part for term in spec.terms for part in term.parts]
+        if spec.relationship.kind == "identity":
+            ids, levels = self._levels_from_records(parts)
+            return Identity(ids), levels
+        relationship = self.sources.relationship(spec.relationship)
+        if spec.relationship.uses_pedigree:
+            return relationship, [self.sources.population.recorded[part.classes] for part in parts]
+        return relationship, [lookup(self._level_names(part), relationship.ids) for part in parts]
+
+    def _report_unknown_levels(self, name: str, spec: schema.Term, parts: list[Term]) -> None:
+        applies = self._applies_to_record(spec)
+        without_level = int((applies & np.all([term.level < 0 for term in parts], axis=0)).sum())
+        if without_level == applies.sum():
+            raise InputError(
+                f"{self.parameters.where(f'random.{name}.terms')}: no record has a level of {spec.labels[0]}. "
+                "Check its column, or remove the term."
+            )
+        if without_level:
+            journal.note(
+                f"{counted(without_level, 'record')} without a known {':'.join(spec.classes)}, to which that term of "
+                f"{name} adds nothing"
+            )
+
+    def _components(self, spec: schema.Term) -> list[Component]:
+        return [Component(*name) for name in self.parameters.components(spec)]
+
+    def _applies_to_record(self, spec: schema.Term) -> Mask:
+        """Whether each record has an observation of one of the term's traits."""
         return self.observed[:, self.records.applies(spec)].any(1)
 
-    def _levels(self, spec: schema.Term) -> Text:
-        """The level of each record that has an observation to which the term applies."""
-        named = self.records.classes(spec).take(self.rows) if spec.classes else pa.repeat(text("-")[0], len(self.rows))
-        return blank(named, ~self._reached(spec))
+    def _level_names(self, spec: schema.Term) -> Text:
+        """Each record's level, or null if the term does not apply to it."""
+        if spec.classes:
+            names = self.records.classes(spec).take(self.rows)
+        else:
+            names = pa.repeat(text("-")[0], len(self.rows))
+        return blank(names, ~self._applies_to_record(spec))
 
-    def _term(self, spec: schema.Term, level: Array, first: int) -> Term:
-        component = _numbered(self.records.applies(spec), len(spec.labels), first)
+    def _levels_from_records(self, specs: list[schema.Term]) -> tuple[Text, list[Indices]]:
+        """The levels that these terms have or declare, and each term's level for each record."""
+        declared = counting(max(spec.levels or 0 for spec in specs))
+        ids, codes = encode_sorted(pa.concat_arrays([*map(self._level_names, specs), declared]))
+        return ids, list(codes[: len(codes) - len(declared)].reshape(len(specs), -1))
+
+    def _term(self, spec: schema.Term, level: Indices, first_component: int) -> Term:
+        component = _number_components(self.records.applies(spec), len(spec.labels), first_component)
         if not spec.covariate:
             return Term(spec, level, None, component)
         x = self.records.numbers(spec.covariate)[self.rows]
+        is_known = ~np.isnan(x)
         if spec.legendre is not None:
-            spec = self._with_range(spec, x[~np.isnan(x)])
+            spec = self._with_range(spec, x[is_known])
         with np.errstate(over="ignore"):
-            values = np.where(np.isnan(x)[:, None], 0, basis_values(spec, x))
+            values = np.where(is_known[:, None], basis_values(spec, x), 0)
         if np.abs(values).max() > 1e100:
             raise InputError(
                 f"{self.records.table.path}: {spec.covariate} is too large for {spec.labels[-1]}. Rescale it."
             )
-        seen = x[~np.isnan(x) & (level >= 0)] if (level >= 0).any() else np.zeros(1)
-        return Term(spec, level, values, component, (float(seen.min()), float(seen.mean()), float(seen.max())))
+        used = x[is_known & (level >= 0)]
+        if not len(used):
+            used = np.zeros(1)
+        return Term(spec, level, values, component, Extent(float(used.min()), float(used.mean()), float(used.max())))
 
-    def _with_range(self, spec: schema.Term, x: Array) -> schema.Term:
-        low, high = float(x.min()), float(x.max())
+    def _with_range(self, spec: schema.Term, x: Floats) -> schema.Term:
+        """A Legendre term with its range, which by default is that of the data."""
+        low = float(x.min())
+        high = float(x.max())
         if spec.range is None and low == high:
             raise InputError(
                 f"{self.records.table.path}: {spec.covariate} is always {low:g}, so it has no range. "
@@ -152,7 +188,8 @@ class _Builder:
         return spec.model_copy(update={"range": spec.range or (low, high)})
 
 
-def _numbered(applies: Array, coefficients: int, first: int) -> Array:
+def _number_components(applies: Mask, coefficients: int, first: int) -> Indices:
+    """Coefficients by traits: the components' numbers from ``first`` on, traits fastest, and -1 for the others."""
     component = np.full((coefficients, len(applies)), -1)
     component[:, applies] = first + np.arange(coefficients * applies.sum()).reshape(coefficients, -1)
     return component

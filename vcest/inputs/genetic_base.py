@@ -5,13 +5,13 @@ import numpy as np
 from vcest.inputs.sources import Sources
 from vcest.io.tables.grid import Grid
 from vcest.io.tables.text import among, lookup, some, text
-from vcest.model.design import Effect
+from vcest.model.design import RandomEffect
 from vcest.runtime import journal
 from vcest.runtime.arrays import Array
 from vcest.runtime.errors import InputError, counted
 
 
-def base_levels(sources: Sources, effect: Effect | None) -> Array:
+def base_levels(sources: Sources, effect: RandomEffect | None) -> Array:
     """Among the levels of the first group with a relationship; none if no base is asked for."""
     base, where = sources.parameters.base, sources.parameters.where("base")
     if base is None:
@@ -36,7 +36,7 @@ def base_levels(sources: Sources, effect: Effect | None) -> Array:
         else:
             assert base.range
             chosen = (records.numbers(column) >= base.range[0]) & (records.numbers(column) <= base.range[1])
-        levels = effect.own_term.level[chosen[records.used()]]
+        levels = effect.direct_term.level[chosen[records.used()]]
     levels = np.unique(levels[levels >= 0])
     if not len(levels):
         raise InputError(f"{where}: no animal of the evaluation is in the base. Check the IDs or values.")

@@ -1,282 +1,204 @@
-"""The user's files, each read when first needed, and the relationships that they define."""
+"""Everything that one model is built from: its records, its population and its relationships."""
 
-import copy
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
-import pyarrow as pa
 
-from vcest.genomic.markers import Markers, code_markers
-from vcest.genomic.quality import Screened, screen
+from vcest.inputs.files import Files
+from vcest.inputs.population import Population, gather_population
 from vcest.inputs.records import Records
-from vcest.io.genotypes.formats import read_genotypes
-from vcest.io.matrices import read_factor, read_matrix
-from vcest.io.tables.suspects import likely_cause
-from vcest.io.tables.text import MISSING, Text, counting, encode, lookup, some
+from vcest.io.tables.text import MISSING, Text
 from vcest.params import schema
 from vcest.pedigree.a22 import A22
 from vcest.pedigree.a_matrix import AMatrix
-from vcest.pedigree.pedigree import Pedigree
-from vcest.pedigree.reading import USUAL_NAMES, read_pedigree
-from vcest.relationships.additive import Additive, SingleStep
+from vcest.pedigree.reading import USUAL_NAMES
+from vcest.relationships import apy_file
+from vcest.relationships.additive import Additive
 from vcest.relationships.apy import Apy
+from vcest.relationships.apy_core import choose_core
 from vcest.relationships.base import Relationship
-from vcest.relationships.blended import Blended, rescaled
-from vcest.relationships.dense import Dense, Factored, Given, Inverse
+from vcest.relationships.blended import Blended
+from vcest.relationships.dense import Dense
 from vcest.relationships.genomic import Genomic
+from vcest.relationships.genotyped import GenotypedPart
+from vcest.relationships.rescaled import rescaled
+from vcest.relationships.single_step import SingleStep
 from vcest.runtime import journal
-from vcest.runtime.arrays import Array
-from vcest.runtime.errors import InputError, counted
+from vcest.runtime.arrays import Floats
 
 
-@dataclass(frozen=True)
-class Population:
-    """The pedigree with every recorded and genotyped animal in it, pruned as asked."""
+def has_marker_form(settings: schema.Genotypes, kind: str | None, one_a22: bool) -> bool:
+    """Whether a relationship of this kind can be solved with marker effects as unknowns, and no G.
 
-    pedigree: Pedigree
-    levels: dict[tuple[str, ...], Array]  # by class columns: the animal of each used record
-    genotyped: Array
+    ``one_a22`` says that the A22 which H^-1 subtracts is that of the A^-1 in it.
+    """
+    if not settings.file or settings.apy:
+        return False
+    if kind == "genomic":
+        return not settings.blend_genomic
+    return kind == "single_step" and one_a22 and not settings.gamma and settings.tau == settings.omega == 1
+
+
+def markers_can_be_shared(parameters: schema.Parameters) -> bool:
+    """Whether the parameters alone, before any file is read, promise a relationship with a marker form."""
+    settings = parameters.genotypes
+    if settings is None:
+        return False
+    one_a22 = not _inbreeding_in_a22_alone(parameters)
+    return any(has_marker_form(settings, spec.relationship.kind, one_a22) for spec in parameters.random.values())
+
+
+def _inbreeding_in_a22_alone(parameters: schema.Parameters) -> bool:
+    if parameters.genotypes is None or parameters.pedigree is None:
+        return False
+    return parameters.genotypes.a22_inbreeding and not parameters.pedigree.inbreeding
 
 
 class Sources:
-    def __init__(self, parameters: schema.Parameters, single_step: bool = False, shared: bool = False) -> None:
-        """``single_step`` puts the genotyped animals in the pedigree even if no group asks for H.
+    """Each part is made when it is first needed.
 
-        ``shared`` divides the markers among the MPI processes, which must then all do the same.
-        """
-        self._shared = shared
+    ``single_step`` puts the genotyped animals in the pedigree even if no random effect asks for H. ``shared`` is as
+    for ``Files``.
+    """
+
+    def __init__(self, parameters: schema.Parameters, single_step: bool = False, shared: bool = False) -> None:
         self.parameters = parameters
-        self._groups = list(parameters.random.values())
-        self.uses_single_step = single_step or any(group.relationship.kind == "single_step" for group in self._groups)
-        self._given: dict[schema.Relationship, Relationship] = {}
+        self.files = Files(parameters, shared)
+        kinds = {spec.relationship.kind for spec in parameters.random.values()}
+        self.uses_single_step = single_step or "single_step" in kinds
 
     def with_parameters(self, parameters: schema.Parameters) -> "Sources":
         """For another model on the same files, which are not read again."""
         sources = Sources(parameters)
-        vars(sources).update(
-            {
-                name: vars(self)[name]
-                for name in ("pedigree", "screened", "markers", "genomic", "_given")
-                if name in vars(self)
-            }
-        )
+        sources.files = self.files
         return sources
-
-    @cached_property
-    def pedigree(self) -> Pedigree:
-        """As the file has it."""
-        source, data = self.parameters.pedigree, self.parameters.data
-        if source is None:
-            raise InputError(f"{self.parameters.where('pedigree')}: this needs a pedigree. Add 'pedigree: FILE'.")
-        with journal.phase("reading the pedigree"):
-            return read_pedigree(source, data.missing if data else ())
 
     @property
-    def genotype_settings(self) -> schema.Genotypes:
-        if self.parameters.genotypes is None:
-            raise InputError(f"{self.parameters.where('genotypes')}: this needs genotypes. Add 'genotypes: FILE'.")
-        settings, pedigree = self.parameters.genotypes, self.parameters.pedigree
-        if pedigree and pedigree.metafounders:
-            fixed = {"frequencies": 0.5, "tune": "none"}
-            if any(
-                key in settings.model_fields_set and getattr(settings, key) != value for key, value in fixed.items()
-            ):
-                journal.warn(
-                    "With metafounders, allele frequencies are 0.5 and G is not tuned; genotypes.frequencies and "
-                    ".tune are overruled."
-                )
-            return settings.model_copy(update=fixed)
-        return settings
-
-    @cached_property
-    def screened(self) -> Screened:
-        settings = self.genotype_settings
-        assert settings.file
-        with journal.phase("reading the genotypes"):
-            calls = read_genotypes(
-                settings.file, settings.missing, settings.ids, self._shared, settings.coding, settings.map
-            )
-            return screen(
-                calls,
-                settings,
-                self._parents_of(calls.ids) if self.parameters.pedigree and self.pedigree.size else None,
-            )
-
-    def _parents_of(self, ids: Text) -> tuple[Text, Text]:
-        pedigree = self.pedigree
-        animal = lookup(ids, pedigree.ids[: pedigree.size])
-        sire, dam = np.where(animal[:, None] >= 0, pedigree.known[animal], -1).T
-        return pedigree.ids.take(pa.array(sire, mask=sire < 0)), pedigree.ids.take(pa.array(dam, mask=dam < 0))
-
-    @cached_property
-    def markers(self) -> Markers:
-        return code_markers(self.screened, self.genotype_settings)
-
-    def reweighted(self, weights: Array) -> "Sources":
-        """The same inputs, with these weights on top of the user's. G keeps its expected diagonal."""
-        markers, sources = code_markers(self.screened, self.genotype_settings), copy.copy(self)
-        variance = markers.scale**2 * markers.frequency * (1 - markers.frequency)
-        for name in ("genomic", "plain", "single_step"):
-            vars(sources).pop(name, None)
-        sources.markers = replace(
-            markers, scale=markers.scale * np.sqrt(weights * variance.sum() / (weights @ variance))
-        )
-        return sources
-
-    @cached_property
-    def genomic(self) -> Dense:
-        """G before any tuning."""
-        if path := self.genotype_settings.matrix:
-            return Given(read_matrix(path), path)
-        return Genomic(self.markers)
-
-    @cached_property
-    def dominance(self) -> Genomic:
-        return Genomic(code_markers(self.screened, self.genotype_settings, dominance=True))
+    def _pedigree_terms(self) -> list[schema.Term]:
+        """The random terms whose levels are animals of the pedigree."""
+        specs = [spec for spec in self.parameters.random.values() if spec.relationship.uses_pedigree]
+        return [part for spec in specs for term in spec.terms for part in term.parts]
 
     @cached_property
     def records(self) -> Records:
         """With every observation that cannot be used left out."""
-        related = [
-            term
-            for group in self._groups
-            if group.relationship.uses_pedigree
-            for own in group.terms
-            for term in own.parts
-        ]
-        id_columns = [column for term in related for column in term.classes]
-        unknown = self.pedigree.unknown if related else ("0", *MISSING)
+        id_columns = [column for term in self._pedigree_terms for column in term.classes]
+        unknown = self.files.pedigree.unknown if self._pedigree_terms else ("0", *MISSING)
         if self.parameters.pedigree:
             id_columns += [name for role in ("sire", "dam") for name in USUAL_NAMES[role][:12]]
         with journal.phase("reading the records"):
-            records = Records(self.parameters, id_columns, unknown, lambda animals: self.pedigree.dams_of(animals))
-            for group in self._groups:
-                if group.relationship.kind != "identity" and not group.relationship.uses_pedigree:
-                    given = group.relationship
-                    source = given.matrix or given.inverse or given.factor or self.genomic.source
-                    for term in (part for own in group.terms for part in own.parts):
-                        records.leave_out_strangers(term, self.relationship(given).ids, source)
+            records = Records(self.parameters, id_columns, unknown, self._dams_of)
+            for spec in self.parameters.random.values():
+                if spec.relationship.kind != "identity" and not spec.relationship.uses_pedigree:
+                    self._leave_out_unmatched(records, spec)
             records.used()
         return records
 
+    def _dams_of(self, animals: Text) -> Text:
+        return self.files.pedigree.dams_of(animals)
+
+    def _leave_out_unmatched(self, records: Records, spec: schema.RandomGroup) -> None:
+        """Unlike a pedigree, a matrix cannot take in new levels, so their records go."""
+        given = spec.relationship
+        source = given.matrix or given.inverse or given.factor or self.files.genomic.source
+        for term in spec.terms:
+            for part in term.parts:
+                records.leave_out_strangers(part, self.relationship(given).ids, source)
+
     @cached_property
     def population(self) -> Population:
-        pedigree, named, levels = self.pedigree, {}, {}
-        for group in self._groups:
-            for term in (part for own in group.terms for part in own.parts if group.relationship.uses_pedigree):
-                if term.classes not in named:
-                    named[term.classes] = self.records.classes(term).take(self.records.used())
-                    levels[term.classes] = lookup(named[term.classes], pedigree.ids)
-                    self.records.require_matches(term, levels[term.classes], pedigree.ids, pedigree.path)
-        if self.uses_single_step:
-            named[()], levels[()] = self.genomic.ids, self._find_genotyped(pedigree)
-        pedigree = self._admit_founders(pedigree, named, levels)
+        pedigree = self.files.pedigree
         assert self.parameters.pedigree
-        if declared := max(
-            (term.levels or 0 for g in self._groups if g.relationship.uses_pedigree for term in g.terms), default=0
-        ):
-            codes = counting(declared)
-            idle = codes.filter(lookup(codes, pedigree.ids) < 0)
-            for level in levels.values():
-                level[level >= pedigree.size] += len(idle)
-            pedigree = pedigree.with_founders(idle)
-        if (depth := self.parameters.pedigree.depth) is not None and levels:
-            animals = np.concatenate(list(levels.values()))
-            whole, (pedigree, number) = pedigree, pedigree.behind(animals[animals < pedigree.size], depth)
-            levels = {key: number[level] for key, level in levels.items()}
-            journal.note(f"{pedigree.path}: pedigree.depth keeps {pedigree.size:,} of {whole.size:,} animals")
-        return Population(pedigree, levels, levels.pop((), np.empty(0, np.int32)))
+        return gather_population(
+            pedigree,
+            self._pedigree_terms,
+            self.records if self._pedigree_terms else None,
+            self.files.genomic if self.uses_single_step else None,
+            self.parameters.pedigree.depth,
+        )
 
-    def _find_genotyped(self, pedigree: Pedigree) -> Array:
-        ids, source = self.genomic.ids, self.genomic.source
-        level = lookup(ids, pedigree.ids)
-        if pedigree.size and (level < 0).all():
-            raise InputError(
-                f"{source}: no genotyped ID ({some(ids, 3)}) is in {pedigree.path} ({some(pedigree.ids, 3)}). "
-                "IDs are compared as text: check for prefixes and leading zeros."
-                f"{likely_cause(ids, pedigree.ids)}"
-            )
-        if (level >= pedigree.size).any():
-            raise InputError(
-                f"{source}: {ids[int(level.argmax())]} is genotyped, but pedigree.groups makes it a group. Change one."
-            )
-        return level
-
-    def _admit_founders(
-        self, pedigree: Pedigree, named: dict[tuple[str, ...], Text], levels: dict[tuple[str, ...], Array]
-    ) -> Pedigree:
-        """Add the named animals that the pedigree lacks, and enter their numbers in ``levels``."""
-        strangers = {key: encode(named[key].filter(levels[key] < 0).drop_null())[0] for key in named}
-        if not any(map(len, strangers.values())):
-            return pedigree
-        new = encode(pa.concat_arrays(list(strangers.values())))[0]
-        for key, level in levels.items():
-            level[level >= pedigree.size] += len(new)
-            lacking = np.flatnonzero(level < 0)
-            found = lookup(named[key].take(lacking), new)
-            level[lacking[found >= 0]] = pedigree.size + found[found >= 0]
-            if len(strangers[key]) and pedigree.size:
-                origin = f"column {':'.join(key)} of {self.records.table.path}" if key else self.genomic.source
-                journal.warn(
-                    f"{pedigree.path} lacks {counted(len(strangers[key]), 'animal')} of {origin}, "
-                    "now added with unknown parents: "
-                    f"{some(strangers[key])}.{likely_cause(strangers[key], pedigree.ids)}"
-                )
-        return pedigree.with_founders(new)
+    def relationship(self, spec: schema.Relationship) -> Relationship:
+        """Any but the identity, whose levels come from the records."""
+        match spec.kind:
+            case "pedigree":
+                return self.additive
+            case "single_step":
+                return self.single_step
+            case "genomic":
+                return self.gblup
+            case "dominance":
+                return self.files.dominance
+            case _:
+                return self.files.given_relationship(spec)
 
     @cached_property
     def additive(self) -> Additive:
-        assert self.parameters.pedigree
+        settings = self.parameters.pedigree
         pedigree = self.population.pedigree
-        return Additive(
-            pedigree.ids, AMatrix.of(pedigree, self.parameters.pedigree.inbreeding, self.parameters.pedigree.rounded)
-        )
+        assert settings
+        return Additive(pedigree.ids, AMatrix.of(pedigree, settings.inbreeding, settings.rounded))
 
     @cached_property
     def single_step(self) -> SingleStep:
-        additive, settings, genotyped = self.additive, self.genotype_settings, self.population.genotyped
-        a22 = theirs = A22(additive.a, genotyped)
-        assert self.parameters.pedigree
-        if settings.a22_inbreeding and not self.parameters.pedigree.inbreeding:
-            inbred = A22(AMatrix.of(replace(self.population.pedigree, notes={})), genotyped)
-            theirs = a22 if np.array_equal(inbred.a.variance, a22.a.variance) else inbred
-        blended = Blended(self.genomic, theirs, settings)
-        blended.check_agreement()
-        blended.check_definite()
-        g: Dense = self._apy(blended) or blended
-        if (settings.tau, settings.omega) != (1, 1) or theirs is not a22:
-            g = rescaled(g, a22, theirs, settings)
-        return SingleStep(additive.ids, additive.a, genotyped, a22, blended, g)
+        return self._single_step(self.files.genomic)
 
     @cached_property
-    def plain(self) -> Dense:
+    def gblup(self) -> Dense:
         """The G of the relationship ``genomic``."""
-        if self.genotype_settings.blend_genomic:
-            levels: dict[tuple[str, ...], Array] = {(): self._find_genotyped(self.pedigree)}
-            pedigree = self._admit_founders(self.pedigree, {(): self.genomic.ids}, levels)
-            g = Blended(self.genomic, A22(AMatrix.of(pedigree), levels[()]), self.genotype_settings)
-            return self._apy(g) or g
-        return self._apy(self.genomic) or self.genomic
+        return self._gblup(self.files.genomic)
 
-    def _apy(self, g: Dense) -> Apy | None:
-        settings = self.genotype_settings.apy
-        return Apy(g, self.genomic, settings, self.parameters.results / "apy.npz") if settings else None
+    def reweighted(self, weights: Floats) -> dict[str, Relationship]:
+        """By the random effects' names, the relationships from markers with these weights on top of the user's.
 
-    def relationship(self, given: schema.Relationship) -> Relationship:
-        """Any but the identity, whose levels come from the records."""
-        if given.kind:
-            return getattr(self, {"pedigree": "additive", "genomic": "plain"}.get(given.kind, given.kind))
-        if given not in self._given:
-            with journal.phase("reading matrices"):
-                self._given[given] = _read_relationship(given)
-        return self._given[given]
+        G keeps its expected diagonal.
+        """
+        markers = self.files.markers
+        variances = markers.scale**2 * markers.frequency * (1 - markers.frequency)
+        scale = markers.scale * np.sqrt(weights * variances.sum() / (weights @ variances))
+        genomic = Genomic(replace(markers, scale=scale))
+        kinds = {name: spec.relationship.kind for name, spec in self.parameters.random.items()}
+        by_kind: dict[str | None, Relationship] = {}
+        if "single_step" in kinds.values():
+            by_kind["single_step"] = self._single_step(genomic)
+        if "genomic" in kinds.values():
+            by_kind["genomic"] = self._gblup(genomic)
+        return {name: by_kind[kind] for name, kind in kinds.items() if kind in by_kind}
 
+    @cached_property
+    def _a22(self) -> tuple[A22, A22]:
+        """The A22 of the model's A, and the one that G is blended with and H^-1 subtracts. As a rule they are one."""
+        a22 = A22(self.additive.pedigree, self.population.genotyped)
+        if not _inbreeding_in_a22_alone(self.parameters):
+            return a22, a22
+        with_inbreeding = A22(AMatrix.of(replace(self.population.pedigree, notes={})), self.population.genotyped)
+        if np.array_equal(with_inbreeding.a.mendelian_variance, a22.a.mendelian_variance):
+            return a22, a22
+        return a22, with_inbreeding
 
-def _read_relationship(given: schema.Relationship) -> Relationship:
-    if given.factor:
-        return Factored(*read_factor(given.factor))
-    if given.inverse:
-        return Inverse(read_matrix(given.inverse), given.inverse)
-    assert given.matrix
-    return Given(read_matrix(given.matrix), given.matrix)
+    def _single_step(self, genomic: Dense) -> SingleStep:
+        settings = self.files.genotype_settings
+        a22, subtracted = self._a22
+        blended = Blended(genomic, subtracted, settings)
+        blended.check_agreement()
+        blended.check_definite()
+        g = rescaled(self._with_apy(blended, genomic), a22, subtracted, settings.tau, settings.omega)
+        genotyped = GenotypedPart(self.additive.pedigree, self.population.genotyped, a22, g)
+        marker_form = blended if has_marker_form(settings, "single_step", subtracted is a22) else None
+        return SingleStep(self.additive.ids, genotyped, marker_form)
+
+    def _gblup(self, genomic: Dense) -> Dense:
+        settings = self.files.genotype_settings
+        if not settings.blend_genomic:
+            return self._with_apy(genomic, genomic)
+        population = gather_population(self.files.pedigree, genomic=genomic)
+        a22 = A22(AMatrix.of(population.pedigree), population.genotyped)
+        return self._with_apy(Blended(genomic, a22, settings), genomic)
+
+    def _with_apy(self, g: Dense, raw: Dense) -> Dense:
+        """``g``, or APY's approximation of it if that is asked for. ``raw`` sizes an automatic core."""
+        settings = self.files.genotype_settings.apy
+        if settings is None:
+            return g
+        saved = apy_file.load(self.parameters.results / "apy.npz", g, settings)
+        return Apy(g, saved.core if saved else choose_core(raw, settings), saved)

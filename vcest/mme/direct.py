@@ -1,4 +1,4 @@
-"""The equations as a sparse matrix: their graph, their factor, and their selected inverse."""
+"""The equations as a sparse matrix: their graph, their Cholesky factor, and their selected inverse."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -18,48 +18,54 @@ from vcest.runtime.errors import InputError
 
 
 def analyse_equations(equations: Equations) -> Analysis:
-    """Order the levels. The result serves all (co)variances of the same ranks."""
-    elements, blocks = Elements(equations), equations.blocks
-    firsts = np.cumsum([0, *(block.size for block in blocks)])
-    first = {id(block): int(start) for block, start in zip(blocks, firsts)}
-    node_of = np.repeat(
-        np.arange(firsts[-1]), np.repeat([b.rank for b in blocks], [b.size for b in blocks]).astype(int)
-    )
-    node_of[equations.dropped] = -1
+    """Order the equations for a sparse factor. The result serves all (co)variances of the same ranks.
+
+    A node of the graph is a level with all its components. Two are linked by a record or by a prior.
+    """
+    elements = Elements(equations)
+    sizes = np.array([block.size for block in equations.blocks], int)
+    ranks = np.array([block.rank for block in equations.blocks], int)
+    nodes = int(sizes.sum())
+    first_node = dict(zip(equations.blocks, (np.cumsum(sizes) - sizes).tolist()))
+    node_of_equation = np.repeat(np.arange(nodes), np.repeat(ranks, sizes))
+    node_of_equation[equations.dropped] = -1
     with journal.phase("ordering"):
-        pairs, cliques = [np.empty((2, 0), np.int32)], []
-        for slots in combinations(elements.slots, 2):
-            levels = np.array([slot.unknown[elements.light] for slot in slots])
-            pairs.append(
-                levels[:, levels.min(0) >= 0] + np.array([[first[id(slot.block)]] for slot in slots], np.int32)
-            )
+        links = [np.empty((2, 0), np.int32)]
+        cliques = []
+        for pair in combinations(elements.terms, 2):
+            levels = np.array([placed.unknown[elements.sparse_records] for placed in pair])
+            offsets = np.array([[first_node[placed.block]] for placed in pair], np.int32)
+            links.append(levels[:, levels.min(0) >= 0] + offsets)
         for block in equations.random:
             assert block.precision
-            pairs.append(np.array(sparse.tril(block.precision.sparse, -1).coords) + first[id(block)])
-            cliques.append(first[id(block)] + block.precision.block)
-            if len(block.precision.derived):
-                cliques.append(first[id(block)] + np.arange(block.size))
-        if elements.reach:
-            cliques.append(np.concatenate([first[id(block)] + levels for block, levels in elements.reach]))
-        ends = np.hstack(pairs)
-        edges = sparse.coo_array((np.ones(ends.shape[1], bool), tuple(ends)), (firsts[-1], firsts[-1]))
-        return analyse(edges, node_of, cliques)
+            links.append(np.array(sparse.tril(block.precision.sparse, -1).coords) + first_node[block])
+            cliques.append(first_node[block] + block.precision.dense_unknowns)
+            if block.precision.has_derived_levels:
+                cliques.append(first_node[block] + np.arange(block.size))
+        if elements.clique:
+            cliques.append(np.concatenate([first_node[block] + levels for block, levels in elements.clique]))
+        ends = np.hstack(links)
+        graph = sparse.coo_array((np.ones(ends.shape[1], bool), tuple(ends)), (nodes, nodes))
+        return analyse(graph, node_of_equation, cliques)
 
 
 def factorise(equations: Equations, analysis: Analysis) -> Cholesky:
+    """Assemble C on the pattern of its factor, and factorise it there."""
     with journal.phase("assembling"):
         matrix = PanelMatrix(analysis.layout)
         Elements(equations).add_to(matrix)
         for block in equations.random:
-            assert block.precision
-            matrix.add_kronecker(block.numbers(), block.precision.sparse, block.inner)
-            if len(block.precision.block):
-                matrix.add_kronecker(block.numbers(block.precision.block), block.precision.dense, block.inner)
+            precision = block.precision
+            assert precision
+            matrix.add_kronecker(block.numbers(), precision.sparse, block.g0_inverse)
+            if len(precision.dense_unknowns):
+                matrix.add_kronecker(block.numbers(precision.dense_unknowns), precision.dense, block.g0_inverse)
     with journal.phase("factorising"):
         return Cholesky(matrix)
 
 
 def selected_inverse(factor: Cholesky) -> PanelMatrix:
+    """The entries of C^-1 on the factor's pattern. The factor is spent."""
     with journal.phase("inverting"):
         return factor.into_inverse()
 

@@ -1,210 +1,123 @@
-"""The mixed model equations C x = W' R^-1 y at given (co)variances, as products.
+"""Henderson's mixed model equations C x = W' R^-1 y at given (co)variances, as products.
 
-A group's components at a level are u = basis @ w. On the scale of the *traits* the basis only picks
-the components that have variance, and w has inverse covariance G0^-1. On the scale of the principal
-*components* (Meyer 2023) it is a root of G0, and w has the identity; G0 may then be singular.
+W = [X Z] is the whole design, and C = W' R^-1 W plus K^-1 x G0^-1 for each random effect. Unknowns are equations by
+columns, and values on records are (records, traits, columns).
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from vcest.linalg.entries import PanelMatrix
-from vcest.model.design import Effect
+from vcest.mme.blocks import Block, RandomBlock
+from vcest.model.design import RandomEffect
 from vcest.model.model import Model
-from vcest.model.observations import Residuals
-from vcest.relationships.base import Precision, Prior
-from vcest.runtime.arrays import Array
+from vcest.model.residuals import Residuals
+from vcest.relationships.priors import Prior
+from vcest.runtime.arrays import Floats, Indices
+
+_WORST_CONDITION = 1e4  # of the root of a correlation matrix, for it to be inverted
 
 
-@dataclass(frozen=True)
-class Block:
-    """One effect's equations: ``size`` unknown levels by ``rank``, from ``start`` on."""
-
-    effect: Effect
-    start: int
-    basis: Array
-    prior: Prior | None = None  # None for a fixed effect
-    root: Array | None = None  # of the covariance of w, on the scale of the traits
-
-    @property
-    def size(self) -> int:
-        return self.prior.size if self.prior else len(self.effect.levels)
-
-    @property
-    def precision(self) -> Precision | None:
-        """The prior, if its entries are at hand."""
-        return self.prior if isinstance(self.prior, Precision) else None
-
-    @property
-    def rank(self) -> int:
-        return int(self.basis.shape[1])
-
-    @property
-    def stop(self) -> int:
-        return self.start + self.size * self.rank
-
-    @cached_property
-    def inner(self) -> Array:
-        """The inverse covariance of w within a level."""
-        if self.root is None:
-            return np.eye(self.rank)
-        deviations = np.linalg.norm(self.root, axis=1)
-        half = np.linalg.inv(self.root / deviations[:, None]) / deviations
-        return half.T @ half
-
-    @cached_property
-    def _plain(self) -> bool:
-        return np.array_equal(self.basis, np.eye(self.effect.width))
-
-    def numbers(self, levels: Array | None = None) -> Array:
-        """The equations of these unknown levels, a row to each; -1 throughout for level -1."""
-        levels = np.arange(self.size) if levels is None else levels.astype(np.int64)
-        return np.where(levels[:, None] >= 0, self.start + levels[:, None] * self.rank + np.arange(self.rank), -1)
-
-    def of(self, x: Array) -> Array:
-        """This block's part of x, as (unknown levels, rank, columns)."""
-        return x[self.start : self.stop].reshape(self.size, self.rank, x.shape[1])
-
-    @property
-    def deficient(self) -> bool:
-        """Whether the components that have variance are more than the rank."""
-        return self.rank < int(self.basis.any(1).sum())
-
-    def to_levels(self, w: Array) -> Array:
-        if not self.rank:
-            return np.empty((len(self.effect.levels), *w.shape[1:]))
-        return w if self.prior is None else _unflat(self.prior.to_levels(_flat(w)), w)
-
-    def from_levels(self, u: Array) -> Array:
-        if not self.rank:
-            return np.empty((self.size, *u.shape[1:]))
-        return u if self.prior is None else _unflat(self.prior.from_levels(_flat(u)), u)
-
-    def with_prior(self, pull: Array, w: Array, u: Array) -> Array:
-        """``from_levels(pull)`` plus the inverse covariance times w, where u is ``to_levels(w)``."""
-        if self.prior is None:
-            return pull
-        if not self.rank:
-            return w
-        if self.root is not None:
-            same, w = np.may_share_memory(u, w), within(self.inner, w)
-            u = w if same else within(self.inner, u)
-        return _unflat(self.prior.gather(_flat(pull), _flat(w), _flat(u)), w)
-
-    def error_covariances(self, inverse: PanelMatrix) -> Array:
-        """Of each level's components, from the selected inverse."""
-        precision, numbers, rank = self.precision, self.numbers(), self.rank
-        own = inverse.take(numbers, numbers)
-        if precision and len(precision.derived):
-            whole = inverse.take_dense(numbers.ravel()).reshape(self.size, rank, self.size, rank)
-            free, own = own[: len(precision.free)], np.empty((len(self.effect.levels), rank, rank))
-            own[precision.free] = free
-            for a, b in zip(*np.tril_indices(rank)):
-                products = np.einsum("lj,lj->l", precision.loadings @ whole[:, a, :, b], precision.loadings)
-                own[precision.derived, a, b] = own[precision.derived, b, a] = products
-        return self.basis @ own @ self.basis.T
-
-    def to_components(self, u: Array) -> Array:
-        return u if self._plain else within(self.basis, u)
-
-    def from_components(self, u: Array) -> Array:
-        return u if self._plain else within(self.basis.T, u)
-
-
-def _flat(u: Array) -> Array:
-    return u.reshape(len(u), u.shape[1] * u.shape[2])
-
-
-def _unflat(u: Array, like: Array) -> Array:
-    return u.reshape(len(u), *like.shape[1:])
-
-
-def within(matrix: Array, u: Array) -> Array:
-    """``matrix @ u[level]`` at every level."""
-    if u.shape[2] == 1:
-        return (u[:, :, 0] * matrix[0] if matrix.shape == (1, 1) else u[:, :, 0] @ matrix.T)[:, :, None]
-    return matrix @ u
-
-
+@dataclass(frozen=True, eq=False)
 class Equations:
-    """``roots`` has a root of each of the model's matrices. ``components`` asks for that scale in every group.
+    """The equations of a model, with the R and the response that they were handed."""
 
-    A group with unknown-parent groups always keeps the scale of the traits, on which they are fixed.
-    ``priors`` stand in for the relationships' precisions.
-    """
+    model: Model
+    fixed: list[Block]
+    random: list[RandomBlock]
+    dropped: Indices  # the equations whose unknowns are held at zero
+    residuals: Residuals
+    response: Floats  # y, as records by traits
 
-    def __init__(
-        self, model: Model, roots: Sequence[Array], components: bool = False, priors: Sequence[Prior] = ()
-    ) -> None:
-        self.model = model
-        self.residuals = Residuals(model.observations, [root @ root.T for root in roots[len(model.random) :]])
-        self.blocks: list[Block] = []
+    @classmethod
+    def at(
+        cls, model: Model, roots: Sequence[Floats], components: bool = False, priors: Sequence[Prior] = ()
+    ) -> "Equations":
+        """For the model's own observations and residuals, at the roots of its matrices.
+
+        ``components`` asks for the scale of the principal components wherever it is possible. ``priors`` has one for
+        each random effect; by default they are the relationships' precisions, entry by entry.
+        """
+        fixed = []
+        random = []
+        size = 0
         for effect in model.fixed:
-            self.blocks.append(Block(effect, self.size, np.eye(effect.width)))
-        for effect, root, prior in zip(model.random, roots, priors or [e.related.precision for e in model.random]):
-            active = root.any(1)
-            if effect.related.groups or (not components and _well_conditioned(root[active])):
-                self.blocks.append(Block(effect, self.size, np.eye(effect.width)[:, active], prior, root[active]))
-            else:
-                self.blocks.append(Block(effect, self.size, root, prior))
+            fixed.append(Block(effect, size, np.eye(effect.width)))
+            size = fixed[-1].stop
+        priors = priors or [effect.relationship.precision for effect in model.random]
+        for random_effect, root, prior in zip(model.random, roots, priors):
+            random.append(_random_block(random_effect, size, root, prior, components))
+            size = random[-1].stop
+        dropped = _dependent_equations(model, [*fixed, *random])
+        return cls(model, fixed, random, dropped, model.residuals_at(roots), model.observations.y)
+
+    @property
+    def blocks(self) -> list[Block]:
+        return [*self.fixed, *self.random]
 
     @property
     def size(self) -> int:
         return self.blocks[-1].stop if self.blocks else 0
 
-    @property
-    def random(self) -> list[Block]:
-        return self.blocks[len(self.model.fixed) :]
+    def without_random(self) -> "Equations":
+        """The fixed effects' equations alone, X' R^-1 X b = X' R^-1 y."""
+        size = self.fixed[-1].stop if self.fixed else 0
+        return replace(self, random=[], dropped=self.dropped[self.dropped < size])
 
-    @cached_property
-    def dropped(self) -> Array:
-        """The equations of the fixed levels that are set to zero."""
-        parts = [np.empty(0, np.int64)]
-        for block, estimable in zip(self.blocks, self.model.fixed_part.estimable):
-            if len(estimable):
-                levels = np.arange(len(block.effect.levels) - len(estimable), len(block.effect.levels))
-                parts.append(block.numbers(levels)[~estimable])
-        return np.concatenate(parts)
-
-    def _spread(self, levels: list[Array], columns: int) -> Array:
-        values = np.zeros((*self.model.observations.y.shape, columns))
-        for block, u in zip(self.blocks, levels):
-            block.effect.spread(block.to_components(u), values)
-        return values
-
-    def fitted(self, x: Array) -> Array:
+    def fitted(self, x: Floats) -> Floats:
         """W x."""
-        return self._spread([block.to_levels(block.of(x)) for block in self.blocks], x.shape[1])
+        return self._to_records([block.to_levels(block.of(x)) for block in self.blocks], x.shape[1])
 
-    def collect(self, r: Array) -> Array:
-        """W' r."""
-        x = np.empty((self.size, r.shape[2]))
+    def _to_records(self, on_levels: list[Floats], columns: int) -> Floats:
+        on_records = np.zeros((*self.response.shape, columns))
+        for block, u in zip(self.blocks, on_levels):
+            block.effect.z_times(block.to_components(u), on_records)
+        return on_records
+
+    def wt_times(self, r: Floats) -> Floats:
+        """W'r."""
+        product = np.empty((self.size, r.shape[2]))
         for block in self.blocks:
-            block.of(x)[:] = block.from_levels(block.from_components(block.effect.collect(r)))
-        x[self.dropped] = 0
-        return x
-
-    def right_side(self, y: Array | None = None) -> Array:
-        """W' R^-1 y, by default for the observations."""
-        return self.collect(self.residuals.weigh(self.model.observations.y[:, :, None] if y is None else y))
-
-    def multiply(self, x: Array, data: bool = True) -> Array:
-        """C x, or without ``data`` its part from the random effects' own distribution."""
-        levels = [block.to_levels(block.of(x)) for block in self.blocks]
-        weighed, product = self.residuals.weigh(self._spread(levels if data else [], x.shape[1])), np.empty(x.shape)
-        for block, u in zip(self.blocks, levels):
-            block.of(product)[:] = block.with_prior(
-                block.from_components(block.effect.collect(weighed)), block.of(x), u
-            )
+            block.of(product)[:] = block.from_levels(block.from_components(block.effect.zt_times(r)))
         product[self.dropped] = 0
         return product
 
-    def solutions(self, x: Array) -> list[Array]:
+    def right_side(self, y: Floats | None = None) -> Floats:
+        """W' R^-1 y, by default for the response."""
+        if y is None:
+            y = self.response[:, :, None]
+        return self.wt_times(self.residuals.solve(y))
+
+    def right_side_for(self, block: Block, loads: Floats) -> Floats:
+        """The B for which B'x is ``loads`` (levels, components, columns) times the block's values."""
+        right = np.zeros((self.size, loads.shape[2]))
+        block.of(right)[:] = block.from_levels(block.from_components(loads))
+        right[self.dropped] = 0
+        return right
+
+    def multiply(self, x: Floats) -> Floats:
+        """C x."""
+        on_levels = [block.to_levels(block.of(x)) for block in self.blocks]
+        return self._add_priors(self.residuals.solve(self._to_records(on_levels, x.shape[1])), x, on_levels)
+
+    def priors_times(self, x: Floats) -> Floats:
+        """(C - W' R^-1 W) x: the part of C x that comes from the random effects' own distribution."""
+        on_levels = [block.to_levels(block.of(x)) for block in self.blocks]
+        return self._add_priors(np.zeros((*self.response.shape, x.shape[1])), x, on_levels)
+
+    def _add_priors(self, r: Floats, x: Floats, on_levels: list[Floats]) -> Floats:
+        """W'r plus the priors' precision times x, whose values on the levels are given too."""
+        product = np.empty(x.shape)
+        for block, u in zip(self.blocks, on_levels):
+            from_records = block.from_components(block.effect.zt_times(r))
+            block.of(product)[:] = block.add_precision_times(from_records, block.of(x), u)
+        product[self.dropped] = 0
+        return product
+
+    def solutions(self, x: Floats) -> list[Floats]:
         """Each effect's values (levels by components), from one column of unknowns."""
-        return [block.to_components(block.to_levels(block.of(x)))[:, :, 0] for block in self.blocks]
+        return [block.values(x)[:, :, 0] for block in self.blocks]
 
     @property
     def log_prior_determinant(self) -> float:
@@ -214,11 +127,32 @@ class Equations:
             assert block.precision
             total += block.rank * block.precision.log_determinant
             if block.root is not None:
-                total += 2 * (block.size - block.effect.related.groups) * np.linalg.slogdet(block.root)[1]
+                random_levels = block.size - block.effect.fixed_levels
+                total += 2 * random_levels * np.linalg.slogdet(block.root)[1]
         return float(total)
 
 
-def _well_conditioned(root: Array) -> bool:
+def _random_block(effect: RandomEffect, start: int, root: Floats, prior: Prior, components: bool) -> RandomBlock:
+    """An effect with fixed levels always keeps the scale of the traits, since that is the scale of those levels."""
+    has_variance = root.any(1)
+    if effect.fixed_levels or (not components and _is_invertible(root[has_variance])):
+        return RandomBlock(effect, start, np.eye(effect.width)[:, has_variance], prior, root[has_variance])
+    return RandomBlock(effect, start, root, prior)
+
+
+def _is_invertible(root: Floats) -> bool:
     if root.shape[0] != root.shape[1] or not root.size:
         return False
-    return bool(np.linalg.cond(root / np.linalg.norm(root, axis=1, keepdims=True)) < 1e4)
+    correlation_root = root / np.linalg.norm(root, axis=1, keepdims=True)
+    return bool(np.linalg.cond(correlation_root) < _WORST_CONDITION)
+
+
+def _dependent_equations(model: Model, blocks: list[Block]) -> Indices:
+    """The equations of the fixed levels that are set to zero."""
+    equations: list[Indices] = [np.empty(0, np.int64)]
+    for block, estimable in zip(blocks, model.fixed_part.estimable):
+        if len(estimable):
+            level_count = len(block.effect.levels)
+            fixed_levels = np.arange(level_count - len(estimable), level_count)
+            equations.append(block.numbers(fixed_levels)[~estimable])
+    return np.concatenate(equations)

@@ -4,26 +4,26 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from vcest.mme.equations import within
+from vcest.linalg.stacks import per_level
+from vcest.model.design import RandomEffect
 from vcest.model.model import Model
-from vcest.runtime.arrays import Array
+from vcest.runtime.arrays import Floats
 
 
-def standard_effects(model: Model, rng: np.random.Generator, columns: int) -> tuple[list[Array], Array]:
-    """For each group, values with covariance K x I; and residuals with covariance I over the record's weight."""
-    effects = []
-    for effect in model.random:
-        w = np.zeros((len(effect.levels), effect.width * columns))
-        w[: effect.related.size] = effect.related.sample(rng, w.shape[1])
-        effects.append(w.reshape(len(w), effect.width, columns))
-    observations = model.observations
-    return effects, rng.normal(size=(*observations.y.shape, columns)) / np.sqrt(observations.weight)[:, None, None]
+def simulate(
+    model: Model, roots: Sequence[Floats], rng: np.random.Generator, columns: int
+) -> tuple[list[Floats], Floats]:
+    """Each random effect's values (levels, components, columns), and the residuals (records, traits, columns).
+
+    Unknown-parent groups get zeros.
+    """
+    effects = [_sample_effect(effect, root, rng, columns) for effect, root in zip(model.random, roots)]
+    return effects, model.residuals_at(roots).sample(rng, columns)
 
 
-def simulate(model: Model, roots: Sequence[Array], rng: np.random.Generator, columns: int) -> tuple[list[Array], Array]:
-    """Each group's effects (levels, components, columns), and the residuals (records, traits, columns)."""
-    effects, errors = standard_effects(model, rng, columns)
-    for number, root in enumerate(roots[len(effects) :]):
-        own = model.observations.residual_class == number
-        errors[own] = within(root, errors[own][:, : root.shape[1]])
-    return [within(root, w[:, : root.shape[1]]) for root, w in zip(roots, effects)], errors
+def _sample_effect(effect: RandomEffect, root: Floats, rng: np.random.Generator, columns: int) -> Floats:
+    """Values with the covariance K x G0. As many are drawn whatever G0's rank, so that a seed keeps its meaning."""
+    independent = np.zeros((len(effect.levels), effect.width * columns))
+    independent[: effect.relationship.size] = effect.relationship.sample(rng, effect.width * columns)
+    by_component = independent.reshape(len(effect.levels), effect.width, columns)
+    return per_level(root, by_component[:, : root.shape[1]])

@@ -5,92 +5,112 @@ The change of basis is unit triangular, so it alters neither the fit nor the lik
 """
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from vcest.model.design import Effect, Term
-from vcest.runtime.arrays import Array
+from vcest.runtime.arrays import Floats, Indices, Mask
+
+
+class Intercept(NamedTuple):
+    """The fixed class that takes up a regression's means, for one trait."""
+
+    effect: int
+    regression_level: Indices  # for each of its levels, the level of the regression that it is nested in
 
 
 @dataclass(frozen=True)
 class Centring:
-    """Within a level, the covariates in use are ``(values - means[level]) @ mixing``."""
+    """Within a level of one fixed effect, the covariates in use are ``(values - means[level]) @ mixing``."""
 
     effect: int
-    means: Array
-    mixing: Array
-    anchors: dict[int, tuple[int, Array]]  # by trait: the class that took up the means, and its levels' level here
+    means: Floats  # levels by coefficients
+    mixing: Floats  # coefficients by coefficients, unit upper triangular
+    intercepts: dict[int, Intercept]  # by trait
 
 
-def anchor(fixed: list[Effect], trait: int) -> int | None:
-    """The plain class with the most levels among a trait's terms. None of its levels is ever set to zero."""
-    plain = [
-        n
-        for n, effect in enumerate(fixed)
-        if len(effect.terms) == 1 and effect.terms[0].values is None and effect.terms[0].applies[trait]
-    ]
-    return max(plain, key=lambda n: len(fixed[n].levels), default=None)
+def largest_class(fixed: list[Effect], trait: int) -> int | None:
+    """The plain class with the most levels among a trait's fixed effects. None of its levels is ever set to zero."""
+
+    def is_plain_class(effect: Effect) -> bool:
+        term = effect.terms[0]
+        return len(effect.terms) == 1 and term.values is None and bool(term.applies[trait])
+
+    classes = [number for number, effect in enumerate(fixed) if is_plain_class(effect)]
+    return max(classes, key=lambda number: len(fixed[number].levels), default=None)
 
 
-def centre(fixed: list[Effect], observed: Array) -> tuple[list[Effect], list[Centring]]:
-    centred, centrings = list(fixed), []
+def centre(fixed: list[Effect], observed: Mask) -> tuple[list[Effect], list[Centring]]:
+    """The fixed effects, with each regression centred whose means some class can take up; and how to undo that."""
+    centred = list(fixed)
+    centrings = []
     for number, effect in enumerate(fixed):
         term = effect.terms[0]
-        anchors = None if term.values is None or len(effect.terms) > 1 else _anchors(fixed, term, observed)
-        if term.values is None or anchors is None:
+        if term.values is None or len(effect.terms) > 1:
             continue
-        rows = np.flatnonzero(observed[:, term.applies].any(1))
-        level, x = term.level[rows], term.values[rows]
-        counts = np.bincount(level, minlength=len(effect.levels))
-        means = np.column_stack([np.bincount(level, column, len(counts)) / np.maximum(counts, 1) for column in x.T])
-        columns, mixing = _orthogonalise(x - means[level], np.linalg.norm(x, axis=0))
+        intercepts = _intercepts(fixed, term, observed)
+        if intercepts is None:
+            continue
+        records = np.flatnonzero(observed[:, term.applies].any(1))
+        level = term.level[records]
+        x = term.values[records]
+        counts = np.maximum(np.bincount(level, minlength=len(effect.levels)), 1)
+        means = np.column_stack([np.bincount(level, column, len(counts)) / counts for column in x.T])
         values = np.zeros(term.values.shape)
-        values[rows] = columns
+        values[records], mixing = _orthogonalise(x - means[level], np.linalg.norm(x, axis=0))
         centred[number] = replace(effect, terms=[replace(term, values=values)])
-        centrings.append(Centring(number, means, mixing, anchors))
+        centrings.append(Centring(number, means, mixing, intercepts))
     return centred, centrings
 
 
-def _anchors(fixed: list[Effect], term: Term, observed: Array) -> dict[int, tuple[int, Array]] | None:
-    """For each of the term's traits, a class that spans a constant in each of the term's levels, or else None."""
-    anchors = {}
-    for trait in np.flatnonzero(term.applies).tolist():
-        number = anchor(fixed, trait)
-        if number is None or not set(term.classes) <= set(fixed[number].terms[0].classes):
+def _intercepts(fixed: list[Effect], regression: Term, observed: Mask) -> dict[int, Intercept] | None:
+    """For each of the regression's traits, a class that spans a constant in each of its levels; else None."""
+    intercepts = {}
+    for trait in np.flatnonzero(regression.applies).tolist():
+        number = largest_class(fixed, trait)
+        if number is None:
             return None
-        level, within = fixed[number].terms[0].level, np.full(len(fixed[number].levels), -1)
-        both = (level >= 0) & (term.level >= 0)
-        if not both[observed[:, trait]].all():
+        class_term = fixed[number].terms[0]
+        has_both = (class_term.level >= 0) & (regression.level >= 0)
+        if not set(regression.classes) <= set(class_term.classes) or not has_both[observed[:, trait]].all():
             return None
-        within[level[both]] = term.level[both]
-        anchors[trait] = number, within
-    return anchors
+        regression_level = np.full(len(fixed[number].levels), -1)
+        regression_level[class_term.level[has_both]] = regression.level[has_both]
+        intercepts[trait] = Intercept(number, regression_level)
+    return intercepts
 
 
-def _orthogonalise(x: Array, norms: Array) -> tuple[Array, Array]:
-    """Gram-Schmidt without scaling. What is left of a column only by rounding becomes zero."""
+def _orthogonalise(x: Floats, norms: Floats) -> tuple[Floats, Floats]:
+    """Gram-Schmidt without scaling, in place: the new columns, and the mixing that gives them from the old.
+
+    What is left of a column only by rounding becomes zero; ``norms`` are those of the columns before centring.
+    """
     mixing = np.eye(x.shape[1])
     for j in range(x.shape[1]):
+        # The second round restores the orthogonality that cancellation spoils.
         for k in [*range(j), *range(j)]:
-            if size := x[:, k] @ x[:, k]:
-                share = x[:, k] @ x[:, j] / size
-                x[:, j] -= share * x[:, k]
-                mixing[:, j] -= share * mixing[:, k]
+            sum_of_squares = x[:, k] @ x[:, k]
+            if sum_of_squares:
+                regression = x[:, k] @ x[:, j] / sum_of_squares
+                x[:, j] -= regression * x[:, k]
+                mixing[:, j] -= regression * mixing[:, k]
         x[np.abs(x[:, j]) <= 1e-13 * norms[j] / np.sqrt(len(x)), j] = 0
         if np.linalg.norm(x[:, j]) <= 1e-12 * norms[j]:
             x[:, j] = 0
     return x, mixing
 
 
-def restore(fixed: list[Effect], centrings: list[Centring], solutions: list[Array], observed: Array) -> list[Array]:
-    """Solutions (levels by components) for the user's own covariates."""
+def uncentre(fixed: list[Effect], centrings: list[Centring], solutions: list[Floats], observed: Mask) -> list[Floats]:
+    """The fixed effects' solutions (levels by components) for the user's own covariates."""
     solutions = [solution.copy() for solution in solutions]
     for centring in centrings:
-        component = fixed[centring.effect].terms[0].component
-        for trait, (number, within) in centring.anchors.items():
-            slopes = solutions[centring.effect][:, component[:, trait]] @ centring.mixing.T
-            solutions[centring.effect][:, component[:, trait]] = slopes
-            holder = fixed[number].terms[0]
-            seen = np.bincount(holder.level[observed[:, trait]], minlength=len(within)) > 0
-            solutions[number][seen, holder.component[0, trait]] -= (slopes * centring.means).sum(1)[within[seen]]
+        for trait, intercept in centring.intercepts.items():
+            components = fixed[centring.effect].terms[0].component[:, trait]
+            slopes = solutions[centring.effect][:, components] @ centring.mixing.T
+            solutions[centring.effect][:, components] = slopes
+            class_term = fixed[intercept.effect].terms[0]
+            levels = np.unique(class_term.level[observed[:, trait]])
+            at_means = (slopes * centring.means).sum(1)[intercept.regression_level[levels]]
+            solutions[intercept.effect][levels, class_term.component[0, trait]] -= at_means
     return solutions

@@ -1,69 +1,91 @@
-"""Combinations of a group's components that the user wants reported: points of a curve, and an index."""
+"""Combinations of a random effect's components that are reported: the components, points of a curve, and an index."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from vcest.model.design import Effect, basis_values
+from vcest.model.design import Component, RandomEffect, basis_values
 from vcest.params.schema import Parameters
-from vcest.runtime.arrays import Array
+from vcest.runtime.arrays import Floats
 from vcest.runtime.errors import InputError, suggestion
+
+INDEX = Component("index", "-")
 
 
 @dataclass(frozen=True)
 class Contrast:
-    term: str
-    trait: str
-    weights: Array
+    """A level's value is ``weights`` times its components."""
+
+    name: Component
+    weights: Floats
 
 
-def contrasts(parameters: Parameters, effects: list[Effect]) -> list[list[Contrast]]:
-    """For each group: its components themselves, its curves at ``reliability.at``, and for the first the index."""
-    found = [[Contrast(*name, unit) for name, unit in zip(e.components, np.eye(e.width))] for e in effects]
-    for covariate, values in parameters.reliability.at.items():
-        curves = [_curve(effect, parameters, covariate, values) for effect in effects]
-        if not any(curves):
+def weight_matrix(contrasts: list[Contrast]) -> Floats:
+    """Components by contrasts."""
+    return np.transpose([contrast.weights for contrast in contrasts])
+
+
+def reported_contrasts(parameters: Parameters, effects: list[RandomEffect]) -> list[list[Contrast]]:
+    """For each random effect: its components, its curves at ``reliability.at``, and the index if it has it."""
+    contrasts = [
+        [Contrast(name, unit) for name, unit in zip(effect.components, np.eye(effect.width))] for effect in effects
+    ]
+    related = [number for number, effect in enumerate(effects) if not effect.relationship.is_identity]
+    for covariate, points in parameters.reliability.at.items():
+        curves = {number: _curves(effects[number], parameters.traits, covariate, points) for number in related}
+        if not any(curves.values()):
             raise InputError(
                 f"{parameters.where('reliability.at')}: no random regression with a relationship is on "
                 f"'{covariate}'. Name its covariate."
             )
-        found = [own + curve for own, curve in zip(found, curves)]
-    if parameters.index and not effects:
-        raise InputError(f"{parameters.where('index')}: an index needs a random group with a relationship. Add one.")
+        for number, curve in curves.items():
+            contrasts[number] += curve
     if parameters.index:
-        names = [(c.term, c.trait) for c in found[0]]
-        found[0].append(Contrast("index", "-", index_weights(parameters, names) @ [c.weights for c in found[0]]))
-    return found
-
-
-def index_weights(parameters: Parameters, components: list[tuple[str, str]]) -> Array:
-    """A key is ``term.trait``, or a trait, which stands for its first term."""
-    names = {f"{term}.{trait}": n for n, (term, trait) in enumerate(components)}
-    names |= {trait: n for n, (_, trait) in reversed(list(enumerate(components)))}
-    weights = np.zeros(len(components))
-    for name, weight in parameters.index.items():
-        if name not in names:
+        if not related:
             raise InputError(
-                f"{parameters.where('index')}: '{name}' is no trait of the first group with a relationship. "
-                f"{suggestion(name, names)}"
+                f"{parameters.where('index')}: an index needs a random group with a relationship. Add one."
             )
-        weights[names[name]] += weight
-    return weights
+        contrasts[related[0]].append(_index(parameters, contrasts[related[0]]))
+    return contrasts
 
 
-def _curve(effect: Effect, parameters: Parameters, covariate: str, values: tuple[float, ...]) -> list[Contrast]:
-    """A class's plain term counts as the intercept of its regression."""
-    found = []
-    for classes in dict.fromkeys(
-        term.classes for term in effect.terms if term.spec and term.spec.covariate == covariate
-    ):
-        for x in values:
-            weights = np.zeros((len(parameters.traits), effect.width + 1))
-            for term in (term for term in effect.terms if term.classes == classes and not term.added):
-                assert term.spec
-                if term.spec.covariate in (None, covariate):
-                    basis = basis_values(term.spec, np.array([x]))[0] if term.spec.covariate else np.ones(1)
-                    weights[np.arange(len(weights)), term.component] = basis[:, None]
-            name = f"{':'.join(classes)}:{covariate}={x:g}"
-            found += [Contrast(name, trait, row) for trait, row in zip(parameters.traits, weights[:, :-1]) if row.any()]
-    return found
+def _index(parameters: Parameters, contrasts: list[Contrast]) -> Contrast:
+    """A key of the index is ``term.trait``, or a trait, which stands for its first term."""
+    by_key = {f"{contrast.name.term}.{contrast.name.trait}": contrast for contrast in contrasts}
+    by_key |= {contrast.name.trait: contrast for contrast in reversed(contrasts)}
+    weights = np.zeros(len(contrasts[0].weights))
+    for key, weight in parameters.index.items():
+        if key not in by_key:
+            raise InputError(
+                f"{parameters.where('index')}: '{key}' is no trait of the first group with a relationship. "
+                f"{suggestion(key, by_key)}"
+            )
+        weights += weight * by_key[key].weights
+    return Contrast(INDEX, weights)
+
+
+def _curves(effect: RandomEffect, traits: tuple[str, ...], covariate: str, points: tuple[float, ...]) -> list[Contrast]:
+    """The value of each class's regression on the covariate, at each point and for each trait that has it."""
+    regressed = dict.fromkeys(term.classes for term in effect.terms if term.spec and term.spec.covariate == covariate)
+    contrasts = []
+    for classes in regressed:
+        for x in points:
+            term_name = f"{':'.join(classes)}:{covariate}={x:g}"
+            for trait, weights in zip(traits, _curve_weights(effect, classes, covariate, x)):
+                if weights.any():
+                    contrasts.append(Contrast(Component(term_name, trait), weights))
+    return contrasts
+
+
+def _curve_weights(effect: RandomEffect, classes: tuple[str, ...], covariate: str, x: float) -> Floats:
+    """Traits by components. A plain term of the class counts as the intercept of its regression."""
+    traits = effect.terms[0].component.shape[1]
+    # The last column receives the entries of the traits to which a term does not apply.
+    weights = np.zeros((traits, effect.width + 1))
+    for term in effect.terms:
+        assert term.spec
+        if term.added or term.classes != classes or term.spec.covariate not in (None, covariate):
+            continue
+        basis = basis_values(term.spec, np.array([x]))[0] if term.spec.covariate else np.ones(1)
+        weights[np.arange(traits), term.component] = basis[:, None]
+    return weights[:, :-1]

@@ -8,8 +8,8 @@ import numpy as np
 
 from vcest.io.tables.table import read_table
 from vcest.linalg.dense import correlation_spectrum
-from vcest.model.design import Effect
-from vcest.model.observations import Observations
+from vcest.model.design import Component, RandomEffect
+from vcest.model.residuals import ResidualModel
 from vcest.params import schema
 from vcest.runtime import journal
 from vcest.runtime.arrays import Array
@@ -17,8 +17,6 @@ from vcest.runtime.errors import InputError, listing, suggestion
 
 _ROUNDING = 1e-8  # a negative eigenvalue of the correlations that ten printed digits can cause
 _NULL = 1e-13
-
-Component = tuple[str, str]
 
 
 @dataclass(frozen=True)
@@ -73,7 +71,7 @@ def root(matrix: Array) -> Array:
 
 
 def covariance_matrices(
-    parameters: schema.Parameters, random: list[Effect], observations: Observations
+    parameters: schema.Parameters, random: list[RandomEffect], residual: ResidualModel
 ) -> list[CovarianceMatrix]:
     """One for each random group, then one for each residual class."""
     stored = _read_variances(parameters.variances) if parameters.variances else None
@@ -100,14 +98,14 @@ def covariance_matrices(
 
     matrices = []
     for effect in random:
-        group = parameters.random[effect.group]
+        group = parameters.random[effect.name]
         matrices.append(
-            describe(effect.group, effect.components, group, group.covariance, np.ones((effect.width,) * 2, bool))
+            describe(effect.name, effect.components, group, group.covariance, np.ones((effect.width,) * 2, bool))
         )
-    for number, level in enumerate(observations.classes):
-        components = [(level, trait) for trait in parameters.traits]
-        rows = _residual_rows(parameters, level, observations.classes)
-        matrices.append(describe("residual", components, parameters.residual, rows, observations.meetings(number)))
+    for number, level in enumerate(residual.classes):
+        components = [Component(level, trait) for trait in parameters.traits]
+        rows = _residual_rows(parameters, level, residual.classes)
+        matrices.append(describe("residual", components, parameters.residual, rows, residual.observed_together(number)))
     if stored and (unused := set(stored) - {matrix.group for matrix in matrices}):
         journal.warn(
             f"{parameters.variances}: this model has no group {listing(sorted(unused), len(unused))}; its variances "
@@ -202,7 +200,7 @@ def _read_variances(path: Path) -> Stored:
     stored: Stored = defaultdict(dict)
     rows = zip(*(table.labels(name).to_pylist() for name in names), table.numbers("estimate"))
     for row, (group, term1, trait1, term2, trait2, value) in enumerate(rows):
-        if stored[group].setdefault(frozenset([(term1, trait1), (term2, trait2)]), value) != value:
+        if stored[group].setdefault(frozenset([Component(term1, trait1), Component(term2, trait2)]), value) != value:
             raise InputError(
                 f"{table.where(row)}: this component of {group} is on an earlier line with another value. Keep one."
             )

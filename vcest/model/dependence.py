@@ -2,10 +2,11 @@
 
 Each trait's X'X is factored with dependent columns skipped. The order decides which those are: the
 largest class keeps all its levels; then come the other classes, the covariates and the unknown-parent
-groups, each with its best-filled level last, where it serves as the base.
+groups (UPG), each with its best-filled level last, where it is the one that is set to zero.
 """
 
 from dataclasses import dataclass
+from enum import IntEnum
 
 import numpy as np
 from scipy import sparse
@@ -14,163 +15,217 @@ from vcest.linalg.cholesky import Cholesky
 from vcest.linalg.entries import PanelMatrix
 from vcest.linalg.ordering import minimum_degree
 from vcest.linalg.symbolic import analyse
-from vcest.model.centring import anchor
-from vcest.model.design import Effect, Term
+from vcest.model.centring import largest_class
+from vcest.model.design import Effect, RandomEffect, Term, flat
 from vcest.model.observations import Observations
+from vcest.model.residuals import ResidualModel
 from vcest.runtime import journal
-from vcest.runtime.arrays import CHUNK, Array, spans
+from vcest.runtime.arrays import CHUNK, Floats, Indices, Mask, spans
 from vcest.runtime.errors import counted, listing
 
 _DEPENDENT = 1e-9  # of a column's sum of squares, left after the earlier columns
 _IN_ORDER = 3000  # columns outside the largest class; more are put in minimum-degree order
 
 
+class _Stage(IntEnum):
+    """The order in which columns are eliminated."""
+
+    LARGEST_CLASS = 0
+    CLASS = 1
+    COVARIATE = 2
+    UPG = 3
+
+
 @dataclass(frozen=True)
 class FixedPart:
-    estimable: list[Array]  # for each effect, random ones too: its fixed levels by components
-    residuals: Array  # records by traits
-    freedom: Array  # of each trait's residuals
-    dependent: list[str]
+    """The least-squares fit of the fixed effects, trait by trait."""
+
+    estimable: list[Mask]  # for each effect, the random ones too: its fixed levels by components
+    residuals: Floats  # records by traits, times the roots of their weights
+    residual_df: Indices  # of each trait
+    dependent: list[str]  # the names of the levels that have observations and are set to zero
 
     @property
-    def variances(self) -> Array:
-        return (self.residuals**2).sum(0) / np.maximum(self.freedom, 1)
+    def variances(self) -> Floats:
+        """Each trait's residual mean square."""
+        return (self.residuals**2).sum(0) / np.maximum(self.residual_df, 1)
 
 
-def analyse_fixed(effects: list[Effect], observations: Observations) -> FixedPart:
-    counts = [effect.relationship.groups if effect.relationship else len(effect.levels) for effect in effects]
-    estimable = [np.zeros((count, effect.width), bool) for count, effect in zip(counts, effects)]
-    residuals, freedom, dependent, empty = observations.y.copy(), observations.observed.sum(0), [], 0
+def analyse_fixed(
+    fixed: list[Effect], random: list[RandomEffect], observations: Observations, residual: ResidualModel
+) -> FixedPart:
+    """Find the estimable levels, and tell the user of the others."""
+    estimable = [np.zeros((effect.fixed_levels, effect.width), bool) for effect in (*fixed, *random)]
+    residuals = observations.y.copy()
+    residual_df = observations.observed.sum(0)
+    dependent = []
+    without_observations = 0
     confounded = False
     for trait in range(residuals.shape[1]):
-        design = _TraitDesign(effects, observations, trait)
-        if not len(design.owner):
+        design = _TraitDesign(fixed, random, observations, residual, trait)
+        if not design.columns:
             continue
-        present, kept, residuals[:, trait] = design.fit()
-        freedom[trait] -= kept.sum()
+        has_observations, kept, residuals[:, trait] = design.fit()
+        residual_df[trait] -= kept.sum()
         for number, mask in enumerate(estimable):
-            own = kept & (design.owner == number)
-            mask[design.level[own], design.component[own]] = True
-        lost = np.flatnonzero(present & ~kept)
-        dependent += [design.name(column) for column in lost.tolist()]
-        # Each further class loses one level as a matter of course. Any other loss is confounding.
-        terms = {(design.owner[column], design.component[column]) for column in lost}
-        confounded |= len(terms) < len(lost) or any(len(effects[owner].levels) == 1 for owner, _ in terms)
-        empty += int((~present).sum())
+            in_effect = kept & (design.effect == number)
+            mask[design.level[in_effect], design.component[in_effect]] = True
+        dropped = np.flatnonzero(has_observations & ~kept)
+        dependent += [design.name(column) for column in dropped.tolist()]
+        confounded |= design.shows_confounding(dropped)
+        without_observations += int((~has_observations).sum())
     if dependent:
-        (journal.warn if confounded else journal.note)(
+        tell = journal.warn if confounded else journal.note
+        tell(
             f"{counted(len(dependent), 'fixed level')} dependent on the others and set to zero: "
             f"{listing(dependent, len(dependent), 12)}. The fit is not affected."
         )
-    if empty:
-        journal.note(f"{counted(empty, 'fixed level')} without an observation of the trait, and set to zero")
-    return FixedPart(estimable, residuals, freedom, dependent)
+    if without_observations:
+        journal.note(
+            f"{counted(without_observations, 'fixed level')} without an observation of the trait, and set to zero"
+        )
+    return FixedPart(estimable, residuals, residual_df, dependent)
 
 
 class _TraitDesign:
-    """One trait's weighted X: sparse columns for the fixed terms, then Z Q for the groups, as products."""
+    """One trait's weighted X: sparse columns for the fixed effects, and then Z Q for the UPG, as products.
 
-    def __init__(self, effects: list[Effect], observations: Observations, trait: int) -> None:
-        self.effects, self.trait, self.traits = effects, trait, observations.y.shape[1]
-        self.root = np.sqrt(observations.weight) * observations.observed[:, trait]
-        self.y = observations.y[:, trait] * self.root
-        fixed = [effect for effect in effects if effect.relationship is None]
-        self.first = anchor(fixed, trait)
-        blocks, labels, present = [sparse.csr_array((len(self.y), 0))], [np.empty((3, 0), int)], []
-        for number, effect in enumerate(effects):
-            count = effect.relationship.groups if effect.relationship else len(effect.levels)
-            for component in sorted({n for term in effect.terms for n in term.component[:, trait] if count and n >= 0}):
+    ``effect``, ``level`` and ``component`` say what each column stands for; ``level`` counts the fixed levels.
+    """
+
+    def __init__(
+        self,
+        fixed: list[Effect],
+        random: list[RandomEffect],
+        observations: Observations,
+        residual: ResidualModel,
+        trait: int,
+    ) -> None:
+        self._fixed = fixed
+        self._effects = [*fixed, *random]
+        self._with_upg = {number: effect for number, effect in enumerate(random, len(fixed)) if effect.fixed_levels}
+        self._trait = trait
+        self._records, self._traits = observations.y.shape
+        self._root_weights = np.sqrt(residual.weights(trait))
+        self._y = observations.y[:, trait] * self._root_weights
+        blocks = [sparse.csr_array((self._records, 0))]
+        labels = [np.empty((3, 0), int)]
+        has_records = []
+        for number, effect in enumerate(self._effects):
+            count = effect.fixed_levels
+            for component in self._components(effect):
                 labels.append(np.array([np.full(count, number), np.arange(count), np.full(count, component)]))
-                if effect.relationship is None:
-                    parts = [self._columns(term, component, count) for term in effect.terms]
+                if number < len(fixed):
+                    parts = [self._term_columns(term, component, count) for term in effect.terms]
                     blocks.append(sum(parts[1:], parts[0]))
-                    present.append(np.any([np.bincount(part.indices, minlength=count) for part in parts], axis=0))
-        self.x = sparse.hstack(blocks, format="csr")
-        self.owner, self.level, self.component = np.hstack(labels)
-        self.present = np.concatenate([*present, np.zeros(len(self.owner) - self.x.shape[1], bool)])
+                    has_records.append(np.any([np.bincount(part.indices, minlength=count) for part in parts], axis=0))
+        self._x = sparse.hstack(blocks, format="csr")
+        self.effect, self.level, self.component = np.hstack(labels)
+        self.columns = len(self.effect)
+        self._has_records = np.concatenate([*has_records, np.zeros(self.columns - self._x.shape[1], bool)])
 
-    def _columns(self, term: Term, component: int, count: int) -> sparse.csr_array:
-        rows = np.flatnonzero((self.root > 0) & (term.level >= 0))
-        values = self.root[rows] * term.covariates(rows)[:, term.component[:, self.trait].tolist().index(component)]
-        return sparse.csr_array((values, (rows, term.level[rows])), (len(self.y), count))
+    def _components(self, effect: Effect) -> list[int]:
+        """The effect's components for this trait."""
+        return sorted({number for term in effect.terms for number in term.component[:, self._trait] if number >= 0})
+
+    def _term_columns(self, term: Term, component: int, levels: int) -> sparse.csr_array:
+        records = np.flatnonzero((self._root_weights > 0) & (term.level >= 0))
+        coefficient = term.component[:, self._trait].tolist().index(component)
+        values = self._root_weights[records] * term.covariates(records)[:, coefficient]
+        return sparse.csr_array((values, (records, term.level[records])), (self._records, levels))
 
     def name(self, column: int) -> str:
-        effect = self.effects[self.owner[column]]
+        effect = self._effects[self.effect[column]]
         term, trait = effect.components[self.component[column]]
-        level = effect.levels[self.level[column] + (effect.relationship.size if effect.relationship else 0)].as_py()
-        return f"{term}{'' if level == '-' else ' ' + level} ({trait})"
+        first_fixed_level = len(effect.levels) - effect.fixed_levels
+        level = effect.levels[first_fixed_level + self.level[column]].as_py()
+        return f"{term} ({trait})" if level == "-" else f"{term} {level} ({trait})"
 
-    def _grouped(self) -> list[tuple[Effect, Array]]:
-        owners = np.unique(self.owner[self.x.shape[1] :])
-        return [(self.effects[number], np.flatnonzero(self.owner == number)) for number in owners]
+    def shows_confounding(self, dropped: Indices) -> bool:
+        """Each further class loses one level as a matter of course. Any other loss is confounding."""
+        losers = [(self.effect[column], self.component[column]) for column in dropped]
+        loses_its_only_level = any(len(self._effects[number].levels) == 1 for number, _ in losers)
+        return len(set(losers)) < len(losers) or loses_its_only_level
 
-    def multiply(self, b: Array) -> Array:
-        product = self.x @ b[: self.x.shape[1]]
-        for effect, own in self._grouped():
-            g = np.zeros((effect.related.groups, effect.width, b.shape[1]))
-            g[self.level[own], self.component[own]] = b[own]
-            u = effect.related.from_groups(g.reshape(len(g), -1)).reshape(-1, *g.shape[1:])
-            product += (
-                self.root[:, None] * effect.spread(u, np.zeros((len(self.y), self.traits, b.shape[1])))[:, self.trait]
+    def _multiply(self, b: Floats) -> Floats:
+        """X B."""
+        product = self._x @ b[: self._x.shape[1]]
+        for number, effect in self._with_upg.items():
+            in_effect = self.effect == number
+            g = np.zeros((effect.fixed_levels, effect.width, b.shape[1]))
+            g[self.level[in_effect], self.component[in_effect]] = b[in_effect]
+            on_records = effect.z_times(
+                effect.from_fixed_levels(g), np.zeros((self._records, self._traits, b.shape[1]))
             )
+            product += self._root_weights[:, None] * on_records[:, self._trait]
         return product
 
-    def transpose(self, r: Array) -> Array:
-        b = np.empty((len(self.owner), r.shape[1]))
-        b[: self.x.shape[1]] = self.x.T @ r
-        for effect, own in self._grouped():
-            whole = np.zeros((len(self.y), self.traits, r.shape[1]))
-            whole[:, self.trait] = self.root[:, None] * r
-            u = effect.collect(whole)
-            g = effect.related.to_groups(u.reshape(len(u), -1)).reshape(-1, *u.shape[1:])
-            b[own] = g[self.level[own], self.component[own]]
-        return b
+    def _multiply_transposed(self, r: Floats) -> Floats:
+        """X'R."""
+        product = np.empty((self.columns, r.shape[1]))
+        product[: self._x.shape[1]] = self._x.T @ r
+        for number, effect in self._with_upg.items():
+            in_effect = self.effect == number
+            on_records = np.zeros((self._records, self._traits, r.shape[1]))
+            on_records[:, self._trait] = self._root_weights[:, None] * r
+            on_levels = effect.zt_times(on_records)
+            on_upg = effect.relationship.qt_times(flat(on_levels)).reshape(-1, *on_levels.shape[1:])
+            product[in_effect] = on_upg[self.level[in_effect], self.component[in_effect]]
+        return product
 
     def _normal_matrix(self) -> sparse.csr_array:
-        p, total = self.x.shape[1], len(self.owner)
-        normal = self.x.T.tocsr() @ self.x
-        if total == p:
+        """X'X. The UPG's columns of it are dense, and are made a few at a time."""
+        first_upg = self._x.shape[1]
+        normal = self._x.T.tocsr() @ self._x
+        if self.columns == first_upg:
             return normal
-        pieces = spans(total - p, 4 * CHUNK // (len(self.y) * self.traits))
-        units = (np.eye(total, span.stop - span.start, -p - span.start) for span in pieces)
-        border = np.hstack([self.transpose(self.multiply(unit)) for unit in units])
-        return sparse.block_array(
-            [[normal, sparse.csr_array(border[:p])], [sparse.csr_array(border[:p].T), sparse.csr_array(border[p:])]],
-            format="csr",
-        )
+        pieces = []
+        for span in spans(self.columns - first_upg, 4 * CHUNK // (self._records * self._traits)):
+            units = np.eye(self.columns, span.stop - span.start, -first_upg - span.start)
+            pieces.append(self._multiply_transposed(self._multiply(units)))
+        border, corner = map(sparse.csr_array, np.vsplit(np.hstack(pieces), [first_upg]))
+        return sparse.block_array([[normal, border], [border.T, corner]], format="csr")
 
-    def _order(self, normal: sparse.csr_array) -> Array:
-        effects, size = self.effects, normal.diagonal()
-        stages = [3 if effect.relationship else 1 if effect.terms[0].values is None else 2 for effect in effects]
-        if self.first is not None:
-            stages[self.first] = 0
-        stage = np.array(stages)[self.owner]
-        # Counting all records, not this trait's, gives every trait the same base.
-        for number, effect in enumerate(effects):
-            if effect.relationship is None:
-                size[self.owner == number] = np.bincount(effect.terms[0].level + 1, minlength=len(effect.levels) + 1)[
-                    1:
-                ][self.level[self.owner == number]]
-        order = np.lexsort((size.astype(np.float32), self.component, self.owner, stage))
-        lone = np.array([len(effect.levels) == 1 for effect in effects])[self.owner]
-        middle = np.flatnonzero((stage > 0) & (stage < 3) & ~lone)
+    def _stages(self) -> Indices:
+        stages = [_Stage.CLASS if effect.terms[0].values is None else _Stage.COVARIATE for effect in self._fixed]
+        stages += [_Stage.UPG] * (len(self._effects) - len(self._fixed))
+        largest = largest_class(self._fixed, self._trait)
+        if largest is not None:
+            stages[largest] = _Stage.LARGEST_CLASS
+        return np.array(stages)[self.effect]
+
+    def _elimination_order(self, normal: sparse.csr_array) -> Indices:
+        """By stage, and within an effect from the least filled level; many classes go by minimum degree instead."""
+        stage = self._stages()
+        filling = normal.diagonal()
+        # Counting all records, not this trait's, sets the same level to zero for every trait.
+        for number, effect in enumerate(self._fixed):
+            in_effect = self.effect == number
+            filling[in_effect] = effect.terms[0].record_counts(len(effect.levels))[self.level[in_effect]]
+        order = np.lexsort((filling.astype(np.float32), self.component, self.effect, stage))
+        has_one_level = np.array([len(effect.levels) == 1 for effect in self._effects])[self.effect]
+        middle = np.flatnonzero(np.isin(stage, [_Stage.CLASS, _Stage.COVARIATE]) & ~has_one_level)
         if len(middle) <= _IN_ORDER:
             return order
-        link = sparse.csr_array(normal != 0)
-        head = link[stage == 0][:, middle]
-        graph = sparse.triu(link[middle][:, middle] + head.T @ head, 1, format="csr")
-        inner = middle[minimum_degree(graph + graph.T, np.ones(len(middle), np.int64))]
+        linked = sparse.csr_array(normal != 0)
+        to_largest = linked[stage == _Stage.LARGEST_CLASS][:, middle]
+        graph = sparse.triu(linked[middle][:, middle] + to_largest.T @ to_largest, 1, format="csr")
+        middle_order = middle[minimum_degree(graph + graph.T, np.ones(len(middle), np.int64))]
         rest = order[~np.isin(order, middle)]
-        return np.concatenate([rest[stage[rest] == 0], inner, rest[stage[rest] > 0]])
+        is_first = stage[rest] == _Stage.LARGEST_CLASS
+        return np.concatenate([rest[is_first], middle_order, rest[~is_first]])
 
-    def fit(self) -> tuple[Array, Array, Array]:
+    def fit(self) -> tuple[Mask, Mask, Floats]:
         """Which columns have observations, which are kept, and the weighted residuals."""
         normal = self._normal_matrix()
-        filled, columns = normal.diagonal() > 0, np.arange(len(self.owner))
-        scale = 1 / np.sqrt(np.where(filled, normal.diagonal(), 1))
-        matrix = PanelMatrix(analyse(normal, np.where(filled, columns, -1), order=self._order(normal)).layout)
+        is_nonzero = normal.diagonal() > 0
+        columns = np.arange(self.columns)
+        scale = 1 / np.sqrt(np.where(is_nonzero, normal.diagonal(), 1))
+        analysis = analyse(normal, np.where(is_nonzero, columns, -1), order=self._elimination_order(normal))
+        matrix = PanelMatrix(analysis.layout)
         matrix.add_kronecker(columns[:, None], normal * scale[:, None] * scale, np.ones((1, 1)))
-        factor, kept = Cholesky(matrix, skip=_DEPENDENT), filled.copy()
+        factor = Cholesky(matrix, skip=_DEPENDENT)
+        kept = is_nonzero.copy()
         kept[factor.skipped] = False
-        b = scale[:, None] * factor.solve(scale[:, None] * self.transpose(self.y[:, None]))
-        return filled | self.present, kept, self.y - self.multiply(b)[:, 0]
+        b = scale[:, None] * factor.solve(scale[:, None] * self._multiply_transposed(self._y[:, None]))
+        return is_nonzero | self._has_records, kept, self._y - self._multiply(b)[:, 0]

@@ -1,137 +1,214 @@
-"""Design matrices, held as each record's level and covariates and never formed.
+"""The design matrices X and Z, held as each record's level and covariates and never formed.
 
 Values on records have the shape (records, traits, columns), and values on an effect have the shape
-(levels, components, columns). A component is one coefficient of one term for one trait.
+(levels, components, columns). A component is one coefficient of one term for one trait: a row of the effect's
+covariance matrix.
 """
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from vcest.io.tables.text import Text
 from vcest.params import schema
 from vcest.relationships.base import Relationship
-from vcest.runtime.arrays import Array
+from vcest.runtime.arrays import Floats, Indices, Mask
 from vcest.runtime.jit import at, kernel
+
+
+class Component(NamedTuple):
+    """A component's name in the results."""
+
+    term: str
+    trait: str
+
+
+class Extent(NamedTuple):
+    """Of a covariate among the records."""
+
+    least: float
+    mean: float
+    greatest: float
 
 
 @dataclass(frozen=True)
 class Term:
+    """One term's part of the design: a class, a covariate, or a regression within a class."""
+
     spec: schema.Term | None  # None for the mean
-    level: Array  # of each record; -1 contributes nothing
-    values: Array | None  # records by coefficients; None for a plain class
-    component: Array  # coefficients by traits; -1 where the term does not apply
-    extent: tuple[float, float, float] | None = None  # the covariate's least, mean and greatest value
-    added: bool = False  # to the term before it, whose components it shares
+    level: Indices  # of each record; -1 contributes nothing
+    values: Floats | None  # records by coefficients; None for a plain class
+    component: Indices  # coefficients by traits; -1 where the term does not apply
+    extent: Extent | None = None
+    added: bool = False  # by ``plus`` to the term before it, whose components it shares
 
     @property
     def classes(self) -> tuple[str, ...]:
+        """The data's columns that give the level."""
         return self.spec.classes if self.spec else ()
 
     @property
-    def applies(self) -> Array:
+    def applies(self) -> Mask:
+        """Whether the term is fitted for each trait."""
         return self.component[0] >= 0
 
-    def covariates(self, records: Array | slice = slice(None)) -> Array:
-        """``values``, with ones for a plain class and zeros where there is no level."""
-        present = (self.level[records] >= 0)[:, None].astype(float)
-        return present if self.values is None else present * self.values[records]
+    def record_counts(self, levels: int) -> Indices:
+        """How many records each level has."""
+        return np.bincount(self.level + 1, minlength=levels + 1)[1:]
 
-    def rows(self, records: Array, basis: Array) -> Array:
-        """(records, traits, r): the design within each record's level, for components ``basis @ w``."""
-        loads = np.vstack([basis, np.zeros(basis.shape[1])])[self.component]
-        return (self.covariates(records) @ loads.reshape(len(loads), -1)).reshape(len(records), *loads.shape[1:])
+    def covariates(self, records: Indices | slice = slice(None)) -> Floats:
+        """``values``, with ones for a plain class and zeros where there is no level."""
+        has_level = (self.level[records] >= 0)[:, None].astype(float)
+        if self.values is None:
+            return has_level
+        return has_level * self.values[records]
+
+    def rows(self, records: Indices, basis: Floats) -> Floats:
+        """The design within each record's level, for unknowns w whose components are ``basis @ w``.
+
+        The result is (records, traits, unknowns).
+        """
+        # The last row, of zeros, serves the traits to which the term does not apply.
+        loadings = np.vstack([basis, np.zeros(basis.shape[1])])[self.component]
+        flat = self.covariates(records) @ loadings.reshape(len(loadings), -1)
+        return flat.reshape(len(records), *loadings.shape[1:])
 
     @property
-    def arrays(self) -> tuple[Array, Array, Array]:
-        """As kernels take them: no rows of values stand for ones."""
-        return self.level, np.empty((0, 1)) if self.values is None else self.values, self.component
+    def kernel_arrays(self) -> tuple[Indices, Floats, Indices]:
+        """``level``, ``values`` and ``component`` as kernels take them: values without rows stand for ones."""
+        values = np.empty((0, 1)) if self.values is None else self.values
+        return self.level, values, self.component
 
 
 @dataclass(frozen=True)
 class Effect:
-    """A fixed term, or a random group: terms that share their levels."""
+    """Terms that share their levels. This class is a fixed effect, whose name is 'fixed'."""
 
-    group: str
+    name: str  # the column ``group`` of the results
     levels: Text
-    components: list[tuple[str, str]]  # (coefficient, trait)
+    components: list[Component]
     terms: list[Term]
-    relationship: Relationship | None = None
 
     @property
     def width(self) -> int:
+        """The number of components."""
         return len(self.components)
 
     @property
-    def related(self) -> Relationship:
-        assert self.relationship is not None
-        return self.relationship
+    def fixed_levels(self) -> int:
+        """How many of the last levels are fixed effects."""
+        return len(self.levels)
+
+    def from_fixed_levels(self, b: Floats) -> Floats:
+        """Every level's values when the fixed levels have the values b, and all else is zero."""
+        return b
+
+    def z_times(self, u: Floats, onto: Floats) -> Floats:
+        """Add Z u to ``onto``, and return that."""
+        for term in self.terms:
+            _transfer(*term.kernel_arrays, np.ascontiguousarray(u), onto, True)
+        return onto
+
+    def zt_times(self, r: Floats) -> Floats:
+        """Z'r."""
+        u = np.zeros((len(self.levels), self.width, r.shape[2]))
+        for term in self.terms:
+            _transfer(*term.kernel_arrays, u, np.ascontiguousarray(r), False)
+        return u
+
+
+@dataclass(frozen=True)
+class RandomEffect(Effect):
+    """One entry of the key ``random``: its values have the covariance K x G0."""
+
+    relationship: Relationship
+
+    @property
+    def fixed_levels(self) -> int:
+        return self.relationship.fixed_levels
+
+    def from_fixed_levels(self, b: Floats) -> Floats:
+        """Q b, since the animals' values include those of their unknown-parent groups."""
+        if not self.fixed_levels:
+            return np.zeros((len(self.levels), *b.shape[1:]))
+        return self.relationship.q_times(flat(b)).reshape(len(self.levels), *b.shape[1:])
 
     @cached_property
-    def own_term(self) -> Term:
-        """The one with the most levels: the animal's, beside its dam's."""
+    def direct_term(self) -> Term:
+        """The term whose records reach the most levels: the animal's, beside its dam's."""
         return max(self.terms, key=lambda term: np.count_nonzero(np.bincount(term.level + 1)))
 
     @cached_property
-    def recorded(self) -> Array:
-        """The random levels that some record depends on."""
-        counts = sum(
-            np.bincount(term.level[term.covariates().any(1)], minlength=len(self.levels)) for term in self.terms
-        )
-        return np.flatnonzero(np.asarray(counts)[: self.related.size])
-
-    def pull(self, r: Array) -> Array:
-        """K Z' r."""
-        u, size = self.collect(r), self.related.size
-        u[:size], u[size:] = self.related.multiply(u[:size].reshape(size, -1)).reshape(-1, *u.shape[1:]), 0
-        return u
-
-    def spread(self, u: Array, onto: Array) -> Array:
-        """Add Z u to ``onto``, and return that."""
+    def recorded(self) -> Indices:
+        """The levels of K that some record depends on."""
+        is_recorded = np.zeros(len(self.levels), bool)
         for term in self.terms:
-            _transfer(*term.arrays, np.ascontiguousarray(u), onto, True)
-        return onto
+            is_recorded[term.level[term.covariates().any(1)]] = True
+        return np.flatnonzero(is_recorded[: self.relationship.size])
 
-    def collect(self, r: Array) -> Array:
-        """Z' r."""
-        u = np.zeros((len(self.levels), self.width, r.shape[2]))
-        for term in self.terms:
-            _transfer(*term.arrays, u, np.ascontiguousarray(r), False)
-        return u
+    def k_times(self, u: Floats) -> Floats:
+        """K u, with zeros for the extra levels."""
+        size = self.relationship.size
+        product = np.zeros(u.shape)
+        product[:size] = self.relationship.multiply(flat(u[:size])).reshape(size, *u.shape[1:])
+        return product
+
+    def k_zt_times(self, r: Floats) -> Floats:
+        """K Z'r."""
+        return self.k_times(self.zt_times(r))
+
+
+def flat(u: Floats) -> Floats:
+    """(levels, components, columns) as levels by columns, which is how a relationship takes it."""
+    return u.reshape(len(u), u.shape[1] * u.shape[2])
 
 
 @kernel
-def _transfer(level: Array, values: Array, component: Array, u: Array, r: Array, to_records: bool) -> None:
-    t, k, v = r.shape[1], u.shape[1], r.shape[2]
-    if v == 1:
+def _transfer(level: Indices, values: Floats, component: Indices, u: Floats, r: Floats, to_records: bool) -> None:
+    """For one term, r += Z u if ``to_records``, and otherwise u += Z'r."""
+    traits = r.shape[1]
+    width = u.shape[1]
+    columns = r.shape[2]
+    if columns == 1:
         # One column is the common case, and too short for an inner loop.
-        for b in range(len(component)):
-            for trait in range(t):
-                if component[b, trait] < 0:
+        for coefficient in range(len(component)):
+            for trait in range(traits):
+                if component[coefficient, trait] < 0:
                     continue
-                effects, records = at(u, component[b, trait]), at(r, trait)
-                for i in range(len(level)):
-                    if level[i] >= 0:
-                        x = values[i, b] if len(values) else 1.0
-                        if to_records:
-                            records[i * t] += x * effects[level[i] * k]
-                        else:
-                            effects[level[i] * k] += x * records[i * t]
+                on_levels = at(u, component[coefficient, trait])
+                on_records = at(r, trait)
+                for record in range(len(level)):
+                    if level[record] < 0:
+                        continue
+                    x = values[record, coefficient] if len(values) else 1.0
+                    if to_records:
+                        on_records[record * traits] += x * on_levels[level[record] * width]
+                    else:
+                        on_levels[level[record] * width] += x * on_records[record * traits]
         return
-    for i in range(len(level)):
-        for b in range(len(component) if level[i] >= 0 else 0):
-            x = values[i, b] if len(values) else 1.0
-            for trait in range(t):
-                if component[b, trait] >= 0:
-                    effect, record = (at(u, (level[i] * k + component[b, trait]) * v), at(r, (i * t + trait) * v))
-                    source, target = (effect, record) if to_records else (record, effect)
-                    for c in range(v):
-                        target[c] += x * source[c]
+    for record in range(len(level)):
+        if level[record] < 0:
+            continue
+        for coefficient in range(len(component)):
+            x = values[record, coefficient] if len(values) else 1.0
+            for trait in range(traits):
+                if component[coefficient, trait] < 0:
+                    continue
+                level_row = at(u, (level[record] * width + component[coefficient, trait]) * columns)
+                record_row = at(r, (record * traits + trait) * columns)
+                source = level_row if to_records else record_row
+                target = record_row if to_records else level_row
+                for c in range(columns):
+                    target[c] += x * source[c]
 
 
-def basis_values(spec: schema.Term, x: Array) -> Array:
-    """A term's coefficients at covariate values x. A Legendre term must have its range."""
+def basis_values(spec: schema.Term, x: Floats) -> Floats:
+    """A term's covariates at the values x, as values by coefficients.
+
+    They are the powers of x, or the normalised Legendre polynomials sqrt(k + 1/2) P_k over the term's range.
+    """
     if spec.legendre is None:
         return x[:, None] ** np.array(spec.degrees or (1,))
     assert spec.range

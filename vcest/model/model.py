@@ -1,58 +1,48 @@
 """The mixed model y = X b + Z u + e, ready for any solver."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
 
 from vcest.model.centring import Centring
-from vcest.model.contrasts import Contrast, contrasts
+from vcest.model.contrasts import Contrast
 from vcest.model.covariances import CovarianceMatrix, covariance_matrices, require_residual_variance, root
 from vcest.model.dependence import FixedPart, analyse_fixed
-from vcest.model.design import Effect
+from vcest.model.design import Effect, RandomEffect
 from vcest.model.observations import Observations
+from vcest.model.residuals import ResidualModel, Residuals
 from vcest.params.schema import Parameters
 from vcest.pedigree.pedigree import Pedigree
-from vcest.relationships.base import Identity
+from vcest.relationships.base import Relationship
 from vcest.runtime import journal
-from vcest.runtime.arrays import Array
+from vcest.runtime.arrays import Floats, Indices, Mask
 from vcest.runtime.errors import InputError
 
-_LIFT = 1e-7
+AnyEffect = TypeVar("AnyEffect", bound=Effect)
+
+_LIFT = 1e-7  # of each variance, to make a singular matrix invertible
 
 
-@dataclass(frozen=True)
+@dataclass(eq=False)
 class Model:
+    """The effects are numbered with the fixed ones first. So are ``solutions``, each of them levels by components.
+
+    The (co)variance matrices are numbered with the random effects' first, and then the residual classes'. Solvers
+    take their ``roots`` in that order: for each matrix an L with L L' equal to it.
+    """
+
     parameters: Parameters
     observations: Observations
+    residual: ResidualModel
     fixed: list[Effect]
-    random: list[Effect]
-    centrings: list[Centring]
+    random: list[RandomEffect]
+    centrings: list[Centring] = field(default_factory=list)
     pedigree: Pedigree | None = None
-    base: Array = field(default_factory=lambda: np.empty(0, np.int64))  # levels of ``main``
-
-    @property
-    def related_groups(self) -> list[int]:
-        """The groups with a relationship other than the identity."""
-        return [number for number, effect in enumerate(self.random) if not isinstance(effect.related, Identity)]
-
-    @property
-    def main(self) -> Effect | None:
-        """The first of them, to which the base and the index apply."""
-        return self.random[self.related_groups[0]] if self.related_groups else None
-
-    @property
-    def main_place(self) -> int:
-        """Among the effects."""
-        return len(self.fixed) + self.related_groups[0]
-
-    def base_means(self, solutions: list[Array]) -> Array:
-        return solutions[self.main_place][self.base].mean(0) if len(self.base) else np.zeros(1)
-
-    @cached_property
-    def contrasts(self) -> list[list[Contrast]]:
-        """What is reported of each related group."""
-        return contrasts(self.parameters, [self.random[number] for number in self.related_groups])
+    base: Indices = field(default_factory=lambda: np.empty(0, np.int64))  # the genetic base, as levels of ``genetic``
+    contrasts: list[list[Contrast]] = field(default_factory=list)  # for each random effect, what is reported of it
 
     @property
     def effects(self) -> list[Effect]:
@@ -62,41 +52,76 @@ class Model:
     def traits(self) -> tuple[str, ...]:
         return self.parameters.traits
 
+    @property
+    def equation_count(self) -> int:
+        return sum(len(effect.levels) * effect.width for effect in self.effects)
+
+    @property
+    def related_effects(self) -> list[int]:
+        """The numbers, among the random effects, of those with a relationship other than the identity."""
+        return [number for number, effect in enumerate(self.random) if not effect.relationship.is_identity]
+
+    @property
+    def genetic(self) -> RandomEffect | None:
+        """The first random effect with a relationship. The base and the index apply to it."""
+        return self.random[self.related_effects[0]] if self.related_effects else None
+
+    @property
+    def genetic_index(self) -> int:
+        """Its number among all effects."""
+        return len(self.fixed) + self.related_effects[0]
+
+    def base_means(self, solutions: list[Floats]) -> Floats:
+        """The mean of each genetic component in the genetic base; 0 if there is no base."""
+        if not len(self.base):
+            return np.zeros(1)
+        return solutions[self.genetic_index][self.base].mean(0)
+
     @cached_property
     def matrices(self) -> list[CovarianceMatrix]:
-        """One for each random group, then one for each residual class. Solvers take their roots in this order."""
-        return covariance_matrices(self.parameters, self.random, self.observations)
+        return covariance_matrices(self.parameters, self.random, self.residual)
 
     @cached_property
     def fixed_part(self) -> FixedPart:
         with journal.phase("finding dependent levels"):
-            return analyse_fixed(self.effects, self.observations)
+            return analyse_fixed(self.fixed, self.random, self.observations, self.residual)
 
     @property
-    def freedom(self) -> int:
-        """Observations less the rank of X."""
-        return int(self.fixed_part.freedom.sum())
+    def residual_df(self) -> int:
+        """The number of observations less the rank of X."""
+        return int(self.fixed_part.residual_df.sum())
 
-    @property
-    def equations(self) -> int:
-        return sum(len(effect.levels) * effect.width for effect in self.effects)
+    def residuals_at(self, roots: Sequence[Floats]) -> Residuals:
+        """R, from the roots of all the model's matrices."""
+        return self.residual.at(roots[len(self.random) :])
 
-    def given_root(self, number: int) -> Array:
-        """L with L L' equal to the matrix that the user gave."""
+    def fitted_values(self, solutions: list[Floats]) -> Floats:
+        """X b + Z u, as records by traits."""
+        fitted = np.zeros((*self.observations.y.shape, 1))
+        for effect, values in zip(self.effects, solutions):
+            effect.z_times(values[:, :, None], fitted)
+        return fitted[:, :, 0]
+
+    def given_roots(self) -> list[Floats]:
+        """The roots of the matrices that the user gave."""
+        return [self.given_root(number) for number in range(len(self.matrices))]
+
+    def given_root(self, number: int) -> Floats:
+        """The root of one given matrix, with as many columns as it has rank. Refuses one that cannot be used."""
         matrix = self.matrices[number]
         given = matrix.required()
-        if matrix.is_residual:
-            _, classes, seen = self.observations.patterns
-            require_residual_variance(matrix, seen[classes == number - len(self.random)])
-            return root(given)
         factor = root(given)
-        if (rank := matrix.settings.structure.rank) and factor.shape[1] > rank:
+        if matrix.is_residual:
+            require_residual_variance(matrix, self.residual.trait_patterns(number - len(self.random)))
+            return factor
+        wanted_rank = matrix.settings.structure.rank
+        if wanted_rank and factor.shape[1] > wanted_rank:
             journal.warn(
                 f"{matrix.where}: the matrix has rank {factor.shape[1]} and is used as given; structure.rank binds "
                 "only an estimate."
             )
         self.require_variances(number, given.diagonal() > 0)
-        if self.random[number].related.groups and factor.shape[1] < np.count_nonzero(given.diagonal()):
+        if self.random[number].fixed_levels and factor.shape[1] < np.count_nonzero(given.diagonal()):
             journal.warn(
                 f"{matrix.where}: the matrix is singular, and unknown-parent groups need its inverse. "
                 f"Its variances are raised by {_LIFT:g} of themselves."
@@ -104,34 +129,45 @@ class Model:
             return root(given + _LIFT * np.diag(given.diagonal()))
         return factor
 
-    def require_variances(self, number: int, present: Array) -> None:
-        """Refuse to leave out a component of a group that has unknown-parent groups."""
+    def require_variances(self, number: int, has_variance: Mask) -> None:
+        """Refuse a component without variance in an effect that has fixed unknown-parent groups."""
         matrix = self.matrices[number]
-        if not matrix.is_residual and self.random[number].related.groups and not present.all():
+        if not matrix.is_residual and self.random[number].fixed_levels and not has_variance.all():
             raise InputError(
-                f"{matrix.where}: {matrix.label(int(present.argmin()))} has no variance, so it cannot carry "
-                "unknown-parent "
-                "groups. Give it a small variance, or leave it out with the term's 'traits'."
+                f"{matrix.where}: {matrix.label(int(has_variance.argmin()))} has no variance, so it cannot carry "
+                "unknown-parent groups. Give it a small variance, or leave it out with the term's 'traits'."
             )
 
-    def first_trait(self) -> "Model":
-        """The model of the first trait alone, where all traits have the same. It has no matrices."""
+    def with_observed(self, observed: Mask) -> "Model":
+        """The same model with only these observations (records by traits). All levels stay."""
+        observations = Observations(self.observations.y * observed, observed)
+        return replace(self, observations=observations, residual=self.residual.with_observed(observed))
 
-        def alone(effect: Effect) -> Effect:
-            terms = [replace(term, component=term.component[:, :1] // len(self.traits)) for term in effect.terms]
-            return replace(effect, terms=terms, components=effect.components[:: len(self.traits)])
-
-        seen, part = self.observations, self.fixed_part
-        model = Model(
-            self.parameters.model_copy(update={"traits": self.traits[:1]}),
-            replace(seen, y=seen.y[:, :1], observed=seen.observed[:, :1]),
-            [alone(effect) for effect in self.fixed],
-            [alone(effect) for effect in self.random],
-            [],
-        )
-        estimable = [kept[:, :: len(self.traits)] for kept in part.estimable]
-        vars(model)["fixed_part"] = replace(part, estimable=estimable, freedom=part.freedom[:1])
+    def with_relationships(self, relationships: Sequence[Relationship]) -> "Model":
+        """The same model with other relationships among the same levels, one for each random effect."""
+        random = [replace(effect, relationship=new) for effect, new in zip(self.random, relationships, strict=True)]
+        model = replace(self, random=random)
+        model.fixed_part = self.fixed_part
+        model.matrices = self.matrices
         return model
 
-    def given_roots(self) -> list[Array]:
-        return [self.given_root(number) for number in range(len(self.matrices))]
+    def first_trait(self) -> "Model":
+        """The model of the first trait alone, where all traits have the same design. It has no ``matrices``."""
+        traits = len(self.traits)
+
+        def for_first_trait(effect: AnyEffect) -> AnyEffect:
+            terms = [replace(term, component=term.component[:, :1] // traits) for term in effect.terms]
+            return replace(effect, terms=terms, components=effect.components[::traits])
+
+        observed = self.observations.observed[:, :1]
+        model = Model(
+            self.parameters.model_copy(update={"traits": self.traits[:1]}),
+            Observations(self.observations.y[:, :1], observed),
+            self.residual.with_observed(observed),
+            [for_first_trait(effect) for effect in self.fixed],
+            [for_first_trait(effect) for effect in self.random],
+        )
+        # The dependent levels are those found already, and are not to be reported again.
+        estimable = [mask[:, ::traits] for mask in self.fixed_part.estimable]
+        model.fixed_part = replace(self.fixed_part, estimable=estimable, residual_df=self.fixed_part.residual_df[:1])
+        return model

@@ -1,72 +1,111 @@
-"""A22, the relationships among the genotyped animals, and its inverse, as products only."""
+"""A22, the pedigree relationships among the genotyped animals, and its inverse."""
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from vcest.linalg.cholesky import Cholesky
+from vcest.linalg.dense import invert
 from vcest.linalg.entries import PanelMatrix
 from vcest.linalg.krylov import solve_closely
 from vcest.linalg.symbolic import Analysis, analyse
 from vcest.pedigree.a_matrix import AMatrix
 from vcest.runtime import journal
-from vcest.runtime.arrays import Array
+from vcest.runtime.arrays import Floats, Indices
 
 MOST_FACTOR_BYTES = 2e9
-"""Past this, the ancestors' equations are solved by iteration."""
+"""Past this, the equations of the ungenotyped ancestors are solved by iteration."""
+
+
+class _InverseBlocks(NamedTuple):
+    """Of A^-1, with 1 for the ungenotyped ancestors and 2 for the genotyped animals."""
+
+    a11: sparse.csr_array
+    a12: sparse.csr_array
+    a22: sparse.csr_array
 
 
 class A22:
-    """Only the genotyped animals' ancestors take part: block 1 below is those without genotypes."""
+    """A22 as products. Only the genotyped animals and their ancestors take part.
 
-    def __init__(self, a: AMatrix, genotyped: Array) -> None:
-        self.a, self.places = a.behind(genotyped)
-        self.others = np.setdiff1d(np.arange(self.a.size), self.places, assume_unique=True)
+    ``a`` is A among those, and ``genotyped`` holds the genotyped animals' numbers in it.
+    """
 
-    def multiply(self, v: Array) -> Array:
-        x = np.zeros((self.a.size, v.shape[1]))
-        x[self.places] = v
-        return self.a.multiply(x)[self.places]
+    def __init__(self, a: AMatrix, genotyped: Indices) -> None:
+        self.a, self.genotyped = a.among_ancestors(genotyped)
+        self.ungenotyped = np.setdiff1d(np.arange(self.a.size), self.genotyped, assume_unique=True)
 
-    def diagonal(self) -> Array:
-        return self.a.variances[self.places]
+    def multiply(self, v: Floats) -> Floats:
+        """A22 V."""
+        padded = np.zeros((self.a.size, v.shape[1]))
+        padded[self.genotyped] = v
+        return self.a.multiply(padded)[self.genotyped]
 
-    def block(self, rows: Array | slice = slice(None), columns: Array | None = None) -> Array:
+    def sample(self, rng: np.random.Generator, columns: int) -> Floats:
+        """Columns with covariance A22."""
+        return self.a.sample(rng, columns)[self.genotyped]
+
+    def diagonal(self) -> Floats:
+        return self.a.diagonal[self.genotyped]
+
+    def block(self, rows: Indices | slice = slice(None), columns: Indices | None = None) -> Floats:
+        """The dense matrix among ``rows``, or between them and ``columns``; both count the genotyped animals."""
         with journal.phase("A22"):
-            return self.a.block(self.places[rows], None if columns is None else self.places[columns])
+            return self.a.block(self.genotyped[rows], None if columns is None else self.genotyped[columns])
+
+    def inverse(self) -> tuple[Floats, float]:
+        """The dense A22^-1, and log |A22|."""
+        return invert(self.block())
 
     @cached_property
-    def _parts(self) -> tuple[Array, Array, Array]:
-        """The blocks A^11, A^12 and A^22 of the inverse."""
+    def _inverse_blocks(self) -> _InverseBlocks:
         inverse = self.a.inverse()
-        top = inverse[self.others]
-        return top[:, self.others], top[:, self.places], inverse[self.places][:, self.places]
+        ungenotyped_rows = inverse[self.ungenotyped]
+        return _InverseBlocks(
+            ungenotyped_rows[:, self.ungenotyped],
+            ungenotyped_rows[:, self.genotyped],
+            inverse[self.genotyped][:, self.genotyped],
+        )
 
     @cached_property
     def analysis(self) -> Analysis:
+        """The ordering and the size of the sparse factor of A^11."""
         with journal.phase("ordering"):
-            return analyse(self._parts[0], np.arange(len(self.others)))
+            return analyse(self._inverse_blocks.a11, np.arange(len(self.ungenotyped)))
+
+    def _factorise(self) -> Cholesky:
+        with journal.phase("factorising the ancestors"):
+            matrix = PanelMatrix(self.analysis.layout)
+            equations = np.arange(len(self.ungenotyped))[:, None]
+            matrix.add_kronecker(equations, self._inverse_blocks.a11, np.ones((1, 1)))
+            return Cholesky(matrix)
 
     @cached_property
     def _factor(self) -> Cholesky | None:
         if self.analysis.bytes > MOST_FACTOR_BYTES:
             return None
-        with journal.phase("factorising the ancestors"):
-            matrix = PanelMatrix(self.analysis.layout)
-            matrix.add_kronecker(np.arange(len(self.others))[:, None], self._parts[0], np.ones((1, 1)))
-            return Cholesky(matrix)
+        return self._factorise()
 
-    def solve(self, v: Array) -> Array:
-        """A22^-1 V = (A^22 - A^21 (A^11)^-1 A^12) V."""
-        first, between, second = self._parts
+    def solve(self, v: Floats) -> Floats:
+        """A22^-1 V = (A^22 - A^21 (A^11)^-1 A^12) V, from the sparse blocks of A^-1."""
+        a11, a12, a22 = self._inverse_blocks
         if self._factor:
-            return second @ v - between.T @ self._factor.solve(between @ v)
-        diagonal = first.diagonal()[:, None]
-        return second @ v - between.T @ solve_closely(first.__matmul__, lambda r: r / diagonal, between @ v, "A22")
+            absorbed = self._factor.solve(a12 @ v)
+        else:
+            diagonal = a11.diagonal()[:, None]
+            absorbed = solve_closely(a11.__matmul__, lambda r: r / diagonal, a12 @ v, "A22")
+        return a22 @ v - a12.T @ absorbed
 
     @cached_property
-    def rough_diagonals(self) -> tuple[Array, Array]:
-        """For preconditioning: about the diagonals of A22^-1, and of what the ancestors add to make A^22."""
-        first, between, second = self._parts
-        absorbed = (between * between).T @ (1 / first.diagonal())
-        return np.maximum(second.diagonal() - absorbed, 1 / self.diagonal()), absorbed
+    def rough_absorbed_diagonal(self) -> Floats:
+        """For preconditioning: about the diagonal of A^21 (A^11)^-1 A^12."""
+        a11, a12, _ = self._inverse_blocks
+        return (a12 * a12).T @ (1 / a11.diagonal())
+
+    @cached_property
+    def rough_inverse_diagonal(self) -> Floats:
+        """For preconditioning: about the diagonal of A22^-1."""
+        estimate = self._inverse_blocks.a22.diagonal() - self.rough_absorbed_diagonal
+        return np.maximum(estimate, 1 / self.diagonal())

@@ -1,6 +1,10 @@
-"""The numerator relationship matrix A = T D T', where T^-1 takes the parents' mean from each animal."""
+"""The numerator relationship matrix A = T D T'.
 
-from dataclasses import dataclass, field
+T^-1 takes the parents' mean from each animal, and the diagonal D holds the Mendelian sampling variances. A is never
+formed: products with A and with its inverse are passes over the pedigree.
+"""
+
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -10,139 +14,198 @@ from vcest.pedigree.inbreeding import inbreeding, mendelian_variances
 from vcest.pedigree.order import with_ancestors
 from vcest.pedigree.passes import add_inverse, pass_down, pass_up
 from vcest.pedigree.pedigree import Pedigree
-from vcest.runtime.arrays import Array, places, spans
+from vcest.runtime.arrays import Floats, Indices, places, spans
 from vcest.runtime.threads import parallel
+
+LEAST_MENDELIAN_VARIANCE = 1e-7
+"""A^-1 holds 1 / d, so the equations keep about 16 + log10(d) digits. A smaller d would cost more than it is worth."""
+
+_COLUMNS_A_PASS = 16
 
 
 @dataclass(frozen=True)
 class AMatrix:
-    """A over the animals. Unknown-parent groups are numbered after them in ``parent``."""
+    """A over the animals, which are numbered with parents first.
 
-    parent: Array
-    variance: Array  # D
-    diagonal: Array  # 1 + F
-    groups: int = 0
-    exact: bool = True  # whether D follows from the true inbreeding
-    gamma: Array = field(
-        default_factory=lambda: np.empty((0, 0))
-    )  # stands in D for the first animals, the metafounders
+    The base populations are of one of two kinds. Metafounders are the first animals, and Gamma stands in their part
+    of D. Unknown-parent groups (UPG) are numbered after the animals, and have rows in A^-1 alone.
+    """
+
+    parent: Indices  # animals by (sire, dam): an animal, a UPG, or -1
+    mendelian_variance: Floats  # D; infinite for a metafounder
+    one_plus_f: Floats
+    upg_count: int = 0
+    exact: bool = True  # whether D follows from the true inbreeding, so that A's diagonal is 1 + F
+    gamma: Floats = field(default_factory=lambda: np.empty((0, 0)))
 
     @classmethod
     def of(cls, pedigree: Pedigree, inbred: bool = True, rounded: bool = False) -> "AMatrix":
-        """``rounded`` keeps three decimals of 1 / D, as BLUPF90's inbreeding codes do."""
-        coefficients = np.zeros(pedigree.size)
-        if inbred:
-            coefficients = (
-                pedigree.noted("inbreeding", coefficients) if "inbreeding" in pedigree.notes else pedigree.inbreeding
-            )
-        variance = pedigree.noted("variance", mendelian_variances(pedigree.known, coefficients))
+        """A for a pedigree, with the inbreeding or the Mendelian variances that its file gives, if any.
+
+        Without ``inbred``, D is as if no animal were inbred. ``rounded`` keeps three decimals of 1 / D, as BLUPF90's
+        inbreeding codes do.
+        """
+        f: Floats = np.zeros(pedigree.size)
+        if inbred and "inbreeding" in pedigree.notes:
+            f = pedigree.noted("inbreeding", f)
+        elif inbred:
+            f = pedigree.inbreeding
+        variance = pedigree.noted("variance", mendelian_variances(pedigree.known, f))
         if rounded and inbred:
             variance = 1000 / np.rint(1000 / variance)
         variance[: len(pedigree.gamma)] = np.inf
-        exact = inbred and not rounded and not pedigree.notes.keys() & {"variance", "inbreeding"}
-        return cls(pedigree.parent, variance, 1 + coefficients, pedigree.groups, exact, pedigree.gamma)
+        from_file = "variance" in pedigree.notes or "inbreeding" in pedigree.notes
+        exact = inbred and not rounded and not from_file
+        return cls(pedigree.parent, variance, 1 + f, pedigree.upg_count, exact, pedigree.gamma)
 
     @property
     def size(self) -> int:
+        """The number of animals, with the metafounders and without the UPG."""
         return len(self.parent)
 
-    @cached_property
-    def known(self) -> Array:
-        return np.where(self.parent < self.size, self.parent, -1) if self.groups else self.parent
+    @property
+    def metafounder_count(self) -> int:
+        return len(self.gamma)
 
     @cached_property
-    def variances(self) -> Array:
-        """A's diagonal. It is not 1 + F unless D is exact."""
+    def known(self) -> Indices:
+        """``parent``, with -1 for a UPG too."""
+        if not self.upg_count:
+            return self.parent
+        return np.where(self.parent < self.size, self.parent, -1)
+
+    @cached_property
+    def diagonal(self) -> Floats:
+        """A's diagonal, which is not 1 + F unless D is exact."""
         if self.exact:
-            return self.diagonal
-        diagonal = (self.variance + inbreeding(self.known, variances=self.variance))[:, None]
+            return self.one_plus_f
+        # A_ii = d_i + A_sd / 2 + (A_ss + A_dd) / 4, for animal i with sire s and dam d.
+        half_parent_relationship = inbreeding(self.known, variances=self.mendelian_variance)
+        diagonal = (self.mendelian_variance + half_parent_relationship)[:, None]
         pass_down(self.known, diagonal, 0.25)
         return diagonal[:, 0]
 
     @property
     def log_determinant(self) -> float:
-        return float(np.log(self.variance[len(self.gamma) :]).sum() + np.linalg.slogdet(self.gamma)[1])
+        """log |A| = log |D|."""
+        animals = np.log(self.mendelian_variance[self.metafounder_count :]).sum()
+        return float(animals + np.linalg.slogdet(self.gamma)[1])
 
     @cached_property
-    def rough_variance(self) -> Array:
-        """D, with the metafounders taken as independent."""
-        return (
-            np.concatenate([self.gamma.diagonal(), self.variance[len(self.gamma) :]])
-            if len(self.gamma)
-            else self.variance
-        )
+    def diagonal_d(self) -> Floats:
+        """D with the metafounders taken as independent of each other, for approximate methods."""
+        if not self.metafounder_count:
+            return self.mendelian_variance
+        return np.concatenate([self.gamma.diagonal(), self.mendelian_variance[self.metafounder_count :]])
 
-    def solve(self, v: Array, onto: Array | None = None) -> Array:
-        """A^-1 V, over the groups too, added to ``onto``."""
-        product, k = np.zeros(v.shape) if onto is None else np.ascontiguousarray(onto), len(self.gamma)
-        add_inverse(self.parent, self.variance, np.ascontiguousarray(v), product)
-        if k:
-            product[:k] += np.linalg.solve(self.gamma, v[:k])
+    def solve(self, v: Floats, onto: Floats | None = None) -> Floats:
+        """A^-1 V, added to ``onto`` if that is given. V has a row for each animal and UPG."""
+        product = np.zeros(v.shape) if onto is None else np.ascontiguousarray(onto)
+        add_inverse(self.parent, self.mendelian_variance, np.ascontiguousarray(v), product)
+        if self.metafounder_count:
+            metafounders = slice(self.metafounder_count)
+            product[metafounders] += np.linalg.solve(self.gamma, v[metafounders])
         return product
 
     def inverse(self) -> sparse.csr_array:
-        """A^-1 by Henderson's rules, with Quaas's rows for the groups after the animals'."""
-        n = self.size
-        columns = np.column_stack([np.arange(n, dtype=np.int32), self.parent])
+        """A^-1 = (T^-1)' D^-1 T^-1 by Henderson's rules, with Quaas's rows for the UPG after the animals'."""
+        columns = np.column_stack([np.arange(self.size, dtype=np.int32), self.parent])
         present = columns >= 0
-        values = (np.array([1, -0.5, -0.5]) / np.sqrt(self.variance)[:, None])[present]
-        starts = np.concatenate([[0], np.cumsum(present.sum(1))]).astype(np.int32 if n < 1 << 27 else np.int64)
-        root = sparse.csr_array((values, columns[present], starts), (n, n + self.groups))
+        values = np.array([1, -0.5, -0.5]) / np.sqrt(self.mendelian_variance)[:, None]
+        index_type = np.int32 if self.size < 1 << 27 else np.int64
+        row_starts = np.concatenate([[0], np.cumsum(present.sum(1))]).astype(index_type)
+        shape = (self.size, self.size + self.upg_count)
+        root = sparse.csr_array((values[present], columns[present], row_starts), shape)
         inverse = sparse.csr_array(root.T.tocsr() @ root)
-        if len(self.gamma):
-            corner = sparse.csr_array(np.linalg.inv(self.gamma))
-            corner.resize(inverse.shape)
-            return inverse + corner
-        return inverse
+        if not self.metafounder_count:
+            return inverse
+        gamma_inverse = sparse.csr_array(np.linalg.inv(self.gamma))
+        gamma_inverse.resize(inverse.shape)
+        return inverse + gamma_inverse
 
-    def multiply(self, v: Array) -> Array:
-        """A V, in two passes over the pedigree (Colleau 2002)."""
+    def multiply(self, v: Floats) -> Floats:
+        """A V = T D T' V for V of animals by columns, in two passes over the pedigree (Colleau 2002)."""
+        first_animal = self.metafounder_count
         x = np.array(v, float, order="C")
         pass_up(self.known, x)
-        k = len(self.gamma)
-        x[:k] = self.gamma @ x[:k]
-        x[k:] *= self.variance[k:, None]
+        x[:first_animal] = self.gamma @ x[:first_animal]
+        x[first_animal:] *= self.mendelian_variance[first_animal:, None]
         pass_down(self.known, x, 0.5)
         return x
 
-    def sample(self, rng: np.random.Generator, columns: int) -> Array:
-        """Normal columns with covariance A."""
-        x, k = rng.normal(size=(self.size, columns)), len(self.gamma)
-        x[:k] = np.linalg.cholesky(self.gamma) @ x[:k]
-        x[k:] *= np.sqrt(self.variance[k:, None])
+    def sample(self, rng: np.random.Generator, columns: int) -> Floats:
+        """Columns with covariance A, by dropping Mendelian sampling terms through the pedigree."""
+        first_animal = self.metafounder_count
+        x = rng.normal(size=(self.size, columns))
+        x[:first_animal] = np.linalg.cholesky(self.gamma) @ x[:first_animal]
+        x[first_animal:] *= np.sqrt(self.mendelian_variance[first_animal:, None])
         pass_down(self.known, x, 0.5)
         return x
 
-    def behind(self, animals: Array) -> tuple["AMatrix", Array]:
-        """A over these animals and their ancestors alone, without groups, and the animals' places in it."""
-        kept = np.flatnonzero(with_ancestors(self.known, np.concatenate([np.arange(len(self.gamma)), animals])))
-        number = places(kept, self.size)
-        return AMatrix(
-            number[self.known[kept]], self.variance[kept], self.diagonal[kept], 0, self.exact, self.gamma
-        ), number[animals]
+    def among_ancestors(self, animals: Indices) -> tuple["AMatrix", Indices]:
+        """A over these animals and their ancestors alone, without UPG; and the animals' numbers in it."""
+        wanted = np.concatenate([np.arange(self.metafounder_count), animals])
+        kept = np.flatnonzero(with_ancestors(self.known, wanted))
+        new_number = places(kept, self.size)
+        parent = new_number[self.known[kept]]
+        pruned = AMatrix(parent, self.mendelian_variance[kept], self.one_plus_f[kept], 0, self.exact, self.gamma)
+        return pruned, new_number[animals]
 
-    def block(self, rows: Array, columns: Array | None = None) -> Array:
-        """The dense matrix among these animals, or between them and others."""
-        small, where = self.behind(rows if columns is None else np.concatenate([rows, columns]))
-        own, others = where[: len(rows)], where if columns is None else where[len(rows) :]
-        block = np.empty((len(own), len(others)))
+    def block(self, rows: Indices, columns: Indices | None = None) -> Floats:
+        """The dense matrix among the animals ``rows``, or between them and the animals ``columns``."""
+        if columns is None:
+            columns = rows
+        pruned, numbers = self.among_ancestors(np.concatenate([rows, columns]))
+        row_numbers, column_numbers = np.split(numbers, [len(rows)])
+        block = np.empty((len(rows), len(columns)))
 
         def fill(span: slice) -> None:
-            units = np.zeros((small.size, span.stop - span.start))
-            units[own[span], np.arange(units.shape[1])] = 1
-            block[span] = small.multiply(units)[others].T
+            units = np.zeros((pruned.size, span.stop - span.start))
+            units[row_numbers[span], np.arange(units.shape[1])] = 1
+            block[span] = pruned.multiply(units)[column_numbers].T
 
-        parallel(fill, spans(len(rows), 16))
+        parallel(fill, spans(len(rows), _COLUMNS_A_PASS))
         return block
 
-    def from_groups(self, g: Array) -> Array:
-        """Q g for the animals, followed by g. Q holds each animal's expected share of each group."""
-        x = np.concatenate([np.zeros((self.size, g.shape[1])), g])
+    @property
+    def base_populations(self) -> Indices:
+        """The numbers of the metafounders or of the UPG."""
+        if self.metafounder_count:
+            return np.arange(self.metafounder_count)
+        return self.size + np.arange(self.upg_count)
+
+    @cached_property
+    def given_base_populations(self) -> "AMatrix":
+        """The A of u - Qg, the animals' deviations from their base populations.
+
+        It has no UPG. A metafounder keeps its number, as an animal without progeny and with next to no variance.
+        """
+        if not self.metafounder_count:
+            return replace(self, parent=self.known, upg_count=0)
+        metafounders = slice(self.metafounder_count)
+        mendelian_variance = self.mendelian_variance.copy()
+        mendelian_variance[metafounders] = LEAST_MENDELIAN_VARIANCE
+        diagonal = self.one_plus_f.copy()
+        root = np.linalg.cholesky(self.gamma)
+        for span in spans(self.metafounder_count, _COLUMNS_A_PASS):
+            diagonal -= (self.q_times(root[:, span]) ** 2).sum(1)
+        diagonal[metafounders] = LEAST_MENDELIAN_VARIANCE
+        parent = np.where(self.known < self.metafounder_count, -1, self.known)
+        return AMatrix(parent, mendelian_variance, diagonal, exact=self.exact)
+
+    def q_times(self, g: Floats) -> Floats:
+        """Q g, where Q holds each animal's expected share of each base population.
+
+        ``g`` is base populations by columns. The result has a row for each animal and UPG; a base population's own
+        row holds its g.
+        """
+        x = np.zeros((self.size + self.upg_count, g.shape[1]))
+        x[self.base_populations] = g
         pass_down(self.parent, x, 0.5)
         return x
 
-    def to_groups(self, v: Array) -> Array:
-        """The transpose of ``from_groups``."""
+    def qt_times(self, v: Floats) -> Floats:
+        """Q'V, the transpose of ``q_times``."""
         x = np.array(v, float, order="C")
         pass_up(self.parent, x)
-        return x[self.size :]
+        return x[self.base_populations]

@@ -1,151 +1,143 @@
-"""Absorbing progeny into their parents, with a small matrix of information for each animal.
+"""An incomplete factor of the animal equations, Z'R^-1 Z + A^-1 x G0^-1, by absorbing progeny into their parents.
 
-``inner`` is the inverse genetic covariance, so an animal's Mendelian term has the precision ``inner / d``.
+The animals are eliminated from the youngest. Each has a small matrix over its components. Its Mendelian sampling term
+has the precision G0^-1 / d. The link that elimination makes between its sire and its dam is dropped.
 """
 
 import numpy as np
 
+from vcest.linalg.stacks import invert_one, multiply_one
 from vcest.pedigree.a_matrix import AMatrix
-from vcest.runtime.arrays import Array
+from vcest.runtime.arrays import Floats, Indices
 from vcest.runtime.jit import at, kernel, variable
 
 
-def invert_blocks(blocks: Array) -> Array:
-    """A stack of positive definite matrices, in place."""
-    _invert_all(blocks)
-    return blocks
+def absorb_progeny(a: AMatrix, g0_inverse: Floats, blocks: Floats) -> None:
+    """Turn each animal's information into the inverse of its pivot, in place.
+
+    ``blocks`` is (levels, components, components). UPG receive information, and are not inverted.
+    """
+    work = np.empty((2, *g0_inverse.shape))
+    _absorb(a.parent, a.diagonal_d, np.ascontiguousarray(g0_inverse), blocks, work)
 
 
 @kernel
-def _invert_all(blocks: Array) -> None:
-    for i in range(len(blocks)):
-        invert_block(blocks, i)
+def _absorb(parent: Indices, mendelian_variance: Floats, g0_inverse: Floats, blocks: Floats, work: Floats) -> None:
+    """With B the animal's information and P = B + G0^-1 / d its pivot, each parent gains (G0^-1 / d) P^-1 B / 4.
 
-
-@kernel
-def invert_block(blocks: Array, i: int) -> None:
-    """Gauss-Jordan elimination, which a positive definite matrix allows without pivoting."""
-    k = blocks.shape[1]
-    a = at(blocks, i * k * k)
-    for p in range(k):
-        pivot = 1 / a[p * k + p]
-        a[p * k + p] = 1
-        for c in range(k):
-            a[p * k + c] *= pivot
-        for r in range(k):
-            if r != p:
-                factor = a[r * k + p]
-                a[r * k + p] = 0
-                for c in range(k):
-                    a[r * k + c] -= factor * a[p * k + c]
-
-
-def absorb_progeny(a: AMatrix, inner: Array, blocks: Array) -> None:
-    """From each animal's own information to the inverse of its pivot, in place. Groups only receive."""
-    _absorb(a.parent, a.rough_variance, np.ascontiguousarray(inner), blocks, np.empty((2, *inner.shape)))
-
-
-@kernel
-def _absorb(parent: Array, variance: Array, inner: Array, blocks: Array, work: Array) -> None:
-    k = len(inner)
-    for i in range(len(parent) - 1, -1, -1):
-        d = variance[i]
-        for r in range(k):
-            for c in range(k):
-                work[0, r, c] = blocks[i, r, c]
-                blocks[i, r, c] += inner[r, c] / d
-        invert_block(blocks, i)
-        # What passes up is (inner / d) pivot^-1 own, a product that does not cancel when own is small.
-        for r in range(k):
-            for c in range(k):
+    In this form nothing cancels when B is small.
+    """
+    order = len(g0_inverse)
+    information = work[0]
+    solved = work[1]
+    for animal in range(len(parent) - 1, -1, -1):
+        d = mendelian_variance[animal]
+        for row in range(order):
+            for column in range(order):
+                information[row, column] = blocks[animal, row, column]
+                blocks[animal, row, column] += g0_inverse[row, column] / d
+        invert_one(blocks, animal)
+        for row in range(order):
+            for column in range(order):
                 total = 0.0
-                for s in range(k):
-                    total += blocks[i, r, s] * work[0, s, c]
-                work[1, r, c] = total
-        share = (0.5 if parent[i, 0] == parent[i, 1] else 0.25) / d
-        for r in range(k):
-            for c in range(k):
+                for k in range(order):
+                    total += blocks[animal, row, k] * information[k, column]
+                solved[row, column] = total
+        selfed = parent[animal, 0] == parent[animal, 1]
+        share = (0.5 if selfed else 0.25) / d
+        for row in range(order):
+            for column in range(order):
                 total = 0.0
-                for s in range(k):
-                    total += inner[r, s] * work[1, s, c]
+                for k in range(order):
+                    total += g0_inverse[row, k] * solved[k, column]
                 for side in range(2):
-                    if parent[i, side] >= 0:
-                        blocks[parent[i, side], r, c] += share * total
+                    if parent[animal, side] >= 0:
+                        blocks[parent[animal, side], row, column] += share * total
 
 
-def solve_absorbed(a: AMatrix, inner: Array, inverses: Array, x: Array) -> None:
-    """Solve in place with the incomplete factor. Levels after the animals have their own inverses."""
+def solve_absorbed(a: AMatrix, g0_inverse: Floats, pivot_inverses: Floats, x: Floats) -> None:
+    """Solve with the incomplete factor, in place: one pass up the pedigree and one pass down.
+
+    ``x`` is (levels, components, columns). Levels after the animals are only multiplied by their pivots' inverses.
+    """
     if x.shape[1] == 1:
-        _solve_single(a.parent, a.rough_variance, inner[0, 0] / 2, inverses.ravel(), x[:, 0])
+        _solve_one_component(a.parent, a.diagonal_d, g0_inverse[0, 0] / 2, pivot_inverses.ravel(), x[:, 0])
     else:
-        _solve(a.parent, a.rough_variance, inner / 2, inverses, x, np.empty((2, *x.shape[1:])))
+        _solve(a.parent, a.diagonal_d, g0_inverse / 2, pivot_inverses, x, np.empty((2, *x.shape[1:])))
 
 
 @kernel
-def _solve_single(parent: Array, variance: Array, half: float, inverses: Array, x: Array) -> None:
-    """One component, which is too few for inner loops."""
-    v = x.shape[1]
-    for i in range(len(x) - 1, -1, -1):
-        own = at(x, i * v)
-        for c in range(v):
-            own[c] *= inverses[i]
-        for side in range(2 if i < len(parent) else 0):
-            elder = parent[i, side]
-            if elder >= 0:
-                above, share = at(x, elder * v), half / variance[i] * (inverses[elder] if elder > i else 1.0)
-                for c in range(v):
-                    above[c] += share * own[c]
-    for i in range(len(parent)):
-        own, share = at(x, i * v), half / variance[i] * inverses[i]
-        for side in range(2):
-            if parent[i, side] >= 0:
-                above = at(x, parent[i, side] * v)
-                for c in range(v):
-                    own[c] += share * above[c]
-
-
-@kernel
-def times(matrix: Array, start: int, scale: float, x: Array, i: int, into: Array, j: int) -> None:
-    """into[j] = scale * (the matrix at ``start``) @ x[i]."""
-    k, v = x.shape[1], x.shape[2]
-    for r in range(k):
-        row, product = at(matrix, start + r * k), at(into, (j * k + r) * v)
-        if v == 1:
-            total, given = 0.0, at(x, i * k)
-            for s in range(k):
-                total += row[s] * given[s]
-            product[0] = scale * total
+def _solve_one_component(
+    parent: Indices, mendelian_variance: Floats, half_g0_inverse: float, pivot_inverses: Floats, x: Floats
+) -> None:
+    """As ``_solve``, without its inner loops over the components."""
+    columns = x.shape[1]
+    for level in range(len(x) - 1, -1, -1):
+        level_row = at(x, level * columns)
+        for c in range(columns):
+            level_row[c] *= pivot_inverses[level]
+        if level >= len(parent):
             continue
-        for c in range(v):
-            product[c] = 0
-        for s in range(k):
-            factor, given = scale * row[s], at(x, (i * k + s) * v)
-            for c in range(v):
-                product[c] += factor * given[c]
+        for side in range(2):
+            parent_level = parent[level, side]
+            if parent_level >= 0:
+                parent_row = at(x, parent_level * columns)
+                share = half_g0_inverse / mendelian_variance[level]
+                if parent_level > level:  # a UPG, which has had its turn already
+                    share *= pivot_inverses[parent_level]
+                for c in range(columns):
+                    parent_row[c] += share * level_row[c]
+    for animal in range(len(parent)):
+        animal_row = at(x, animal * columns)
+        share = half_g0_inverse / mendelian_variance[animal] * pivot_inverses[animal]
+        for side in range(2):
+            if parent[animal, side] >= 0:
+                parent_row = at(x, parent[animal, side] * columns)
+                for c in range(columns):
+                    animal_row[c] += share * parent_row[c]
 
 
 @kernel
-def _solve(parent: Array, variance: Array, half: Array, inverses: Array, x: Array, work: Array) -> None:
-    square, size = len(half) ** 2, x.shape[1] * x.shape[2]
-    zero, one = variable(0), variable(1)
-    first, second = at(work, 0), at(work, size)
+def _solve(
+    parent: Indices,
+    mendelian_variance: Floats,
+    half_g0_inverse: Floats,
+    pivot_inverses: Floats,
+    x: Floats,
+    work: Floats,
+) -> None:
+    """Up: each animal's solved value goes to its parents' right-hand sides. Down: it follows its parents."""
+    block_size = len(half_g0_inverse) ** 2
+    row_size = x.shape[1] * x.shape[2]
+    first = variable(0)
+    second = variable(1)
+    first_row = at(work, 0)
+    second_row = at(work, row_size)
     for step in range(len(x)):
-        i = len(parent) - 1 - step if step < len(parent) else step
-        times(inverses, i * square, 1.0, x, i, work, zero)
-        for c in range(size):
-            at(x, i * size)[c] = first[c]
-        if i < len(parent):
-            times(half, zero, 1 / variance[i], x, i, work, one)
-            for side in range(2):
-                for c in range(size if parent[i, side] >= 0 else 0):
-                    at(x, parent[i, side] * size)[c] += second[c]
-    for i in range(len(parent)):
-        for c in range(size):
-            first[c] = 0
+        # The animals from the youngest, and then the other levels.
+        level = len(parent) - 1 - step if step < len(parent) else step
+        multiply_one(pivot_inverses, level * block_size, 1.0, x, level, work, first)
+        level_row = at(x, level * row_size)
+        for c in range(row_size):
+            level_row[c] = first_row[c]
+        if level >= len(parent):
+            continue
+        multiply_one(half_g0_inverse, first, 1 / mendelian_variance[level], x, level, work, second)
         for side in range(2):
-            for c in range(size if parent[i, side] >= 0 else 0):
-                first[c] += at(x, parent[i, side] * size)[c]
-        times(half, zero, 1 / variance[i], work, zero, work, one)
-        times(inverses, i * square, 1.0, work, one, work, zero)
-        for c in range(size):
-            at(x, i * size)[c] += first[c]
+            if parent[level, side] >= 0:
+                parent_row = at(x, parent[level, side] * row_size)
+                for c in range(row_size):
+                    parent_row[c] += second_row[c]
+    for animal in range(len(parent)):
+        for c in range(row_size):
+            first_row[c] = 0
+        for side in range(2):
+            if parent[animal, side] >= 0:
+                parent_row = at(x, parent[animal, side] * row_size)
+                for c in range(row_size):
+                    first_row[c] += parent_row[c]
+        multiply_one(half_g0_inverse, first, 1 / mendelian_variance[animal], work, first, work, second)
+        multiply_one(pivot_inverses, animal * block_size, 1.0, work, second, work, first)
+        animal_row = at(x, animal * row_size)
+        for c in range(row_size):
+            animal_row[c] += first_row[c]

@@ -1,47 +1,60 @@
-"""Passes over a pedigree. ``parent`` has a row for each animal, parents first; x has a row for each level."""
+"""Passes over a pedigree, in place.
 
-from vcest.runtime.arrays import Array
+``parent`` is animals by (sire, dam), with parents first and -1 for unknown. ``x`` is levels by columns.
+"""
+
+from vcest.runtime.arrays import Floats, Indices
 from vcest.runtime.jit import at, kernel
 
 
 @kernel
-def pass_up(parent: Array, x: Array) -> None:
+def pass_up(parent: Indices, x: Floats) -> None:
     """x becomes T' x: from the youngest, each animal gives half its value to each parent."""
-    v = x.shape[1]
+    columns = x.shape[1]
     for animal in range(len(parent) - 1, -1, -1):
-        own = at(x, animal * v)
+        animal_row = at(x, animal * columns)
         for side in range(2):
             if parent[animal, side] >= 0:
-                elder = at(x, parent[animal, side] * v)
-                for c in range(v):
-                    elder[c] += own[c] / 2
+                parent_row = at(x, parent[animal, side] * columns)
+                for c in range(columns):
+                    parent_row[c] += animal_row[c] / 2
 
 
 @kernel
-def pass_down(parent: Array, x: Array, share: float) -> None:
+def pass_down(parent: Indices, x: Floats, share: float) -> None:
     """From the oldest, each animal receives a share of each parent's value. With a half, x becomes T x."""
-    v = x.shape[1]
+    columns = x.shape[1]
     for animal in range(len(parent)):
-        own = at(x, animal * v)
+        animal_row = at(x, animal * columns)
         for side in range(2):
             if parent[animal, side] >= 0:
-                elder = at(x, parent[animal, side] * v)
-                for c in range(v):
-                    own[c] += share * elder[c]
+                parent_row = at(x, parent[animal, side] * columns)
+                for c in range(columns):
+                    animal_row[c] += share * parent_row[c]
 
 
 @kernel
-def add_inverse(parent: Array, variance: Array, x: Array, product: Array) -> None:
-    """Add A^-1 x: each animal's Mendelian deviation over its variance, to it and less half to each parent."""
-    v = x.shape[1]
+def add_inverse(parent: Indices, mendelian_variance: Floats, x: Floats, product: Floats) -> None:
+    """Add A^-1 x to ``product``.
+
+    Each animal's Mendelian deviation over its variance goes to the animal, and minus half of it to each parent.
+    """
+    columns = x.shape[1]
+    values = at(x, 0)
+    sums = at(product, 0)
     for animal in range(len(parent)):
-        sire, dam, weight = parent[animal, 0], parent[animal, 1], 1 / variance[animal]
-        # An unknown parent takes the animal's own place, with no share.
-        from_sire, from_dam = 0.5 * (sire >= 0), 0.5 * (dam >= 0)
-        sire, dam = (sire if sire >= 0 else animal) * v, (dam if dam >= 0 else animal) * v
-        given, into = at(x, 0), at(product, 0)
-        for c in range(v):
-            term = weight * (given[animal * v + c] - from_sire * given[sire + c] - from_dam * given[dam + c])
-            into[animal * v + c] += term
-            into[sire + c] -= from_sire * term
-            into[dam + c] -= from_dam * term
+        sire = parent[animal, 0]
+        dam = parent[animal, 1]
+        precision = 1 / mendelian_variance[animal]
+        # An unknown parent takes the animal's own row with a share of zero, which keeps branches out of the loop.
+        sire_share = 0.5 * (sire >= 0)
+        dam_share = 0.5 * (dam >= 0)
+        animal_row = animal * columns
+        sire_row = (sire if sire >= 0 else animal) * columns
+        dam_row = (dam if dam >= 0 else animal) * columns
+        for c in range(columns):
+            deviation = values[animal_row + c] - sire_share * values[sire_row + c] - dam_share * values[dam_row + c]
+            weighted = precision * deviation
+            sums[animal_row + c] += weighted
+            sums[sire_row + c] -= sire_share * weighted
+            sums[dam_row + c] -= dam_share * weighted

@@ -15,38 +15,60 @@ from vcest.pedigree.order import generations, with_ancestors
 from vcest.pedigree.passes import pass_down
 from vcest.pedigree.phantoms import Draft
 from vcest.runtime import journal
-from vcest.runtime.arrays import Array, places, spans
+from vcest.runtime.arrays import Floats, Indices, places, spans
 
 
 @dataclass(frozen=True)
 class Pedigree:
-    """Animals are numbered with parents first. The unknown-parent groups follow them in ``ids``."""
+    """Animals are numbered with parents first. Metafounders are the first animals.
+
+    The unknown-parent groups (UPG) follow the animals in ``ids``.
+    """
 
     path: Path
     ids: Text
-    parent: Array  # animals by (sire, dam): an animal, a group, or -1
+    parent: Indices  # animals by (sire, dam): an animal, a UPG, or -1
     unknown: tuple[str, ...] = ()  # the codes that mean no animal
-    gamma: Array = field(
-        default_factory=lambda: np.empty((0, 0))
-    )  # among the metafounders, which are the first animals
-    fallback: Array | None = None  # the groups that stand for parents which pruning cuts off
-    notes: dict[str, tuple[Text, Any]] = field(default_factory=dict)  # further columns, with their IDs
+    gamma: Floats = field(default_factory=lambda: np.empty((0, 0)))  # the relationships among the metafounders
+    fallback: Indices | None = None  # like ``parent``: the UPG that stands for each parent if pruning cuts it off
+    notes: dict[str, tuple[Text, Any]] = field(default_factory=dict)  # further columns, each with its animals' IDs
 
     @classmethod
     def ordered(cls, path: Path, draft: Draft) -> "Pedigree":
-        """From a draft without loops. An order that already fits is kept."""
-        ids, parent, is_group = draft.ids, draft.parent, draft.is_group
-        n = len(ids) - int(is_group.sum())
-        if not is_group.any() and (np.maximum(*parent.T) < np.arange(n)).all():
-            return cls(path, ids, parent)
-        rank = np.where(is_group, len(ids), generations(np.where(np.append(is_group, True)[parent], -1, parent)))
-        order = np.argsort(rank, kind="stable")
-        number = places(order, len(ids))
-        fallback = None if draft.fallback is None else number[draft.fallback[order[:n]]]
-        return cls(path, ids.take(order), number[parent[order[:n]]], fallback=fallback)
+        """From a draft without loops. An order that already fits is kept; any other becomes that of generations."""
+        levels = len(draft.ids)
+        animals = levels - int(draft.is_group.sum())
+        if animals == levels and (np.maximum(*draft.parent.T) < np.arange(animals)).all():
+            return cls(path, draft.ids, draft.parent)
+        parent_is_no_animal = np.append(draft.is_group, True)[draft.parent]
+        generation = generations(np.where(parent_is_no_animal, -1, draft.parent))
+        order = np.argsort(np.where(draft.is_group, levels, generation), kind="stable")
+        new_number = places(order, levels)
+        fallback = None if draft.fallback is None else new_number[draft.fallback[order[:animals]]]
+        return cls(path, draft.ids.take(order), new_number[draft.parent[order[:animals]]], fallback=fallback)
 
-    def noted(self, name: str, default: Array) -> Array:
-        """A further column's value for each animal, where it has one."""
+    @property
+    def size(self) -> int:
+        """The number of animals."""
+        return len(self.parent)
+
+    @property
+    def upg_count(self) -> int:
+        return len(self.ids) - self.size
+
+    @cached_property
+    def known(self) -> Indices:
+        """``parent``, with -1 for a UPG too."""
+        if not self.upg_count:
+            return self.parent
+        return np.where(self.parent < self.size, self.parent, -1)
+
+    def ids_of(self, numbers: Indices) -> Text:
+        """The IDs of these animals or UPG, with null for -1."""
+        return self.ids.take(pa.array(numbers, mask=numbers < 0))
+
+    def noted(self, name: str, default: Floats) -> Floats:
+        """A further column's value for each animal, or its default where it has none."""
         if name not in self.notes:
             return default
         ids, values = self.notes[name]
@@ -54,69 +76,67 @@ class Pedigree:
         return np.where(row >= 0, values[row], default)
 
     def dams_of(self, animals: Text) -> Text:
-        """The nurse, if the file names one, or else the dam; null if neither is known."""
-        dam = np.append(self.known[:, 1], -1)[lookup(animals, self.ids[: self.size])]
-        dams = self.ids.take(pa.array(dam, mask=dam < 0))
+        """The foster dam, if the file names one, or else the dam; null if neither is known."""
+        number = lookup(animals, self.ids[: self.size])
+        dams = self.ids_of(np.append(self.known[:, 1], -1)[number])
         if "nurse" not in self.notes:
             return dams
-        row = lookup(animals, self.notes["nurse"][0])
-        return pc.coalesce(self.notes["nurse"][1].take(pa.array(row, mask=row < 0)), dams)
-
-    @property
-    def size(self) -> int:
-        return len(self.parent)
-
-    @property
-    def groups(self) -> int:
-        return len(self.ids) - self.size
+        ids, nurses = self.notes["nurse"]
+        row = lookup(animals, ids)
+        return pc.coalesce(nurses.take(pa.array(row, mask=row < 0)), dams)
 
     @cached_property
-    def known(self) -> Array:
-        """``parent``, with -1 for groups too."""
-        return np.where(self.parent < self.size, self.parent, -1) if self.groups else self.parent
-
-    @cached_property
-    def inbreeding(self) -> Array:
+    def inbreeding(self) -> Floats:
+        """F of each animal. With metafounders it includes what these contribute."""
         with journal.phase("inbreeding"):
             if not len(self.gamma):
                 return inbreeding(self.known)
+            # The metafounders' share is known already, so they take part with no variance.
             variances = np.where(np.arange(self.size) < len(self.gamma), 0, np.nan)
-            return inbreeding(self.known, self._inherited(), variances)
+            return inbreeding(self.known, self._inbreeding_from_metafounders(), variances)
 
-    def _inherited(self) -> Array:
-        """The part of F that comes from the metafounders: half of q_sire' Gamma q_dam, and their own gamma - 1."""
-        k, inherited = len(self.gamma), np.zeros(self.size)
+    def _inbreeding_from_metafounders(self) -> Floats:
+        """Half of q_sire' Gamma q_dam, where q holds an animal's share of each; for a metafounder, gamma - 1."""
+        metafounders = len(self.gamma)
         root = np.linalg.cholesky(self.gamma)
-        for span in spans(k, 8):
-            x = np.zeros((self.size + 1, span.stop - span.start))
-            x[:k] = root[:, span]
-            pass_down(self.known, x, 0.5)
-            inherited += np.einsum("ij,ij->i", x[self.known[:, 0]], x[self.known[:, 1]]) / 2
-        inherited[:k] = self.gamma.diagonal() - 1
-        return inherited
+        sire, dam = self.known.T
+        f = np.zeros(self.size)
+        for span in spans(metafounders, 8):
+            q_root = np.zeros((self.size + 1, span.stop - span.start))  # the last row is for unknown parents
+            q_root[:metafounders] = root[:, span]
+            pass_down(self.known, q_root, 0.5)
+            f += np.einsum("ij,ij->i", q_root[sire], q_root[dam]) / 2
+        f[:metafounders] = self.gamma.diagonal() - 1
+        return f
 
-    def with_metafounders(self, levels: Array, gamma: Array) -> "Pedigree":
-        """With these founders moved to the front."""
-        order = np.concatenate([levels, np.setdiff1d(np.arange(self.size), levels)])
-        return replace(self, ids=self.ids.take(order), parent=places(order, self.size)[self.parent[order]], gamma=gamma)
+    def with_metafounders(self, founders: Indices, gamma: Floats) -> "Pedigree":
+        """With these founders as the metafounders, and so moved to the front."""
+        order = np.concatenate([founders, np.setdiff1d(np.arange(self.size), founders)])
+        parent = places(order, self.size)[self.parent[order]]
+        return replace(self, ids=self.ids.take(order), parent=parent, gamma=gamma)
 
     def with_founders(self, ids: Text) -> "Pedigree":
-        """With these new animals after the present ones."""
+        """With these new animals after the present ones, and so before the UPG."""
 
-        def widened(parent: Array) -> Array:
-            moved = np.where(parent >= self.size, parent + len(ids), parent)
-            return np.concatenate([moved, np.full((len(ids), 2), -1)], dtype=np.int32)
+        def extended(parent: Indices) -> Indices:
+            renumbered = np.where(parent >= self.size, parent + len(ids), parent)
+            return np.concatenate([renumbered, np.full((len(ids), 2), -1)], dtype=np.int32)
 
-        fallback = None if self.fallback is None else widened(self.fallback)
-        whole = pa.concat_arrays([self.ids[: self.size], ids, self.ids[self.size :]])
-        return replace(self, ids=whole, parent=widened(self.parent), fallback=fallback)
+        fallback = None if self.fallback is None else extended(self.fallback)
+        all_ids = pa.concat_arrays([self.ids[: self.size], ids, self.ids[self.size :]])
+        return replace(self, ids=all_ids, parent=extended(self.parent), fallback=fallback)
 
-    def behind(self, animals: Array, depth: int | None = None) -> tuple["Pedigree", Array]:
-        """The pedigree of these animals and their ancestors, and each old number's new one (-1 if dropped)."""
-        kept = np.flatnonzero(with_ancestors(self.known, animals, depth) | (np.arange(self.size) < len(self.gamma)))
+    def pruned_to(self, animals: Indices, depth: int | None = None) -> tuple["Pedigree", Indices]:
+        """The pedigree of these animals and ``depth`` generations of their ancestors; all UPG and metafounders stay.
+
+        Also returns each old number's new one, or -1.
+        """
+        is_kept = with_ancestors(self.known, animals, depth)
+        is_kept[: len(self.gamma)] = True
+        kept = np.flatnonzero(is_kept)
         levels = np.concatenate([kept, np.arange(self.size, len(self.ids))])
-        number = places(levels, len(self.ids))
-        parent = number[self.parent[kept]]
+        new_number = places(levels, len(self.ids))
+        parent = new_number[self.parent[kept]]
         if self.fallback is not None:
-            parent = np.where(parent < 0, number[self.fallback[kept]], parent)
-        return replace(self, ids=self.ids.take(levels), parent=parent, fallback=None), number
+            parent = np.where(parent < 0, new_number[self.fallback[kept]], parent)
+        return replace(self, ids=self.ids.take(levels), parent=parent, fallback=None), new_number

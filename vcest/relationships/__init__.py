@@ -1,1 +1,1 @@
-"""The covariance structures among the levels of a random group. ``base`` has their interface."""
+"""Relationship matrices K among the levels of a random effect. ``base`` has the interface that they all share."""

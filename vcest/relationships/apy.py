@@ -1,313 +1,310 @@
-"""The algorithm for proven and young (Misztal 2016): G for a core, and independent remainders for the rest.
+"""The algorithm for proven and young, APY (Misztal 2016): G for a core, and independent remainders for the rest.
 
-With P = G_nc G_cc^-1 and M the diagonal of G_nn - P G_cn, G^-1 is taken as G_cc^-1 + [-P I]' M^-1 [-P I].
-Only G_cc^-1 and M are kept. P is made a block of animals at a time, or applied through products with G.
+With c the core and n the other animals, let G_cc = L L', B = G_nc L^-T, P = G_nc G_cc^-1, and M the diagonal of
+G_nn - B B'. Then
+
+    G^-1 = G_cc^-1 + [-P I]' M^-1 [-P I].
+
+Only L and M are kept. B is made a block of animals at a time, and P is applied through products with G.
 """
 
-import zipfile
 from collections.abc import Iterator
 from functools import cached_property
-from pathlib import Path
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import blas, eigh_tridiagonal, eigvalsh, lapack
+from scipy.linalg import blas
 
-from vcest.io.tables.grid import Grid
-from vcest.io.tables.table import without_header
-from vcest.io.tables.text import lookup, some
-from vcest.params import schema
-from vcest.relationships.base import Precision, Prior
-from vcest.relationships.dense import Dense
-from vcest.runtime import journal
-from vcest.runtime.arrays import Array, spans
+from vcest.linalg import tiles
+from vcest.linalg.cholesky import NotPositiveDefiniteError
+from vcest.linalg.dense import mirror
+from vcest.relationships.apy_file import SavedApy
+from vcest.relationships.base import FACTOR_ROWS, FactorRows
+from vcest.relationships.dense import LEAST_PIVOT, Dense
+from vcest.relationships.priors import Precision, Prior
+from vcest.runtime import journal, memory, ranks
+from vcest.runtime.arrays import Floats, Indices, spans
 from vcest.runtime.cost import Cost, arithmetic
-from vcest.runtime.errors import InputError, counted
+from vcest.runtime.errors import InputError
 
-FORMAT = 1
-"""The version of apy.npz."""
-EXACT_SPECTRUM = 5000
-_SHARE, _BLOCK = 0.98, 4096
+_DIAGONAL_PROBES = 12
 
 
 class Apy(Dense):
-    """``raw`` is the G whose spectrum sizes an automatic core. ``saved`` is where makeG may have left the result."""
+    """APY's approximation of ``g``. ``saved`` holds the costly parts, if makeG has left them."""
 
-    def __init__(self, g: Dense, raw: Dense, settings: schema.Apy, saved: Path) -> None:
-        self.ids, self.source, self.g = g.ids, g.source, g
-        self._raw, self._settings = raw, settings
-        self._held: Array | None = None
-        self._stored = self._load(saved)
-        self.core = self._stored["core"] if self._stored else self._choose_core()
-        self.others = np.setdiff1d(np.arange(self.size), self.core)
+    def __init__(self, g: Dense, core: Indices, saved: SavedApy | None = None) -> None:
+        self.ids = g.ids
+        self.source = g.source
+        self.markers = g.markers
+        self.apy = self
+        self.g = g
+        self.core = core
+        self.noncore = np.setdiff1d(np.arange(self.size), core)
+        self._core_factor = saved.core_factor if saved else None
+        self._remainders = saved.remainders if saved else None
 
-    def _choose_core(self) -> Array:
-        wanted = self._settings.core
-        if isinstance(wanted, Path):
-            flag = self._settings.flag_column
-            table = without_header(Grid(wanted), (), [str(flag or 1), str(self._settings.id_column)])
-            named = table.text(str(self._settings.id_column))
-            if flag:
-                named = named.filter(table.numbers(str(flag)) == 1)
-            core = lookup(named, self.ids)
-            if flag and (core >= 0).any():  # such a file flags animals that quality control may since have removed
-                return np.unique(core[core >= 0])
-            if (core < 0).all() or (core[1:] < 0).any() or (core[0] < 0 and not named[0].as_py().isalpha()):
-                raise InputError(
-                    f"{wanted}: these core animals have no usable genotype: {some(named.filter(core < 0))}. "
-                    "Remove them."
-                )
-            return np.unique(core[core >= 0])
-        count = eigenvalues_needed(self._raw) if wanted == "auto" else int(wanted)
-        journal.note(f"APY: a random core of {min(count, self.size):,} of {counted(self.size, 'genotyped animal')}")
-        # Drawn in the order of the IDs, so that the order of the file does not matter.
-        ordered = np.argsort(np.array(self.ids.to_pylist()))
-        return np.sort(np.random.default_rng(self._settings.seed).permutation(ordered)[:count])
+    # The parts, each made when it is first needed.
 
-    def _fingerprint(self) -> dict[str, Array]:
-        """G is the same if its product with a fixed random vector is."""
-        wanted = self._settings.core
-        core = (
-            wanted.read_bytes().hex()
-            if isinstance(wanted, Path) and wanted.is_file()
-            else f"{wanted} {self._settings.seed}"
-        )
-        probe = self.g.multiply(np.random.default_rng(0).normal(size=(self.size, 1)))
-        return {"ids": np.array(self.ids.to_pylist()), "choice": np.array(core), "probe": probe}
+    def core_factor(self) -> Floats:
+        """L, lower triangular."""
+        if self._core_factor is None:
+            self._core_factor = self._factorise_core()
+        return self._core_factor
 
-    def _load(self, path: Path) -> dict[str, Array]:
-        if not path.exists():
-            return {}
+    def _factorise_core(self) -> Floats:
+        factor = self.g.block(self.core)
+        factorised = len(self.core)
         try:
-            with path.open("rb") as handle, np.load(handle, allow_pickle=False) as file:
-                stored, now = dict(file), self._fingerprint()
-            same = stored["format"] == FORMAT and all(
-                np.array_equal(stored[key], now[key]) for key in ("ids", "choice")
+            tiles.cholesky(factor)
+        except NotPositiveDefiniteError as error:
+            factorised = error.equation
+        explained = factor.diagonal() ** 2 <= LEAST_PIVOT * self.g.diagonal()[self.core]
+        explained[factorised:] = True
+        self._refuse_explained(self.core[explained])
+        return tiles.clear_upper(factor)
+
+    def _refuse_explained(self, levels: Indices) -> None:
+        if len(levels):
+            raise InputError(
+                f"{self.source}: APY fails, because the core explains all of animal {self.ids[int(levels[0])]}. "
+                "Take a smaller core, remove duplicates, or use single-step with genotypes.blend above 0."
             )
-            same = same and np.allclose(stored["probe"], now["probe"], rtol=0, atol=1e-11 * np.abs(now["probe"]).max())
-        except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
-            same = False
-        journal.note(
-            f"APY: reusing {path}" if same else f"APY: {path} is from other inputs or damaged, so it is built anew"
-        )
-        return stored if same else {}
 
-    def arrays(self) -> dict[str, Array]:
-        """What apy.npz holds."""
-        factor = self.core_factor[np.tril_indices(len(self.core))]
-        return {
-            "format": np.array(FORMAT),
-            "core": self.core,
-            "factor": factor,
-            "remainder": self.remainder,
-        } | self._fingerprint()
-
-    @cached_property
-    def core_factor(self) -> Array:
-        """L with L L' = G_cc."""
-        if self._stored:
-            factor = np.zeros((len(self.core),) * 2, order="F")
-            factor[np.tril_indices(len(factor))] = self._stored.pop("factor")
-            return factor
-        factor, failed = lapack.dpotrf(self.g.block(self.core).T, lower=True, overwrite_a=True)
-        weak = np.flatnonzero((factor.diagonal() ** 2 <= 1e-9 * self.g.diagonal()[self.core])[: failed or None])
-        if failed or len(weak):
-            raise self._too_large(self.core[weak[0] if len(weak) else failed - 1])
-        return factor
-
-    def _too_large(self, animal: int) -> InputError:
-        return InputError(
-            f"{self.source}: APY fails, because the core explains all of animal {self.ids[int(animal)]}. "
-            "Take a smaller core, remove duplicates, or use single-step with genotypes.blend above 0."
-        )
-
-    def hold_loadings(self) -> None:
-        """Keep B in single precision as it is next made. Products with it then replace those with all of G."""
-        self._held = np.empty((len(self.others), len(self.core)), np.float32)
-
-    def loadings(self) -> Iterator[tuple[Array, Array, Array]]:
-        """For each block of the other animals: their levels, B = G_nc L^-T, and their remainders."""
-        remainders, half = np.empty(len(self.others)), lapack.dtrtri(self.core_factor, lower=True)[0]
-        for span in spans(len(self.others), _BLOCK):
-            journal.progress(f"APY: {span.start:,} of {len(self.others):,} animals outside the core")
-            levels = self.others[span]
+    def noncore_rows(self) -> Iterator[FactorRows]:
+        """B and M for each block of the animals outside the core. A whole pass leaves M known."""
+        remainders = np.empty(len(self.noncore))
+        inverse_factor = tiles.invert_triangle(self.core_factor().copy())
+        diagonal = self.g.diagonal()
+        for span in spans(len(self.noncore), FACTOR_ROWS):
+            journal.progress(f"APY: {span.start:,} of {len(self.noncore):,} animals outside the core")
+            levels = self.noncore[span]
             with journal.phase("G"):
-                between = self.g.between(levels, self.core)
-            b = blas.dtrmm(1.0, half, between.T, lower=True, overwrite_b=True).T
-            remainders[span] = self.g.diagonal()[levels] - np.einsum("ij,ij->i", b, b)
-            if (weak := remainders[span] <= 1e-9 * self.g.diagonal()[levels]).any():
-                raise self._too_large(levels[weak][0])
-            if self._held is not None:
-                self._held[span] = b
-            yield levels, b, remainders[span]
-        self.remainder = remainders
+                g_nc = self.g.between(levels, self.core)
+            loadings = blas.dtrmm(1.0, inverse_factor.T, g_nc.T, trans_a=True, overwrite_b=True).T
+            remainders[span] = diagonal[levels] - np.einsum("ij,ij->i", loadings, loadings)
+            self._refuse_explained(levels[remainders[span] <= LEAST_PIVOT * diagonal[levels]])
+            yield FactorRows(levels, loadings, remainders[span])
+        self._remainders = remainders
 
-    @cached_property
-    def remainder(self) -> Array:
-        """M."""
-        if self._stored and self._held is None:
-            return self._stored["remainder"]
+    def _pass_over_noncore(self) -> None:
         with journal.phase("APY"):
-            return np.concatenate([np.empty(0), *(remainder for _, _, remainder in self.loadings())])
+            for _ in self.noncore_rows():
+                pass
 
-    def _core_solve(self, v: Array) -> Array:
-        return lapack.dpotrs(self.core_factor, v, lower=True)[0]
+    def remainders(self) -> Floats:
+        """M."""
+        if self._remainders is None:
+            self._pass_over_noncore()
+        assert self._remainders is not None
+        return self._remainders
 
-    def _from(self, levels: Array, v: Array) -> Array:
-        whole = np.zeros((self.size, v.shape[1]))
-        whole[levels] = v
-        return self.g.multiply(whole)
+    def parts(self) -> SavedApy:
+        return SavedApy(self.core, self.core_factor(), self.remainders())
 
-    def _to_others(self, v: Array) -> Array:
-        """P V."""
-        if self._held is None:
-            return self._from(self.core, self._core_solve(v))[self.others]
-        self.remainder  # noqa: B018  (making it fills the held blocks)
-        return (self._held @ blas.dtrsm(1.0, self.core_factor, v, lower=True).astype(np.float32)).astype(float)
+    # Products.
 
-    def _to_core(self, v: Array) -> Array:
-        """P' V."""
-        if self._held is None:
-            return self._core_solve(self._from(self.others, v)[self.core])
-        self.remainder  # noqa: B018
-        return blas.dtrsm(1.0, self.core_factor, (v.T.astype(np.float32) @ self._held).T, lower=True, trans_a=True)
+    def _core_solve(self, v: Floats) -> Floats:
+        """G_cc^-1 V."""
+        half = tiles.solve_triangle(self.core_factor(), v)
+        return tiles.solve_triangle(self.core_factor(), half, transposed=True)
 
-    def _extended(self, core: Array, remainders: Array) -> Array:
-        u = np.empty((self.size, core.shape[1]))
-        u[self.core], u[self.others] = core, self._to_others(core) + remainders
+    def _g_columns_times(self, levels: Indices, v: Floats) -> Floats:
+        padded = np.zeros((self.size, v.shape[1]))
+        padded[levels] = v
+        return self.g.multiply(padded)
+
+    def _p_times(self, v: Floats) -> Floats:
+        """P V: from the core to the other animals."""
+        return self._g_columns_times(self.core, self._core_solve(v))[self.noncore]
+
+    def _pt_times(self, v: Floats) -> Floats:
+        """P'V: from the other animals to the core."""
+        return self._core_solve(self._g_columns_times(self.noncore, v)[self.core])
+
+    def _from_core(self, core_values: Floats, remainder_values: Floats) -> Floats:
+        """All animals' values, where u_n = P u_c + its remainder."""
+        u = np.empty((self.size, core_values.shape[1]))
+        u[self.core] = core_values
+        u[self.noncore] = self._p_times(core_values) + remainder_values
         return u
 
-    def multiply(self, v: Array) -> Array:
-        core = self.core_factor @ (self.core_factor.T @ (v[self.core] + self._to_core(v[self.others])))
-        return self._extended(core, self.remainder[:, None] * v[self.others])
+    def multiply(self, v: Floats) -> Floats:
+        factor = self.core_factor()
+        on_core = v[self.core] + self._pt_times(v[self.noncore])
+        return self._from_core(factor @ (factor.T @ on_core), self.remainders()[:, None] * v[self.noncore])
 
-    def sample(self, rng: np.random.Generator, columns: int) -> Array:
+    def sample(self, rng: np.random.Generator, columns: int) -> Floats:
         z = rng.normal(size=(self.size, columns))
-        return self._extended(self.core_factor @ z[self.core], np.sqrt(self.remainder)[:, None] * z[self.others])
+        deviations = np.sqrt(self.remainders())[:, None]
+        return self._from_core(self.core_factor() @ z[self.core], deviations * z[self.noncore])
 
-    def solve(self, v: Array) -> Array:
+    def solve(self, v: Floats) -> Floats:
         solution = np.empty(v.shape)
-        solution[self.others] = (v[self.others] - self._to_others(v[self.core])) / self.remainder[:, None]
-        solution[self.core] = self._core_solve(v[self.core]) - self._to_core(solution[self.others])
+        solution[self.noncore] = (v[self.noncore] - self._p_times(v[self.core])) / self.remainders()[:, None]
+        solution[self.core] = self._core_solve(v[self.core]) - self._pt_times(solution[self.noncore])
         return solution
 
-    def diagonal(self) -> Array:
+    # Entries.
+
+    def diagonal(self) -> Floats:
         return self.g.diagonal()
 
     @cached_property
-    def inverse_diagonal(self) -> Array:
-        """For preconditioning. The core's is estimated, from random probes."""
-        diagonal, rng = np.empty(self.size), np.random.default_rng(0)
-        diagonal[self.others] = 1 / self.remainder
-        probes = rng.choice([-1.0, 1.0], (len(self.others), 12)) / np.sqrt(self.remainder)[:, None]
-        through = (self._to_core(probes) ** 2).mean(1)
-        diagonal[self.core] = lapack.dpotri(self.core_factor, lower=True)[0].diagonal() + (through + through.mean()) / 2
+    def rough_inverse_diagonal(self) -> Floats:
+        """Exact outside the core. In the core, the diagonal of P' M^-1 P is estimated from random probes."""
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], (len(self.noncore), _DIAGONAL_PROBES))
+        from_noncore = (self._pt_times(signs / np.sqrt(self.remainders())[:, None]) ** 2).mean(1)
+        inverse_factor = tiles.clear_upper(tiles.invert_triangle(self.core_factor().copy()))
+        from_core = np.einsum("ij,ij->j", inverse_factor, inverse_factor)
+        diagonal = np.empty(self.size)
+        diagonal[self.noncore] = 1 / self.remainders()
+        diagonal[self.core] = from_core + (from_noncore + from_noncore.mean()) / 2
         return diagonal
 
-    def block(self, levels: Array) -> Array:
-        b = blas.dtrsm(1.0, self.core_factor, self.g.between(levels, self.core).T, lower=True, overwrite_b=True)
-        block = b.T @ b
+    def block(self, levels: Indices) -> Floats:
+        loadings = tiles.solve_triangle(self.core_factor(), self.g.between(levels, self.core).T).T
+        block = tiles.gram(loadings)
         block[np.diag_indices(len(block))] = self.diagonal()[levels]
         return block
 
-    def _parts(self) -> tuple[Array, Array, float]:
-        """The core's block of the inverse, its border, and log |G|."""
-        corner, border = self._core_solve(np.eye(len(self.core))), [np.empty((0, len(self.core)))]
-        for _, b, remainder in self.loadings():
-            p = blas.dtrsm(1.0, self.core_factor, b.T, lower=True, trans_a=True).T
-            border.append(-p / remainder[:, None])
-            corner -= p.T @ border[-1]
-        return (
-            corner,
-            np.vstack(border),
-            float(2 * np.log(self.core_factor.diagonal()).sum() + np.log(self.remainder).sum()),
-        )
+    @property
+    def factor_columns(self) -> int:
+        return len(self.core)
 
-    def inverse(self) -> tuple[Array, float]:
-        (corner, border, log_determinant), inverse = self._parts(), np.zeros((self.size,) * 2)
-        inverse[np.ix_(self.core, self.core)], inverse[self.others, self.others] = corner, 1 / self.remainder
-        inverse[np.ix_(self.others, self.core)], inverse[np.ix_(self.core, self.others)] = border, border.T
+    def factor_rows(self) -> Iterator[FactorRows]:
+        yield FactorRows(self.core, self.core_factor(), np.zeros(len(self.core)))
+        yield from self.noncore_rows()
+
+    def _inverse_blocks(self) -> tuple[Floats, Floats, float]:
+        """The core's block G_cc^-1 + P' M^-1 P of the inverse, its border -M^-1 P, and log |G|."""
+        corner = tiles.inverse_from_cholesky(self.core_factor().copy())
+        border = np.empty((len(self.noncore), len(self.core)))
+        for span, rows in zip(spans(len(border), FACTOR_ROWS), self.noncore_rows(), strict=True):
+            p = tiles.solve_triangle(self.core_factor(), rows.loadings.T, transposed=True).T
+            border[span] = -p / rows.remainders[:, None]
+            tiles.add_gram(corner, p.T / np.sqrt(rows.remainders))
+        log_determinant = 2 * np.log(self.core_factor().diagonal()).sum() + np.log(self.remainders()).sum()
+        return mirror(corner), border, float(log_determinant)
+
+    def inverse(self) -> tuple[Floats, float]:
+        corner, border, log_determinant = self._inverse_blocks()
+        inverse = np.zeros((self.size, self.size))
+        inverse[np.ix_(self.core, self.core)] = corner
+        inverse[np.ix_(self.noncore, self.core)] = border
+        inverse[np.ix_(self.core, self.noncore)] = border.T
+        inverse[self.noncore, self.noncore] = 1 / self.remainders()
         return inverse, log_determinant
 
-    def _arrow(self, border: Array, diagonal: Array) -> sparse.csr_array:
-        counts = np.zeros(self.size + 1, np.int64)
-        counts[self.others + 1] = len(self.core)
-        half = sparse.csr_array(
-            (border.ravel(), np.tile(self.core, len(self.others)), np.cumsum(counts)), (self.size,) * 2
-        )
-        return sparse.csr_array(half + half.T + sparse.csr_array((diagonal, (self.others, self.others)), half.shape))
+    def _outside_core(self, border: Floats, diagonal: Floats) -> sparse.csr_array:
+        """The sparse matrix with this border on both sides, and this diagonal outside the core."""
+        shape = (self.size, self.size)
+        row_lengths = np.zeros(self.size + 1, np.int64)
+        row_lengths[self.noncore + 1] = len(self.core)
+        columns = np.tile(self.core, len(self.noncore))
+        one_side = sparse.csr_array((border.ravel(), columns, np.cumsum(row_lengths)), shape)
+        on_diagonal = sparse.csr_array((diagonal, (self.noncore, self.noncore)), shape)
+        return sparse.csr_array(one_side + one_side.T + on_diagonal)
 
     @cached_property
     def precision(self) -> Precision:
-        corner, border, log_determinant = self._parts()
-        return Precision(self._arrow(border, 1 / self.remainder), log_determinant, self.core, corner)
+        corner, border, log_determinant = self._inverse_blocks()
+        return Precision(self._outside_core(border, 1 / self.remainders()), log_determinant, self.core, corner)
 
     @cached_property
-    def outline(self) -> Precision:
-        ones = np.ones((len(self.others), len(self.core)), np.float32)
-        return Precision(self._arrow(ones, np.ones(len(ones))), 0.0, self.core)
+    def precision_pattern(self) -> Precision:
+        ones = np.ones((len(self.noncore), len(self.core)), np.float32)
+        return Precision(self._outside_core(ones, np.ones(len(ones))), 0.0, self.core)
 
-    def setup_cost(self) -> Cost:
-        n, c = self.size, len(self.core)
-        blocks = self.g.block_cost(c).repeated(1 + 2 * n / c * (not self._stored)) + arithmetic(
-            n * c * c * (not self._stored)
-        )
-        return blocks + arithmetic(0, 3 * min(n, _BLOCK) * c)
+    def operator(self, markers: bool) -> Prior:
+        return _ApyPrior(self)
+
+    def in_single_precision(self) -> Dense:
+        """With B held in memory, if it fits with room to spare."""
+        fits = ranks.gathered(4 * self.size * len(self.core) < memory.limit() / 3)
+        return _HeldApy(self) if all(fits) else self
+
+    # Costs.
+
+    def factor_cost(self) -> Cost:
+        """Of G_cc and its factor, and unless M is known already, of a pass over the other animals."""
+        core = len(self.core)
+        cost = self.g.block_cost(core)
+        if self._remainders is None:
+            cost = cost.repeated(1 + 2 * self.size / core) + arithmetic(self.size * core * core)
+        return cost + arithmetic(0, core * core + 3 * min(self.size, FACTOR_ROWS) * core)
 
     def block_cost(self, count: int) -> Cost:
-        c = len(self.core)
-        return self.setup_cost() + arithmetic(4 * count * c * max(c, count / 4), count * (count + 2 * c), count * count)
+        core = len(self.core)
+        flops = 4 * count * core * max(core, count / 4)
+        return self.factor_cost() + arithmetic(flops, count * (count + 2 * core), count * count)
 
     def precision_cost(self) -> Cost:
         entries = self.size * len(self.core)
-        return self.setup_cost().repeated(2) + arithmetic(3 * entries * len(self.core), 8 * entries, 4 * entries)
-
-    def operator(self, markers: bool) -> Prior:
-        return _ApyForm(self)
+        return self.factor_cost().repeated(2) + arithmetic(3 * entries * len(self.core), 8 * entries, 4 * entries)
 
     def operator_cost(self, markers: bool, columns: int, iterations: int) -> Cost:
-        return self.setup_cost() + self._raw.operator_cost(True, columns, 2 * iterations)
+        """P and P' are each a product with all of G."""
+        return self.factor_cost() + self.g.product_cost(columns, 2 * iterations)
 
 
-class _ApyForm(Prior):
+class _HeldApy(Apy):
+    """APY that keeps B in single precision. Products with B then replace those with all of G."""
+
     def __init__(self, apy: Apy) -> None:
-        self.apy = apy
+        super().__init__(apy.g, apy.core)
+        self._original = apy
+        self._loadings: Floats | None = None
+
+    def core_factor(self) -> Floats:
+        return self._original.core_factor()
+
+    def noncore_rows(self) -> Iterator[FactorRows]:
+        """The first whole pass leaves B held."""
+        if self._loadings is not None:
+            yield from super().noncore_rows()
+            return
+        loadings = np.empty((len(self.noncore), len(self.core)), np.float32)
+        for span, rows in zip(spans(len(loadings), FACTOR_ROWS), super().noncore_rows(), strict=True):
+            loadings[span] = rows.loadings
+            yield rows
+        self._loadings = loadings
+
+    def _held_loadings(self) -> Floats:
+        if self._loadings is None:
+            self._pass_over_noncore()
+        assert self._loadings is not None
+        return self._loadings
+
+    def _p_times(self, v: Floats) -> Floats:
+        half = tiles.solve_triangle(self.core_factor(), v)
+        return (self._held_loadings() @ half.astype(np.float32)).astype(float)
+
+    def _pt_times(self, v: Floats) -> Floats:
+        half = (v.T.astype(np.float32) @ self._held_loadings()).T
+        return tiles.solve_triangle(self.core_factor(), half.astype(float), transposed=True)
+
+    def in_single_precision(self) -> Dense:
+        return self
+
+    def operator_cost(self, markers: bool, columns: int, iterations: int) -> Cost:
+        entries = self.size * len(self.core)
+        products = arithmetic(4 * entries * columns * iterations, held=entries / 2)
+        return self.factor_cost() + products
+
+
+class _ApyPrior(Prior):
+    """P = G^-1 by APY's formula, for GBLUP."""
+
+    def __init__(self, apy: Apy) -> None:
+        self._apy = apy
 
     @property
     def size(self) -> int:
-        return self.apy.size
+        return self._apy.size
 
-    def gather(self, pull: Array, w: Array, u: Array) -> Array:
-        return pull + self.apy.solve(w)
+    def add_precision_times(self, v: Floats, w: Floats, u: Floats) -> Floats:
+        return v + self._apy.solve(w)
 
-    def rough_diagonals(self, information: Array) -> tuple[Array, Array]:
-        return information, self.apy.inverse_diagonal
-
-
-def eigenvalues_needed(g: Dense) -> int:
-    """How many of G's eigenvalues explain 98% of its trace (Pocrnic and others 2016)."""
-    with journal.phase("sizing the core"):
-        if g.size <= EXACT_SPECTRUM:
-            values = eigvalsh(g.build(), overwrite_a=True)[::-1]
-            return int(np.searchsorted(np.cumsum(values), _SHARE * values.sum())) + 1
-        journal.note("APY: the number of large eigenvalues is estimated, by Lanczos quadrature")
-        counts = []
-        for values, weights in _quadrature(g):
-            explained, number = (np.cumsum(w[::-1]) - w[::-1] / 2 for w in (weights * values, weights))
-            counts.append(g.size * np.interp(_SHARE * (weights @ values), explained, number))
-        return max(round(np.mean(counts)), 1)
-
-
-def _quadrature(g: Dense, probes: int = 3, steps: int = 150) -> Iterator[tuple[Array, Array]]:
-    """For each random probe, the nodes and weights of a Gauss rule for G's spectrum."""
-    v = np.random.default_rng(0).choice([-1.0, 1.0], (g.size, probes)) / np.sqrt(g.size)
-    before, diagonal, beside = np.zeros(v.shape), [], [np.zeros(probes)]
-    for _ in range(steps):
-        w = g.multiply(v) - beside[-1] * before
-        diagonal.append(np.einsum("ij,ij->j", v, w))
-        w -= diagonal[-1] * v
-        beside.append(np.maximum(np.linalg.norm(w, axis=0), 1e-300))
-        before, v = v, w / beside[-1]
-    for own, next_to in zip(np.transpose(diagonal), np.transpose(beside[1:-1])):
-        values, vectors = eigh_tridiagonal(own, next_to)
-        yield np.maximum(values, 0), vectors[0] ** 2
+    def rough_diagonals(self, information: Floats) -> tuple[Floats, Floats]:
+        return information, self._apy.rough_inverse_diagonal

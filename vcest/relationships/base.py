@@ -1,8 +1,9 @@
-"""What a solver may know of a relationship K."""
+"""The interface of a relationship matrix K. No caller needs to know which kind it has."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, field
+from collections.abc import Iterator
 from functools import cached_property
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -10,182 +11,83 @@ from scipy import sparse
 from vcest.io.tables.text import Text
 from vcest.linalg.dense import pivoted_root
 from vcest.pedigree.a_matrix import AMatrix
-from vcest.runtime.arrays import CHUNK, Array, spans
+from vcest.relationships.priors import Precision, Prior
+from vcest.runtime.arrays import CHUNK, Floats, Indices, spans
 from vcest.runtime.cost import Cost, arithmetic, streaming
 
+if TYPE_CHECKING:
+    from vcest.relationships.apy import Apy
+    from vcest.relationships.genomic import MarkerPart
+    from vcest.relationships.genotyped import GenotypedPart
 
-def _nothing() -> Array:
-    return np.empty(0, np.int64)
-
-
-class Prior(ABC):
-    """K as the equations use it: unknowns w, from which the levels' values u follow, and their inverse covariance."""
-
-    lineage: AMatrix | None = None  # a pedigree whose A^-1 is part of that, over the first unknowns
-
-    @property
-    @abstractmethod
-    def size(self) -> int: ...
-
-    def to_levels(self, w: Array) -> Array:
-        return w
-
-    def from_levels(self, u: Array) -> Array:
-        """The transpose of ``to_levels``."""
-        return u
-
-    def unknowns(self, u: Array) -> Array:
-        """Some w whose levels are near u."""
-        return u
-
-    @abstractmethod
-    def gather(self, pull: Array, w: Array, u: Array) -> Array:
-        """``from_levels(pull)`` plus the inverse covariance times w, given u = ``to_levels(w)``. May overwrite pull."""
-
-    @abstractmethod
-    def rough_diagonals(self, information: Array) -> tuple[Array, Array]:
-        """For preconditioning: each unknown's share of the levels' information, and its own precision beyond
-        ``lineage``.
-        """
+FACTOR_ROWS = 4096
+"""Levels in one piece of a factor."""
 
 
-@dataclass(frozen=True)
-class Precision(Prior):
-    """A prior with its entries at hand: the inverse covariance is ``sparse`` plus a ``dense`` block.
+class FactorRows(NamedTuple):
+    """Some rows of K = B B' + M, with M diagonal."""
 
-    As a rule each level is an unknown and this is K^-1. A singular K has fewer unknowns than levels:
-    level ``free[j]`` is then unknown j, and the levels ``derived`` are ``loadings @ w``.
-    """
-
-    sparse: sparse.csr_array
-    log_determinant: float  # of the covariance of the random unknowns
-    block: Array = field(default_factory=_nothing)  # the unknowns that ``dense`` joins
-    dense: Array = field(default_factory=lambda: np.empty((0, 0)))
-    free: Array = field(default_factory=_nothing)
-    derived: Array = field(default_factory=_nothing)
-    loadings: Array = field(default_factory=lambda: np.empty((0, 0)))
-
-    @property
-    def size(self) -> int:
-        return int(self.sparse.shape[0])
-
-    def gather(self, pull: Array, w: Array, u: Array) -> Array:
-        product = self.sparse @ w
-        product += self.from_levels(pull)
-        if len(self.block):
-            product[self.block] += self.dense @ w[self.block]
-        return product
-
-    def rough_diagonals(self, information: Array) -> tuple[Array, Array]:
-        diagonal = self.sparse.diagonal()
-        diagonal[self.block] += self.dense.diagonal()
-        return self.from_levels(information, squared=True), diagonal
-
-    def unknowns(self, u: Array) -> Array:
-        return u if not len(self.derived) else u[self.free] if len(self.free) else np.zeros((self.size, u.shape[1]))
-
-    def to_levels(self, w: Array) -> Array:
-        if not len(self.derived):
-            return w
-        u = np.empty((len(self.free) + len(self.derived), w.shape[1]))
-        u[self.free], u[self.derived] = w[: len(self.free)], self.loadings @ w
-        return u
-
-    def from_levels(self, u: Array, squared: bool = False) -> Array:
-        """The transpose of ``to_levels``; ``squared`` squares its entries, to carry a diagonal across."""
-        if not len(self.derived):
-            return u
-        w = (self.loadings**2 if squared else self.loadings).T @ u[self.derived]
-        w[: len(self.free)] += u[self.free]
-        return w
+    levels: Indices
+    loadings: Floats  # these levels' rows of B
+    remainders: Floats  # their entries of M
 
 
 class Relationship(ABC):
-    """The last ``groups`` levels are fixed: K has no rows for them, and the others' solutions include theirs."""
+    """K among the first ``size`` levels. Products take and give arrays of levels by columns.
+
+    Extra levels may follow, for which K has no rows: the unknown-parent groups (UPG). Their effects g are part of the
+    other levels' solutions u, so that K describes u - Qg. That they are there is one fact, ``extra_levels``. That
+    they are fixed effects, with no variance and perhaps not estimable, is another, ``fixed_levels``.
+    """
 
     ids: Text
-    groups = 0
+    extra_levels = 0
+    fixed_levels = 0
+    is_identity = False
     has_sparse_inverse = True
+    has_marker_form = False  # whether ``operator`` can have marker effects among its unknowns
 
-    @property
-    def may_be_singular(self) -> bool:
-        return self.rank_bound < self.size
+    # The parts that K is made of. Each is None where K has no such part.
+    pedigree: AMatrix | None = None
+    genotyped: "GenotypedPart | None" = None  # of single-step
+    markers: "MarkerPart | None" = None
+    apy: "Apy | None" = None
 
     @property
     def size(self) -> int:
-        """The number of random levels."""
-        return len(self.ids) - self.groups
+        """The order of K."""
+        return len(self.ids) - self.extra_levels
+
+    # K itself.
 
     @abstractmethod
-    def multiply(self, v: Array) -> Array:
+    def multiply(self, v: Floats) -> Floats:
         """K V."""
 
     @abstractmethod
-    def diagonal(self) -> Array:
-        """Each random level's variance, as reliabilities count it."""
+    def diagonal(self) -> Floats:
+        """K's diagonal as is customary and cheap: 1 + F for an animal that has no genotype."""
 
-    def sample(self, rng: np.random.Generator, columns: int) -> Array:
-        """Normal columns with covariance K."""
-        return self._root @ rng.normal(size=(self._root.shape[1], columns))
-
-    @cached_property
-    def _root(self) -> Array:
-        root, order = pivoted_root(self.block(np.arange(self.size)))
-        return root[np.argsort(order)]
-
-    def variances(self) -> Array:
-        """K's own diagonal, where that differs from ``diagonal``."""
-        return self.diagonal()
-
-    @property
-    @abstractmethod
-    def precision(self) -> Precision: ...
-
-    @property
-    def outline(self) -> Precision:
-        """The expected shape of ``precision``, without the numbers that are costly."""
-        return self.precision
-
-    def precision_cost(self) -> Cost:
+    def diagonal_cost(self) -> Cost:
         return Cost()
 
-    @property
-    def has_marker_form(self) -> bool:
-        return False
+    def exact_diagonal(self) -> Floats:
+        """K's true diagonal."""
+        return self.diagonal()
 
-    def operator(self, markers: bool) -> Prior:
-        """The prior for iteration.
-
-        With ``markers``, one that has marker effects among its unknowns, if there is one.
-        """
-        return self.precision
-
-    def operator_cost(self, markers: bool, columns: int, iterations: int) -> Cost:
-        entries = (
-            self.outline.sparse.nnz + len(self.outline.block) ** 2 + 2 * len(self.outline.derived) * self.outline.size
-        )
-        return self.precision_cost() + streaming(8.0 * entries * (1 + columns / 8) * iterations)
-
-    @property
-    def rank_bound(self) -> int:
-        """If it is less than ``size``, ``root`` has this many columns."""
-        return self.size
-
-    def root(self, levels: Array) -> Array:
-        """These rows of an L with K = L L'."""
-        raise NotImplementedError
-
-    def units(self, levels: Array) -> Array:
+    def unit_vectors(self, levels: Indices) -> Floats:
+        """These columns of the identity."""
         units = np.zeros((self.size, len(levels)))
         units[levels, np.arange(len(levels))] = 1
         return units
 
-    def columns(self, levels: Array) -> Array:
-        return self.multiply(self.units(levels))
+    def columns(self, levels: Indices) -> Floats:
+        """These columns of K."""
+        return self.multiply(self.unit_vectors(levels))
 
-    def block(self, levels: Array) -> Array:
+    def block(self, levels: Indices) -> Floats:
         """K among distinct levels, as a new dense matrix."""
-        block = np.empty((len(levels),) * 2)
+        block = np.empty((len(levels), len(levels)))
         for span in spans(len(levels), CHUNK // self.size):
             block[span] = self.columns(levels[span])[levels].T
         return block
@@ -193,26 +95,139 @@ class Relationship(ABC):
     def block_cost(self, count: int) -> Cost:
         return arithmetic(200.0 * count * self.size, held=count * count)
 
-    def from_groups(self, g: Array) -> Array:
-        """What the effects g of the groups add to every level."""
-        return np.zeros((self.size, g.shape[1]))
+    def sample(self, rng: np.random.Generator, columns: int) -> Floats:
+        """Columns with mean zero and covariance K."""
+        return self._dense_root @ rng.normal(size=(self._dense_root.shape[1], columns))
 
-    def to_groups(self, v: Array) -> Array:
-        """The transpose of ``from_groups``."""
-        return v[:0]
+    @cached_property
+    def _dense_root(self) -> Floats:
+        root, order = pivoted_root(self.block(np.arange(self.size)))
+        return root[np.argsort(order)]
+
+    # Factors of K.
+
+    @property
+    def rank_bound(self) -> int:
+        """K's rank is at most this."""
+        return self.size
+
+    @property
+    def may_be_singular(self) -> bool:
+        return self.rank_bound < self.size
+
+    def root(self, levels: Indices) -> Floats:
+        """These rows of an L with K = L L'. It has at most ``rank_bound`` columns."""
+        return self._dense_root[levels]
+
+    @property
+    def factor_columns(self) -> int:
+        """The most columns that B has in ``factor_rows``."""
+        return self.rank_bound
+
+    def factor_rows(self) -> Iterator[FactorRows]:
+        """K = B B' + M with M diagonal, a few levels at a time, so that B need not be held whole."""
+        if self.rank_bound < self.size:
+            for span in spans(self.size, FACTOR_ROWS):
+                levels = np.arange(span.start, span.stop)
+                yield FactorRows(levels, self.root(levels), np.zeros(len(levels)))
+            return
+        root, order = pivoted_root(self.block(np.arange(self.size)))
+        for span in spans(self.size, FACTOR_ROWS):
+            yield FactorRows(order[span], root[span], np.zeros(span.stop - span.start))
+
+    def factor_cost(self) -> Cost:
+        if self.factor_columns < self.size:
+            return Cost()
+        return self.block_cost(self.size) + arithmetic(self.size**3, self.size**2)
+
+    # K^-1 for a direct solver.
+
+    @property
+    @abstractmethod
+    def precision(self) -> Precision:
+        """K^-1, entry by entry."""
+
+    @property
+    def precision_pattern(self) -> Precision:
+        """The expected shape of ``precision``, without the numbers that are costly."""
+        return self.precision
+
+    def precision_cost(self) -> Cost:
+        return Cost()
+
+    # K^-1 for an iterative solver.
+
+    def operator(self, markers: bool) -> Prior:
+        """The prior for iteration. With ``markers`` it has marker effects among its unknowns, if it can."""
+        return self.precision
+
+    def operator_cost(self, markers: bool, columns: int, iterations: int) -> Cost:
+        """Of making ``operator`` and applying it to so many columns so many times."""
+        pattern = self.precision_pattern
+        entries = pattern.sparse.nnz + len(pattern.dense_unknowns) ** 2
+        entries += 2 * len(pattern.derived_levels) * pattern.size
+        return self.precision_cost() + streaming(8.0 * entries * (1 + columns / 8) * iterations)
+
+    def operator_by_solves(self) -> Prior:
+        """A prior that stores no inverse: in single-step it solves with G and A22 at each product."""
+        return self.operator(markers=True)
+
+    # Variants of K.
+
+    def without_genotypes(self) -> "Relationship":
+        """A in the place of H; any other K as it is."""
+        return self
+
+    def in_single_precision(self) -> "Relationship":
+        """The same K for many solves that need few digits, where giving up the others makes them faster."""
+        return self
+
+    # Base populations: UPG or metafounders.
+
+    @property
+    def base_populations(self) -> Indices:
+        """Their levels."""
+        if self.pedigree is None:
+            return np.empty(0, np.int64)
+        return self.pedigree.base_populations
+
+    def q_times(self, g: Floats) -> Floats:
+        """Q g: what the base populations' effects g add to every level, the extra ones included."""
+        if self.pedigree is None:
+            return np.zeros((self.size, g.shape[1]))
+        return self.pedigree.q_times(g)
+
+    def qt_times(self, v: Floats) -> Floats:
+        """Q'V, the transpose of ``q_times``."""
+        if self.pedigree is None:
+            return v[:0]
+        return self.pedigree.qt_times(v)
+
+    # Marker effects.
+
+    def g_inverse_times(self, u: Floats, k_inverse_u: Floats) -> Floats:
+        """G^-1 u for the genotyped levels, from u and K^-1 u, without a solve with G.
+
+        G is the matrix that ``markers`` is a part of, and its u leaves out the UPG's share.
+        """
+        return k_inverse_u
 
 
 class Identity(Relationship):
+    """Independent levels."""
+
+    is_identity = True
+
     def __init__(self, ids: Text) -> None:
         self.ids = ids
 
-    def multiply(self, v: Array) -> Array:
+    def multiply(self, v: Floats) -> Floats:
         return v.copy()
 
-    def sample(self, rng: np.random.Generator, columns: int) -> Array:
+    def sample(self, rng: np.random.Generator, columns: int) -> Floats:
         return rng.normal(size=(self.size, columns))
 
-    def diagonal(self) -> Array:
+    def diagonal(self) -> Floats:
         return np.ones(self.size)
 
     @cached_property

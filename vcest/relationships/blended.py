@@ -1,141 +1,180 @@
-"""The G of single-step: tuned to the pedigree's base, then blended with A22."""
+"""The G of single-step: tuned to the pedigree's base, and blended with A22."""
 
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
 
 from vcest.genomic.tuning import Means, tuning
-from vcest.io.matrices import NamedMatrix
-from vcest.linalg.cholesky import NotPositiveDefiniteError
-from vcest.linalg.dense import invert
 from vcest.linalg.krylov import solve_closely
 from vcest.params.schema import Genotypes
 from vcest.pedigree.a22 import A22
-from vcest.relationships.dense import Dense, Given
+from vcest.relationships.base import FACTOR_ROWS, FactorRows
+from vcest.relationships.dense import Dense
+from vcest.relationships.genomic import MarkerPart
 from vcest.runtime import journal
-from vcest.runtime.arrays import Array
+from vcest.runtime.arrays import Floats, Indices, spans
 from vcest.runtime.cost import Cost, arithmetic
 from vcest.runtime.errors import InputError
 
-_SAMPLE = 400
+_CHECKED_ANIMALS = 400  # in the comparison of G with A22
+_LEAST_REGRESSION = 0.4  # of G on A22, which should be near 1
 
 
 class Blended(Dense):
-    """``constant`` + ``slope`` G + ``blend`` A22 + ``ridge`` I."""
+    """``constant`` 11' + ``slope`` G + ``blend`` A22 + ``ridge`` I, where G is ``genomic``."""
 
     def __init__(self, genomic: Dense, a22: A22, settings: Genotypes) -> None:
-        self.ids, self.source, self.genomic, self.a22 = genomic.ids, genomic.source, genomic, a22
-        self.remedy = f"Raise genotypes.blend (now {settings.blend:g}), or set genotypes.tune to none."
-        kept, blend, ridge, constant, n = settings.kept, settings.blend, settings.gamma, settings.delta, self.size
-        shift, slope = 0.0, 1.0
-        if settings.tune != "none":
-            g, a = (Means(n, m.diagonal().mean(), m.multiply(np.ones((n, 1))).mean() / n) for m in (genomic, a22))
-            if not settings.tune_first:
-                g = Means(
-                    n,
-                    kept * g.diagonal + blend * a.diagonal + ridge + constant,
-                    kept * g.overall + blend * a.overall + ridge / n + constant,
-                )
-            shift, slope = tuning(settings.tune, g, a)
+        self.ids = genomic.ids
+        self.source = genomic.source
+        self.genomic = genomic
+        self.a22 = a22
+        self.remedy_if_singular = f"Raise genotypes.blend (now {settings.blend:g}), or set genotypes.tune to none."
+        shift, scale = self._tuning(settings)
+        self.slope = scale * settings.kept
         if settings.tune_first:
-            self.constant, self.slope, self.blend, self.ridge = constant + kept * shift, kept * slope, blend, ridge
+            self.constant = settings.delta + settings.kept * shift
+            self.blend = settings.blend
+            self.ridge = settings.gamma
         else:
-            self.constant, self.slope, self.blend, self.ridge = (
-                shift + slope * constant,
-                slope * kept,
-                slope * blend,
-                slope * ridge,
-            )
+            self.constant = shift + scale * settings.delta
+            self.blend = scale * settings.blend
+            self.ridge = scale * settings.gamma
+        if genomic.markers:
+            self.markers = MarkerPart(genomic.markers.genomic, self.slope)
 
-    def multiply(self, v: Array) -> Array:
-        return (
-            self.constant * v.sum(0)
-            + self.slope * self.genomic.multiply(v)
-            + self.blend * self.a22.multiply(v)
-            + self.ridge * v
-        )
+    def _tuning(self, settings: Genotypes) -> tuple[float, float]:
+        """The a and b of a + b G, for the raw G or, if that comes first, for the blended one."""
+        if settings.tune == "none":
+            return 0.0, 1.0
+        g = self._means(self.genomic)
+        a22 = self._means(self.a22)
+        if not settings.tune_first:
+            diagonal = settings.kept * g.diagonal + settings.blend * a22.diagonal + settings.gamma
+            overall = settings.kept * g.overall + settings.blend * a22.overall + settings.gamma / self.size
+            g = Means(self.size, diagonal + settings.delta, overall + settings.delta)
+        return tuning(settings.tune, g, a22)
 
-    def diagonal(self) -> Array:
+    def _means(self, matrix: Dense | A22) -> Means:
+        row_sums = matrix.multiply(np.ones((self.size, 1)))
+        return Means(self.size, float(matrix.diagonal().mean()), float(row_sums.mean()) / self.size)
+
+    def multiply(self, v: Floats) -> Floats:
+        return self.constant * v.sum(0) + self._multiply_without_constant(v)
+
+    def _multiply_without_constant(self, v: Floats) -> Floats:
+        return self.slope * self.genomic.multiply(v) + self.blend * self.a22.multiply(v) + self.ridge * v
+
+    def diagonal(self) -> Floats:
         return self.constant + self.slope * self.genomic.diagonal() + self.blend * self.a22.diagonal() + self.ridge
 
-    def sample(self, rng: np.random.Generator, columns: int) -> Array:
-        u = (
-            np.sqrt(self.slope) * self.genomic.sample(rng, columns)
-            + np.sqrt(self.blend) * self.a22.a.sample(rng, columns)[self.a22.places]
-        )
+    def sample(self, rng: np.random.Generator, columns: int) -> Floats:
+        """The sum of a sample from each part."""
+        u = np.sqrt(self.slope) * self.genomic.sample(rng, columns)
+        u += np.sqrt(self.blend) * self.a22.sample(rng, columns)
         u += np.sqrt(self.ridge) * rng.normal(size=u.shape)
-        if not self.is_lowered:
+        if not self.has_negative_constant:
             return u + np.sqrt(max(self.constant, 0)) * rng.normal(size=columns)
         # Taking a share of the generalised mean off all animals lowers every covariance alike.
         total = self.ones_solved.sum()
-        return u - (1 - np.sqrt(1 + self.constant * total)) / total * (self.ones_solved.T @ u)
+        share = 1 - np.sqrt(1 + self.constant * total)
+        return u - share / total * (self.ones_solved.T @ u)
 
-    def _mixed(self, g: Array, a22: Array, rows: Array, columns: Array) -> Array:
+    def block(self, levels: Indices) -> Floats:
+        return self._blend(self.genomic.block(levels), self.a22.block(levels), levels, levels)
+
+    def between(self, rows: Indices, columns: Indices) -> Floats:
+        return self._blend(self.genomic.between(rows, columns), self.a22.block(rows, columns), rows, columns)
+
+    def _blend(self, g: Floats, a22: Floats, rows: Indices, columns: Indices) -> Floats:
+        """From the same block of G and of A22, both of which it overwrites."""
         g *= self.slope
         g += self.constant
         a22 *= self.blend
         g += a22
-        g[np.intersect1d(rows, columns, return_indices=True)[1:]] += self.ridge
+        _, in_rows, in_columns = np.intersect1d(rows, columns, return_indices=True)
+        g[in_rows, in_columns] += self.ridge
         return g
-
-    def block(self, levels: Array) -> Array:
-        return self._mixed(self.genomic.block(levels), self.a22.block(levels), levels, levels)
-
-    def between(self, rows: Array, columns: Array) -> Array:
-        return self._mixed(self.genomic.between(rows, columns), self.a22.block(rows, columns), rows, columns)
 
     def block_cost(self, count: int) -> Cost:
         return self.genomic.block_cost(count) + arithmetic(100.0 * count * self.a22.a.size, count * count)
 
+    def product_cost(self, columns: int, times: int) -> Cost:
+        return self.genomic.product_cost(columns, times)
+
+    def _rough_solve(self, v: Floats) -> Floats:
+        return self.a22.solve(v)
+
+    @cached_property
+    def rough_inverse_diagonal(self) -> Floats:
+        return self.a22.rough_inverse_diagonal
+
     @property
-    def is_lowered(self) -> bool:
+    def factor_columns(self) -> int:
+        return self.genomic.rank_bound
+
+    def factor_rows(self) -> Iterator[FactorRows]:
+        """With fewer markers than animals B is Z, and the blended share of A22 is approximated by its diagonal."""
+        if self.factor_columns == self.size:
+            yield from super().factor_rows()
+            return
+        journal.note(
+            "Reliabilities come from the marker equations, with the blended share of A22 taken as its diagonal"
+        )
+        remainders = self.blend * self.a22.diagonal() + self.ridge
+        for span in spans(self.size, FACTOR_ROWS):
+            levels = np.arange(span.start, span.stop)
+            constant = np.full(len(levels), np.sqrt(max(self.constant, 0)))
+            loadings = np.column_stack([np.sqrt(self.slope) * self.genomic.root(levels), constant])
+            yield FactorRows(levels, loadings, remainders[span])
+
+    @property
+    def has_negative_constant(self) -> bool:
         return self.constant < -1e-14
 
     @cached_property
-    def ones_solved(self) -> Array:
+    def ones_solved(self) -> Floats:
         """The inverse of this matrix without its constant, times a column of ones."""
-        ones, name = np.ones((self.size, 1)), "G (is genotypes.blend above 0?)"
-        return solve_closely(lambda v: self.multiply(v) - self.constant * v.sum(0), self.a22.solve, ones, name)
+        ones = np.ones((self.size, 1))
+        return solve_closely(self._multiply_without_constant, self.a22.solve, ones, "G (is genotypes.blend above 0?)")
 
     def check_definite(self) -> None:
-        if self.slope < 0 or (self.is_lowered and self.blend and 1 + self.constant * self.ones_solved.sum() <= 0):
+        """Refuse a tuning that makes G indefinite: M + c 11' is so if 1 + c 1'M^-1 1 is not positive."""
+        indefinite = self.slope < 0
+        if not indefinite and self.has_negative_constant and self.blend:
+            indefinite = 1 + self.constant * self.ones_solved.sum() <= 0
+        if indefinite:
             raise InputError(
                 f"{self.source}: tuning makes G indefinite, as happens with frequencies far from the observed ones. "
-                f"{self.remedy}"
+                f"{self.remedy_if_singular}"
             )
 
     def check_agreement(self) -> None:
-        """Warn if G does not rise with A22 at all, as when the genotypes' IDs are shuffled."""
-        sample = np.sort(np.random.default_rng(0).permutation(self.size)[:_SAMPLE])
-        g, a22, pairs = self.genomic.block(sample), self.a22.block(sample), np.tril_indices(len(sample), -1)
-        if len(sample) < 20 or np.ptp(a22[pairs]) == 0:
+        """Warn if G does not rise with A22 at all, as when the genotypes' IDs are shuffled.
+
+        Some of the pairs go into the run's summary, for the report.
+        """
+        animals = np.sort(np.random.default_rng(0).permutation(self.size)[:_CHECKED_ANIMALS])
+        g = self.genomic.block(animals)
+        a22 = self.a22.block(animals)
+        pairs = np.tril_indices(len(animals), -1)
+        if len(animals) < 20 or np.ptp(a22[pairs]) == 0:
             return
-        shown = np.concatenate([np.argsort(a22[pairs])[:: 1 + len(pairs[0]) // 500], np.argsort(a22[pairs])[-300::3]])
-        journal.current().facts["g_against_a22"] = {
-            "g": g[pairs][shown].round(3).tolist(),
-            "a22": a22[pairs][shown].round(3).tolist(),
-        }
-        y, x = (m[pairs] - m[pairs].mean() for m in (g, a22))
-        y *= (a22.diagonal().mean() - a22[pairs].mean()) / max(g.diagonal().mean() - g[pairs].mean(), 1e-300)
-        slope, error = x @ y / (x @ x), y.std() / np.sqrt(x @ x)
-        if slope + 3 * error < 0.4:
+        _record_pairs(g[pairs], a22[pairs])
+        to_a22_scale = (a22.diagonal().mean() - a22[pairs].mean()) / max(g.diagonal().mean() - g[pairs].mean(), 1e-300)
+        y = (g[pairs] - g[pairs].mean()) * to_a22_scale
+        x = a22[pairs] - a22[pairs].mean()
+        regression = x @ y / (x @ x)
+        standard_error = y.std() / np.sqrt(x @ x)
+        if regression + 3 * standard_error < _LEAST_REGRESSION:
             journal.warn(
                 f"{self.source}: the genotypes disagree with the pedigree wholesale: the regression of G on A22 is "
-                f"{slope:.2f}, and should be near 1. Check that the IDs are in the order of the genotypes."
+                f"{regression:.2f}, and should be near 1. Check that the IDs are in the order of the genotypes."
             )
 
 
-def rescaled(g: Dense, a22: A22, subtracted: A22, settings: Genotypes) -> Dense:
-    """The G with which H^-1 = A^-1 + G^-1 - A22^-1 is BLUPF90's A^-1 + tau G^-1 - omega ``subtracted``^-1."""
-    with journal.phase("H inverse"):
-        inverse = (
-            settings.tau * g.inverse()[0] - settings.omega * invert(subtracted.block())[0] + invert(a22.block())[0]
-        )
-    try:
-        return Given(NamedMatrix(g.ids, invert(inverse)[0]), g.source)
-    except NotPositiveDefiniteError:
-        raise InputError(
-            f"{g.source}: H is not positive definite with tau {settings.tau:g} and omega {settings.omega:g}"
-            f"{'' if subtracted is a22 else ', and inbreeding in A22 but not in A'}. "
-            "Lower omega, or account for inbreeding throughout."
-        ) from None
+def _record_pairs(g: Floats, a22: Floats) -> None:
+    """Keep 500 pairs from the whole range of A22, and 100 of the closest relatives."""
+    order = np.argsort(a22)
+    shown = np.concatenate([order[:: 1 + len(order) // 500], order[-300::3]])
+    journal.current().facts["g_against_a22"] = {"g": g[shown].round(3).tolist(), "a22": a22[shown].round(3).tolist()}

@@ -1,6 +1,6 @@
-"""Relationships from markers. Products go through the packed calls, so the matrix exists only on request."""
+"""Relationships from markers, G = Z Z'. Products go through the packed calls, so G exists only on request."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -10,135 +10,161 @@ from vcest.genomic.matrix import genomic_matrix, is_countable
 from vcest.genomic.packed import choose_animals
 from vcest.genomic.products import Products
 from vcest.linalg.krylov import conjugate_gradients
-from vcest.relationships.base import Prior
 from vcest.relationships.dense import Dense
+from vcest.relationships.priors import Prior
 from vcest.runtime import journal
-from vcest.runtime.arrays import CHUNK, Array, spans
+from vcest.runtime.arrays import CHUNK, Floats, Indices, spans
 from vcest.runtime.cost import Cost, arithmetic
+
+_MOST_PACKED_COLUMNS = 48  # for more, unpacking the calls and using BLAS is faster
+
+
+@dataclass(frozen=True)
+class MarkerPart:
+    """The markers' share of a relationship: its G is ``slope`` Z Z', plus whatever else is blended in."""
+
+    genomic: "Genomic"
+    slope: float = 1.0
 
 
 class Genomic(Dense):
-    """Z Z', for additive or dominance coding."""
+    """Z Z', where ``z`` codes the markers for additive or for dominance effects."""
 
-    def __init__(self, markers: Markers) -> None:
-        self.ids, self.source, self.markers = markers.calls.ids, markers.calls.path, markers
-        self._last: tuple[bytes, Markers] | None = None
+    def __init__(self, z: Markers) -> None:
+        self.ids = z.calls.ids
+        self.source = z.calls.path
+        self.z = z
+        self.marker_count = len(z.used)
+        self.markers = None if z.dominance else MarkerPart(self)
+        self.has_marker_form = not z.dominance
+        self._last_columns: tuple[Indices, Markers] | None = None
 
     @property
     def rank_bound(self) -> int:
-        return min(self.size, len(self.markers.used))
+        return min(self.size, self.marker_count)
 
     @property
     def may_be_singular(self) -> bool:
-        """It is, if it is centred on the animals' own mean."""
-        return self.rank_bound < self.size or self.multiply(np.ones((self.size, 1))).mean() < 1e-8
+        """It is singular too if it is centred on the animals' own mean."""
+        return self.rank_bound < self.size or bool(self.multiply(np.ones((self.size, 1))).mean() < 1e-8)
 
     @cached_property
     def products(self) -> Products:
-        return Products(self.markers)
+        return Products(self.z)
 
-    def among(self, levels: Array) -> Markers:
+    def multiply(self, v: Floats) -> Floats:
+        """Z (Z'V)."""
+        if not self.z.dominance and v.shape[1] <= _MOST_PACKED_COLUMNS:
+            return self.products.to_animals(self.products.to_markers(v))
+        product = np.zeros(v.shape)
+        for span in spans(self.marker_count, CHUNK // self.size):
+            zt = self.z.transposed(span)
+            product += zt.T @ (zt @ v)
+        return product
+
+    def sample(self, rng: np.random.Generator, columns: int) -> Floats:
+        """Z m, with independent marker effects m."""
+        effects = rng.normal(size=(self.marker_count, columns))
+        if not self.z.dominance:
+            return self.products.to_animals(effects)
+        values = np.zeros((self.size, columns))
+        for span in spans(self.marker_count, CHUNK // self.size):
+            values += self.z.transposed(span).T @ effects[span]
+        return values
+
+    @cached_property
+    def _diagonal(self) -> Floats:
+        return self.z.squares()
+
+    def diagonal(self) -> Floats:
+        return self._diagonal
+
+    def _rows_of_z(self, levels: Indices) -> Markers:
         if np.array_equal(levels, np.arange(self.size)):
-            return self.markers
-        return replace(self.markers, calls=choose_animals(self.markers.calls, levels))
+            return self.z
+        return replace(self.z, calls=choose_animals(self.z.calls, levels))
 
-    def block(self, levels: Array) -> Array:
+    def root(self, levels: Indices) -> Floats:
+        return self._rows_of_z(levels).transposed(slice(None)).T
+
+    def block(self, levels: Indices) -> Floats:
         with journal.phase("G"):
-            return genomic_matrix(self.among(levels))
+            return genomic_matrix(self._rows_of_z(levels))
 
-    def between(self, rows: Array, columns: Array) -> Array:
-        return genomic_matrix(self.among(rows), self._kept(columns.astype(np.int64).tobytes()))
+    def between(self, rows: Indices, columns: Indices) -> Floats:
+        # APY asks for the same columns, its core, again and again.
+        if self._last_columns is None or not np.array_equal(self._last_columns[0], columns):
+            self._last_columns = (columns.copy(), self._rows_of_z(columns))
+        return genomic_matrix(self._rows_of_z(rows), self._last_columns[1])
 
-    def _kept(self, levels: bytes) -> Markers:
-        """The columns of ``between`` tend to be the same from one call to the next."""
-        if self._last is None or self._last[0] != levels:
-            self._last = levels, self.among(np.frombuffer(levels, np.int64))
-        return self._last[1]
+    def block_cost(self, count: int) -> Cost:
+        """Counting bits is about twelve times as fast as multiplying. A subset of the animals needs its own calls."""
+        flops = count * count * self.marker_count / (12 if is_countable(self.z) else 1)
+        copies = 2 if count < self.size else 1
+        packed = copies * count * self.marker_count / 32
+        return arithmetic(flops, count * count + packed, count * count)
 
-    @property
-    def has_marker_form(self) -> bool:
-        return not self.markers.dominance
+    def product_cost(self, columns: int, times: int) -> Cost:
+        return arithmetic(4.0 * self.size * self.marker_count * (1 + columns) * times)
 
     def operator(self, markers: bool) -> Prior:
-        return MarkerEffects(self) if markers and self.has_marker_form else self.precision
+        if markers and self.has_marker_form:
+            return MarkerEffects(self)
+        return self.precision
 
     def operator_cost(self, markers: bool, columns: int, iterations: int) -> Cost:
-        if not (markers and self.has_marker_form):
-            return super().operator_cost(markers, columns, iterations)
-        return arithmetic(self.size * len(self.markers.used) * 4.0 * (1 + columns) * iterations)
+        if markers and self.has_marker_form:
+            return self.product_cost(columns, iterations)
+        return super().operator_cost(markers, columns, iterations)
 
     @cached_property
     def largest_eigenvalue(self) -> float:
         """Roughly, from a few steps of the power method."""
-        v = np.random.default_rng(0).normal(size=(self.size, 1))
+        v: Floats = np.random.default_rng(0).normal(size=(self.size, 1))
         for _ in range(6):
             v = self.multiply(v / np.linalg.norm(v))
         return float(np.linalg.norm(v))
 
-    def block_cost(self, count: int) -> Cost:
-        m = len(self.markers.used)
-        flops = count * count * m / (12 if is_countable(self.markers) else 1)
-        return arithmetic(flops, count * count + count * m / 32 * (1 + (count < self.size)), count * count)
-
-    def root(self, levels: Array) -> Array:
-        return self.among(levels).transposed(slice(None)).T
-
-    def multiply(self, v: Array) -> Array:
-        if not self.markers.dominance and v.shape[1] <= 48:
-            return self.products.to_animals(self.products.to_markers(v))
-        pieces = (self.markers.transposed(span) for span in spans(len(self.markers.used), CHUNK // self.size))
-        return sum((z.T @ (z @ v) for z in pieces), np.zeros(v.shape))
-
-    def sample(self, rng: np.random.Generator, columns: int) -> Array:
-        effects = rng.normal(size=(len(self.markers.used), columns))
-        if not self.markers.dominance:
-            return self.products.to_animals(effects)
-        pieces = (self.markers.transposed(span).T @ effects[span] for span in spans(len(effects), CHUNK // self.size))
-        return sum(pieces, np.zeros((self.size, columns)))
-
-    @cached_property
-    def _diagonal(self) -> Array:
-        return self.markers.squares()
-
-    def diagonal(self) -> Array:
-        return self._diagonal
-
 
 class MarkerEffects(Prior):
-    """u = ``scale`` Z m + ``constant`` c, with independent m and a last unknown c."""
+    """SNP-BLUP: u = ``scale`` Z m + ``constant`` c, with independent marker effects m and one last unknown c."""
 
     def __init__(self, genomic: Genomic, scale: float = 1.0, constant: float = 0.0) -> None:
-        self.genomic, self.scale, self.constant = genomic, scale, constant
+        self._genomic = genomic
+        self._scale = scale
+        self._constant = constant
 
     @property
     def size(self) -> int:
-        return len(self.genomic.markers.used) + 1
+        return self._genomic.marker_count + 1
 
-    def to_levels(self, w: Array) -> Array:
-        return self.scale * self.genomic.products.to_animals(w[:-1]) + self.constant * w[-1]
+    def to_levels(self, w: Floats) -> Floats:
+        return self._scale * self._genomic.products.to_animals(w[:-1]) + self._constant * w[-1]
 
-    def from_levels(self, u: Array) -> Array:
-        return np.vstack([self.scale * self.genomic.products.to_markers(u), self.constant * u.sum(0)])
+    def from_levels(self, v: Floats) -> Floats:
+        return np.vstack([self._scale * self._genomic.products.to_markers(v), self._constant * v.sum(0)])
 
-    def unknowns(self, u: Array) -> Array:
-        ridge = 0.01 * self.genomic.diagonal().mean()
-        return self.from_levels(
-            conjugate_gradients(lambda v: self.genomic.multiply(v) + ridge * v, np.copy, u, 1e-9, 25).solution
-        )
+    def unknowns_near(self, u: Floats) -> Floats:
+        """Z' G^-1 u, from a few iterations with a G that a small ridge makes invertible."""
+        ridge = 0.01 * self._genomic.diagonal().mean()
 
-    def gather(self, pull: Array, w: Array, u: Array) -> Array:
-        return self.from_levels(pull) + w
+        def multiply(v: Floats) -> Floats:
+            return self._genomic.multiply(v) + ridge * v
+
+        return self.from_levels(conjugate_gradients(multiply, np.copy, u, 1e-9, 25).solution)
+
+    def add_precision_times(self, v: Floats, w: Floats, u: Floats) -> Floats:
+        return self.from_levels(v) + w
 
     @property
-    def reach(self) -> Array:
+    def rough_zt_z(self) -> Floats:
         """What stands for the diagonal of Z'Z in the preconditioner.
 
         Linked markers move together, so the true diagonal would leave their equations with eigenvalues in the
         hundreds. One value for all keeps the many small eigenvalues in a cluster and the largest beside the pedigree's.
         """
+        markers = np.full(self.size - 1, self._scale**2 * self._genomic.largest_eigenvalue * 1.4)
+        return np.append(markers, self._constant**2 * self._genomic.size)
 
-        markers = np.full(self.size - 1, self.scale**2 * self.genomic.largest_eigenvalue * 1.4)
-        return np.append(markers, self.constant**2 * self.genomic.size)
-
-    def rough_diagonals(self, information: Array) -> tuple[Array, Array]:
-        return np.outer(self.reach, information.mean(0)), np.ones(self.size)
+    def rough_diagonals(self, information: Floats) -> tuple[Floats, Floats]:
+        return np.outer(self.rough_zt_z, information.mean(0)), np.ones(self.size)

@@ -1,52 +1,105 @@
 """The approximation's own error, from exact solves for a stratified sample of animals."""
 
+from typing import NamedTuple
+
 import numpy as np
 import pandas as pd
 
-from vcest.relationships.additive import Additive, SingleStep
-from vcest.reliability.approximate import Approximation
-from vcest.reliability.solves import exact_errors
+from vcest.relationships.base import Relationship
+from vcest.reliability.method import PredictionErrors, reliabilities
+from vcest.reliability.origins import BasePopulations
+from vcest.reliability.solver import BlockSolver, block_width
 from vcest.runtime import journal
-from vcest.runtime.arrays import Array
+from vcest.runtime.arrays import Floats, Indices, spans
+
+_TOLERANCE = 0.04  # in the energy norm; a reliability is off by at most its square
 
 
-def agreement(exact: Array, approximate: Array) -> dict[str, float]:
+class _Sample(NamedTuple):
+    """The animals that are checked for one component in one stratum."""
+
+    component: int
+    stratum: str
+    levels: Indices
+
+
+def agreement(exact: Floats, approximate: Floats) -> dict[str, float]:
     """The slope is that of the exact on the approximate values."""
-    varies = len(exact) > 2 and min(exact.std(), approximate.std()) > 1e-9
-    correlation = float(np.corrcoef(exact, approximate)[0, 1]) if varies else np.nan
+    correlation = np.nan
+    slope = np.nan
+    if len(exact) > 2 and min(exact.std(), approximate.std()) > 1e-9:
+        correlation = float(np.corrcoef(exact, approximate)[0, 1])
+        slope = correlation * float(exact.std() / approximate.std())
+    errors = approximate - exact
     return {
         "correlation": correlation,
-        "slope": correlation * exact.std() / approximate.std() if varies else np.nan,
-        "mean_error": float((approximate - exact).mean()),
-        "mean_absolute_error": float(np.abs(approximate - exact).mean()),
+        "slope": slope,
+        "mean_error": float(errors.mean()),
+        "mean_absolute_error": float(np.abs(errors).mean()),
     }
 
 
-def audit(approximation: Approximation, number: int, reliabilities: Array) -> pd.DataFrame:
-    """Animals are drawn evenly along the ranking by reliability, half of them genotyped. Nothing is fitted to them."""
-    model, settings = approximation.model, approximation.settings
-    effect, rng = model.random[number], np.random.default_rng(settings.seed)
-    related, variances = effect.related, model.matrices[number].required().diagonal()
-    strata = {"all" if isinstance(related, Additive) else "listed": np.arange(related.size)}
-    if isinstance(related, SingleStep):
-        strata = {"genotyped": related.genotyped, "other": np.setdiff1d(np.arange(related.size), related.genotyped)}
-    cells = []
-    for column in np.flatnonzero(variances > 0):
-        for name, levels in strata.items():
-            levels = levels[related.diagonal()[levels] > 0]
-            count = min(-(-settings.sample // len(strata)), len(levels))
-            ranks = ((np.arange(count) + rng.random(count)) * len(levels) / max(count, 1)).astype(int)
-            cells += [(column, name, np.unique(levels[np.argsort(reliabilities[levels, column])[ranks]]))] * (count > 0)
-    levels = np.concatenate([np.empty(0, int), *(own for _, _, own in cells)])
-    columns = np.repeat([column for column, _, _ in cells], [len(own) for _, _, own in cells]).astype(int)
-    priors = related.diagonal()[levels] * variances[columns]
+def strata(relationship: Relationship) -> dict[str, Indices]:
+    """The levels by name: in single-step the genotyped animals and the others, and otherwise all together."""
+    levels = np.arange(relationship.size)
+    if relationship.genotyped:
+        return {
+            "genotyped": relationship.genotyped.levels,
+            "other": np.setdiff1d(levels, relationship.genotyped.levels),
+        }
+    return {"all" if relationship.pedigree else "listed": levels}
+
+
+def audit(solver: BlockSolver, number: int, errors: PredictionErrors) -> pd.DataFrame:
+    """The rows of reliability_check.txt for one random effect. Nothing is fitted to the sample."""
+    model = solver.equations.model
+    effect = model.random[number]
+    prior_variances = np.outer(errors.denominators, model.matrices[number].required().diagonal())
+    approximate = reliabilities(np.einsum("naa->na", errors.covariances), prior_variances)
+    settings = model.parameters.reliability
+    samples = _draw(strata(effect.relationship), approximate, prior_variances, settings.sample, settings.seed)
+    sizes = [len(sample.levels) for sample in samples]
+    levels = np.concatenate([np.empty(0, int), *(sample.levels for sample in samples)])
+    components = np.repeat([sample.component for sample in samples], sizes).astype(int)
     with journal.phase("exact sample"):
-        exact = (
-            1 - exact_errors(approximation.equations, number, levels, np.eye(effect.width)[columns], priors) / priors
-        )
-    parts = np.split(np.clip(exact, 0, 1), np.cumsum([len(own) for _, _, own in cells]))
-    return pd.DataFrame(
-        dict(zip(("group", "term", "trait"), (effect.group, *effect.components[column])), animals=name, sample=len(own))
-        | agreement(part, reliabilities[own, column])
-        for (column, name, own), part in zip(cells, parts)
-    )
+        unexplained = _unexplained_shares(solver, number, levels, components, prior_variances[levels, components])
+    rows = []
+    for sample, exact in zip(samples, np.split(np.clip(1 - unexplained, 0, 1), np.cumsum(sizes))):
+        term, trait = effect.components[sample.component]
+        names = {"group": effect.name, "term": term, "trait": trait, "animals": sample.stratum, "sample": len(exact)}
+        rows.append(names | agreement(exact, approximate[sample.levels, sample.component]))
+    return pd.DataFrame(rows)
+
+
+def _draw(
+    strata: dict[str, Indices], approximate: Floats, prior_variances: Floats, size: int, seed: int
+) -> list[_Sample]:
+    """For each component, ``size`` animals: as many from each stratum, evenly along its ranking by reliability."""
+    rng = np.random.default_rng(seed)
+    samples = []
+    for component in range(approximate.shape[1]):
+        for name, levels in strata.items():
+            candidates = levels[prior_variances[levels, component] > 0]
+            count = min(-(-size // len(strata)), len(candidates))
+            if count:
+                ranked = candidates[np.argsort(approximate[candidates, component])]
+                ranks = (np.arange(count) + rng.random(count)) * len(ranked) / count
+                samples.append(_Sample(component, name, np.unique(ranked[ranks.astype(int)])))
+    return samples
+
+
+def _unexplained_shares(
+    solver: BlockSolver, number: int, levels: Indices, components: Indices, prior_variances: Floats
+) -> Floats:
+    """PEV(u - Qg) over its prior variance for each level's component, as b' C^-1 b with one solve for each."""
+    equations = solver.equations
+    block = equations.random[number]
+    base_populations = BasePopulations(block.effect.relationship)
+    shares = np.zeros(len(levels))
+    for span in spans(len(levels), block_width(equations.size)):
+        journal.progress(f"solving exactly for a sample: {span.start} of {len(levels)}")
+        loads = np.zeros((len(block.effect.levels), block.effect.width, span.stop - span.start))
+        loads[levels[span], components[span], np.arange(loads.shape[2])] = prior_variances[span] ** -0.5
+        right = equations.right_side_for(block, base_populations.loads_on_levels(loads))
+        shares[span] = np.einsum("ij,ij->j", right, solver.solve(right, _TOLERANCE))
+    return shares

@@ -1,4 +1,4 @@
-"""Taking the sampling noise out of the shared effects' errors.
+"""Taking the sampling noise out of what the shared effects add to the prediction errors.
 
 Absorbing each class into the records' weights, as is customary, predicts those errors roughly and with
 bias. The samples have no bias, but noise of known size. So regress the samples on the prediction over
@@ -7,44 +7,90 @@ all animals, and keep of each animal's departure from that line as much as is no
 
 import numpy as np
 
+from vcest.linalg.stacks import invert_in_place, product
+from vcest.model.design import Effect
 from vcest.model.model import Model
-from vcest.runtime.arrays import Array, spans
+from vcest.reliability.families import Families
+from vcest.reliability.information import absorbed_effects, record_information
+from vcest.runtime.arrays import Floats, Indices, spans
+
+_FEWEST = 100  # animals for a regression, or for judging the noise
+_LEAST_KEPT = 0.05  # of an animal's departure from the line
 
 
-def discounts(model: Model, known: list[int], roots: list[Array]) -> Array:
-    """(records, traits): the share of a record that is left once its classes, but for the ``known`` groups, are
-    estimated.
+def predictors(model: Model, number: int, roots: list[Floats], errors: Floats) -> list[Floats]:
+    """Stacks of matrices that the shared effects' share should follow. ``errors`` are those with them known."""
+    in_full = record_information(model, number, roots)
+    discounted = record_information(model, number, roots, _discounts(model, number, roots))
+    stacks = [errors, product(errors, errors), product(errors, in_full.direct - discounted.direct, errors)]
+    pedigree = model.random[number].relationship.pedigree
+    if pedigree is None:
+        return stacks
+    a = pedigree.given_base_populations
+    rank = errors.shape[1]
+    if_known = Families(a, rank, in_full.maternal).precisions(in_full.direct, 2)
+    if_estimated = Families(a, rank, discounted.maternal).precisions(discounted.direct, 2)
+    through_errors = product(errors, if_known - if_estimated, errors)
+    return [*stacks, invert_in_place(if_estimated) - invert_in_place(if_known), through_errors]
+
+
+def _discounts(model: Model, number: int, roots: list[Floats]) -> Floats:
+    """Records by traits: the share of each observation that is left once its shared classes are estimated.
+
+    A class takes w / (sum of its w + residual variance / its own variance) of an observation with weight w.
     """
-    observations = model.observations
-    weights, left = observations.observed * observations.weight[:, None], np.ones(observations.y.shape)
-    residuals = np.mean([(root**2).sum(1) for root in roots[len(model.random) :]], axis=0)
-    effects = [(effect, np.full(effect.width, np.inf)) for effect in model.fixed]
-    effects += [
-        (effect, (root**2).sum(1)) for n, (effect, root) in enumerate(zip(model.random, roots)) if n not in known
-    ]
-    for effect, variances in effects:
-        for term in (term for term in effect.terms if term.values is None):
-            for trait in np.flatnonzero(term.applies):
-                totals = np.bincount(term.level + 1, weights[:, trait])[term.level + 1]
-                totals += residuals[trait] / max(variances[term.component[0, trait]], 1e-30) + 1e-300
-                left[:, trait] *= 1 - (term.level >= 0) * weights[:, trait] / totals
+    residual_variances = np.mean([(root**2).sum(1) for root in roots[len(model.random) :]], axis=0)
+    local = [number, *absorbed_effects(model, number)]
+    shared: list[tuple[Effect, Floats]] = [(effect, np.full(effect.width, np.inf)) for effect in model.fixed]
+    shared += [(effect, (roots[n] ** 2).sum(1)) for n, effect in enumerate(model.random) if n not in local]
+    left = np.ones(model.observations.y.shape)
+    for trait, residual_variance in enumerate(residual_variances):
+        weights = model.residual.weights(trait)
+        for effect, variances in shared:
+            for term in effect.terms:
+                if term.values is not None or not term.applies[trait]:
+                    continue
+                variance_ratio = residual_variance / max(variances[term.component[0, trait]], 1e-30)
+                totals = np.bincount(term.level + 1, weights)[term.level + 1] + variance_ratio + 1e-300
+                left[:, trait] *= 1 - np.where(term.level >= 0, weights / totals, 0)
     return np.maximum(left, 0)
 
 
-def smoothed(sampled: Array, draws: int, predictors: list[Array], strata: list[Array]) -> Array:
-    """All are stacks of matrices, one for each animal. Each entry has its own regression in each stratum."""
-    result, k = sampled.copy(), sampled.shape[1]
-    for animals in (animals for animals in strata if len(animals) >= 100):
-        line = np.empty((len(animals), k, k))
-        for a, b in zip(*np.tril_indices(k)):
-            x = np.column_stack([np.ones(len(animals)), *(predictor[animals, a, b] for predictor in predictors)])
-            x /= np.maximum(np.abs(x).max(0), 1e-300)
-            line[:, a, b] = line[:, b, a] = x @ np.linalg.lstsq(x.T @ x, x.T @ sampled[animals, a, b], 1e-12)[0]
-        departure = sampled[animals] - line
-        # The share of noise differs along the line, so it is judged among animals with like predictions.
-        order = np.argsort(np.einsum("naa->n", line / np.maximum(np.abs(line).mean(0), 1e-300)))
-        for part in (order[span] for span in spans(len(order), max(len(order) // 10, 100))):
-            own, gaps = (np.einsum("naa->na", stack) for stack in (sampled[animals[part]], departure[part]))
-            noise = np.mean(2 * (own**2).mean(0) / (draws + 2) / np.maximum((gaps**2).mean(0), 1e-300))
-            result[animals[part]] = line[part] + np.clip(1 - noise, 0.05, 1) * departure[part]
+def smoothed(sampled: Floats, draws: int, predictors: list[Floats], strata: list[Indices]) -> Floats:
+    """``sampled`` and the predictors have a matrix for each animal. Each entry has its regression in each stratum."""
+    result = sampled.copy()
+    for animals in strata:
+        if len(animals) >= _FEWEST:
+            samples = sampled[animals]
+            line = _regression(samples, [predictor[animals] for predictor in predictors])
+            result[animals] = line + _share_kept(samples, line, draws)[:, None, None] * (samples - line)
     return result
+
+
+def _regression(samples: Floats, predictors: list[Floats]) -> Floats:
+    """The fitted values, entry by entry."""
+    line = np.empty(samples.shape)
+    for a, b in zip(*np.tril_indices(samples.shape[1])):
+        x = np.column_stack([np.ones(len(samples)), *(predictor[:, a, b] for predictor in predictors)])
+        x /= np.maximum(np.abs(x).max(0), 1e-300)
+        coefficients = np.linalg.lstsq(x.T @ x, x.T @ samples[:, a, b], 1e-12)[0]
+        line[:, a, b] = line[:, b, a] = x @ coefficients
+    return line
+
+
+def _share_kept(samples: Floats, line: Floats, draws: int) -> Floats:
+    """For each animal, the share of its departure from the line that is not noise.
+
+    A variance v from so many draws has the sampling variance 2 v^2 / draws. That differs along the line, so it is
+    judged among animals with like predictions.
+    """
+    variances = np.einsum("naa->na", samples)
+    departures = np.einsum("naa->na", samples - line)
+    order = np.argsort(np.einsum("naa->n", line / np.maximum(np.abs(line).mean(0), 1e-300)))
+    kept = np.empty(len(samples))
+    for span in spans(len(order), max(len(order) // 10, _FEWEST)):
+        alike = order[span]
+        noise = 2 * (variances[alike] ** 2).mean(0) / (draws + 2)
+        noise_share = np.mean(noise / np.maximum((departures[alike] ** 2).mean(0), 1e-300))
+        kept[alike] = np.clip(1 - noise_share, _LEAST_KEPT, 1)
+    return kept

@@ -7,7 +7,7 @@ from itertools import groupby
 import numpy as np
 import pandas as pd
 
-from vcest.model.design import Effect, Term, basis_values
+from vcest.model.design import RandomEffect, Term, basis_values
 from vcest.model.model import Model
 from vcest.reml.estimates import Estimates
 from vcest.reml.formulas import Formula
@@ -49,9 +49,9 @@ def _correlations(model: Model) -> Iterator[Derived]:
 
 def _shares(model: Model, trait: int) -> Iterator[Derived]:
     """Each source's share of a record's variance: for each residual class, and along each random regression."""
-    name, classes = model.traits[trait], model.observations.classes
+    name, classes = model.traits[trait], model.residual.classes
     for residual, level in enumerate(classes):
-        if not model.observations.meetings(residual)[trait, trait]:
+        if not model.residual.observed_together(residual)[trait, trait]:
             continue
         for point in _points(model, trait):
             at = [f"{model.parameters.residual.by}={level}"] * (level != "-") + [
@@ -62,10 +62,10 @@ def _shares(model: Model, trait: int) -> Iterator[Derived]:
             weights = {last: np.diag(sources[0][3])}
             for number, effect in enumerate(model.random):
                 parts = _parts(effect, trait, point)
-                sources[-1:-1] = [(number, effect.group, label, load) for label, load in parts]
+                sources[-1:-1] = [(number, effect.name, label, load) for label, load in parts]
                 loads = np.array([load for _, load in parts]).reshape(-1, effect.width)
                 # A record's animal and dam are related by a half (Willham 1972); other classes are taken as unrelated.
-                kinship = 0.5 * model.parameters.random[effect.group].relationship.of_animals
+                kinship = 0.5 * model.parameters.random[effect.name].relationship.of_animals
                 weights[number] = loads.T @ (kinship + (1 - kinship) * np.eye(len(loads))) @ loads
             for number, group, label, load in sources:
                 keys, own = (group, label, name, label, name), {number: np.outer(load, load)}
@@ -93,7 +93,7 @@ def _points(model: Model, trait: int) -> list[dict[str, float]]:
     return steps or [{}]
 
 
-def _parts(effect: Effect, trait: int, point: dict[str, float]) -> list[tuple[str, Array]]:
+def _parts(effect: RandomEffect, trait: int, point: dict[str, float]) -> list[tuple[str, Array]]:
     """For each class of the group that acts on the trait: its name, and its components' loadings at the point."""
     parts = []
     terms = sorted(
@@ -112,5 +112,5 @@ def _parts(effect: Effect, trait: int, point: dict[str, float]) -> list[tuple[st
     return parts
 
 
-def _first(effect: Effect, term: Term) -> int:
+def _first(effect: RandomEffect, term: Term) -> int:
     return [other.classes for other in effect.terms].index(term.classes)

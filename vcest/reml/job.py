@@ -6,7 +6,7 @@ import pandas as pd
 from vcest.engines.base import Engine
 from vcest.engines.choice import engine_plans
 from vcest.inputs.build import build_model
-from vcest.inputs.sources import Sources
+from vcest.inputs.sources import Sources, markers_can_be_shared
 from vcest.io.run.results import Result, job
 from vcest.io.tables.writing import aligned
 from vcest.mme.direct import refusing_singular
@@ -32,7 +32,7 @@ def reml_plans(model: Model) -> list[Plan[Engine]]:
 
 def is_shared(parameters: Parameters) -> bool:
     """Whether MPI processes can divide the work, which they do by markers."""
-    return parameters.has_marker_form and parameters.reml.engine == "monte_carlo"
+    return markers_can_be_shared(parameters) and parameters.reml.engine == "monte_carlo"
 
 
 @job
@@ -72,7 +72,7 @@ def run_reml(parameters: Parameters, checkpoint: bool = False, resume: bool = Fa
     }
     report = [f"REML {'converged' if fit.converged else 'DID NOT CONVERGE'} in {iterations} ({engine.name})"]
     if not engine.sampled:
-        aic, bic = (penalty * count - 2 * last.log_likelihood for penalty in (2, float(np.log(model.freedom))))
+        aic, bic = (penalty * count - 2 * last.log_likelihood for penalty in (2, float(np.log(model.residual_df))))
         summary |= {"log_likelihood": last.log_likelihood, "aic": aic, "bic": bic}
         report.append(
             f"Log-likelihood {last.log_likelihood:.4f} with {counted(count, 'parameter')}; AIC {aic:.2f}, BIC {bic:.2f}"

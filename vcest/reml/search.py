@@ -68,7 +68,7 @@ def _first_point(engine: Engine, space: Space) -> tuple[Array, Point]:
 def _best_of_restarts(engine: Engine, fit: Fit) -> Fit:
     """With few observations for each parameter, a maximum on the boundary may not be the highest."""
     space, settings = fit.space, engine.model.parameters.reml
-    sparse_data = engine.model.freedom < min(_FEW * space.size, 2000) and settings.update != "em"
+    sparse_data = engine.model.residual_df < min(_FEW * space.size, 2000) and settings.update != "em"
     edge = any(np.linalg.eigvalsh(chart.matrix(fit.theta))[0] < 1e-4 for chart in space)
     restarts = _RESTARTS * (sparse_data and edge) if settings.restarts is None else settings.restarts
     first, rng = fit.history[-1].log_likelihood, np.random.default_rng(settings.seed)

@@ -70,8 +70,8 @@ def corrected(information: Array, thetas: list[Array], scores: list[Array]) -> A
 def complete_information(space: Space, theta: Array) -> Array:
     """The information if the random effects were observed. Scoring with it is the EM step."""
     model, information = space.model, np.zeros((space.size,) * 2)
-    counts = [effect.related.rank_bound for effect in model.random] + list(
-        np.bincount(model.observations.residual_class)
+    counts = [effect.relationship.rank_bound for effect in model.random] + list(
+        np.bincount(model.residual.record_class)
     )
     for chart in space:
         information[chart.span, chart.span] = (

@@ -107,7 +107,7 @@ class Space:
             else:
                 self._add(number, matrix, engine.floor(number))
             if matrix.is_residual and matrix.settings.estimate:
-                seen = model.observations.meetings(number - len(model.random)).diagonal()
+                seen = model.residual.observed_together(number - len(model.random)).diagonal()
                 if (seen & ~matrix.free.diagonal()).any():
                     raise InputError(
                         f"{matrix.where}: a residual variance cannot be held at zero. Give it a starting value."

@@ -4,7 +4,7 @@ from itertools import groupby
 
 import numpy as np
 
-from vcest.model.design import Effect
+from vcest.model.design import RandomEffect
 from vcest.model.model import Model
 from vcest.runtime.arrays import Array
 from vcest.runtime.errors import InputError
@@ -14,8 +14,8 @@ def phenotypic_matrix(model: Model) -> Array:
     """The covariances of the least-squares residuals, shrunk to be safely positive definite."""
     part, observations = model.fixed_part, model.observations
     squares = (part.residuals**2).sum(0)
-    totals = observations.weight @ observations.y**2
-    for trait, freedom, square, total in zip(model.traits, part.freedom, squares, totals):
+    totals = model.residual.record_weights @ observations.y**2
+    for trait, freedom, square, total in zip(model.traits, part.residual_df, squares, totals):
         if freedom <= 0 or square <= 1e-24 * total:
             assert model.parameters.data
             raise InputError(
@@ -28,21 +28,21 @@ def phenotypic_matrix(model: Model) -> Array:
     correlation *= meetings / (meetings + 5)
     np.fill_diagonal(correlation, 1)
     shrink = min(1.0, 0.98 / max(1 - np.linalg.eigvalsh(correlation)[0], 1e-9))
-    deviations = np.sqrt(squares / part.freedom)
+    deviations = np.sqrt(squares / part.residual_df)
     return (shrink * correlation + (1 - shrink) * np.eye(len(squares))) * np.outer(deviations, deviations)
 
 
 def scales(model: Model) -> list[Array]:
     """For each matrix, the value at which each of its components alone would explain the phenotypic variance."""
     phenotypic = phenotypic_matrix(model)
-    unweighted = phenotypic / model.observations.weight.mean()
+    unweighted = phenotypic / model.residual.record_weights.mean()
     groups = [_group_scale(effect, unweighted) for effect in model.random]
-    return groups + [phenotypic] * len(model.observations.classes)
+    return groups + [phenotypic] * len(model.residual.classes)
 
 
-def _group_scale(effect: Effect, phenotypic: Array) -> Array:
+def _group_scale(effect: RandomEffect, phenotypic: Array) -> Array:
     """Regressions on one class get the inverse of their covariates' products, so that their origin does not matter."""
-    scale, diagonal = np.zeros((effect.width,) * 2), effect.related.diagonal()
+    scale, diagonal = np.zeros((effect.width,) * 2), effect.relationship.diagonal()
     alike = sorted(
         (term for term in effect.terms if not term.added), key=lambda term: (term.classes, tuple(term.applies))
     )
@@ -60,4 +60,4 @@ def shares(model: Model) -> list[float]:
     """The part of its scale at which each matrix starts: half for the residual, the rest for the groups alike."""
     coefficients = [sum(len(term.component) for term in effect.terms) for effect in model.random]
     groups = [0.5 / (len(coefficients) * count) for count in coefficients]
-    return groups + [0.5 if groups else 1.0] * len(model.observations.classes)
+    return groups + [0.5 if groups else 1.0] * len(model.residual.classes)

@@ -1,5 +1,6 @@
 """Values on effects as result tables, in the user's own names."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -8,41 +9,56 @@ import pyarrow as pa
 
 from vcest.io.tables.text import text
 from vcest.io.tables.writing import frame, repeated
-from vcest.model.centring import restore
+from vcest.model.centring import uncentre
+from vcest.model.contrasts import INDEX, weight_matrix
 from vcest.model.design import Effect
 from vcest.model.model import Model
-from vcest.runtime.arrays import Array
+from vcest.runtime.arrays import Floats
 
 
-def level_table(effects: list[Effect], columns: dict[str, list[Array]]) -> pd.DataFrame:
-    """A row for each component and level. ``columns`` has, for each effect, its first levels by components."""
-    counts = [len(values) for values in next(iter(columns.values()))]
-    runs = [(effect, count, *component) for effect, count in zip(effects, counts) for component in effect.components]
-    which = np.repeat(np.arange(len(runs), dtype=np.int32), [run[1] for run in runs])
-    names = {
-        "group": repeated((run[0].group for run in runs), which),
-        "term": repeated((run[2] for run in runs), which),
-        "trait": repeated((run[3] for run in runs), which),
-        "level": pa.chunked_array([text([]), *(effect.levels[:count] for effect, count, _, _ in runs)]),
+def level_table(effects: Sequence[Effect], columns: dict[str, list[Floats]]) -> pd.DataFrame:
+    """The columns group, term, trait and level, and then ``columns``, with a row for each component and level.
+
+    Each of ``columns`` has an array for each effect: its first levels by its components.
+    """
+    level_counts = [len(values) for values in next(iter(columns.values()))]
+    names = [(effect.name, *component) for effect in effects for component in effect.components]
+    levels = [effect.levels[:count] for effect, count in zip(effects, level_counts) for _ in effect.components]
+    name_of_row = np.repeat(np.arange(len(names), dtype=np.int32), [len(ids) for ids in levels])
+    table = {
+        key: repeated((name[place] for name in names), name_of_row)
+        for place, key in enumerate(("group", "term", "trait"))
     }
-    values = {
-        name: np.concatenate([np.empty(0), *(part.T.ravel() for part in parts)]) for name, parts in columns.items()
-    }
-    return frame(names | values)
+    table["level"] = pa.chunked_array([text([]), *levels])
+    for key, arrays in columns.items():
+        table[key] = np.concatenate([np.empty(0), *(values.T.ravel() for values in arrays)])
+    return frame(table)
 
 
-def solution_table(model: Model, solutions: list[Array]) -> pd.DataFrame:
+def user_solutions(model: Model, solutions: list[Floats]) -> list[Floats]:
+    """The solutions, with the fixed effects' for the user's own covariates and not for the centred ones."""
     count = len(model.fixed)
-    fixed = restore(model.fixed, model.centrings, solutions[:count], model.observations.observed)
-    effects, raw = model.effects, [values + 0.0 for values in (*fixed, *solutions[count:])]
-    if not model.main or not (len(model.base) or model.parameters.index):
-        return level_table(effects, {"solution": raw})
-    place, based = model.main_place, list(raw)
-    reported = [c for n, c in enumerate(model.contrasts[0]) if n < model.main.width or c.trait == "-"]
-    weights = np.transpose([contrast.weights for contrast in reported])
-    effects[place] = replace(model.main, components=[(contrast.term, contrast.trait) for contrast in reported])
-    based[place], raw[place] = (raw[place] - model.base_means(solutions)) @ weights, raw[place] @ weights
-    return level_table(effects, {"solution": based} | ({"unbased": raw} if len(model.base) else {}))
+    fixed = uncentre(model.fixed, model.centrings, solutions[:count], model.observations.observed)
+    return [*fixed, *solutions[count:]]
+
+
+def solution_table(model: Model, solutions: list[Floats]) -> pd.DataFrame:
+    """solutions.txt. The genetic effect is put on the base, and gains the index as one more component."""
+    effects = model.effects
+    unbased = [values + 0.0 for values in user_solutions(model, solutions)]  # adding zero turns -0 into 0
+    if not model.genetic or not (len(model.base) or model.parameters.index):
+        return level_table(effects, {"solution": unbased})
+    contrasts = model.contrasts[model.related_effects[0]]
+    reported = contrasts[: model.genetic.width] + [contrast for contrast in contrasts if contrast.name == INDEX]
+    weights = weight_matrix(reported)
+    genetic = model.genetic_index
+    effects[genetic] = replace(model.genetic, components=[contrast.name for contrast in reported])
+    based = list(unbased)
+    based[genetic] = (unbased[genetic] - model.base_means(solutions)) @ weights
+    unbased[genetic] = unbased[genetic] @ weights
+    if not len(model.base):
+        return level_table(effects, {"solution": based})
+    return level_table(effects, {"solution": based, "unbased": unbased})
 
 
 def model_summary(model: Model) -> dict[str, object]:
@@ -50,6 +66,6 @@ def model_summary(model: Model) -> dict[str, object]:
     return {
         "observations": model.observations.count,
         "records": len(model.observations.y),
-        "equations": model.equations,
+        "equations": model.equation_count,
         "dependent_levels": model.fixed_part.dependent,
     }

@@ -1,4 +1,4 @@
-"""Means by year of birth or generation, for a run's summary and so for the report."""
+"""Genetic trend and inbreeding by year of birth or generation, for a run's summary and so for the report."""
 
 from typing import Any
 
@@ -6,31 +6,39 @@ import numpy as np
 
 from vcest.model.model import Model
 from vcest.pedigree.order import generations
-from vcest.relationships.additive import Additive
-from vcest.runtime.arrays import Array
+from vcest.runtime.arrays import Floats
 
 
-def trends(model: Model, solutions: list[Array]) -> dict[str, Any]:
-    """Of the first group with a relationship, if that is a pedigree's."""
-    effect = model.main
-    if effect is None or model.pedigree is None or not isinstance(effect.related, Additive):
+def trends(model: Model, solutions: list[Floats]) -> dict[str, Any]:
+    """The summary's entry ``trend``, if the genetic effect has a pedigree.
+
+    Cohorts are years of birth if most animals have one, and otherwise generations.
+    """
+    effect = model.genetic
+    if effect is None or effect.relationship.pedigree is None or model.pedigree is None:
         return {}
     years = model.pedigree.noted("birth", np.full(model.pedigree.size, np.nan))
-    dated = ~np.isnan(years)
-    rows, cohort = (dated, years[dated]) if dated.mean() > 0.5 else (slice(None), generations(model.pedigree.known))
-    first = int(cohort.min())
-    code = (cohort - first).astype(np.int64)
-    counts = np.bincount(code)
+    counted = ~np.isnan(years)
+    if counted.mean() > 0.5:
+        by = "year of birth"
+        cohorts = years[counted].astype(np.int64)
+    else:
+        by = "generation"
+        counted[:] = True
+        cohorts = generations(model.pedigree.known).astype(np.int64)
+    first = int(cohorts.min())
+    sizes = np.bincount(cohorts - first)
 
-    def means(values: Array) -> list[float]:
-        return [float(f"{mean:.6g}") for mean in np.bincount(code, values[rows])[counts > 0] / counts[counts > 0]]
+    def means(values: Floats) -> list[float]:
+        sums = np.bincount(cohorts - first, values[counted])
+        return [float(f"{mean:.6g}") for mean in sums[sizes > 0] / sizes[sizes > 0]]
 
-    values = (solutions[model.main_place] - model.base_means(solutions))[: effect.related.size]
-    found: dict[str, Any] = {
-        "by": "year of birth" if dated.mean() > 0.5 else "generation",
-        "cohort": (first + np.flatnonzero(counts)).tolist(),
+    ebv = (solutions[model.genetic_index] - model.base_means(solutions))[: effect.relationship.size]
+    trend = {
+        "by": by,
+        "cohort": (first + np.flatnonzero(sizes)).tolist(),
+        "values": {f"{term} {trait}": means(column) for (term, trait), column in zip(effect.components, ebv.T)},
     }
-    found["values"] = {f"{term} {trait}": means(column) for (term, trait), column in zip(effect.components, values.T)}
     if model.parameters.pedigree and model.parameters.pedigree.inbreeding:
-        found["inbreeding"] = means(effect.related.a.diagonal - 1)
-    return {"trend": found}
+        trend["inbreeding"] = means(effect.relationship.pedigree.one_plus_f - 1)
+    return {"trend": trend}

@@ -12,10 +12,10 @@ from vcest.engines.choice import engine_plans
 from vcest.engines.gls import fixed_design
 from vcest.io.tables.text import text
 from vcest.mme.sampling import simulate
-from vcest.model.design import Effect, Term
+from vcest.model.design import Component, RandomEffect, Term
 from vcest.model.model import Model
 from vcest.params import schema
-from vcest.relationships.dense import Factored
+from vcest.relationships.given import GivenFactor
 from vcest.reml.search import maximise
 from vcest.reml.start import phenotypic_matrix
 from vcest.runtime import journal
@@ -77,7 +77,7 @@ class Rotated(Fitter):
     @staticmethod
     def applies(model: Model) -> bool:
         estimated = all(matrix.settings.estimate and matrix.free.all() for matrix in model.matrices)
-        return estimated and sum(effect.width for effect in model.random) <= 1 and len(model.observations.classes) == 1
+        return estimated and sum(effect.width for effect in model.random) <= 1 and len(model.residual.classes) == 1
 
     def cost(self, columns: int, replicates: int) -> Cost:
         n, background = self.model.observations.count, bool(self.model.random)
@@ -91,7 +91,7 @@ class Rotated(Fitter):
         """Without a background, X's orthonormal columns; with one, the contrasts. Then d, and the likelihood's
         constant.
         """
-        model, root = self.model, np.sqrt(self.model.observations.weight)[:, None]
+        model, root = self.model, np.sqrt(self.model.residual.record_weights)[:, None]
         phenotypic_matrix(model)
         x = fixed_design(model) * root
         basis, triangle = (
@@ -100,18 +100,20 @@ class Rotated(Fitter):
             else (np.eye(len(x), len(x) * bool(model.random)), x)
         )
         constant = log_likelihood(
-            model.freedom, 2 * np.log(np.abs(triangle.diagonal())).sum() - 2 * np.log(root).sum(), 0
+            model.residual_df, 2 * np.log(np.abs(triangle.diagonal())).sum() - 2 * np.log(root).sum(), 0
         )
         if not model.random:
             return basis, np.zeros(len(x)), constant
         (effect,), contrasts = model.random, basis[:, x.shape[1] :]
         with journal.phase("rotating"):
-            loads = effect.collect((contrasts * root)[:, None])[effect.recorded, 0]
-            d, vectors = eigh(loads.T @ effect.related.block(effect.recorded) @ loads, overwrite_a=True, driver="evd")
+            loads = effect.zt_times((contrasts * root)[:, None])[effect.recorded, 0]
+            d, vectors = eigh(
+                loads.T @ effect.relationship.block(effect.recorded) @ loads, overwrite_a=True, driver="evd"
+            )
         return contrasts @ vectors, np.where(d > 1e-12 * d.max(), d, 0), constant
 
     def prepare(self, z: Array) -> Array:
-        basis, z = self._rotation[0], z * np.sqrt(self.model.observations.weight)[:, None]
+        basis, z = self._rotation[0], z * np.sqrt(self.model.residual.record_weights)[:, None]
         turned = basis.T @ z if self.model.random else z - basis @ (basis.T @ z)
         # What is left of a factor that the fixed effects span is rounding error.
         return turned if np.vdot(turned, turned) > 1e-20 * np.vdot(z, z) else turned[:, :0]
@@ -122,7 +124,7 @@ class Rotated(Fitter):
 
     def _diagonal(self, y: Array, d: Array) -> Optimum:
         """With no Z: from the best point of a grid, since the likelihood may have more than one maximum."""
-        rows = self.model.freedom
+        rows = self.model.residual_df
         _, g, e = along_variance(d, (d * y * y)[:, None], np.array([y @ y]), rows)
         return Problem(y, np.empty((len(y), 0)), d, rows - len(y)).maximise(np.array([0, g[0], e[0]]), self.limit)
 
@@ -182,7 +184,7 @@ class Rotated(Fitter):
         self._totals = weighted_squares(d, self.replicates / self._unit, self._ratios)
 
     def screen(self, z: Array) -> Array:
-        rows, z = self.model.freedom, z / (np.abs(z).max(initial=0) or 1)
+        rows, z = self.model.residual_df, z / (np.abs(z).max(initial=0) or 1)
         found = on_grid(z, self._rotation[1], self._single, rows, self._ratios, self._totals)[0]
         return found + self._rotation[2] - rows * np.log(self._unit)
 
@@ -198,8 +200,12 @@ class General(Fitter):
     def _with_position(self, z: Array) -> Model:
         model, rows = self.model, np.arange(len(z), dtype=np.int32)
         spec, name, ids = schema.Term.model_validate("record"), "the position", text(map(str, rows))
-        effect = Effect(
-            name, ids, [("record", model.traits[0])], [Term(spec, rows, None, np.zeros((1, 1), int))], Factored(ids, z)
+        effect = RandomEffect(
+            name,
+            ids,
+            [Component("record", model.traits[0])],
+            [Term(spec, rows, None, np.zeros((1, 1), int))],
+            GivenFactor(ids, z),
         )
         random = model.parameters.random | {name: schema.RandomGroup(terms=(spec,))}
         return replace(
@@ -224,7 +230,7 @@ class General(Fitter):
     def draw(self, count: int, rng: np.random.Generator) -> None:
         effects, self.replicates = simulate(self.model, self._roots, rng, count)
         for effect, u in zip(self.model.random, effects):
-            effect.spread(u, self.replicates)
+            effect.z_times(u, self.replicates)
 
     def screen(self, z: Array) -> Array:
         return np.array([self.fit(z, number).log_likelihood for number in range(self.replicates.shape[2])])

@@ -44,14 +44,14 @@ def run_scan(parameters: schema.Parameters) -> Result:
             f"{parameters.where('scan')}: give scan.positions, a table of IBD files, or scan.window, a number of "
             "markers; not both."
         )
-    if settings.window and not whole.genotype_settings.file:
+    if settings.window and not whole.files.genotype_settings.file:
         raise InputError(
             f"{parameters.where('scan.window')}: windows need the calls, not a ready G. Set genotypes.file."
         )
     positions = (
         read_positions(settings.positions)
         if settings.positions
-        else windows(whole.markers, settings.window or 1, settings.step or settings.window or 1)
+        else windows(whole.files.markers, settings.window or 1, settings.step or settings.window or 1)
     )
     scans, thresholds, summary = [], [], dict[str, object]()
     for trait in parameters.traits or [""]:
@@ -102,7 +102,7 @@ def _model(whole: Sources, trait: str) -> tuple[Model, Text]:
     term = schema.Term.model_validate({"class": parameters.scan.classes}) if parameters.scan.classes else related[0]
     sources = whole.with_parameters(parameters.for_trait(trait) if len(parameters.traits) > 1 else parameters)
     if parameters.scan.window:
-        sources.records.leave_out_strangers(term, whole.markers.calls.ids, whole.markers.calls.path)
+        sources.records.leave_out_strangers(term, whole.files.markers.calls.ids, whole.files.markers.calls.path)
     ids = sources.records.classes(term).take(sources.records.used())
     if ids.null_count:
         journal.warn(

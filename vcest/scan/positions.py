@@ -14,7 +14,7 @@ from vcest.io.source import require
 from vcest.io.tables.table import read_table
 from vcest.io.tables.text import Text, encode, lookup, some
 from vcest.linalg.dense import pivoted_root
-from vcest.relationships.dense import non_negative
+from vcest.relationships.given import non_negative
 from vcest.runtime.arrays import Array
 from vcest.runtime.errors import InputError, counted, suggestion
 

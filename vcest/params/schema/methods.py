@@ -39,6 +39,8 @@ class Blup(Section):
 
 class Reliability(Section):
     method: Literal["auto", "exact", "approximate"] = "auto"
+    denominator: Literal["pedigree", "h"] = "pedigree"
+    groups: Names = ()
     first_step: Literal["auto", "exact", "linear"] = "auto"
     pedigree_reliabilities: File | None = None
     sample: Annotated[int, Field(ge=0)] = 40

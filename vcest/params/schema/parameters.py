@@ -60,18 +60,6 @@ class Parameters(Section):
         """Columns of the data beside the model's."""
         return (*self.scan.classes, *filter(None, [self.validation.column, self.base.column if self.base else None]))
 
-    @property
-    def has_marker_form(self) -> bool:
-        """Whether a group's G can be applied straight from the markers."""
-        chip, kinds = self.genotypes, {group.relationship.kind for group in self.random.values()}
-        plain = (
-            chip
-            and chip.file
-            and not (chip.apy or chip.gamma or chip.blend_genomic or chip.a22_inbreeding)
-            and chip.tau == chip.omega == 1
-        )
-        return bool(plain and kinds & {"genomic", "single_step"})
-
     def paths(self) -> list[Path]:
         """The files that the keys name."""
 

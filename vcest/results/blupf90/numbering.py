@@ -1,61 +1,79 @@
 """A model's terms as BLUPF90's numbered effects, with a code for each level."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from vcest.io.tables.text import Text, counting, encode_sorted, lookup
-from vcest.model.design import Effect
+from vcest.model.design import Effect, RandomEffect
 from vcest.model.model import Model
-from vcest.relationships.additive import Additive
-from vcest.relationships.base import Identity
-from vcest.runtime.arrays import Array
+from vcest.runtime.arrays import Indices
+
+
+class ModelComponent(NamedTuple):
+    """A component of one of the model's effects."""
+
+    effect: int
+    component: int
 
 
 @dataclass(frozen=True)
-class Line:
-    """One line of EFFECTS. ``parts`` has, for each trait that it applies to, the model's effect and its component."""
+class EffectLine:
+    """One line under EFFECTS: one coefficient of one term, for all the traits that have it."""
 
     number: int
-    label: str
-    parts: dict[int, tuple[int, int]]
+    by_trait: dict[int, ModelComponent]
     levels: Text  # in the order of their codes
 
-    def codes(self, effect: Effect) -> Array:
-        """Of an effect's levels, from 1, and a last 0 for no level."""
+    @property
+    def first_effect(self) -> int:
+        """The number of the model's effect for the line's first trait."""
+        return next(iter(self.by_trait.values())).effect
+
+    def codes(self, effect: Effect) -> Indices:
+        """The codes of an effect's levels, from 1, and a last 0 for no level."""
         return np.append(lookup(effect.levels, self.levels) + 1, 0)
 
 
-def lines(model: Model) -> list[Line]:
-    gathered: dict[tuple[str, str], dict[int, tuple[int, int]]] = {}
+def effect_lines(model: Model) -> list[EffectLine]:
+    """In the order of their numbers. A translated BLUPF90 file has named its terms by those."""
+    by_name: dict[tuple[str, str], dict[int, ModelComponent]] = {}
     for number, effect in enumerate(model.effects):
-        for component, (label, trait) in enumerate(effect.components):
-            gathered.setdefault((effect.group, label), {})[model.traits.index(trait)] = number, component
-    named = model.parameters.blupf90.layout and all(label.isdecimal() for _, label in gathered)
-    found = [
-        Line(
-            int(label) if named else place + 1,
-            label,
-            parts,
-            _levels(model, [model.effects[n] for n, _ in parts.values()]),
-        )
-        for place, ((_, label), parts) in enumerate(gathered.items())
-    ]
-    return sorted(found, key=lambda line: line.number)
+        for component, (term, trait) in enumerate(effect.components):
+            by_trait = by_name.setdefault((effect.name, term), {})
+            by_trait[model.traits.index(trait)] = ModelComponent(number, component)
+    named_by_number = model.parameters.blupf90.layout and all(term.isdecimal() for _, term in by_name)
+    lines = []
+    for position, ((_, term), by_trait) in enumerate(by_name.items(), 1):
+        levels = _coded_levels(model, [part.effect for part in by_trait.values()])
+        lines.append(EffectLine(int(term) if named_by_number else position, by_trait, levels))
+    return sorted(lines, key=lambda line: line.number)
 
 
-def _levels(model: Model, effects: list[Effect]) -> Text:
-    effect, spec = effects[0], effects[0].terms[0].spec
+def _coded_levels(model: Model, numbers: list[int]) -> Text:
+    """The levels of these effects, which share a line, in the order in which they get their codes."""
+    spec = model.effects[numbers[0]].terms[0].spec
     if model.parameters.blupf90.coded and spec and spec.levels:
         return counting(spec.levels)
-    if effect.relationship and not isinstance(effect.relationship, Identity):
+    if numbers[0] >= len(model.fixed):
+        levels = _levels_of_relationship(model, model.random[numbers[0] - len(model.fixed)])
+        if levels is not None:
+            return levels
+    levels, _ = encode_sorted(pa.concat_arrays([model.effects[number].levels for number in numbers]))
+    if spec and spec.numeric:
+        return levels
+    return levels.take(pc.sort_indices(levels))
+
+
+def _levels_of_relationship(model: Model, effect: RandomEffect) -> Text | None:
+    """An independent effect of the animal or its dam shares the pedigree's codes. Any other has none."""
+    if not effect.relationship.is_identity:
         return effect.levels
-    # An effect of the animal or its dam shares the pedigree's codes.
-    for other in model.random if effect.relationship else ():
-        shared = any(term.classes == effect.terms[0].classes for term in other.terms)
-        if shared and isinstance(other.relationship, Additive) and (lookup(effect.levels, other.levels) >= 0).all():
+    for other in model.random:
+        same_class = any(term.classes == effect.terms[0].classes for term in other.terms)
+        if same_class and other.relationship.pedigree and (lookup(effect.levels, other.levels) >= 0).all():
             return other.levels
-    levels = encode_sorted(pa.concat_arrays([effect.levels for effect in effects]))[0]
-    return levels if spec and spec.numeric else levels.take(pc.sort_indices(levels))
+    return None

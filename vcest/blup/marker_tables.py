@@ -1,0 +1,62 @@
+"""The tables markers.txt and windows.txt."""
+
+import numpy as np
+import pandas as pd
+
+from vcest.blup.markers import MarkerSolutions
+from vcest.io.tables.text import Text
+from vcest.io.tables.writing import frame, repeated
+from vcest.model.design import Effect
+
+
+def _component_columns(effect: Effect, rows: int) -> dict[str, Text]:
+    """The columns group, term and trait, for so many rows of each component."""
+    component = np.repeat(np.arange(effect.width), rows)
+    return {
+        "group": repeated([effect.name] * effect.width, component),
+        "term": repeated((name.term for name in effect.components), component),
+        "trait": repeated((name.trait for name in effect.components), component),
+    }
+
+
+def marker_table(solutions: MarkerSolutions) -> pd.DataFrame:
+    """A row for each component and marker, with all that ``predict`` needs."""
+    markers = solutions.markers
+    calls = markers.calls
+    count = len(markers.used)
+    rows = np.tile(markers.used, solutions.effect.width)
+    columns = {
+        "marker": calls.markers.take(rows),
+        "allele": calls.counted.take(rows),
+        "effect": solutions.allele_effects.T.ravel(),
+        "other_allele": calls.other.take(rows),
+        "frequency": np.tile(markers.frequency, solutions.effect.width),
+        "chromosome": calls.chromosomes.take(rows),
+        "position": calls.positions.take(rows),
+        "intercept": np.repeat(solutions.intercept, count),
+        "panel": np.full(len(rows), len(calls.markers)),
+    }
+    return frame(_component_columns(solutions.effect, count) | columns)
+
+
+def window_table(solutions: MarkerSolutions, size: int) -> pd.DataFrame:
+    """The variance among the genotyped animals of each window's part of their values, and its share of all windows'."""
+    markers = solutions.markers
+    windows = markers.windows(size, size)
+    scale = markers.scale[:, None]
+    scaled_effects = solutions.allele_effects / np.where(scale > 0, scale, np.inf)
+    variances = np.array([(markers.transposed(window).T @ scaled_effects[window]).var(0) for window in windows])
+    totals = variances.sum(0)
+    first = np.tile(markers.used[[window[0] for window in windows]], solutions.effect.width)
+    last = np.tile(markers.used[[window[-1] for window in windows]], solutions.effect.width)
+    calls = markers.calls
+    columns = {
+        "chromosome": calls.chromosomes.take(first),
+        "first_marker": calls.markers.take(first),
+        "last_marker": calls.markers.take(last),
+        "start": calls.positions.take(first),
+        "end": calls.positions.take(last),
+        "variance": variances.T.ravel(),
+        "share": (variances / np.where(totals > 0, totals, np.nan)).T.ravel(),
+    }
+    return frame(_component_columns(solutions.effect, len(windows)) | columns)

@@ -1,0 +1,73 @@
+"""The ways in which a model may be solved for its breeding values, each with its cost."""
+
+from vcest.blup.extended import Extended
+from vcest.blup.relaxed import Relaxed
+from vcest.blup.solver import Direct, Pcg, Solver
+from vcest.engines.choice import engine_plans
+from vcest.model.model import Model
+from vcest.runtime import ranks
+from vcest.runtime.errors import InputError
+from vcest.runtime.planning import Plan
+
+_MOST_DIRECT = 50_000  # equations; for more, even finding the cost of a factor takes as long as iterating
+
+
+def blup_plans(model: Model) -> list[Plan[Solver]]:
+    """Those that the keys under ``blup`` allow."""
+    settings = model.parameters.blup
+    _check_keys(model)
+    if _wants_direct(model):
+        return _direct_plans(model)
+    if settings.single_step in ("extended", "iterative"):
+        solver = Extended(model) if settings.single_step == "extended" else Relaxed(model)
+        return [Plan(settings.single_step, solver, solver.cost(), "products with G and A22")]
+    if settings.single_step == "markers" or ranks.count() > 1:
+        return [_marker_plan(model)]
+    plans = []
+    if settings.solver == "auto" and model.equation_count <= _MOST_DIRECT and not settings.start:
+        plans += _direct_plans(model)
+    regular = Pcg(model)
+    plans.append(Plan("pcg", regular, regular.cost(), "iteration on the data"))
+    if settings.single_step == "auto" and _has_marker_form(model):
+        plans.append(_marker_plan(model))
+    return plans
+
+
+def _wants_direct(model: Model) -> bool:
+    settings = model.parameters.blup
+    return settings.solver == "direct" or settings.engine != "auto"
+
+
+def _has_marker_form(model: Model) -> bool:
+    return any(effect.relationship.has_marker_form for effect in model.random)
+
+
+def _check_keys(model: Model) -> None:
+    """Refuse keys that contradict each other or the model."""
+    settings = model.parameters.blup
+    form = settings.single_step
+    where = model.parameters.where("blup.single_step")
+    wants_iteration = form not in ("auto", "regular") or settings.solver == "pcg"
+    if wants_iteration and _wants_direct(model):
+        raise InputError(
+            f"{where}: an iterative method and a direct one (blup.solver, blup.engine) are both asked for. Remove one."
+        )
+    if form == "markers" and not _has_marker_form(model):
+        raise InputError(
+            f"{where}: 'markers' needs a genomic or single_step group with genotypes.file and no apy, gamma, tau or "
+            "omega. Use auto."
+        )
+    if form in ("extended", "iterative") and not any(effect.relationship.genotyped for effect in model.random):
+        raise InputError(f"{where}: '{form}' needs a group with the relationship single_step. Use auto.")
+
+
+def _direct_plans(model: Model) -> list[Plan[Solver]]:
+    return [
+        Plan("direct", Direct(plan.method), plan.cost, f"{plan.name}, {plan.reason}")
+        for plan in engine_plans(model, "blup")
+    ]
+
+
+def _marker_plan(model: Model) -> Plan[Solver]:
+    solver = Pcg(model, markers=True)
+    return Plan("markers", solver, solver.cost(), "PCG with marker effects, and no G")

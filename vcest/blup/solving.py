@@ -1,0 +1,69 @@
+"""Solving a model as the keys under ``blup`` say: the choice of solver, a warm start, and rounds of re-weighting."""
+
+from dataclasses import dataclass
+
+from vcest.blup.markers import MarkerSolutions, back_solve, nonlinear_weights, require_markers
+from vcest.blup.plans import blup_plans
+from vcest.blup.solver import Solved, Solver
+from vcest.blup.start import read_start
+from vcest.inputs.sources import Sources
+from vcest.io.run.checkpoint import Checkpoint
+from vcest.mme.direct import refusing_singular
+from vcest.model.model import Model
+from vcest.runtime import journal
+from vcest.runtime.errors import counted
+from vcest.runtime.planning import Plan, choose
+
+CHECKPOINT = "blup.checkpoint.npz"
+
+
+@dataclass(frozen=True)
+class SolvedModel:
+    """``model`` is the one that was solved: after re-weighting, it has the last round's G."""
+
+    model: Model
+    plan: Plan[Solver]
+    solved: Solved
+    marker_solutions: list[MarkerSolutions]  # if they are wanted
+
+
+def solve_model(model: Model, sources: Sources, checkpoint: bool = False, resume: bool = False) -> SolvedModel:
+    """Solve, after ``blup.reweight`` rounds that each weight the markers by the effects of the round before.
+
+    With ``checkpoint`` a long solve saves its state in the results' folder, and ``resume`` goes on from there.
+    """
+    rounds = model.parameters.blup.reweight
+    last = _solve_once(model, checkpoint, resume)
+    for number in range(1, rounds + 1):
+        if not last.solved.converged:
+            break
+        journal.note(f"Re-weighting the markers by their effects: round {number} of {rounds}")
+        weighted = sources.reweighted(nonlinear_weights(last.marker_solutions))
+        del last
+        relationships = [weighted.get(effect.name, effect.relationship) for effect in model.random]
+        last = _solve_once(model.with_relationships(relationships), checkpoint, resume)
+    return last
+
+
+def _solve_once(model: Model, checkpoint: bool, resume: bool) -> SolvedModel:
+    parameters = model.parameters
+    settings = parameters.blup
+    if settings.wants_markers:
+        require_markers(model)
+    roots = model.given_roots()
+    start = read_start(settings.start, model) if settings.start else None
+    plan = choose(blup_plans(model), "blup", "leave blup.solver and blup.single_step on auto")
+    saved = None
+    if (checkpoint or resume) and plan.method.iterates:
+        keys = parameters.model_settings() | {"blup.single_step": plan.name, "blup.reweight": settings.reweight}
+        saved = Checkpoint(parameters.results / CHECKPOINT, keys, parameters.file, resume)
+    with refusing_singular(model):
+        solved = plan.method.solve(roots, start, saved)
+    if solved.iterated and not solved.converged:
+        journal.warn(
+            f"The solver ({plan.name}) did not converge in {counted(solved.iterated.iterations, 'iteration')}: "
+            f"the solutions written may be off by {solved.iterated.error:.2g} standard deviations, against a "
+            f"tolerance of {settings.tolerance:g}. Raise blup.max_iterations, and go on with --resume."
+        )
+    marker_solutions = back_solve(model, roots, solved.solutions) if settings.wants_markers else []
+    return SolvedModel(model, plan, solved, marker_solutions)

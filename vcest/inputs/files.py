@@ -1,0 +1,109 @@
+"""The files that do not depend on the model's terms: pedigree, genotypes and matrices. Each is read when needed."""
+
+from functools import cached_property
+
+import numpy as np
+
+from vcest.genomic.markers import Markers, code_markers
+from vcest.genomic.quality import Screened, screen
+from vcest.io.genotypes.formats import read_genotypes
+from vcest.io.matrices import read_factor, read_matrix
+from vcest.io.tables.text import Text, lookup
+from vcest.params import schema
+from vcest.pedigree.pedigree import Pedigree
+from vcest.pedigree.reading import read_pedigree
+from vcest.relationships.base import Relationship
+from vcest.relationships.dense import Dense
+from vcest.relationships.genomic import Genomic
+from vcest.relationships.given import GivenFactor, GivenInverse, GivenMatrix
+from vcest.runtime import journal
+from vcest.runtime.errors import InputError
+
+_WITH_METAFOUNDERS = {"frequencies": 0.5, "tune": "none"}
+
+
+class Files:
+    """With ``shared``, the MPI processes divide the markers among them, and must then all do the same."""
+
+    def __init__(self, parameters: schema.Parameters, shared: bool = False) -> None:
+        self._parameters = parameters
+        self._shared = shared
+        self._given: dict[schema.Relationship, Relationship] = {}
+
+    @cached_property
+    def pedigree(self) -> Pedigree:
+        """As the file has it, before animals are added or pruned."""
+        parameters = self._parameters
+        if parameters.pedigree is None:
+            raise InputError(f"{parameters.where('pedigree')}: this needs a pedigree. Add 'pedigree: FILE'.")
+        with journal.phase("reading the pedigree"):
+            return read_pedigree(parameters.pedigree, parameters.data.missing if parameters.data else ())
+
+    @cached_property
+    def genotype_settings(self) -> schema.Genotypes:
+        """The key ``genotypes``, with what metafounders demand of it."""
+        parameters = self._parameters
+        settings = parameters.genotypes
+        if settings is None:
+            raise InputError(f"{parameters.where('genotypes')}: this needs genotypes. Add 'genotypes: FILE'.")
+        if not (parameters.pedigree and parameters.pedigree.metafounders):
+            return settings
+        set_by_user = settings.model_fields_set & set(_WITH_METAFOUNDERS)
+        if any(getattr(settings, key) != _WITH_METAFOUNDERS[key] for key in set_by_user):
+            journal.warn(
+                "With metafounders, allele frequencies are 0.5 and G is not tuned; genotypes.frequencies and "
+                ".tune are overruled."
+            )
+        return settings.model_copy(update=_WITH_METAFOUNDERS)
+
+    @cached_property
+    def screened(self) -> Screened:
+        """The calls after quality control."""
+        settings = self.genotype_settings
+        assert settings.file
+        with journal.phase("reading the genotypes"):
+            calls = read_genotypes(
+                settings.file, settings.missing, settings.ids, self._shared, settings.coding, settings.map
+            )
+            return screen(calls, settings, self._parents_of(calls.ids))
+
+    def _parents_of(self, ids: Text) -> tuple[Text, Text] | None:
+        """The sires' and the dams' IDs, with null for unknown; None if there is no pedigree."""
+        if not self._parameters.pedigree or not self.pedigree.size:
+            return None
+        pedigree = self.pedigree
+        animal = lookup(ids, pedigree.ids[: pedigree.size])
+        sire, dam = np.where(animal[:, None] >= 0, pedigree.known[animal], -1).T
+        return pedigree.ids_of(sire), pedigree.ids_of(dam)
+
+    @cached_property
+    def markers(self) -> Markers:
+        return code_markers(self.screened, self.genotype_settings)
+
+    @cached_property
+    def genomic(self) -> Dense:
+        """G before any tuning or blending."""
+        path = self.genotype_settings.matrix
+        if path:
+            return GivenMatrix(read_matrix(path), path)
+        return Genomic(self.markers)
+
+    @cached_property
+    def dominance(self) -> Genomic:
+        return Genomic(code_markers(self.screened, self.genotype_settings, dominance=True))
+
+    def given_relationship(self, spec: schema.Relationship) -> Relationship:
+        """One that the user gives as a matrix, an inverse or a factor."""
+        if spec not in self._given:
+            with journal.phase("reading matrices"):
+                self._given[spec] = _read_relationship(spec)
+        return self._given[spec]
+
+
+def _read_relationship(spec: schema.Relationship) -> Relationship:
+    if spec.factor:
+        return GivenFactor(*read_factor(spec.factor))
+    if spec.inverse:
+        return GivenInverse(read_matrix(spec.inverse), spec.inverse)
+    assert spec.matrix
+    return GivenMatrix(read_matrix(spec.matrix), spec.matrix)

@@ -1,0 +1,128 @@
+"""The animals of an evaluation: the pedigree, with the recorded and genotyped animals added, and pruned as asked."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+
+from vcest.inputs.records import Records
+from vcest.io.tables.suspects import likely_cause
+from vcest.io.tables.text import Text, counting, encode, lookup, some
+from vcest.params import schema
+from vcest.pedigree.pedigree import Pedigree
+from vcest.relationships.dense import Dense
+from vcest.runtime import journal
+from vcest.runtime.arrays import Indices
+from vcest.runtime.errors import InputError, counted
+
+
+@dataclass(frozen=True)
+class Population:
+    """Animals are numbered as in ``pedigree``; -1 is none."""
+
+    pedigree: Pedigree
+    recorded: dict[tuple[str, ...], Indices]  # by a term's class columns: the animal of each record that is used
+    genotyped: Indices  # in the order of G
+
+
+@dataclass
+class _NamedAnimals:
+    """IDs from outside the pedigree, with their numbers in it. The numbers follow each change to the pedigree."""
+
+    ids: Text
+    numbers: Indices
+    origin: str
+
+
+def gather_population(
+    pedigree: Pedigree,
+    terms: Sequence[schema.Term] = (),
+    records: Records | None = None,
+    genomic: Dense | None = None,
+    depth: int | None = None,
+) -> Population:
+    """``terms`` are those on the pedigree's animals, and ``genomic`` is G if its animals are to be among them."""
+    recorded: dict[tuple[str, ...], _NamedAnimals] = {}
+    for term in terms:
+        assert records
+        if term.classes not in recorded:
+            recorded[term.classes] = _recorded(pedigree, term, records)
+    genotyped = [_genotyped(pedigree, genomic)] if genomic else []
+    named = [*recorded.values(), *genotyped]
+    pedigree = _admit_founders(pedigree, named)
+    pedigree = _admit_declared_levels(pedigree, named, max((term.levels or 0 for term in terms), default=0))
+    if depth is not None and named:
+        pedigree = _prune(pedigree, named, depth)
+    return Population(
+        pedigree,
+        {classes: animals.numbers for classes, animals in recorded.items()},
+        genotyped[0].numbers if genotyped else np.empty(0, np.int32),
+    )
+
+
+def _recorded(pedigree: Pedigree, term: schema.Term, records: Records) -> _NamedAnimals:
+    ids = records.classes(term).take(records.used())
+    numbers = lookup(ids, pedigree.ids)
+    records.require_matches(term, numbers, pedigree.ids, pedigree.path)
+    return _NamedAnimals(ids, numbers, f"column {':'.join(term.classes)} of {records.table.path}")
+
+
+def _genotyped(pedigree: Pedigree, genomic: Dense) -> _NamedAnimals:
+    ids = genomic.ids
+    numbers = lookup(ids, pedigree.ids)
+    if pedigree.size and (numbers < 0).all():
+        raise InputError(
+            f"{genomic.source}: no genotyped ID ({some(ids, 3)}) is in {pedigree.path} ({some(pedigree.ids, 3)}). "
+            f"IDs are compared as text: check for prefixes and leading zeros.{likely_cause(ids, pedigree.ids)}"
+        )
+    if (numbers >= pedigree.size).any():
+        raise InputError(
+            f"{genomic.source}: {ids[int(numbers.argmax())]} is genotyped, but pedigree.groups makes it a group. "
+            "Change one."
+        )
+    return _NamedAnimals(ids, numbers, str(genomic.source))
+
+
+def _with_founders(pedigree: Pedigree, named: list[_NamedAnimals], founders: Text) -> Pedigree:
+    """The founders come before the unknown-parent groups, whose numbers therefore move up."""
+    for animals in named:
+        animals.numbers[animals.numbers >= pedigree.size] += len(founders)
+    return pedigree.with_founders(founders)
+
+
+def _admit_founders(pedigree: Pedigree, named: list[_NamedAnimals]) -> Pedigree:
+    """Add the named animals that the pedigree lacks, with unknown parents."""
+    unmatched = [encode(animals.ids.filter(animals.numbers < 0).drop_null())[0] for animals in named]
+    if not any(map(len, unmatched)):
+        return pedigree
+    founders, _ = encode(pa.concat_arrays(unmatched))
+    enlarged = _with_founders(pedigree, named, founders)
+    for animals, ids in zip(named, unmatched):
+        rows = np.flatnonzero(animals.numbers < 0)
+        founder = lookup(animals.ids.take(rows), founders)
+        animals.numbers[rows[founder >= 0]] = pedigree.size + founder[founder >= 0]
+        if len(ids) and pedigree.size:
+            journal.warn(
+                f"{pedigree.path} lacks {counted(len(ids), 'animal')} of {animals.origin}, now added with unknown "
+                f"parents: {some(ids)}.{likely_cause(ids, pedigree.ids)}"
+            )
+    return enlarged
+
+
+def _admit_declared_levels(pedigree: Pedigree, named: list[_NamedAnimals], levels: int) -> Pedigree:
+    """A term with ``levels: N`` has all the codes from 1 to N, whether they are used or not."""
+    if not levels:
+        return pedigree
+    codes = counting(levels)
+    return _with_founders(pedigree, named, codes.filter(lookup(codes, pedigree.ids) < 0))
+
+
+def _prune(pedigree: Pedigree, named: list[_NamedAnimals], depth: int) -> Pedigree:
+    """Keep the named animals and ``depth`` generations of their ancestors."""
+    wanted = np.concatenate([animals.numbers for animals in named])
+    pruned, new_number = pedigree.pruned_to(wanted[wanted < pedigree.size], depth)
+    for animals in named:
+        animals.numbers = new_number[animals.numbers]
+    journal.note(f"{pedigree.path}: pedigree.depth keeps {pruned.size:,} of {pedigree.size:,} animals")
+    return pruned

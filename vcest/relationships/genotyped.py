@@ -1,0 +1,53 @@
+"""The genotyped animals of single-step, and their link to the rest of the pedigree."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from vcest.pedigree.a22 import A22
+from vcest.pedigree.a_matrix import AMatrix
+from vcest.relationships.dense import Dense
+from vcest.runtime.arrays import Floats, Indices
+
+
+@dataclass(frozen=True)
+class GenotypedPart:
+    """G describes u2 - Q2 g: the genotyped animals' values less the share of the unknown-parent groups (UPG)."""
+
+    a: AMatrix
+    levels: Indices  # of the genotyped animals, in the order of G
+    a22: A22
+    g: Dense  # the G in H: tuned and blended, and then what APY, tau and omega make of that
+
+    def q2_times(self, g: Floats) -> Floats:
+        """Q2 g: the genotyped animals' rows of Q g."""
+        return self.a.q_times(g)[self.levels]
+
+    def q2t_times(self, v: Floats) -> Floats:
+        """Q2'V, for V with a row for each genotyped animal."""
+        padded = np.zeros((self.a.size + self.a.upg_count, v.shape[1]))
+        padded[self.levels] = v
+        return self.a.qt_times(padded)
+
+    def deviations(self, u: Floats) -> Floats:
+        """u2 - Q2 g, from the values u of all animals and UPG."""
+        if not self.a.upg_count:
+            return u[self.levels]
+        return u[self.levels] - self.q2_times(u[self.a.size :])
+
+    def add_to_levels(self, v: Floats, onto: Floats) -> Floats:
+        """Add the transpose of ``deviations`` times V to ``onto``, and return that."""
+        onto[self.levels] += v
+        if self.a.upg_count:
+            onto[self.a.size :] -= self.q2t_times(v)
+        return onto
+
+    def a2_times(self, v: Floats) -> Floats:
+        """A2 V, where A2 holds the genotyped animals' columns of A."""
+        padded = np.zeros((self.a.size, v.shape[1]))
+        padded[self.levels] = v
+        return self.a.multiply(padded)
+
+    def impute(self, u2: Floats) -> Floats:
+        """A2 A22^-1 u2: every animal's expected value, given the genotyped animals' values."""
+        return self.a2_times(self.a22.solve(u2))

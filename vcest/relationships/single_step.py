@@ -1,0 +1,172 @@
+"""The single-step relationship H (Legarra, Aguilar and Misztal 2009).
+
+The genotyped animals have G, and the others follow them by pedigree. With A2 the genotyped animals' columns of A,
+
+    H    = A + A2 A22^-1 (G - A22) A22^-1 A2'
+    H^-1 = A^-1 + (G^-1 - A22^-1) on the genotyped animals (Aguilar and others 2010; Christensen and Lund 2010).
+"""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from vcest.io.tables.text import Text
+from vcest.pedigree.a22 import MOST_FACTOR_BYTES
+from vcest.relationships.additive import Additive
+from vcest.relationships.base import Relationship
+from vcest.relationships.blended import Blended
+from vcest.relationships.genotyped import GenotypedPart
+from vcest.relationships.priors import Precision, Prior
+from vcest.relationships.single_step_priors import MarkerPrior, RegularPrior
+from vcest.runtime import journal
+from vcest.runtime.arrays import CHUNK, Floats, Indices, spans
+from vcest.runtime.cost import Cost, arithmetic, streaming
+
+
+class SingleStep(Additive):
+    """``marker_form`` is the G in use if its parts may be unknowns of their own, and otherwise None."""
+
+    genotyped: GenotypedPart
+
+    def __init__(self, ids: Text, genotyped: GenotypedPart, marker_form: Blended | None) -> None:
+        super().__init__(ids, genotyped.a)
+        self.genotyped = genotyped
+        self.markers = genotyped.g.markers
+        self.apy = genotyped.g.apy
+        self.has_marker_form = marker_form is not None
+        self._marker_form = marker_form
+        self._g = genotyped.g
+        self._a22 = genotyped.a22
+
+    def multiply(self, v: Floats) -> Floats:
+        a_v = self.pedigree.multiply(v)
+        solved = self._a22.solve(a_v[self.genotyped.levels])
+        return a_v + self.genotyped.a2_times(self._a22.solve(self._g.multiply(solved)) - solved)
+
+    def sample(self, rng: np.random.Generator, columns: int) -> Floats:
+        """A sample from A, moved so that the genotyped animals have a sample from G."""
+        u = self.pedigree.sample(rng, columns)
+        return u + self.genotyped.impute(self._g.sample(rng, columns) - u[self.genotyped.levels])
+
+    def diagonal(self) -> Floats:
+        diagonal = self.pedigree.one_plus_f.copy()
+        diagonal[self.genotyped.levels] = self._g.diagonal()
+        return diagonal
+
+    def diagonal_cost(self) -> Cost:
+        return self._g.diagonal_cost()
+
+    def exact_diagonal(self) -> Floats:
+        """With W = A2 A22^-1, H_ii = A_ii + sum_j W_ij (W (G - A22))_ij, a few genotyped animals j at a time."""
+        diagonal = self.pedigree.diagonal.copy()
+        for span in spans(self._g.size, max(CHUNK // self.size, 16)):
+            journal.progress(f"H's diagonal: {span.start:,} of {self._g.size:,} genotyped animals")
+            animals = np.arange(span.start, span.stop)
+            units = self._g.unit_vectors(animals)
+            difference = self._g.columns(animals) - self._a22.multiply(units)
+            diagonal += np.einsum("ij,ij->i", self.genotyped.impute(units), self.genotyped.impute(difference))
+        return diagonal
+
+    @cached_property
+    def _middle_matrix(self) -> Floats:
+        """The dense A22^-1 (G - A22) A22^-1, for when many columns of H are wanted."""
+        middle = self._g.build()
+        middle -= self._a22.block()
+        for side in (middle, middle.T):
+            for span in spans(len(middle), 128):
+                side[:, span] = self._a22.solve(side[:, span])
+        return middle
+
+    def columns(self, levels: Indices) -> Floats:
+        a_columns = self.pedigree.multiply(self.unit_vectors(levels))
+        return a_columns + self.genotyped.a2_times(self._middle_matrix @ a_columns[self.genotyped.levels])
+
+    def block(self, levels: Indices) -> Floats:
+        return Relationship.block(self, levels)
+
+    def block_cost(self, count: int) -> Cost:
+        genotyped = self._g.size
+        middle = self._g.block_cost(genotyped) + arithmetic(2 * genotyped**2 * count, genotyped**2)
+        return middle + super().block_cost(count).repeated(4)
+
+    @cached_property
+    def _inverse_difference(self) -> tuple[Floats, float]:
+        """The dense G^-1 - A22^-1, and log |G| - log |A22|."""
+        with journal.phase("H inverse"):
+            difference, log_g = self._g.inverse()
+            a22_inverse, log_a22 = self._a22.inverse()
+            difference -= a22_inverse
+        return difference, log_g - log_a22
+
+    @cached_property
+    def precision(self) -> Precision:
+        difference, log_ratio = self._inverse_difference
+        if self.extra_levels:
+            # H describes u - Qg, so the genomic part reaches the UPG through the genotyped animals' Q.
+            units = np.eye(self.extra_levels)
+            q2 = np.hstack([self.genotyped.q2_times(units[:, span]) for span in spans(self.extra_levels, 16)])
+            border = -difference @ q2
+            difference = np.block([[difference, border], [border.T, -q2.T @ border]])
+        log_determinant = self.pedigree.log_determinant + log_ratio
+        return replace(self.precision_pattern, log_determinant=log_determinant, dense=difference)
+
+    @cached_property
+    def precision_pattern(self) -> Precision:
+        dense_unknowns = np.concatenate([self.genotyped.levels, self.size + np.arange(self.extra_levels)])
+        return Precision(self.pedigree.inverse(), 0.0, dense_unknowns)
+
+    def precision_cost(self) -> Cost:
+        genotyped = self._g.size
+        building = self._g.inverse_cost() + super().block_cost(genotyped) + arithmetic(genotyped**3)
+        copies = 2 if self.extra_levels else 1
+        return building.released() + arithmetic(0, held=copies * genotyped**2)
+
+    def operator(self, markers: bool) -> Prior:
+        if markers and self._marker_form is not None:
+            return MarkerPrior(self.genotyped, self._marker_form)
+        if self.apy:
+            return self.operator_by_solves()
+        difference, _ = self._inverse_difference
+        return RegularPrior(self.genotyped, difference.__matmul__, difference.diagonal())
+
+    def operator_by_solves(self) -> Prior:
+        def difference_times(v: Floats) -> Floats:
+            return self._g.solve(v) - self._a22.solve(v)
+
+        diagonal = self._g.rough_inverse_diagonal - self._a22.rough_inverse_diagonal
+        return RegularPrior(self.genotyped, difference_times, diagonal)
+
+    def operator_cost(self, markers: bool, columns: int, iterations: int) -> Cost:
+        """The pedigree's passes, and then either the dense difference, or solves with A22 and products with G."""
+        pedigree = super().operator_cost(markers, columns, iterations)
+        if markers and self._marker_form is not None:
+            g_products = self._marker_form.product_cost(columns, iterations)
+        elif self.apy:
+            g_products = self.apy.operator_cost(True, columns, iterations)
+        else:
+            dense_products = streaming(8.0 * self._g.size**2 * (1 + columns / 8) * iterations)
+            return pedigree + self.precision_cost() + dense_products
+        return pedigree + self._a22_solving_cost(columns, iterations) + g_products
+
+    def _a22_solving_cost(self, columns: int, iterations: int) -> Cost:
+        analysis = self._a22.analysis
+        factor_bytes = min(analysis.bytes, MOST_FACTOR_BYTES)
+        flops = analysis.flops if analysis.bytes <= MOST_FACTOR_BYTES else 0
+        traffic = (2 * factor_bytes + 600 * self._a22.a.size) * (1 + columns / 2) * iterations
+        return arithmetic(flops, held=factor_bytes / 8) + streaming(traffic)
+
+    def without_genotypes(self) -> Relationship:
+        return Additive(self.ids, self.pedigree)
+
+    def in_single_precision(self) -> Relationship:
+        g = self._g.in_single_precision()
+        if g is self._g:
+            return self
+        return SingleStep(self.ids, replace(self.genotyped, g=g), self._marker_form)
+
+    def g_inverse_times(self, u: Floats, k_inverse_u: Floats) -> Floats:
+        """The genotyped animals' rows of H^-1 u are those of A^-1 u, plus (G^-1 - A22^-1)(u2 - Q2 g)."""
+        deviations = self.genotyped.deviations(u)
+        genomic_part = (k_inverse_u - self.pedigree.solve(u))[self.genotyped.levels]
+        return self._g.g_inverse_times(deviations, genomic_part + self._a22.solve(deviations))

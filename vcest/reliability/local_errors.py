@@ -1,0 +1,163 @@
+"""Prediction errors if the fixed effects, the base populations and other shared effects were known.
+
+This is algorithm A2 of Bermann, Lourenco and Misztal (2022), with a matrix for each animal: pedigree reliabilities,
+then what the genotypes add for the genotyped animals, and then that gain passed on to their relatives. All matrices are
+whitened, as (levels, rank, rank).
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from vcest.engines.base import Workload
+from vcest.engines.sparse import SparseEngine
+from vcest.linalg.stacks import invert_in_place, with_least_eigenvalue
+from vcest.model.model import Model
+from vcest.pedigree.a_matrix import AMatrix
+from vcest.relationships.additive import Additive
+from vcest.relationships.base import Relationship
+from vcest.relationships.genotyped import GenotypedPart
+from vcest.reliability.block_inverse import error_variances
+from vcest.reliability.denominators import customary_denominators
+from vcest.reliability.families import Families
+from vcest.reliability.information import absorbed_effects, record_information
+from vcest.reliability.supplied import supplied_precisions
+from vcest.runtime import journal, memory, ranks
+from vcest.runtime.arrays import Floats
+
+# The most for which the pedigree reliabilities come from the selected inverse unasked.
+_MOST_EQUATIONS = 300_000
+_MOST_SECONDS = 60
+
+
+def local_errors(model: Model, number: int, roots: list[Floats], denominators: Floats) -> Floats:
+    """The error covariances of one random effect, whose levels have the prior variances ``denominators``."""
+    relationship = model.random[number].relationship
+    if relationship.pedigree is None:
+        return _without_pedigree(relationship, record_information(model, number, roots).direct)
+    errors = invert_in_place(_precisions_in_pedigree(model, number, roots))
+    if model.parameters.reliability.denominator == "h":
+        return _with_prior_variances(errors, customary_denominators(relationship), denominators)
+    return errors
+
+
+def _without_pedigree(relationship: Relationship, information: Floats) -> Floats:
+    """Each canonical trait by itself gives what the prior and the relatives add to a level's own information."""
+    if relationship.is_identity:
+        return invert_in_place(information + np.eye(information.shape[1]))
+    axes, weights = _canonical_weights(information)
+    from_others = 1 / np.maximum(error_variances(relationship, weights), 1e-300) - weights
+    return invert_in_place(information + _from_canonical(axes, from_others))
+
+
+def _precisions_in_pedigree(model: Model, number: int, roots: list[Floats]) -> Floats:
+    effect = model.random[number]
+    assert effect.relationship.pedigree
+    a = effect.relationship.pedigree.given_base_populations
+    rank = roots[number].shape[1]
+    supplied = model.parameters.reliability.pedigree_reliabilities
+    with journal.phase("pedigree reliabilities"):
+        if supplied:
+            families = Families(a, rank)
+            pedigree = supplied_precisions(supplied, effect, roots[number], a.one_plus_f)
+            information, by_families = families.fit(np.zeros(pedigree.shape), np.arange(a.size), pedigree)
+        else:
+            from_records = record_information(model, number, roots)
+            families = Families(a, rank, from_records.maternal)
+            information = from_records.direct
+            by_families = families.precisions(information)
+            exact = _exact_pedigree_precisions(model, number, roots, a)
+            pedigree = _with_inbreeding(a, by_families) if exact is None else exact
+    genotyped = effect.relationship.genotyped
+    if genotyped is None:
+        return pedigree
+    variances = customary_denominators(effect.relationship)[genotyped.levels]
+    without_genotypes = pedigree if supplied else by_families
+    gain = _genomic_gain(genotyped, by_families[genotyped.levels])
+    with journal.phase("propagating"):
+        with_genotypes = with_least_eigenvalue(without_genotypes[genotyped.levels] + gain, 0.5 / variances.max())
+        # Relatives share in the gain in reliability, and not in the difference of G's diagonal from A's.
+        to_pedigree_scale = (variances / a.one_plus_f[genotyped.levels])[:, None, None]
+        _, propagated = families.fit(information, genotyped.levels, with_genotypes * to_pedigree_scale)
+        precisions = pedigree + propagated - by_families
+        precisions[genotyped.levels] = with_genotypes
+    return precisions
+
+
+def _genomic_gain(genotyped: GenotypedPart, pedigree_precisions: Floats) -> Floats:
+    """What G in the place of A22 adds to the genotyped animals' precisions.
+
+    The weights are the information that gives the genotyped animals, by themselves, their pedigree reliabilities.
+    """
+    a = genotyped.a22.a.given_base_populations
+    animals = genotyped.a22.genotyped
+    rank = pedigree_precisions.shape[1]
+    with journal.phase("pedigree reliabilities"):
+        information, _ = Families(a, rank).fit(np.zeros((a.size, rank, rank)), animals, pedigree_precisions)
+        axes, weights = _canonical_weights(information)
+        with_a22 = [Families(a, 1).precisions(column[:, None, None])[animals, 0, 0] for column in weights.T]
+    with_g = 1 / error_variances(genotyped.g, weights[animals], _from_known_metafounders(genotyped))
+    return _from_canonical(axes, with_g - np.transpose(with_a22))
+
+
+def _from_known_metafounders(genotyped: GenotypedPart) -> Floats | None:
+    """F such that knowing the metafounders adds F F' to the genotyped animals' precision.
+
+    By Woodbury's identity that is A22^-1 Q2 (Gamma^-1 - Q2' A22^-1 Q2)^-1 Q2' A22^-1.
+    """
+    gamma = genotyped.a.gamma
+    if not len(gamma):
+        return None
+    q2 = genotyped.q2_times(np.eye(len(gamma)))
+    solved = genotyped.a22.solve(q2)
+    values, vectors = np.linalg.eigh(np.linalg.inv(gamma) - q2.T @ solved)
+    return solved @ vectors / np.sqrt(np.maximum(values, 1e-12))
+
+
+def _exact_pedigree_precisions(model: Model, number: int, roots: list[Floats], a: AMatrix) -> Floats | None:
+    """From the selected inverse of the pedigree equations without the shared effects, if that is wanted or cheap."""
+    wanted = model.parameters.reliability.first_step
+    if wanted == "linear" or (wanted == "auto" and model.equation_count > _MOST_EQUATIONS):
+        return None
+    effect = model.random[number]
+    ids = effect.levels[: a.size]
+    terms = [replace(term, level=np.where(term.level < a.size, term.level, -1)) for term in effect.terms]
+    absorbed = absorbed_effects(model, number)
+    random = [replace(effect, levels=ids, terms=terms, relationship=Additive(ids, a))]
+    random += [model.random[other] for other in absorbed]
+    random_roots = [roots[other] for other in (number, *absorbed)]
+    engine = SparseEngine(replace(model, fixed=[], random=random), components=True)
+    cost = engine.cost(Workload("reliability", [root.shape[1] for root in random_roots]))
+    is_cheap = cost.seconds <= _MOST_SECONDS and memory.in_use() + cost.peak <= memory.limit()
+    if wanted == "auto" and not all(ranks.gathered(is_cheap)):
+        return None
+    (errors,) = engine.evaluate(random_roots + roots[len(model.random) :]).error_covariances([0])
+    whiten = np.linalg.pinv(roots[number])
+    return invert_in_place(whiten @ errors @ whiten.T)
+
+
+def _with_inbreeding(a: AMatrix, precisions: Floats) -> Floats:
+    """Passing messages between families misses the variance that inbreeding adds. Restore it."""
+    without_loops = 1 / Families(a, 1).precisions(np.zeros((a.size, 1, 1)), 1)[:, 0, 0]
+    return invert_in_place(_with_prior_variances(invert_in_place(precisions.copy()), without_loops, a.one_plus_f))
+
+
+def _with_prior_variances(errors: Floats, assumed: Floats, actual: Floats) -> Floats:
+    """Errors that were found for other prior variances than the actual ones, with the difference added.
+
+    It counts in full for an animal without information, and fades with the fourth power of the unexplained share.
+    """
+    unexplained = errors / np.where(assumed > 0, assumed, np.inf)[:, None, None]
+    squared = unexplained @ unexplained
+    return errors + (actual - assumed)[:, None, None] * squared @ squared
+
+
+def _canonical_weights(information: Floats) -> tuple[Floats, Floats]:
+    """Axes on which the mean information is diagonal, and each animal's diagonal on them."""
+    _, axes = np.linalg.eigh(information.mean(0))
+    return axes, np.maximum(np.einsum("nab,ac,bc->nc", information, axes, axes, optimize=True), 0)
+
+
+def _from_canonical(axes: Floats, diagonals: Floats) -> Floats:
+    """For each animal, the matrix that has its diagonal on these axes."""
+    return axes * diagonals[:, None, :] @ axes.T

@@ -1,0 +1,146 @@
+"""What it adds to the prediction errors that the fixed effects, base populations and other shared effects are unknown.
+
+On simulated records, predict a random effect with the shared effects estimated, and with them known. The difference,
+the *gap*, is independent of the second prediction's error, so its covariance is just what is to be added.
+
+A few directions, such as the population's mean and trend, carry much of the gap and would put the same noise in all
+animals. The gap's covariance with those is solved for exactly, and only the rest is sampled.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from vcest.linalg.stacks import per_level, transposed
+from vcest.mme.equations import Equations
+from vcest.mme.sampling import simulate
+from vcest.pedigree.order import generations
+from vcest.reliability.origins import BasePopulations, Origin
+from vcest.reliability.solver import BlockSolver, block_width
+from vcest.runtime import journal
+from vcest.runtime.arrays import Floats, spans
+
+# In the energy norm of the equations.
+_DIRECTION_TOLERANCE = 0.01
+_SAMPLE_TOLERANCE = 0.5
+
+
+@dataclass(frozen=True)
+class GapCovariances:
+    """Each is (levels, components, components)."""
+
+    exact: Floats
+    sampled: Floats
+
+
+class SharedErrors:
+    """For the first of the random effects ``local``. All effects outside these are the shared ones."""
+
+    def __init__(self, solver: BlockSolver, roots: list[Floats], local: list[int]) -> None:
+        self._solver = solver
+        self._equations = solver.equations
+        self._roots = roots
+        self._local = local
+        self._block = self._equations.random[local[0]]
+        self._base_populations = BasePopulations(self._block.effect.relationship)
+        self._known_solver = BlockSolver(self._with_shared_known())
+
+    def _with_shared_known(self) -> Equations:
+        """The equations with the shared effects held at zero."""
+        is_known = np.ones(self._equations.size, bool)
+        for number in self._local:
+            block = self._equations.random[number]
+            is_known[block.start : block.stop] = False
+            is_known[block.numbers(block.effect.relationship.base_populations)] = True
+        return replace(self._equations, dropped=np.flatnonzero(is_known))
+
+    def known_covariance_times(self, loads: Floats) -> Floats:
+        """The error covariance matrix with the shared effects known, times loads (levels, components, columns)."""
+        right = self._known_solver.equations.right_side_for(self._block, loads)
+        scale = np.linalg.norm(self._roots[self._local[0]].T @ loads, axis=(0, 1))
+        scale = np.where(scale > 0, scale, 1)
+        return self._block.values(self._known_solver.solve(right / scale, _DIRECTION_TOLERANCE)) * scale
+
+    def covariances(self, origins: list[Origin], draws: int, seed: int) -> list[GapCovariances]:
+        """The gap's covariances, with the values measured from each of these origins."""
+        effect = self._block.effect
+        shape = (len(effect.levels), effect.width, effect.width)
+        if len(self._known_solver.equations.dropped) == len(self._equations.dropped):
+            return [GapCovariances(np.zeros(shape), np.zeros(shape)) for _ in origins]
+        directions, images = self._exact_directions(self._mean_and_trend())
+        rng = np.random.default_rng(seed)
+        totals = [np.zeros(shape) for _ in origins]
+        for span in spans(draws, block_width(self._equations.size)):
+            journal.progress(f"sampling the other effects' errors: {span.start} of {draws}")
+            gap = self._simulated_gap(rng, span.stop - span.start)
+            gap -= images @ np.tensordot(directions, gap, ([0, 1], [0, 1]))
+            for total, origin in zip(totals, origins):
+                total += _outer_products(origin.deviations(gap))
+        return [
+            GapCovariances(_outer_products(origin.deviations(images)), total / draws)
+            for total, origin in zip(totals, origins)
+        ]
+
+    def _mean_and_trend(self) -> Floats:
+        """Loads that give ten times each component's mean and its slope on the generations, in genetic SD."""
+        effect = self._block.effect
+        size = effect.relationship.size
+        pedigree = effect.relationship.pedigree
+        generation = generations(pedigree.known) if pedigree else np.zeros(size)
+        shapes = np.zeros((len(effect.levels), 2))
+        shapes[:size, 0] = 1
+        shapes[:size, 1] = (generation - generation.mean()) / (generation.std() or 1)
+        genetic_sd = np.linalg.norm(self._roots[self._local[0]], axis=1)
+        scales = np.diag(10 / size / np.where(genetic_sd > 0, genetic_sd, np.inf))
+        return np.einsum("ls,ab->lasb", shapes, scales).reshape(len(shapes), effect.width, -1)
+
+    def _exact_directions(self, loads: Floats) -> tuple[Floats, Floats]:
+        """Combinations of these loads on u - Qg whose gaps are independent with variance 1, as loads on u.
+
+        Also returns their images: the covariance of every level's gap with each.
+        """
+        loads = self._base_populations.loads_on_levels(loads)
+        right = self._equations.right_side_for(self._block, loads)
+        known_right = self._known_solver.equations.right_side_for(self._block, loads)
+        if_known = self._known_solver.solve(known_right, _DIRECTION_TOLERANCE)
+        images = self._block.values(self._solver.solve(right, _DIRECTION_TOLERANCE, if_known) - if_known)
+        variances, axes = np.linalg.eigh(np.tensordot(loads, images, ([0, 1], [0, 1])))
+        is_resolved = variances > _DIRECTION_TOLERANCE
+        whiten = axes[:, is_resolved] / np.sqrt(variances[is_resolved])
+        return loads @ whiten, images @ whiten
+
+    def _simulated_gap(self, rng: np.random.Generator, columns: int) -> Floats:
+        """The gap in the effect's values, for new records from the model."""
+        model = self._equations.model
+        known = self._known_solver.equations
+        effects, y = simulate(model, self._roots, rng, columns)
+        for number in self._local:
+            model.random[number].z_times(effects[number], y)
+        metafounders = self._metafounder_unknowns(effects[self._local[0]])
+        known_right = known.right_side(y)
+        if metafounders is not None:
+            known_right -= known.multiply(metafounders)
+        for number, effect in enumerate(model.random):
+            if number not in self._local:
+                effect.z_times(effects[number], y)
+        del effects
+        if_known = self._known_solver.solve(known_right, _SAMPLE_TOLERANCE)
+        if metafounders is not None:
+            if_known += metafounders
+        if_estimated = self._solver.solve(self._equations.right_side(y), _SAMPLE_TOLERANCE, if_known)
+        return self._block.values(if_estimated - if_known)
+
+    def _metafounder_unknowns(self, u: Floats) -> Floats | None:
+        """Unknowns with the metafounders' true values, and zeros elsewhere. Fixed effects are simulated as zero."""
+        pedigree = self._block.effect.relationship.pedigree
+        if pedigree is None or not pedigree.metafounder_count:
+            return None
+        x = np.zeros((self._equations.size, u.shape[2]))
+        levels = pedigree.base_populations
+        self._block.of(x)[levels] = per_level(np.linalg.pinv(self._block.basis), u[levels])
+        return x
+
+
+def _outer_products(values: Floats) -> Floats:
+    """For each level, the sum over the columns of v v'."""
+    return values @ transposed(values)
