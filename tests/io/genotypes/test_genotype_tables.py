@@ -128,7 +128,7 @@ def test_content_that_disagrees_with_the_reading_draws_a_warning(tmp_path, caplo
 
 
 def test_the_coding_is_decided_over_the_whole_file(tmp_path, monkeypatch):
-    monkeypatch.setattr("vcest.io.genotypes.numeric.number_blocks.__defaults__", (3,))
+    monkeypatch.setattr("vcest.io.genotypes.tabular.numeric.number_blocks.__defaults__", (3,))
     assert dosages_of(read(tmp_path, "a 0 1 1|b 1 0 0|c -1 0 1")).tolist() == [[1, 2, 2], [2, 1, 1], [0, 1, 2]]
     with pytest.raises(InputError, match="Other calls are 2"):
         read(tmp_path, "a -1 1 1|b 1 0 0|c 2 0 1")

@@ -9,11 +9,11 @@ from vcest.io.genotypes.calls import Calls, share_of_markers
 from vcest.io.genotypes.companions import renamed, with_map
 from vcest.io.genotypes.digits import has_digit_strings, read_digits
 from vcest.io.genotypes.illumina import is_final_report, read_final_report
-from vcest.io.genotypes.numeric import Coding
 from vcest.io.genotypes.ped import read_ped
 from vcest.io.genotypes.pgen import read_pgen
 from vcest.io.genotypes.pieces import opening_text
-from vcest.io.genotypes.table import read_genotype_table
+from vcest.io.genotypes.tabular.coding import read_genotype_table
+from vcest.io.genotypes.tabular.numeric import Coding
 from vcest.io.genotypes.vcf import read_vcf
 from vcest.io.tables.grid import Grid
 

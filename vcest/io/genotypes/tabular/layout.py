@@ -231,12 +231,16 @@ def _refuse_markers_in_rows(where: str, names: list[str], plain_names: list[str]
             f"{where}: with the columns {', '.join(names[:4])}, this table has a line for each call. vcest reads that "
             "as text with the columns of a final report: SNP Name, Sample ID, Allele1 and Allele2."
         )
-    has_map_columns = any(name in _MAP_HEADERS for name in plain_names[:4])
-    if has_map_columns or _MARKER_HEADER.fullmatch(plain_names[0]):
+    if any(name in _MAP_HEADERS for name in plain_names[:4]):
         raise InputError(
             f"{where}: with the columns {', '.join(names[:4])}, this table has a row for each marker. vcest needs a "
             "row for each animal: take out all columns but the markers' names and the calls, transpose it, and call "
             "the first column id."
+        )
+    if _MARKER_HEADER.fullmatch(plain_names[0]):
+        raise InputError(
+            f"{where}: the first column is called {names[0]}, as if this table has a row for each marker. If it has, "
+            "transpose it so that each animal has a row. In either case, call the first column id."
         )
 
 

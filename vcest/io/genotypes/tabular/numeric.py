@@ -8,7 +8,7 @@ import numpy as np
 
 from vcest.io.genotypes.calls import Calls
 from vcest.io.genotypes.dosages import POLYPLOID_REMEDY, DosagePacker
-from vcest.io.genotypes.layout import GenotypeTable
+from vcest.io.genotypes.tabular.layout import GenotypeTable
 from vcest.io.tables.text import MISSING, numbers, text
 from vcest.runtime import journal
 from vcest.runtime.arrays import CHUNK, Floats

@@ -11,9 +11,9 @@ from functools import partial
 import numpy as np
 
 from vcest.io.genotypes.calls import UNSEEN_ALLELE, Calls
-from vcest.io.genotypes.layout import LETTER_ALLELE, LETTER_CALL, GenotypeTable, find_layout
-from vcest.io.genotypes.numeric import Coding, number_blocks, read_numbers
 from vcest.io.genotypes.pairs import POLYPLOID_CALL, AllelePairs
+from vcest.io.genotypes.tabular.layout import LETTER_ALLELE, LETTER_CALL, GenotypeTable, find_layout
+from vcest.io.genotypes.tabular.numeric import Coding, number_blocks, read_numbers
 from vcest.io.tables.grid import Grid
 from vcest.io.tables.text import MISSING, Text, among, encode, is_number, text
 from vcest.runtime import journal
@@ -24,7 +24,7 @@ _FEWEST_TO_SUSPECT_PAIRS = 12  # cells; fewer dosages may lack a 0 by chance
 
 
 def read_genotype_table(grid: Grid, missing: Sequence[str] = (), coding: Coding = "auto") -> Calls:
-    """``missing`` are more codes for no call."""
+    """The calls of a table in any layout and coding. ``missing`` are more codes for no call."""
     layout = find_layout(grid, missing).without_dominance_columns()
     if _is_raw(layout):
         calls = _with_raw_alleles(read_numbers(layout, missing, "dosages"), layout)
@@ -38,6 +38,7 @@ def _is_raw(layout: GenotypeTable) -> bool:
 
 
 def _read_calls(layout: GenotypeTable, missing: Sequence[str], coding: Coding) -> Calls:
+    """Letters show in the first rows. Numbered alleles and -1/0/1 calls are told from the whole table."""
     if coding == "auto":
         _, cells = next(layout.blocks(_SAMPLE_CELLS))
         coded = cells.filter(~among(cells, (*MISSING, *missing)))
