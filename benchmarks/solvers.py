@@ -29,7 +29,7 @@ def _largest_error(run: Run, exact: Run) -> float:
 
 @benchmark
 def packed_product() -> Iterator[str]:
-    markers = Sources(load_parameters(simulated(**MEDIUM, traits=1) / "params.yaml")).markers
+    markers = Sources(load_parameters(simulated(**MEDIUM, traits=1) / "params.yaml")).files.markers
     products, z = Products(markers), markers.transposed(slice(None))
     v, w = np.ones((z.shape[0], 1)), np.ones((z.shape[1], 1))
     for name, ours, theirs in (

@@ -25,7 +25,7 @@ def test_g_and_its_products_match_the_dense_formula(folder, seed, n, m, missing,
     path, rng = folder() / "chip.bed", np.random.default_rng(seed)
     ids, dosage = random_dosages(seed, n, m, missing)
     write_plink(path, ids, dosage)
-    z, g = marker_design(dosage, method), Sources(settings(path, method=method)).genomic
+    z, g = marker_design(dosage, method), Sources(settings(path, method=method)).files.genomic
     rows, columns, v = (
         rng.permutation(n)[: 1 + n // 2],
         rng.permutation(n)[: 1 + n // 3],

@@ -54,7 +54,7 @@ def families_with_x(folder, chromosome, wrong_sire=False):
 
 def conflicts(folder, **keys):
     parameters = load_parameters({"pedigree": folder / "ped.txt", "genotypes": {"file": folder / "chip.bed"} | keys})
-    return Sources(parameters).screened.report.query("check == 'sire_conflict'").id.tolist()
+    return Sources(parameters).files.screened.report.query("check == 'sire_conflict'").id.tolist()
 
 
 @pytest.mark.parametrize(
@@ -81,7 +81,7 @@ def test_the_search_for_duplicates_can_be_switched_off(tmp_path):
     ids, dosage = random_dosages(1, 9, 200)
     dosage[5] = dosage[4]
     write_plink(tmp_path / "chip.bed", ids, dosage)
-    assert Sources(settings(tmp_path / "chip.bed")).screened.report.id.tolist() == ["A5"]
-    assert Sources(settings(tmp_path / "chip.bed", check_duplicates=False)).screened.report.empty
+    assert Sources(settings(tmp_path / "chip.bed")).files.screened.report.id.tolist() == ["A5"]
+    assert Sources(settings(tmp_path / "chip.bed", check_duplicates=False)).files.screened.report.empty
     with pytest.raises(InputError, match="cannot be removed while check_duplicates is false"):
         settings(tmp_path / "chip.bed", check_duplicates=False, remove="duplicates")

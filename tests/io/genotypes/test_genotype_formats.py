@@ -19,7 +19,7 @@ from vcest.inputs.sources import Sources
 def test_every_format_gives_the_same_g(tmp_path, form, fractional):
     ids, dosage = random_dosages(1, 9, 30)
     dosage = np.abs(dosage - 0.25 * (np.arange(30) % 3)) if fractional else dosage
-    z, g = marker_design(dosage), Sources(settings(write_as(form, tmp_path, ids, dosage))).genomic
+    z, g = marker_design(dosage), Sources(settings(write_as(form, tmp_path, ids, dosage))).files.genomic
     assert g.ids.to_pylist() == ids
     for found in (g.build(), g.multiply(np.eye(9))):
         assert_allclose(found, z @ z.T, atol=1e-12)
