@@ -41,15 +41,22 @@ def gather_population(
     records: Records | None = None,
     genomic: Dense | None = None,
     depth: int | None = None,
+    keep_unrecorded: bool = False,
 ) -> Population:
-    """``terms`` are those on the pedigree's animals, and ``genomic`` is G if its animals are to be among them."""
+    """``terms`` are those on the pedigree's animals, and ``genomic`` is G if its animals are to be among them.
+
+    ``depth`` and ``keep_unrecorded`` are the pedigree's keys of those names.
+    """
     recorded: dict[tuple[str, ...], _NamedAnimals] = {}
+    unrecorded = []
     for term in terms:
         assert records
         if term.classes not in recorded:
             recorded[term.classes] = _recorded(pedigree, term, records)
+            if keep_unrecorded:
+                unrecorded.append(_unrecorded(pedigree, term, records))
     genotyped = [_genotyped(pedigree, genomic)] if genomic else []
-    named = [*recorded.values(), *genotyped]
+    named = [*recorded.values(), *genotyped, *unrecorded]
     pedigree = _admit_founders(pedigree, named)
     pedigree = _admit_declared_levels(pedigree, named, max((term.levels or 0 for term in terms), default=0))
     if depth is not None and named:
@@ -66,6 +73,13 @@ def _recorded(pedigree: Pedigree, term: schema.Term, records: Records) -> _Named
     numbers = lookup(ids, pedigree.ids)
     records.require_matches(term, numbers, pedigree.ids, pedigree.path)
     return _NamedAnimals(ids, numbers, f"column {':'.join(term.classes)} of {records.table.path}")
+
+
+def _unrecorded(pedigree: Pedigree, term: schema.Term, records: Records) -> _NamedAnimals:
+    """The animals on the rows that hold no usable observation, such as young candidates."""
+    ids = records.classes(term).filter(~records.observed.any(1))
+    origin = f"column {':'.join(term.classes)} of the rows without observations in {records.table.path}"
+    return _NamedAnimals(ids, lookup(ids, pedigree.ids), origin)
 
 
 def _genotyped(pedigree: Pedigree, genomic: Dense) -> _NamedAnimals:
@@ -121,7 +135,7 @@ def _admit_declared_levels(pedigree: Pedigree, named: list[_NamedAnimals], level
 def _prune(pedigree: Pedigree, named: list[_NamedAnimals], depth: int) -> Pedigree:
     """Keep the named animals and ``depth`` generations of their ancestors."""
     wanted = np.concatenate([animals.numbers for animals in named])
-    pruned, new_number = pedigree.pruned_to(wanted[wanted < pedigree.size], depth)
+    pruned, new_number = pedigree.pruned_to(wanted[(wanted >= 0) & (wanted < pedigree.size)], depth)
     for animals in named:
         animals.numbers = new_number[animals.numbers]
     journal.note(f"{pedigree.path}: pedigree.depth keeps {pruned.size:,} of {pedigree.size:,} animals")

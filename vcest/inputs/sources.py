@@ -116,6 +116,7 @@ class Sources:
             self.records if self._pedigree_terms else None,
             self.files.genomic if self.uses_single_step else None,
             self.parameters.pedigree.depth,
+            self.parameters.pedigree.keep_unrecorded,
         )
 
     def relationship(self, spec: schema.Relationship) -> Relationship:

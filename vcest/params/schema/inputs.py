@@ -62,6 +62,7 @@ class PedigreeFile(TableFile):
     parent_code: str | None = None
     rounded: bool = False
     depth: Annotated[int, Field(ge=0)] | None = None
+    keep_unrecorded: bool = False
     groups: ParentGroups = Field(default_factory=ParentGroups)
     metafounders: File | None = None
 
