@@ -50,3 +50,8 @@ def test_a_pipe_is_read(tmp_path):
     writer.start()
     assert read_bytes(tmp_path / "pipe") == CONTENT
     writer.join()
+
+
+def test_a_stray_byte_does_not_spoil_the_utf8_around_it(tmp_path, caplog):
+    assert as_utf8("Süd,".encode() + "Maë\n".encode("cp1252"), tmp_path).decode() == "Süd,Maë\n"
+    assert "read in part as Windows-1252. If 'Maë' looks wrong" in caplog.text

@@ -12,7 +12,6 @@ from vcest.io.tables.text import MISSING, Text
 from vcest.params import schema
 from vcest.pedigree.a22 import A22
 from vcest.pedigree.a_matrix import AMatrix
-from vcest.pedigree.reading import USUAL_NAMES
 from vcest.relationships import apy_file
 from vcest.relationships.additive import Additive
 from vcest.relationships.apy import Apy
@@ -85,8 +84,6 @@ class Sources:
         """With every observation that cannot be used left out."""
         id_columns = [column for term in self._pedigree_terms for column in term.classes]
         unknown = self.files.pedigree.unknown if self._pedigree_terms else ("0", *MISSING)
-        if self.parameters.pedigree:
-            id_columns += [name for role in ("sire", "dam") for name in USUAL_NAMES[role][:12]]
         with journal.phase("reading the records"):
             records = Records(self.parameters, id_columns, unknown, self._dams_of)
             for spec in self.parameters.random.values():

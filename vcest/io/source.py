@@ -22,7 +22,9 @@ _BYTE_ORDER_MARKS = (  # UTF-32 comes first, since its little-endian mark begins
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _DOS_END_OF_FILE = b"\x1a"
-_PIECE_BYTES = 1 << 22
+_AS_CODE_PAGE = "vcest_cp1252"
+_SHOWN_BYTES = 40
+_PIECE_BYTES = 1 << 25
 _NEGLIGIBLE_BYTES = 1 << 24
 """A need below this is not checked: it is small beside the interpreter itself."""
 _READER_OVERHEAD = 0.25
@@ -142,16 +144,42 @@ def _is_utf8(raw: bytes) -> bool:
 
 
 def _from_code_page(raw: bytes, path: Path) -> bytes:
-    """Decode Windows-1252, and show the user a word by which to tell whether that was right."""
+    """Decode Windows-1252, and show the user a word by which to tell whether that was right.
+
+    A file that was joined or edited may be UTF-8 in part. Then only the other bytes are taken as Windows-1252.
+    """
     require_memory(path, 5 * len(raw), "converting its text")  # a character takes 2 bytes decoded, and 3 in UTF-8
+    is_mixed = not raw.decode(errors="ignore").isascii()
     try:
-        decoded = raw.decode("cp1252")
+        decoded = raw.decode("utf-8", _AS_CODE_PAGE) if is_mixed else raw.decode("cp1252")
     except UnicodeDecodeError as error:
         where = f"{path}, line {_line_number(raw, error.start)}"
         raise InputError(f"{where}: the text is neither UTF-8 nor Windows-1252. Save it as UTF-8.") from None
-    accent = re.search(r"[^\x00-\x7f]", decoded)
-    assert accent
-    surroundings = decoded[max(accent.start() - 40, 0) : accent.end() + 40]
-    example = next((word for word in re.split(r"[\s,;]", surroundings) if not word.isascii()), "")
-    journal.warn(f"{path} is not UTF-8 and was read as Windows-1252. If '{example}' looks wrong, save it as UTF-8.")
+    example = _first_word_not_in_utf8(raw)
+    extent = " in part" if is_mixed else ""
+    journal.warn(
+        f"{path} is not UTF-8 and was read{extent} as Windows-1252. If '{example}' looks wrong, save it as UTF-8."
+    )
     return decoded.encode()
+
+
+def _first_word_not_in_utf8(raw: bytes) -> str:
+    try:
+        raw.decode()
+    except UnicodeDecodeError as error:
+        before = re.split(rb"[\s,;]", raw[max(error.start - _SHOWN_BYTES, 0) : error.start])[-1]
+        after = re.split(rb"[\s,;]", raw[error.start : error.start + _SHOWN_BYTES])[0]
+        return (before + after).decode("cp1252", errors="replace")
+    return ""
+
+
+def _decode_as_code_page(error: UnicodeError) -> tuple[str, int]:
+    """A handler of decoding errors, which takes the offending bytes as Windows-1252."""
+    assert isinstance(error, UnicodeDecodeError)
+    try:
+        return error.object[error.start : error.end].decode("cp1252"), error.end
+    except UnicodeDecodeError:
+        raise error from None
+
+
+codecs.register_error(_AS_CODE_PAGE, _decode_as_code_page)

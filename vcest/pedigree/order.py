@@ -1,66 +1,80 @@
-"""Generations, loops and ancestors. ``parent`` has a row for each animal, with -1 for unknown."""
+"""Generations, loops and ancestors. ``parent`` is animals by (sire, dam), with -1 for unknown."""
 
 import numpy as np
 
-from vcest.runtime.arrays import Array
+from vcest.runtime.arrays import Indices, Mask
 from vcest.runtime.jit import kernel
 
-_UNSEEN, _OPEN = -1, -2
+_UNSEEN = -1
+_ON_PATH = -2  # the search has reached this animal, and is now among its ancestors
 
 
-def generations(parent: Array) -> Array:
+def parents_come_first(parent: Indices) -> bool:
+    """Whether every animal has a higher number than its parents, which also rules out a loop."""
+    return bool((np.maximum(*parent.T) < np.arange(len(parent))).all())
+
+
+def generations(parent: Indices) -> Indices:
     """0 for a founder, else one more than the later parent's. Some are negative if there is a loop."""
     generation = np.full(len(parent), _UNSEEN, np.int32)
-    _descend(parent, generation, np.empty(len(parent), np.int32))
+    _search_ancestors(parent, generation, np.empty(len(parent), np.int32))
     return generation
 
 
 @kernel
-def _descend(parent: Array, generation: Array, path: Array) -> None:
-    """Depth first. On meeting a loop it stops, and leaves the animals on its path open."""
+def _search_ancestors(parent: Indices, generation: Indices, path: Indices) -> None:
+    """Number the generations depth first. On meeting a loop it stops, and leaves the animals on its path marked."""
     for start in range(len(parent)):
         if generation[start] != _UNSEEN:
             continue
-        path[0], depth = start, 0
+        path[0] = start
+        depth = 0
         while depth >= 0:
-            animal, latest, waiting = path[depth], -1, -1
-            generation[animal] = _OPEN
+            animal = path[depth]
+            generation[animal] = _ON_PATH
+            latest_generation = -1
+            unseen_parent = -1
             for side in range(2):
-                elder = parent[animal, side]
-                if elder >= 0 and generation[elder] == _OPEN:
+                ancestor = parent[animal, side]
+                if ancestor < 0:
+                    continue
+                if generation[ancestor] == _ON_PATH:
                     return
-                if elder >= 0 and generation[elder] == _UNSEEN:
-                    waiting = elder
-                elif elder >= 0:
-                    latest = max(latest, generation[elder])
-            if waiting >= 0:
+                if generation[ancestor] == _UNSEEN:
+                    unseen_parent = ancestor
+                else:
+                    latest_generation = max(latest_generation, generation[ancestor])
+            if unseen_parent >= 0:
                 depth += 1
-                path[depth] = waiting
+                path[depth] = unseen_parent
             else:
-                generation[animal] = latest + 1
+                generation[animal] = latest_generation + 1
                 depth -= 1
 
 
-def loop(parent: Array, generation: Array) -> list[int]:
+def loop(parent: Indices, generation: Indices) -> list[int]:
     """The animals of the loop at which ``generations`` stopped, each followed by one of its parents."""
-    seen: dict[int, int] = {}
-    animal = int(np.flatnonzero(generation == _OPEN)[0])
-    while animal not in seen:
-        seen[animal] = len(seen)
-        animal = next(int(elder) for elder in parent[animal] if elder >= 0 and generation[elder] == _OPEN)
-    return list(seen)[seen[animal] :]
+    step_of: dict[int, int] = {}
+    animal = int(np.flatnonzero(generation == _ON_PATH)[0])
+    while animal not in step_of:
+        step_of[animal] = len(step_of)
+        animal = next(
+            int(ancestor) for ancestor in parent[animal] if ancestor >= 0 and generation[ancestor] == _ON_PATH
+        )
+    return list(step_of)[step_of[animal] :]
 
 
-def with_ancestors(parent: Array, animals: Array, depth: int | None = None) -> Array:
-    """Whether each animal is one of ``animals``, or at most ``depth`` generations behind one."""
-    kept = np.zeros(len(parent) + 1, bool)
-    kept[animals] = kept[-1] = True
-    front = np.flatnonzero(kept[:-1])
+def with_ancestors(parent: Indices, animals: Indices, depth: int | None = None) -> Mask:
+    """Whether each animal is one of ``animals``, or an ancestor of one at most ``depth`` generations back."""
+    is_kept = np.zeros(len(parent) + 1, bool)
+    is_kept[animals] = True
+    is_kept[-1] = True  # an unknown parent looks this up, and so is never followed
+    newest: Indices = np.flatnonzero(is_kept[:-1])
     for _ in range(len(parent) if depth is None else depth):
-        front = parent[front].ravel()
-        front = np.sort(front[~kept[front]])
-        front = front[np.diff(front, prepend=-1) > 0]
-        if not len(front):
+        parents = parent[newest].ravel()
+        parents = np.sort(parents[~is_kept[parents]])
+        newest = parents[np.diff(parents, prepend=-1) > 0]
+        if not len(newest):
             break
-        kept[front] = True
-    return kept[:-1]
+        is_kept[newest] = True
+    return is_kept[:-1]

@@ -1,4 +1,4 @@
-"""What stands in for an unknown parent: a group, or a dam that is made up."""
+"""What stands in for an unknown parent: an unknown-parent group (UPG), or a dam that is made up."""
 
 from dataclasses import dataclass
 
@@ -10,10 +10,11 @@ from vcest.io.tables.table import Table
 from vcest.io.tables.text import MISSING, Text, among, blank, encode_sorted, join, lookup, some, text
 from vcest.params.schema import PedigreeFile
 from vcest.runtime import journal
-from vcest.runtime.arrays import Array
+from vcest.runtime.arrays import Indices, Mask
 from vcest.runtime.errors import InputError, counted
 
 PHANTOM = "dam_of_"
+_NO_GROUP = ("0", *MISSING)
 
 
 @dataclass
@@ -21,69 +22,87 @@ class Draft:
     """A pedigree as it is read: animals and groups in any order."""
 
     ids: Text
-    parent: Array
-    is_group: Array
-    fallback: Array | None = None  # the group that would stand for each parent, if that is cut off
+    parent: Indices  # by (sire, dam), with -1 for unknown
+    is_group: Mask
+    fallback: Indices | None = None  # the group that would stand for each parent, if pruning cuts that off
 
-    def extend(self, ids: Text, parent: Array | int, is_group: bool) -> Array:
-        """Returns the new numbers."""
+    def extend(self, ids: Text, parent: Indices | int, is_group: bool) -> Indices:
+        """Add animals or groups with these parents, and return their numbers."""
         numbers = len(self.ids) + np.arange(len(ids))
-        self.ids, self.is_group = (
-            pa.concat_arrays([self.ids, ids]),
-            np.append(self.is_group, np.full(len(ids), is_group)),
-        )
+        self.ids = pa.concat_arrays([self.ids, ids])
+        self.is_group = np.append(self.is_group, np.full(len(ids), is_group))
         self.parent = np.concatenate([self.parent, np.broadcast_to(parent, (len(ids), 2))], dtype=np.int32)
         if self.fallback is not None:
             self.fallback = np.pad(self.fallback, ((0, len(ids)), (0, 0)), constant_values=-1)
         return numbers
 
 
-def named_groups(source: PedigreeFile, ids: Text, listed: int) -> Array:
-    """Which IDs are groups. The first ``listed`` have a line of their own."""
+def named_groups(source: PedigreeFile, ids: Text, listed: int) -> Mask:
+    """Which IDs are groups by their name, or by lacking a line. The first ``listed`` have a line of their own."""
     groups = source.groups
     is_group = among(ids, groups.ids)
     if groups.prefix:
         is_group |= np.array(pc.starts_with(ids, groups.prefix))
     if (groups.ids or groups.prefix) and not is_group.any():
         raise InputError(
-            f"{source.file}: no parent is one of pedigree.groups. Check their spelling, or remove the key."
+            f"{source.file}: no parent is one of pedigree.groups. Check their spelling. "
+            "If the pedigree has no groups, remove the key."
         )
-    if groups.ids and len(unused := text(groups.ids).filter(lookup(text(groups.ids), ids) < 0)):
+    declared = text(groups.ids)
+    unused = declared.filter(lookup(declared, ids.filter(is_group)) < 0)
+    if len(unused):
         journal.warn(f"{source.file} does not use these of pedigree.groups: {some(unused)}.")
     is_group[listed:] |= groups.unlisted
     return is_group
 
 
-def assign_groups(draft: Draft, source: PedigreeFile, table: Table, subject: Array) -> None:
-    """From the animal's own line: one column for both parents, or one for each."""
-    by, cuts, labels = source.groups.by, source.groups.cuts, []
-    for role, column in zip(("sire", "dam"), by * 2):
-        cells = table.labels(column)
-        if cuts:
-            years = table.numbers(column, ("0", *MISSING))
-            cells = pa.array(1 + np.searchsorted(sorted(cuts), years, "right"), mask=np.isnan(years)).cast(
-                pa.large_string()
-            )
-        labels.append(
-            join([f"{role}_group" if len(by) > 1 else "group", blank(cells, among(cells, ("0", *MISSING)))], "_")
-        )
-    names, codes = encode_sorted(pa.concat_arrays(labels))
-    numbers = np.append(draft.extend(names, -1, True), -1)
+def assign_groups(draft: Draft, source: PedigreeFile, table: Table, animal_of_line: Indices) -> None:
+    """Give each unknown parent the group that its progeny's line names: one column for both parents, or one each."""
+    columns = source.groups.by
+    cuts = source.groups.cuts
+    if len(columns) == 1:
+        sire_groups = dam_groups = _group_names(table, columns[0], cuts, "group")
+    else:
+        sire_groups = _group_names(table, columns[0], cuts, "sire_group")
+        dam_groups = _group_names(table, columns[1], cuts, "dam_group")
+    names, codes = encode_sorted(pa.concat_arrays([sire_groups, dam_groups]))
+    numbers = np.append(draft.extend(names, -1, is_group=True), -1)  # a line without a group looks up the last
     draft.fallback = np.full(draft.parent.shape, -1, np.int32)
-    draft.fallback[subject] = numbers[codes].reshape(2, -1).T
+    draft.fallback[animal_of_line] = numbers[codes].reshape(2, -1).T
     draft.parent = np.where(draft.parent < 0, draft.fallback, draft.parent)
-    if len(rows := np.flatnonzero((draft.parent[subject] < 0).any(1) & ~draft.is_group[subject])):
+
+    lacks_parent = (draft.parent[animal_of_line] < 0).any(axis=1)
+    rows = np.flatnonzero(lacks_parent & ~draft.is_group[animal_of_line])
+    if len(rows):
         journal.warn(
             f"{table.where(rows[0])}: {counted(len(rows), 'animal')} with an unknown parent and no value in column "
-            f"{' or '.join(by)}, this one first. Such parents belong to no group, and count as zero."
+            f"{' or '.join(columns)}, this one first. Such parents belong to no group, and count as zero."
         )
 
 
-def add_phantom_dams(draft: Draft, animals: Array, sire_model: bool) -> None:
-    """In a sire model the third column is the dam's sire. Otherwise an unknown dam becomes a founder of her group."""
-    third = draft.parent[animals, 1]
-    is_animal = ~np.append(draft.is_group, True)[third]
-    animals, third = (values[(third >= 0) if sire_model else ~is_animal] for values in (animals, third))
-    parents = np.column_stack([third, np.where(np.append(draft.is_group, False)[third], third, -1)])
-    numbers = draft.extend(join([PHANTOM, draft.ids.take(animals)], ""), parents, False)
-    draft.parent[animals, 1] = numbers
+def _group_names(table: Table, column: str, cuts: tuple[float, ...], prefix: str) -> Text:
+    """For each line the prefix and the column's value, or its interval among the cuts from 1; null for none."""
+    if cuts:
+        years = table.numbers(column, _NO_GROUP)
+        intervals = 1 + np.searchsorted(sorted(cuts), years, "right")
+        values = pa.array(intervals, mask=np.isnan(years)).cast(pa.large_string())
+    else:
+        cells = table.labels(column)
+        values = blank(cells, among(cells, _NO_GROUP))
+    return join([prefix, values], "_")
+
+
+def add_phantom_dams(draft: Draft, animals: Indices, sire_model: bool) -> None:
+    """Make up a dam, named dam_of_ID, for those of ``animals`` that need one.
+
+    In a sire model the third column is the maternal grandsire, and the dam is put between him and the animal.
+    Otherwise an unknown dam becomes a founder. If the third column is a group, both her parents are that group.
+    """
+    third_column = draft.parent[animals, 1]
+    is_known = third_column >= 0
+    is_group = is_known & draft.is_group[third_column]
+    needs_dam = is_known if sire_model else is_group | ~is_known
+    dam_parents = np.column_stack([third_column, np.where(is_group, third_column, -1)])[needs_dam]
+    progeny = animals[needs_dam]
+    dams = draft.extend(join([PHANTOM, draft.ids.take(progeny)], ""), dam_parents, is_group=False)
+    draft.parent[progeny, 1] = dams

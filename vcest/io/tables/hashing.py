@@ -1,73 +1,131 @@
 """Finding text among many IDs. Arrow's own hash table waits for memory on each probe; this one asks ahead."""
 
+from collections.abc import Collection
+
 import numpy as np
 import pyarrow as pa
 
-from vcest.runtime.arrays import Array, spans
+from vcest.runtime.arrays import Bytes, Indices, Mask, spans
 from vcest.runtime.jit import at, kernel, prefetch
 from vcest.runtime.threads import parallel
 
-_AHEAD = 16
-_PLACE = 0xFFFFFFFF  # a slot holds the top of the hash, and in these bits one more than the ID's place
+HASH_MULTIPLIER = 0x2545F4914F6CDD1D  # odd, with well-mixed bits
+_PREFETCH_DISTANCE = 16
+_PLACE_BITS = 0xFFFFFFFF  # a slot holds the top of the hash, and in these bits one more than the ID's place
+_SLOTS_PER_ID = 1.5  # at least; a fuller table makes long runs of probes
+_VALUES_IN_A_PIECE = 1 << 16
+_LONG = 32  # lengths from here on are not told apart
 
 
 class Index:
-    """``first`` has, for each ID, the place where it first occurs."""
+    """A hash table of IDs with open addressing. ``first`` has, for each ID, the place where it first occurs."""
 
     def __init__(self, ids: pa.Array) -> None:
         self._ids = buffers(ids)
-        self._slots = np.zeros(1 << int(1.5 * len(ids) + 1).bit_length(), np.int64)
+        self._slots = np.zeros(1 << int(_SLOTS_PER_ID * len(ids) + 1).bit_length(), np.int64)
         self.first = np.empty(len(ids), np.int32)
-        _probe(*self._ids, np.empty(len(ids), np.int64), *self._ids, self._slots, self.first, True)
+        hashes = np.empty(len(ids), np.int64)
+        _hash(*self._ids, hashes)
+        _probe(*self._ids, hashes, *self._ids, self._slots, self.first, True)
 
-    def find(self, values: pa.Array) -> Array:
+    def find(self, values: pa.Array) -> Indices:
         """Each value's first place among the IDs; -1 if it is null or not there."""
-        (offsets, text), found = buffers(values), np.empty(len(values), np.int32)
+        offsets, characters = buffers(values)
+        places = np.empty(len(values), np.int32)
 
-        def part(span: slice) -> None:
+        def find_piece(span: slice) -> None:
             hashes = np.empty(span.stop - span.start, np.int64)
-            _probe(offsets[span.start :], text, hashes, *self._ids, self._slots, found[span], False)
+            _hash(offsets[span.start :], characters, hashes)
+            _probe(offsets[span.start :], characters, hashes, *self._ids, self._slots, places[span], False)
 
-        parallel(part, spans(len(values), 1 << 16))
+        parallel(find_piece, spans(len(values), _VALUES_IN_A_PIECE))
         if values.null_count:
-            found[np.array(values.is_null())] = -1
-        return found
+            places[np.array(values.is_null())] = -1
+        return places
 
 
-def buffers(values: pa.Array) -> tuple[Array, Array]:
+def buffers(values: pa.Array) -> tuple[Indices, Bytes]:
     """Where each value's text begins, with the end of the last, and the bytes of all."""
     values = values.cast(pa.large_string())
-    _, offsets, text = values.buffers()
-    arrays = np.frombuffer(offsets, np.int64)[values.offset :][: len(values) + 1], np.frombuffer(text or b"", np.uint8)
-    for array in arrays:
-        array.flags.writeable = False
-    return arrays
+    _, offset_buffer, character_buffer = values.buffers()
+    offsets = np.frombuffer(offset_buffer, np.int64)[values.offset :][: len(values) + 1]
+    characters = np.frombuffer(character_buffer or b"", np.uint8)
+    # A kernel is compiled anew for arrays that differ in this flag.
+    offsets.flags.writeable = False
+    characters.flags.writeable = False
+    return offsets, characters
+
+
+def holds_any(values: pa.Array, signs: bytes) -> bool:
+    """Whether any value holds one of these signs. They precede digits and letters, so one pass mostly settles it."""
+    offsets, characters = buffers(values)
+    characters = characters[offsets[0] : offsets[-1]]
+    lowest = characters.min(initial=255)
+    return any(sign >= lowest and (characters == sign).any() for sign in signs)
+
+
+def resemble(values: pa.Array, choices: Collection[str]) -> Mask:
+    """Whether each value has the length and the first byte of one of the choices. A null may seem to."""
+    is_shape = np.zeros((_LONG + 1, 256), bool)
+    for choice in choices:
+        encoded = choice.encode()
+        is_shape[min(len(encoded), _LONG), encoded[0] if encoded else 0] = True
+    has_shape = np.empty(len(values), bool)
+    _look_up_shapes(*buffers(values), is_shape, has_shape)
+    return has_shape
+
+
+@kernel
+def _look_up_shapes(offsets: Indices, characters: Bytes, is_shape: Mask, has_shape: Mask) -> None:
+    for i in range(len(has_shape)):
+        length = offsets[i + 1] - offsets[i]
+        first_byte = characters[offsets[i]] if length else 0
+        has_shape[i] = is_shape[min(length, _LONG), first_byte]
+
+
+@kernel
+def _hash(offsets: Indices, characters: Bytes, hashes: Indices) -> None:
+    """A polynomial in the bytes, then mixed so that both halves of the 64 bits depend on every byte."""
+    for i in range(len(hashes)):
+        value = at(characters, offsets[i])
+        h = 0
+        for k in range(offsets[i + 1] - offsets[i]):
+            h = h * 1_000_003 + value[k]
+        h = (h ^ (h >> 29)) * HASH_MULTIPLIER
+        hashes[i] = h ^ (h >> 32 & _PLACE_BITS)
 
 
 @kernel
 def _probe(
-    offsets: Array, text: Array, hashes: Array, id_offsets: Array, id_text: Array, slots: Array, found: Array, add: bool
+    offsets: Indices,
+    characters: Bytes,
+    hashes: Indices,
+    id_offsets: Indices,
+    id_characters: Bytes,
+    slots: Indices,
+    places: Indices,
+    insert: bool,
 ) -> None:
-    mask = len(slots) - 1
-    for i in range(len(found)):
-        value, h = at(text, offsets[i]), 0
-        for k in range(offsets[i + 1] - offsets[i]):
-            h = h * 1_000_003 + value[k]
-        h = (h ^ (h >> 29)) * 0x2545F4914F6CDD1D
-        hashes[i] = h ^ (h >> 32 & _PLACE)
-    for i in range(len(found)):
-        prefetch(at(slots, hashes[min(i + _AHEAD, len(found) - 1)] & mask))
-        value, length = at(text, offsets[i]), offsets[i + 1] - offsets[i]
-        slot, tag, found[i] = hashes[i] & mask, hashes[i] & ~_PLACE, -1
+    """Find each value's place among the IDs. With ``insert`` the values are the IDs, and new ones are entered."""
+    last_slot = len(slots) - 1  # also a mask, as the count is a power of two
+    for i in range(len(places)):
+        prefetch(at(slots, hashes[min(i + _PREFETCH_DISTANCE, len(places) - 1)] & last_slot))
+        value = at(characters, offsets[i])
+        length = offsets[i + 1] - offsets[i]
+        slot = hashes[i] & last_slot
+        top_bits = hashes[i] & ~_PLACE_BITS
+        places[i] = -1
         while slots[slot]:
-            place = (slots[slot] & _PLACE) - 1
-            if slots[slot] & ~_PLACE == tag and id_offsets[place + 1] - id_offsets[place] == length:
-                other, k = at(id_text, id_offsets[place]), 0
-                while k < length and value[k] == other[k]:
+            place = (slots[slot] & _PLACE_BITS) - 1
+            if slots[slot] & ~_PLACE_BITS == top_bits and id_offsets[place + 1] - id_offsets[place] == length:
+                candidate = at(id_characters, id_offsets[place])
+                k = 0
+                while k < length and value[k] == candidate[k]:
                     k += 1
                 if k == length:
-                    found[i] = place
+                    places[i] = place
                     break
-            slot = (slot + 1) & mask
-        if add and found[i] < 0:
-            slots[slot], found[i] = tag | (i + 1), i
+            slot = (slot + 1) & last_slot
+        if insert and places[i] < 0:
+            slots[slot] = top_bits | (i + 1)
+            places[i] = i

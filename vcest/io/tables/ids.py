@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import pyarrow.compute as pc
 
-from vcest.io.tables.hashing import buffers
+from vcest.io.tables.hashing import HASH_MULTIPLIER, buffers, holds_any
 from vcest.io.tables.text import MISSING, Text, among, matches, text
 from vcest.runtime import journal
 from vcest.runtime.arrays import Bytes, Indices
@@ -14,17 +14,16 @@ from vcest.runtime.jit import at, kernel
 
 # A double holds 15 digits, so a longer number may have been rounded. Three zeros may be a group of thousands.
 _WHOLE_DECIMAL = r"^-?\d{1,15}[.,](0|00|0{4,})$"
-_ZERO_FRACTION = r"[.,]0+$"
+_ZERO_FRACTION = r"[.,]0*$"
 _SPACE, _COMMA, _POINT, _ZERO, _LOWER_A, _LOWER_Z = b" ,.0az"
 _CASE_DISTANCE = ord("a") - ord("A")
-_HASH_MULTIPLIER = 0x2545F4914F6CDD1D  # odd, with well-mixed bits
 
 
 def whole_number_ids(columns: Sequence[Text], where: str, missing: Sequence[str] = ()) -> list[Text]:
     """The ID columns of one file, with 12.0 read as 12 where a column is written so throughout.
 
     A script writes a column of whole numbers so when it has gaps. Nulls, 0, the usual missing codes and ``missing``
-    do not count. If any column has a point or a comma in another kind of ID, such as 12.1, nothing is changed.
+    stay as they are. If any column has a point or a comma in another kind of ID, such as 12.1, nothing is changed.
     A note that begins with ``where`` says what was done.
     """
     decimal_columns = [number for number, ids in enumerate(columns) if _has_decimal_mark(ids)]
@@ -32,13 +31,14 @@ def whole_number_ids(columns: Sequence[Text], where: str, missing: Sequence[str]
     example = None
     for number in decimal_columns:
         ids = columns[number]
-        known = ids.filter(~among(ids, ("0", *MISSING, *missing))).drop_null()
+        is_code = among(ids, ("0", *MISSING, *missing))
+        known = ids.filter(~is_code).drop_null()
         if not _has_decimal_mark(known):
             continue
         # The first IDs nearly always settle it, which saves a search through millions.
         if not matches(known[:100], _WHOLE_DECIMAL).all() or not matches(known, _WHOLE_DECIMAL).all():
             return list(columns)
-        converted[number] = _without_zero_fraction(ids)
+        converted[number] = pc.if_else(is_code, ids, _without_zero_fraction(ids))
         example = known[:1]
     if example is not None:
         whole = _without_zero_fraction(example)
@@ -47,9 +47,7 @@ def whole_number_ids(columns: Sequence[Text], where: str, missing: Sequence[str]
 
 
 def _has_decimal_mark(ids: Text) -> bool:
-    offsets, characters = buffers(ids)
-    characters = characters[offsets[0] : offsets[-1]]
-    return bool((characters == _POINT).any() or (characters == _COMMA).any())
+    return holds_any(ids, b".,")
 
 
 def _without_zero_fraction(ids: Text) -> Text:
@@ -93,7 +91,7 @@ def _spelling_keys(ids: Text) -> tuple[Indices, bool]:
 
 @kernel
 def _hash_plain_spellings(offsets: Indices, characters: Bytes, keys: Indices) -> int:
-    """Hash each ID in upper case, without spaces, leading zeros and a final .0. Returns how many that changes."""
+    """Hash each ID in upper case, without spaces, leading zeros and a final . or .0. Returns how many change."""
     respelt = 0
     for i in range(len(keys)):
         name = at(characters, offsets[i])
@@ -101,7 +99,7 @@ def _hash_plain_spellings(offsets: Indices, characters: Bytes, keys: Indices) ->
         end = length
         while end > 0 and name[end - 1] == _ZERO:
             end -= 1
-        if 1 < end < length and (name[end - 1] == _POINT or name[end - 1] == _COMMA):
+        if end > 1 and (name[end - 1] == _POINT or name[end - 1] == _COMMA):
             end -= 1
         else:
             end = length
@@ -109,7 +107,7 @@ def _hash_plain_spellings(offsets: Indices, characters: Bytes, keys: Indices) ->
         while start < end - 1 and name[start] == _ZERO:
             start += 1
         changed = end - start < length
-        key = 0
+        key = np.int64(0)
         for k in range(start, end):
             character = np.int64(name[k])
             if character == _SPACE:
@@ -118,7 +116,7 @@ def _hash_plain_spellings(offsets: Indices, characters: Bytes, keys: Indices) ->
             if _LOWER_A <= character <= _LOWER_Z:
                 character -= _CASE_DISTANCE
                 changed = True
-            key = key * _HASH_MULTIPLIER + character
+            key = key * HASH_MULTIPLIER + character
         keys[i] = key
         respelt += changed
     return respelt

@@ -1,72 +1,111 @@
-"""Warnings about values that are legal, but probably not what the user meant."""
-
-import unicodedata
+"""Warnings about IDs and class levels that are legal, but probably not what the user meant."""
 
 import numpy as np
-import pyarrow.compute as pc
+import pyarrow as pa
 
-from vcest.io.tables.hashing import buffers
-from vcest.io.tables.text import Text, lookup, some, text
+from vcest.io.tables.hashing import buffers, holds_any
+from vcest.io.tables.ids import likely_cause
+from vcest.io.tables.remarks import SPREADSHEET_ERROR
+from vcest.io.tables.table import Table
+from vcest.io.tables.text import Text, among, matches, some
 from vcest.runtime import journal
-from vcest.runtime.arrays import Array
+from vcest.runtime.arrays import Indices, Mask
 from vcest.runtime.errors import counted
 
-_MANGLED = (
-    (r"^\d[.,]?\d*[eE]\+\d+$", "A spreadsheet has probably rounded long numbers, and different IDs may now be equal"),
-    (r"^\d+[.,]0$", "A spreadsheet or script has probably stored them as decimals, and 12.0 is not 12"),
+__all__ = [
+    "is_missing_code",
+    "is_placeholder",
+    "likely_cause",
+    "says_unknown",
+    "warn_of_formulas",
+    "warn_of_lines_with_hash",
+    "warn_of_mangled",
+]
+
+_MANGLED = {
+    r"^\d[.,]?\d*[eE]\+\d+$": (
+        "A spreadsheet has probably rounded long numbers, and different IDs may now be equal. The lost digits do not "
+        "come back with another format: take the IDs from their source again, as text"
+    ),
+    r"^\d+[.,]0$": (
+        "A spreadsheet or script has probably stored them as decimals, and 12.0 is not 12. Write each ID in one way"
+    ),
+    SPREADSHEET_ERROR: "A formula of a spreadsheet has failed there. Put the right IDs in their place",
+}
+_FORMULA = r"^[=@].|^[-+].*[\pL(]|^[-+]\d+[-+*/]"
+_NO_VALUE = r"#?n\.?/?a\.?|<na>|nan|null|nil|\\n|missing|\?+|\*+|-9+([.,]0+)?|#[a-z/0]+[!?]"
+_UNKNOWN = (
+    r"unk|unkn|unknown|not[ _-]?(known|recorded|available)|"
+    r"unbekannt|inconnue?|onbekend|desconocid[oa]|sconosciut[oa]|ukjent|ukendt|okänd"
 )
-_PLACEHOLDER = r"^(#?n/?a|null|none|nan|unk|unknown|missing|[-?*]+|00+|-1|-9+|#[a-z/0]+[!?])$"
-_SENTINELS = (-9, -99, -999, -9999)
+_PARENT = r"(sire|dam|parent|father|mother|bull|cow|ram|ewe|boar|sow|male|female|animal)"
+_NO_PARENT = (
+    rf"none|-+|_+|xx+|00+|0[.,]0+|-1|u/k|tbd|dummy|various|purchased|bought|"
+    rf"(unk|unknown|no|missing|dummy)[ _.-]?{_PARENT}|{_PARENT}[ _.-]?(unk|unknown)"
+)
+_NINES = ["9" * digits for digits in range(3, 16)]
 
 
 def warn_of_mangled(ids: Text, where: str) -> None:
-    raw = buffers(ids)[1]
-    if not ((raw == ord(".")) | (raw == ord("+")) | (raw == ord(","))).any():
+    """Warn of IDs that a spreadsheet or a script has rewritten as numbers."""
+    if not holds_any(ids, b".+,#"):
         return
-    for pattern, cause in _MANGLED:
-        if len(found := ids.filter(pc.match_substring_regex(ids, pattern))):
-            journal.warn(
-                f"{where}: {counted(len(found), 'ID')} like {some(found, 3)}. {cause}. Export the column as text."
-            )
+    for pattern, explanation in _MANGLED.items():
+        mangled = ids.filter(matches(ids, pattern))
+        if len(mangled):
+            journal.warn(f"{where}: {counted(len(mangled), 'ID')} like {some(mangled, 3)}. {explanation}.")
 
 
-def warn_of_placeholders(parents: Text, where: str) -> None:
-    """``parents`` have no line of their own."""
-    if len(found := parents.filter(pc.match_substring_regex(parents, _PLACEHOLDER, ignore_case=True))):
+def warn_of_formulas(names: Text, where: str) -> None:
+    """Warn of IDs or levels that a spreadsheet would run as formulas. The results hold them unchanged."""
+    offsets, characters = buffers(names)
+    if not len(characters):
+        return
+    is_sign = np.zeros(256, bool)
+    is_sign[list(b"=+-@")] = True
+    candidates = names.filter(is_sign[characters.take(offsets[:-1], mode="clip")]).unique()
+    formulas = candidates.filter(matches(candidates, _FORMULA))
+    if len(formulas):
         journal.warn(
-            f"{where}: {some(found)} is used as a real parent, which makes all its progeny sibs. "
-            "If it means unknown, write 0, or list it under pedigree.unknown."
+            f"{where}: a spreadsheet would run {some(formulas)} as a formula. The results keep such names as they "
+            "are, so import their column as text."
         )
 
 
-def _plain_characters(ids: Text) -> Text:
-    if buffers(ids)[1].max(initial=0) < 128:
-        return ids
-    return text(unicodedata.normalize("NFKC", name) for name in ids.to_pylist())
+def warn_of_lines_with_hash(table: Table, rows: Indices) -> None:
+    """Warn that these rows of the table's grid were read as data, although a # begins them."""
+    journal.warn(
+        f"{table.grid.where(rows[0])}: {counted(len(rows), 'line')} read as data although a # comes first: "
+        f"{some(table.grid.cells(rows, 0))}. If such a line is a remark, put a space after its #."
+    )
 
 
-def likely_cause(strangers: Text, ids: Text) -> str:
-    """A sentence, if unmatched IDs would match but for leading zeros, a decimal point or case."""
-    strangers = strangers.drop_null()[:1000]
-    for change, cause in (
-        (lambda values: pc.utf8_ltrim(values, "0"), "leading zeros, which a spreadsheet drops"),
-        (lambda values: pc.replace_substring_regex(values, r"[.,]0$", ""), "a decimal point"),
-        (pc.utf8_lower, "upper and lower case"),
-        (_plain_characters, "how its characters are encoded"),
-    ):
-        found = lookup(change(strangers), change(ids))
-        if (found >= 0).any():
-            first = int((found >= 0).argmax())
-            return f" {strangers[first]} differs from {ids[int(found[first])]} only in {cause}."
-    return ""
+def is_missing_code(levels: Text) -> Mask:
+    """Which of a class's distinct levels look like a code for no value.
+
+    A run of nines does if it is far above all other numbers: a herd may well be number 999.
+    """
+    is_code = matches(levels, f"^({_NO_VALUE}|\\.|)$", ignore_case=True)
+    is_nines = among(levels, _NINES)
+    if is_nines.any():
+        others = levels.filter(~is_nines & matches(levels, r"^\d{1,15}$")).cast(pa.int64())
+        largest = np.array(others).max(initial=0)
+        is_code[is_nines] = np.array(levels.filter(is_nines).cast(pa.int64())) > 5 * largest
+    return is_code
 
 
-def warn_of_sentinels(values: Array, where: str) -> None:
-    """A code for no value is repeated, and lies below all else or is far commoner than its neighbours."""
-    for code in _SENTINELS:
-        count = int((values == code).sum())
-        if count > 1 and count > 3 * np.count_nonzero((np.abs(values - code) <= 0.2 * -code) & (values != code)):
-            journal.warn(
-                f"{where}: {code} occurs {count:,} times and is used as a value. "
-                "If it means none, list it under data.missing."
-            )
+def says_unknown(levels: Text) -> Mask:
+    return matches(levels, f"^({_UNKNOWN})$", ignore_case=True)
+
+
+def is_placeholder(parents: Text, ids: Text) -> Mask:
+    """Which of these parents look like a word for an unknown one. ``ids`` are all the animals.
+
+    A run of nines does unless the animals are numbered up to it.
+    """
+    is_word = matches(parents, f"^({_NO_VALUE}|{_UNKNOWN}|{_NO_PARENT})$", ignore_case=True)
+    for place in np.flatnonzero(among(parents, _NINES)):
+        number = int(parents[place].as_py())
+        neighbours = [str(number + step) for step in range(-20, 21) if step]
+        is_word[place] = not among(ids, neighbours).any()
+    return is_word

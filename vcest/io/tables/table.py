@@ -1,152 +1,250 @@
 """A grid with named columns: the one reader for records, pedigrees and small tables."""
 
 from collections.abc import Collection, Sequence
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 import pyarrow.compute as pc
 
+from vcest.io.tables.decimal_marks import DecimalMarks
 from vcest.io.tables.grid import Grid
-from vcest.io.tables.text import MISSING, Text, is_number, numbers
+from vcest.io.tables.hashing import buffers
+from vcest.io.tables.layout import name_key
+from vcest.io.tables.text import MISSING, Text, is_number, matches, numbers, sample_rows
+from vcest.io.tables.widths import require_named_width
 from vcest.runtime import journal
-from vcest.runtime.arrays import Array
+from vcest.runtime.arrays import Floats, Indices
 from vcest.runtime.errors import InputError, counted, listing, suggestion
 
 _TITLE_ROWS = 50
+_SAMPLED_CELLS = 20_000
+_NAMED_COLUMNS = 10_000  # a header's names are sought among this many cells
 
 
 class Table:
-    """The rows of ``grid`` from ``start`` on, each of which must have one cell for each name, or if ``wider`` more."""
+    """The rows of ``grid`` from ``start`` on. Each must have one cell for each name.
+
+    If ``wider``, the rows may have further cells, but then all as many.
+    """
 
     def __init__(self, grid: Grid, names: Sequence[str], start: int, wider: bool = False) -> None:
-        self.grid, self.path, self.names, self._start = grid, grid.path, list(names), start
+        self.grid = grid
+        self.path = grid.path
+        self.names = list(names)
+        self.start = start
         self._rows = slice(start, None)
         if start >= len(grid):
             raise InputError(f"{self.path}: there is a header but no rows. Check that it was written in full.")
-        ragged = (grid.widths[self._rows] < len(names)) | (not wider and grid.filled(self._rows, len(names)))
-        if ragged.any():
-            row = start + int(ragged.argmax())
-            cells = grid.row(row)
-            raise InputError(
-                f"{grid.where(row)}: {counted(len(cells), 'cell')} ({listing(cells, len(cells), 8)[:200]}) for "
-                f"{counted(len(names), 'column')} ({listing(names, len(names), 8)}). "
-                "Write NA for a missing value, and quote a cell that holds the separator."
-            )
+        require_named_width(grid, start, self.names, wider)
 
     def __len__(self) -> int:
-        return len(self.grid) - self._start
+        return len(self.grid) - self.start
 
     @property
-    def lines(self) -> Array:
+    def lines(self) -> Indices:
         return self.grid.lines[self._rows]
 
     def where(self, row: int) -> str:
-        return self.grid.where(self._start + row)
+        return self.grid.where(self.start + row)
+
+    @cached_property
+    def _name_keys(self) -> list[str]:
+        return [name_key(name) for name in self.names]
 
     def find(self, name: str) -> int | None:
-        """The place of a column. Case matters only where it tells two columns apart."""
-        found = [i for i, have in enumerate(self.names) if have == name]
-        found = found or [i for i, have in enumerate(self.names) if have.lower() == name.lower()]
-        if len(found) > 1:
-            raise InputError(f"{self.path}: columns {found[0] + 1} and {found[1] + 1} are both '{name}'. Rename one.")
-        return found[0] if found else None
+        """The place of a column. Case, spaces, dots and underscores matter only where they tell columns apart."""
+        places = [place for place, header in enumerate(self.names) if header == name]
+        if not places:
+            places = [place for place, header in enumerate(self.names) if header.lower() == name.lower()]
+        key = name_key(name)
+        if not places and key:
+            places = [place for place, header_key in enumerate(self._name_keys) if header_key == key]
+        if len(places) > 1:
+            raise InputError(f"{self.path}: columns {places[0] + 1} and {places[1] + 1} are both '{name}'. Rename one.")
+        return places[0] if places else None
 
     def index(self, name: str | int) -> int:
-        found = name if isinstance(name, int) else self.find(name)
-        if found is None:
-            hint = suggestion(str(name), self.names)
-            if self.names[-1] == str(len(self.names)):
-                hint = f"Its rows have {counted(int(self.grid.widths.max()), 'column')}."
-            elif any(is_number(have) for have in self.names):
-                hint += " If the file has no header row, list the names under its 'columns' key."
-            raise InputError(f"{self.path}: there is no column '{name}'. {hint}")
-        return found
+        """The place of a column that must be there. A number is a place already."""
+        if isinstance(name, int):
+            return name
+        place = self.find(name)
+        if place is not None:
+            return place
+        hint = suggestion(name, self.names)
+        if self.names[-1] == str(len(self.names)):
+            hint = f"Its rows have {counted(int(self.grid.widths.max()), 'column')}."
+        elif any(is_number(header) for header in self.names):
+            hint += " If the file has no header row, list the names under its 'columns' key."
+        raise InputError(f"{self.path}: there is no column '{name}'. {hint}")
 
     def text(self, name: str | int) -> Text:
         return self.grid.cells(self._rows, self.index(name))
 
+    def sample(self, columns: int | Indices, most_rows: int) -> Text:
+        """These columns row by row, in at most so many rows. The same count gives the same rows."""
+        return self.grid.cells(self.start + sample_rows(len(self), most_rows), columns)
+
     def labels(self, name: str | int) -> Text:
         """A column of IDs or levels, which the tab-separated results must be able to hold."""
         cells = self.text(name)
-        if cells.buffers()[2].size and np.frombuffer(cells.buffers()[2], np.uint8).min() < ord(" "):
-            row = pc.index(pc.match_substring_regex(cells, r"[\x00-\x1f]"), True).as_py()
+        _, characters = buffers(cells)
+        if characters.min(initial=ord(" ")) < ord(" "):
+            row = int(matches(cells, r"[\x00-\x1f]").argmax())
             raise InputError(
-                f"{self.where(row)}: {cells[row].as_py()[:60]!r} holds a tab or a line break. "
-                "Use one separator throughout, and close each quotation mark on its line."
+                f"{self.where(row)}: {cells[row].as_py()[:60]!r} holds a tab or a line break, or another "
+                "control character. Use one separator throughout, and close each quotation mark on its line."
             )
         return cells
 
-    def numbers(self, name: str | int, missing: Sequence[str] = (), decimal: str | None = None) -> Array:
-        """A column as numbers, with NaN for the ``missing`` codes."""
-        column = self.names[self.index(name)]
-        remedy = ", or list it under data.missing if it means no value" if missing else ""
-        cells = self.text(name)
-        if decimal is None and self.grid.separator == ";":
-            decimal = None if pc.any(pc.match_substring_regex(cells, r"\.\d")).as_py() else ","
-        return numbers(cells, lambda row: f"{self.where(row)}, column {column}", remedy, missing, decimal)
+    @cached_property
+    def _decimal_marks(self) -> DecimalMarks:
+        width = int(self.grid.widths[self._rows].min())
+        cells = self.sample(np.arange(width), max(_SAMPLED_CELLS // width, 1))
+        return DecimalMarks.among(cells, self.grid.separator)
 
-    def block(self, first: int) -> Array:
-        """All columns from ``first`` on, as a matrix of numbers."""
+    def numbers(self, name: str | int, missing: Sequence[str] = (), decimal: str | None = None) -> Floats:
+        """A column as numbers, with NaN for the ``missing`` codes. Without ``decimal``, the file shows its mark."""
+        column = self.names[self.index(name)]
+
+        def where(row: int) -> str:
+            return f"{self.where(row)}, column {column}"
+
+        cells = self.text(name)
+        if not self.grid.is_typed:
+            decimal = decimal or self._decimal_marks.of_column(cells, where)
+        elif decimal == "," and matches(cells, r"\.\d").any():
+            decimal = None  # these were stored as numbers, so their points group no thousands
+        remedy = ", or if it means no value write NA or list it under data.missing" if missing else ""
+        return numbers(cells, where, remedy, missing, decimal)
+
+    def block(self, first: int) -> Floats:
+        """All columns from ``first`` on, as a matrix of numbers: rows by columns."""
         width = len(self.names) - first
+
+        def where(cell: int) -> str:
+            return f"{self.where(cell // width)}, column {first + cell % width + 1}"
+
         cells = self.grid.cells(self._rows, np.arange(first, len(self.names)))
-        return numbers(cells, lambda i: f"{self.where(i // width)}, column {first + i % width + 1}").reshape(-1, width)
+        return numbers(cells, where).reshape(-1, width)
 
 
 def trimmed(cells: list[str]) -> list[str]:
     """Without the empty cells that trailing separators leave."""
-    while cells and not cells[-1]:
-        cells = cells[:-1]
-    return cells
+    end = len(cells)
+    while end and not cells[end - 1]:
+        end -= 1
+    return cells[:end]
+
+
+def numbered_names(count: int) -> list[str]:
+    """The names of columns without a header: 1, 2 and so on."""
+    return [str(number + 1) for number in range(count)]
 
 
 def header_names(grid: Grid, row: int) -> list[str]:
-    names = trimmed(grid.row(row))
-    return [names[0].removeprefix("#").strip(), *names[1:]]
+    first, *others = trimmed(grid.row(row)) or [""]
+    return [first.lstrip("#").strip(), *others]
 
 
-def find_header(grid: Grid, names: Collection[str], least: int = 1) -> int | None:
-    """The early row that holds the most of ``names``, if it holds ``least`` or more."""
-    wanted = {name.lower() for name in names}
+def find_header(grid: Grid, names: Collection[str]) -> int | None:
+    """The early row that holds the most of ``names``, if any holds one. A row as wide as the next wins a tie."""
+    wanted = {name_key(name) for name in names} - {""}
 
     def merit(row: int) -> tuple[int, bool]:
-        cells = header_names(grid, row)
+        named = wanted.intersection(map(name_key, header_names(grid, row)[:_NAMED_COLUMNS]))
         fits = row + 1 < len(grid) and grid.widths[row] == grid.widths[row + 1]
-        return len(wanted.intersection(cell.lower() for cell in cells)), bool(fits)
+        return len(named), bool(fits)
 
     best = max(range(min(len(grid), _TITLE_ROWS)), key=merit)
-    return best if merit(best)[0] >= least else None
+    return best if merit(best)[0] else None
 
 
 def below_header(grid: Grid, header: int) -> Table:
+    """The table whose names are in the row ``header``. Repeats of that row, as in joined files, are passed over."""
     if header:
         journal.note(f"{grid.path}: the header is on line {grid.lines[header]}; the lines above it are passed over")
-    return Table(grid, header_names(grid, header), header + 1)
+    _drop_repeats_of_header(grid, header)
+    names = header_names(grid, header)
+    if _has_row_names(grid, header, len(names)):
+        names = ["", *names]
+    return Table(grid, names, header + 1)
+
+
+def _drop_repeats_of_header(grid: Grid, header: int) -> None:
+    repeats = grid.repeats_of(header)
+    if len(repeats) and not all(map(is_number, header_names(grid, header))):
+        lines = listing(grid.lines[repeats], len(repeats))
+        journal.note(f"{grid.path}: the header comes again, and is passed over (line {lines})")
+        grid.drop_rows(repeats)
+
+
+def _has_row_names(grid: Grid, header: int, named_columns: int) -> bool:
+    """Whether the rows begin with R's row names, for which write.table puts no name in the header.
+
+    The header may as well lack its last name. So the first column must look like R's: distinct, and either quoted as
+    the header is, or whole numbers. Since whole numbers may be IDs too, those draw a warning.
+    """
+    rows = slice(header + 1, None)
+    widths = grid.widths[rows]
+    if grid.widths[header] != named_columns or not len(widths) or (widths != named_columns + 1).any():
+        return False
+    if not grid.filled(rows, named_columns).any():
+        return False
+    row_names = grid.cells(rows, 0)
+    if len(pc.unique(row_names)) < len(row_names):
+        return False
+    if grid.is_quoted(header, 0) and grid.is_quoted(header + 1, 0):
+        journal.note(f"{grid.path}: the header is one name short, so the first column is taken for R's row names")
+        return True
+    # Unquoted decimal commas also give every row of a comma-separated file one more cell.
+    may_be_decimals = grid.separator == "," and matches(grid.cells(rows, named_columns), r"^\d+$").all()
+    if may_be_decimals or not matches(row_names, r"^[1-9]\d*$").all():
+        return False
+    journal.warn(
+        f"{grid.where(header)}: the header is one name short, so the first column is taken for R's row names, and "
+        f"'{header_names(grid, header)[0]}' is the second. If another name is lacking, add it in its place."
+    )
+    return True
 
 
 def read_table(
-    path: Path, wanted: Collection[str], columns: Sequence[str] = (), header: bool | None = None, skip: int = 0
+    path: Path,
+    wanted: Collection[str],
+    columns: Sequence[str] = (),
+    header: bool | None = None,
+    skip: int = 0,
+    separator: str | None = None,
 ) -> Table:
     """A table whose header holds the ``wanted`` names, or which has no header: see ``without_header``."""
-    grid = Grid(path, () if columns else wanted, skip=skip)
     if columns or header is False:
-        return without_header(grid, columns, wanted)
-    return below_header(grid, find_header(grid, wanted) or 0)
+        grid = Grid(path, (), separator, skip, headed=bool(header))
+        return without_header(grid, columns, wanted, replace_header=bool(header))
+    grid = Grid(path, wanted, separator, skip)
+    table = below_header(grid, find_header(grid, wanted) or 0)
+    for name in wanted:
+        place = table.find(name)
+        if place is not None and table.names[place].lower() != name.lower():
+            journal.note(f"{path}: the column '{table.names[place]}' is taken for '{name}'")
+    return table
 
 
-def without_header(grid: Grid, columns: Sequence[str], wanted: Collection[str]) -> Table:
-    """With these ``columns``.
+def without_header(grid: Grid, columns: Sequence[str], wanted: Collection[str], replace_header: bool = False) -> Table:
+    """A table with these ``columns``. A first row that repeats them, or any if ``replace_header``, is passed over.
 
-    Without any, they are known by their numbers, and a row needs only the ``wanted`` ones.
+    Without ``columns``, the columns are known by their numbers, and only those up to the last ``wanted`` are named.
     """
     if not columns:
         last = max((int(name) for name in wanted if name.isascii() and name.isdecimal()), default=1)
-        return Table(grid, [str(n + 1) for n in range(min(last, int(grid.widths.max())))], 0, wider=True)
-    repeats_them = [name.lower() for name in header_names(grid, 0)] == [name.lower() for name in columns]
-    return Table(grid, columns, int(repeats_them))
+        return Table(grid, numbered_names(min(last, int(grid.widths.max()))), 0, wider=True)
+    repeats_columns = list(map(name_key, header_names(grid, 0))) == list(map(name_key, columns))
+    return Table(grid, columns, 1 if repeats_columns or replace_header else 0)
 
 
 def read_plain(grid: Grid) -> Table:
     """A table read by position that ends in a number. A first row that does not is a header."""
-    first = trimmed(grid.row(0))
-    header = not is_number(first[-1]) and first[-1] not in MISSING and first[-1][0].isalpha()
-    return below_header(grid, 0) if header else Table(grid, [str(n + 1) for n in range(len(first))], 0)
+    first_row = trimmed(grid.row(0)) or [""]
+    last_cell = first_row[-1]
+    if last_cell not in MISSING and not is_number(last_cell) and last_cell[0].isalpha():
+        return below_header(grid, 0)
+    return Table(grid, numbered_names(len(first_row)), 0)

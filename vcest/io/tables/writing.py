@@ -1,4 +1,4 @@
-"""The formats of result files."""
+"""Tables of results: as data frames, as tab-separated files, and as lines for a person to read."""
 
 from collections.abc import Callable, Iterable
 from pathlib import Path
@@ -10,10 +10,11 @@ import pyarrow as pa
 
 from vcest.io.tables.lines import format_lines
 from vcest.io.tables.text import Text, text
-from vcest.runtime.arrays import Array, spans
+from vcest.runtime.arrays import Array, Indices, spans
 from vcest.runtime.threads import parallel, thread_count
 
 ROWS_IN_A_PIECE = 1 << 15
+_PIECES_PER_THREAD = 4  # formatted before any is written: enough to keep the threads busy, and little memory
 
 
 def frame(columns: dict[str, Text | Array]) -> pd.DataFrame:
@@ -21,7 +22,7 @@ def frame(columns: dict[str, Text | Array]) -> pd.DataFrame:
     return pa.table(columns).to_pandas(types_mapper={pa.large_string(): pd.StringDtype("pyarrow")}.get)
 
 
-def repeated(names: Iterable[str], which: Array) -> Text:
+def repeated(names: Iterable[str], which: Indices) -> Text:
     """``names[which]``, without a copy of the text for each row."""
     distinct, codes = np.unique(list(names), return_inverse=True)
     return pa.DictionaryArray.from_arrays(codes.astype(np.int32)[which], text(distinct))
@@ -35,38 +36,49 @@ def write_table(path: Path, table: pd.DataFrame) -> None:
 
 
 def write_rows(handle: BinaryIO, columns: list[Text]) -> None:
-    write_pieces(
-        handle, lambda span: [_whole(column[span]) for column in columns], spans(len(columns[0]), ROWS_IN_A_PIECE)
-    )
+    """Write the columns side by side, without a header."""
+
+    def columns_of(rows: slice) -> list[Text]:
+        return [_contiguous(column[rows]) for column in columns]
+
+    write_pieces(handle, columns_of, spans(len(columns[0]), ROWS_IN_A_PIECE))
 
 
 def write_pieces(handle: BinaryIO, columns: Callable[[slice], list[Text]], pieces: Iterable[slice]) -> None:
     """Write the rows of ``columns(piece)`` for each piece, formatting several pieces at a time."""
-
     pieces = list(pieces)
-    for batch in spans(len(pieces), 4 * thread_count()):
-        handle.writelines(lines.data for lines in parallel(lambda piece: format_lines(columns(piece)), pieces[batch]))
+    for batch in spans(len(pieces), _PIECES_PER_THREAD * thread_count()):
+        formatted = parallel(lambda piece: format_lines(columns(piece)), pieces[batch])
+        handle.writelines(lines.data for lines in formatted)
 
 
-def _whole(column: pa.Array | pa.ChunkedArray) -> pa.Array:
+def _contiguous(column: pa.Array | pa.ChunkedArray) -> pa.Array:
     return column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
 
 
 def shown(table: pd.DataFrame, digits: int = 6) -> list[tuple[str, ...]]:
-    """The header and the rows for a person to read, without the columns that say nothing."""
-    cells = table.astype(object).map(
-        lambda x: "NA" if pd.isna(x) else _rounded(x, digits) if isinstance(x, float) else str(x)
-    )
-    return list(zip(*([name, *cells[name]] for name in cells.columns if (cells[name] != "-").any())))
+    """The header and the rows for a person to read, without the columns that hold only dashes."""
+    cells = table.astype(object).map(lambda value: _shown_cell(value, digits))
+    columns = [[name, *cells[name]] for name in cells.columns if (cells[name] != "-").any()]
+    return list(zip(*columns))
 
 
-def _rounded(x: float, digits: int) -> str:
-    return f"{x:.0f}" if 10**digits <= abs(x) < 1e12 else f"{x:.{digits}g}"
+def _shown_cell(value: object, digits: int) -> str:
+    """A number has ``digits`` significant digits, but is written out in full rather than as 1.23457e+06."""
+    if pd.isna(value):
+        return "NA"
+    if not isinstance(value, float):
+        return str(value)
+    if 10**digits <= abs(value) < 1e12:
+        return f"{value:.0f}"
+    return f"{value:.{digits}g}"
 
 
 def aligned(table: pd.DataFrame, most: int = 60) -> list[str]:
-    """A table's first rows for the terminal."""
+    """A table's first rows for the terminal, with the columns padded to line up."""
     rows = shown(table.head(most))
     widths = [max(map(len, column)) for column in zip(*rows)]
     lines = ["  ".join(cell.ljust(width) for cell, width in zip(row, widths)).rstrip() for row in rows]
-    return lines + [f"... and {len(table) - most:,} more rows"] * (len(table) > most)
+    if len(table) > most:
+        lines.append(f"... and {len(table) - most:,} more rows")
+    return lines

@@ -3,9 +3,21 @@
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, FiniteFloat, ValidationInfo, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, FiniteFloat, ValidationInfo, model_validator
 
 from vcest.params.schema.section import File, MisplacedError, Names, Positive, Section, Seed, Share, as_list, locate
+
+_SEPARATOR_WORDS = {"comma": ",", "semicolon": ";", "tab": "\t", "space": " "}
+
+
+def _separator_character(value: str) -> str:
+    character = _SEPARATOR_WORDS.get(value, value)
+    if len(character) != 1 or character not in ",;|:\t ":
+        raise ValueError(f"'{value}' is no separator. Choose from: {', '.join(_SEPARATOR_WORDS)}, '|' and ':'.")
+    return character
+
+
+Separator = Annotated[str, AfterValidator(_separator_character)]
 
 
 class TableFile(Section):
@@ -13,6 +25,7 @@ class TableFile(Section):
     columns: Names = ()
     header: bool | None = None
     skip: Annotated[int, Field(ge=0)] = 0
+    separator: Separator | None = None
 
 
 class DerivedColumn(Section):

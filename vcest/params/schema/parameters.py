@@ -56,6 +56,11 @@ class Parameters(Section):
         return [part for term in own for part in term.parts]
 
     @property
+    def random_terms(self) -> list[Term]:
+        """The terms of all random groups, with those that are added to them."""
+        return [part for group in self.random.values() for term in group.terms for part in term.parts]
+
+    @property
     def also_read(self) -> tuple[str, ...]:
         """Columns of the data beside the model's."""
         return (*self.scan.classes, *filter(None, [self.validation.column, self.base.column if self.base else None]))

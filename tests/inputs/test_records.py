@@ -1,0 +1,98 @@
+"""The records: doubtful values, class levels and IDs."""
+
+import re
+
+import pytest
+
+from vcest import load_parameters, run_blup, run_reml
+
+
+def test_suspicious_values_draw_warnings(case):
+    case.records.loc[:2, "p"], case.records.loc[3, "herd"] = -999, None
+    case.save_records()
+    keys = {"traits": "p", "fixed": ["herd", "age"], "residual": 1}
+    warnings = " ".join(run_blup(case.parameters(keys)).summary["warnings"])
+    assert "-999 occurs 3 times" in warnings and "fixed class age has 69 levels in 69 records" in warnings
+    assert "1 observation left out, because herd is missing (line 5)" in warnings
+    assert run_reml(case.parameters(keys, "fixed=[]", "data.missing=-999")).summary["observations"] == 67
+
+
+def blup(tmp_path, records, *overrides, term="litter"):
+    (tmp_path / "d.csv").write_text(records)
+    keys = {"data": tmp_path / "d.csv", "traits": "y", "random": {"g": {"terms": term, "covariance": 1}}, "residual": 1}
+    result = run_blup(load_parameters(keys, overrides))
+    levels = result.tables["solutions"].query("group == 'g'").level.tolist()
+    return levels, " ".join(result.summary["warnings"])
+
+
+def records_with(level, column="litter"):
+    return f"{column},y\n11,5\n11,6\n12,3\n12,4\n{level},7\n{level},5\n"
+
+
+@pytest.mark.parametrize("level", ["-999", "-9.0", "NULL", "#N/A", "n/a", "?", "Unknown", "9999"])
+def test_an_obvious_code_as_a_level_is_named_and_the_remedy_works(tmp_path, level):
+    _, warnings = blup(tmp_path, records_with(level))
+    assert f"{level} is used as a level" in warnings
+    codes = re.search(r"data.missing_levels to (\[.*?\])", warnings)[1]
+    assert blup(tmp_path, records_with(level) + "NA,4\n,5\n", f"data.missing_levels={codes}") == (["11", "12"], "")
+
+
+def test_a_declared_code_as_a_level_is_named(tmp_path):
+    assert "77 is used as a level" in blup(tmp_path, records_with("77"), "data.missing=77")[1]
+
+
+def test_an_empty_cell_that_a_list_of_codes_leaves_out_is_named(tmp_path):
+    assert "an empty cell is used as a level" in blup(tmp_path, records_with(""), "data.missing_levels=x")[1]
+
+
+@pytest.mark.parametrize("level", ["0", "none", "-1", "-", "99"])
+def test_ordinary_levels_draw_no_warning(tmp_path, level):
+    levels, warnings = blup(tmp_path, records_with(level))
+    assert level in levels and not warnings
+
+
+@pytest.mark.parametrize("column", ["ewe", "Sow ID", "dam", "foster_dam", "mareNo", "mgs"])
+def test_0_is_an_unknown_parent_under_any_usual_name(tmp_path, column):
+    assert blup(tmp_path, records_with("0", column), term=column) == (["11", "12"], "")
+    kept = blup(tmp_path, records_with("0", column), "data.missing_levels=['', NA, NaN, .]", term=column)
+    assert kept == (["0", "11", "12"], "")
+
+
+def test_0_stays_a_level_of_what_only_describes_a_parent(tmp_path):
+    assert blup(tmp_path, records_with("0", "dam_parity"), term="dam_parity") == (["0", "11", "12"], "")
+
+
+def test_parents_that_may_be_counted_from_0_draw_a_warning(tmp_path):
+    assert "0 is taken as unknown" in blup(tmp_path, "ram,y\n0,1\n1,2\n2,4\n", term="ram")[1]
+
+
+def test_an_unknown_parent_in_a_fixed_class_is_named(tmp_path):
+    records = "litter,ram,y\na,0,1\na,R1,2\nb,R1,4\nb,0,3\n"
+    assert "column ram: 0 is used as a level" in blup(tmp_path, records, "fixed=ram")[1]
+    assert not blup(tmp_path, records.replace("R1", "1"), "fixed=ram")[1]
+
+
+@pytest.mark.parametrize(
+    ("level", "message"),
+    [("011", "011 differs from 11 only in leading zeros"), ("=1+1", "would run =1+1"), ("#b2", "read as data")],
+)
+def test_doubtful_levels_are_kept_and_named(tmp_path, level, message):
+    levels, warnings = blup(tmp_path, records_with(level))
+    assert level in levels and message in warnings
+
+
+@pytest.mark.parametrize("use", ["traits=x", "fixed={covariate: x}", "data.weight=x"])
+def test_a_wild_value_is_named_in_any_numeric_column(tmp_path, use):
+    records = "litter,y,x\n" + "".join(f"L{n % 2},{n},{x}\n" for n, x in enumerate([251, 263, 2470, 232, 240, 236]))
+    assert "column x: 2470 is on line 4" in blup(tmp_path, records, use)[1]
+
+
+def test_ids_meet_the_pedigree_as_whole_numbers_and_other_spellings_are_named(tmp_path):
+    (tmp_path / "p").write_text("1 0 0\n2 0 0\nA3 1 2\n")
+    related = [f"pedigree={tmp_path}/p", "random.g.relationship=pedigree"]
+    assert blup(tmp_path, "id,y\n1.0,4\n2.0,5\n,6\n", *related, term="id") == (["1", "2", "A3"], "")
+    assert "a 3 differs from A3" in blup(tmp_path, "id,y\n1,4\na 3,5\n", *related, term="id")[1]
+
+
+def test_unknown_may_be_one_of_the_few_levels_of_a_fixed_class(tmp_path):
+    assert not blup(tmp_path, "litter,sex,y\na,M,1\na,UNK,2\nb,UNK,4\nb,M,3\n", "fixed=sex")[1]

@@ -1,0 +1,51 @@
+"""Parameter files as people write them."""
+
+import pytest
+
+from vcest import InputError, load_parameters
+from vcest.params.yaml_text import MAX_BYTES
+
+
+def test_yaml_traps(tmp_path):
+    content = "traits: [no, on, 1]\nreml: {tolerance: 1e-8}\npedigree: {file: p, groups: [007], inbreeding: no}\n"
+    (tmp_path / "p.yaml").write_bytes(content.replace("\n", "\r\n").encode("utf-8-sig"))
+    found = load_parameters(tmp_path / "p.yaml", ["pedigree.depth=2"])
+    assert (found.traits, found.reml.tolerance, found.pedigree.groups.ids) == (("no", "on", "1"), 1e-8, ("007",))
+    assert (found.pedigree.inbreeding, found.pedigree.depth, found.pedigree.file) == (False, 2, tmp_path / "p")
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (
+            "traits: [a]\nrandom:\n  g:\n    terms: [x]\n    relationshp: pedigree\n",
+            "line 5: random.g.relationshp: unknown key.*Did you mean 'relationship'",
+        ),
+        ("traits: [a]\nmean: true\ntraits: [b]\n", "line 3: 'traits' is given twice, first on line 1"),
+        ("reml:\n  update: augmneted\n", "line 2: reml.update: .*Did you mean 'augmented'"),
+        ("reml: {max_iterations: many}\n", "should be a valid integer, but is 'many'"),
+        ("traits: [a\nmean: true\n", "line 2: not valid YAML"),
+        ("traits: [a]\nfixed: [{class: x, traits: [b]}]\n", "'b' is not among the traits"),
+        ("traits: [a]\nfixed: [x, x]\n", "the term x for a appears twice"),
+        ("random: {g: {terms: [x], relationship: pedigree}}\n", "'pedigree' needs a file"),
+        ("fixed: [{legendre: 2, class: x}]\n", "need a covariate"),
+        ("just words\n", "not a parameter file"),
+        ("a: " + "[" * 5000, "nested more than 20"),
+        ("a: &a [*a]\n", "Check the aliases"),
+        (f"traits: {list(range(61))}\n", "at most 60 items"),
+        ("#" * (MAX_BYTES + 1), "may hold 1,048,576 bytes"),
+    ],
+    ids=lambda value: value[:30],
+)
+def test_bad_parameter_files(tmp_path, content, message):
+    (tmp_path / "p.yaml").write_text(content)
+    with pytest.raises(InputError, match=message):
+        load_parameters(tmp_path / "p.yaml")
+
+
+def test_a_separator_is_a_word_or_a_sign():
+    keys = {"data": {"file": "d", "separator": "tab"}, "pedigree": {"file": "p", "separator": "|"}}
+    parameters = load_parameters(keys)
+    assert (parameters.data.separator, parameters.pedigree.separator) == ("\t", "|")
+    with pytest.raises(InputError, match="'tabs' is no separator"):
+        load_parameters(keys, ["data.separator=tabs"])

@@ -1,0 +1,143 @@
+"""From a pedigree file to an ordered pedigree with its unknown-parent groups or metafounders."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from vcest.io.matrices import NamedMatrix, read_matrix
+from vcest.io.tables.ids import warn_of_two_spellings
+from vcest.io.tables.suspects import is_placeholder, warn_of_formulas, warn_of_mangled
+from vcest.io.tables.text import among, lookup, some, text
+from vcest.params.schema import PedigreeFile
+from vcest.pedigree.pedigree import Pedigree
+from vcest.pedigree.phantoms import Draft, add_phantom_dams, assign_groups, named_groups
+from vcest.pedigree.reading.columns import ColumnChoice
+from vcest.pedigree.reading.extra_columns import read_extra_columns
+from vcest.pedigree.reading.header import open_table
+from vcest.pedigree.reading.id_columns import UNKNOWN, read_ids
+from vcest.pedigree.reading.numbering import NumberedLines
+from vcest.pedigree.reading.vital import check_births, check_sexes
+from vcest.runtime import journal
+from vcest.runtime.errors import InputError, counted
+
+_LEAST_EIGENVALUE = 1e-10  # of Gamma, whose entries are of order 1
+
+
+def read_pedigree(source: PedigreeFile, missing: Sequence[str] = ()) -> Pedigree:
+    """Read and check the pedigree, and number it with parents first.
+
+    ``missing`` are further codes for an unknown parent; they yield to an animal or group of that name.
+    """
+    if source.file is None:
+        return Pedigree(Path("the pedigree of founders"), text([]), np.empty((0, 2), np.int32), UNKNOWN)
+    table = open_table(source)
+    gamma = read_matrix(source.metafounders) if source.metafounders else None
+    metafounders = gamma.ids.to_pylist() if gamma else []
+    choice = ColumnChoice(table, source, (*UNKNOWN, *(source.unknown or ()), *missing))
+    ids = read_ids(table, choice.columns, source, missing, metafounders)
+
+    lines = NumberedLines.of(table, ids)
+    warn_of_mangled(lines.ids, str(table.path))
+    draft = Draft(lines.ids, lines.parents_by_animal(), named_groups(source, lines.ids, lines.listed))
+    _refuse_groups_with_parents(lines, draft)
+    lines.refuse_loops(draft.parent, ids.code_for_unknown)
+    _warn_of_doubtful_ids(lines, draft, metafounders)
+    for side, role in enumerate(("sire", "dam")):
+        parents = lines.parents[:, side]
+        if not ((parents >= 0) & (parents < lines.listed)).any():
+            choice.warn_of_unrelated_column(role)
+
+    notes = read_extra_columns(table, source, ids)
+    birth_years = check_births(lines, source.birth)
+    if birth_years is not None:
+        notes["birth"] = (ids.animal, birth_years)
+    check_sexes(lines, source.sex)
+
+    if source.groups.by:
+        assign_groups(draft, source, table, lines.animal)
+    if source.sire_model or source.phantom_dams:
+        add_phantom_dams(draft, np.flatnonzero(~draft.is_group), source.sire_model)
+    pedigree = replace(Pedigree.ordered(table.path, draft), unknown=ids.unknown, notes=notes)
+    if source.metafounders and gamma:
+        pedigree = _with_metafounders(pedigree, gamma, source.metafounders)
+    _warn_of_selfing(pedigree)
+    return pedigree
+
+
+def _refuse_groups_with_parents(lines: NumberedLines, draft: Draft) -> None:
+    if not draft.is_group.any():
+        return
+    has_parent = np.maximum(*lines.parents.T) >= 0
+    rows = np.flatnonzero(draft.is_group[lines.animal] & has_parent)
+    if len(rows):
+        raise InputError(
+            f"{lines.table.where(rows[0])}: {lines.ids[lines.animal[rows[0]]]} has parents, but pedigree.groups makes "
+            "it a group. Change one of the two."
+        )
+
+
+def _warn_of_doubtful_ids(lines: NumberedLines, draft: Draft, metafounders: Sequence[str]) -> None:
+    """Warn of one ID in two spellings, of formulas, and of founders whose names mean unknown."""
+    where = str(lines.table.path)
+    warn_of_two_spellings(lines.ids, where, "animal")
+    warn_of_formulas(lines.ids, where)
+
+    is_parent = np.zeros(len(lines.ids) + 1, bool)  # an unknown parent marks the last
+    is_parent[draft.parent.ravel()] = True
+    is_founder = np.maximum(*draft.parent.T) < 0
+    founders = lines.ids.filter(is_parent[:-1] & is_founder & ~draft.is_group)
+    suspects = founders.filter(is_placeholder(founders, lines.ids))
+    # A usual code is an animal only where pedigree.unknown leaves it out, which is the user's word for it.
+    placeholders = suspects.filter(~among(suspects, (*metafounders, *UNKNOWN)))
+    if len(placeholders):
+        journal.warn(
+            f"{where}: {some(placeholders)} is used as a real parent, which makes all its progeny sibs. "
+            "If it means unknown, list it under pedigree.unknown."
+        )
+
+
+def _with_metafounders(pedigree: Pedigree, matrix: NamedMatrix, path: Path) -> Pedigree:
+    """``matrix`` is Gamma, as read from ``path``. Its metafounders that the pedigree does not use are left out."""
+    levels = lookup(matrix.ids, pedigree.ids)
+    is_used = levels >= 0
+    if not is_used.any():
+        raise InputError(
+            f"{path}: none of these metafounders ({some(matrix.ids)}) is a parent in {pedigree.path}. "
+            "Check their spelling."
+        )
+    levels = levels[is_used]
+    gamma = matrix.dense()[np.ix_(is_used, is_used)]
+    with_parents = levels[(pedigree.parent[levels] >= 0).any(axis=1)]
+    if len(with_parents):
+        raise InputError(
+            f"{path}: {pedigree.ids[with_parents[0]]} is a metafounder, but has parents in {pedigree.path}. "
+            "Remove them, or if it is an animal give the metafounder another name."
+        )
+    if np.linalg.eigvalsh(gamma)[0] < _LEAST_EIGENVALUE or gamma.diagonal().max() >= 2:
+        raise InputError(
+            f"{path}: Gamma must be positive definite, with a diagonal below 2. Merge metafounders that are alike."
+        )
+    unassigned = int((pedigree.parent < 0).any(axis=1).sum()) - len(levels)
+    if unassigned:
+        journal.warn(
+            f"{pedigree.path}: {counted(unassigned, 'animal')} with an unknown parent that is no metafounder; it "
+            "counts as unrelated to all."
+        )
+    return pedigree.with_metafounders(levels, gamma)
+
+
+def _warn_of_selfing(pedigree: Pedigree) -> None:
+    """Warn of animals that are both a sire and a dam. Metafounders are meant to be."""
+    is_sire, is_dam = np.zeros((2, pedigree.size + 1), bool)  # an unknown parent marks the last
+    is_sire[pedigree.known[:, 0]] = True
+    is_dam[pedigree.known[:, 1]] = True
+    is_sire[: len(pedigree.gamma)] = False
+    both = np.flatnonzero(is_sire[:-1] & is_dam[:-1])
+    if len(both):
+        journal.warn(
+            f"{pedigree.path}: {counted(len(both), 'animal')} used as both sire and dam: "
+            f"{some(pedigree.ids.take(both))}. "
+            "That is right for plants; otherwise check for swapped columns or shared IDs."
+        )
