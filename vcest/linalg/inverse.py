@@ -3,121 +3,138 @@
 For a panel with diagonal block L1 and rows L2 beneath it, let X = L2 L1^-1 and let Z22 be the part of
 the inverse on those rows, which later panels already hold. Then Z21 = -Z22 X and
 Z11 = (L1 L1')^-1 - X' Z21. Diagonal blocks are stored whole, with both triangles.
+
+A panel is given by the ``start`` of its values, its ``height`` and its ``width``. ``x`` is laid out as the panel is.
 """
 
-from vcest.linalg.blas import LOWER, NO, RIGHT, TRANSPOSE, gemm, potri, trsm
-from vcest.linalg.panels import SMALL, next_target
-from vcest.linalg.symbolic import Layout
-from vcest.runtime.arrays import Array
+from vcest.linalg.blas import LOWER, PLAIN, RIGHT, TRANSPOSED, gemm, potri, trsm
+from vcest.linalg.panels import SMALL_PRODUCT, Layout, Strip, strip_from
+from vcest.runtime.arrays import Floats, Indices
 from vcest.runtime.jit import at, kernel
 
+_SMALL_BLOCK = 16  # LAPACK would wake its threads even for a diagonal block as narrow as this
+
 
 @kernel
-def invert_panels(layout: Layout, values: Array, relative: Array, x: Array, work: Array) -> None:
+def invert_panels(layout: Layout, values: Floats, relative_rows: Indices, x: Floats, work: Floats) -> None:
+    """Overwrite the factor with the inverse on its pattern. ``x`` and ``work`` can each hold any panel."""
     for panel in range(len(layout.height) - 1, -1, -1):
-        start, height = layout.offset[panel], layout.height[panel]
-        width = layout.first[panel + 1] - layout.first[panel]
-        _set_aside(values, start, height, width, x)
-        begin = width
-        while begin < height:
-            target, end = next_target(layout, panel, begin, relative)
-            shape = (height - begin, end - begin, width)
-            where = (start, begin, height, layout.offset[target], layout.height[target])
-            _multiply(values, where, shape, relative, x, work)
-            begin = end
-        _finish_diagonal(values, start, height, width, x)
+        start = layout.value_start[panel]
+        height = layout.height[panel]
+        width = layout.first_column[panel + 1] - layout.first_column[panel]
+        _form_x(values, start, height, width, x)
+        row = width
+        while row < height:
+            strip = strip_from(layout, panel, row, relative_rows)
+            if width == 1 or strip.rows * strip.columns * width < SMALL_PRODUCT:
+                _add_to_z21_in_loops(values, start, height, width, strip, relative_rows, x)
+            else:
+                _add_to_z21_by_blas(values, start, height, width, strip, relative_rows, x, work)
+            row += strip.columns
+        _form_z11(values, start, height, width, x)
 
 
 @kernel
-def _set_aside(values: Array, start: int, height: int, width: int, x: Array) -> None:
-    """Move X to the same rows of ``x``, and clear its place for Z21."""
-    top, scale = at(values, start), 1.0
+def _form_x(values: Floats, start: int, height: int, width: int, x: Floats) -> None:
+    """Put X = L2 L1^-1 in ``x``, and clear the place of L2 for Z21."""
+    l1 = at(values, start)
+    scale = 1.0
     if width == 1:
-        scale = 1 / top[0]
+        scale = 1 / l1[0]
     elif height > width:
-        trsm(RIGHT, LOWER, NO, NO, height - width, width, 1, top, height, at(values, start + width), height)
+        trsm(RIGHT, LOWER, PLAIN, PLAIN, height - width, width, 1, l1, height, at(values, start + width), height)
     for j in range(width):
-        column, copy = at(values, start + j * height), at(x, j * height)
+        column = at(values, start + j * height)
+        x_column = at(x, j * height)
         for i in range(width, height):
-            copy[i] = scale * column[i]
+            x_column[i] = scale * column[i]
             column[i] = 0
 
 
 @kernel
-def _multiply(
-    values: Array,
-    where: tuple[int, int, int, int, int],
-    shape: tuple[int, int, int],
-    relative: Array,
-    x: Array,
-    work: Array,
+def _add_to_z21_in_loops(
+    values: Floats, start: int, height: int, width: int, strip: Strip, relative_rows: Indices, x: Floats
 ) -> None:
-    """Apply the m by n strip of Z22 that one later panel holds, and its mirror image, to X's k columns."""
-    start, begin, height, target, tall = where
-    m, n, k = shape
-    place = at(relative, 0)
-    if k == 1 or m * n * k < SMALL:
-        for j in range(n):
-            column = at(values, target + place[j] * tall)
-            for c in range(k):
-                given, product = at(x, begin + c * height), at(values, start + begin + c * height)
-                factor, total = given[j], column[place[j]] * given[j]
-                for i in range(j + 1, m):
-                    z = column[place[i]]
-                    product[i] -= z * factor
-                    total += z * given[i]
-                product[j] -= total
-        return
-    if place[m - 1] - place[0] == m - 1:
-        corner = target + place[0] * (tall + 1)
-        strip, lower, step = at(values, corner), at(values, corner + n), tall
-    else:
-        for j in range(n):
-            column, copy = at(values, target + place[j] * tall), at(work, j * m)
-            for i in range(m):
-                copy[i] = column[place[i]]
-        strip, lower, step = at(work, 0), at(work, n), m
-    product = at(values, start + begin)
-    gemm(NO, NO, m, k, n, -1, strip, step, at(x, begin), height, 1, product, height)
-    gemm(TRANSPOSE, NO, n, k, m - n, -1, lower, step, at(x, begin + n), height, 1, product, height)
+    """Z21 -= S X, where S is the columns of Z22 that the strip's target holds, together with their mirror image."""
+    relative = at(relative_rows, 0)
+    for j in range(strip.columns):
+        z22_column = at(values, strip.target_start + relative[j] * strip.target_height)
+        for k in range(width):
+            x_column = at(x, strip.first_row + k * height)
+            z21_column = at(values, start + strip.first_row + k * height)
+            multiplier = x_column[j]
+            total = z22_column[relative[j]] * multiplier
+            for i in range(j + 1, strip.rows):
+                entry = z22_column[relative[i]]
+                z21_column[i] -= entry * multiplier
+                total += entry * x_column[i]
+            z21_column[j] -= total
 
 
 @kernel
-def _finish_diagonal(values: Array, start: int, height: int, width: int, x: Array) -> None:
-    top = at(values, start)
-    if width <= 16:
-        _invert_small(values, start, height, width)
+def _add_to_z21_by_blas(
+    values: Floats, start: int, height: int, width: int, strip: Strip, relative_rows: Indices, x: Floats, work: Floats
+) -> None:
+    """The same by two products: with the m by n columns of Z22, and with the transpose of their rows below the n-th."""
+    m = strip.rows
+    n = strip.columns
+    relative = at(relative_rows, 0)
+    if relative[m - 1] - relative[0] == m - 1:  # the rows lie together in the target too
+        corner = strip.target_start + relative[0] * (strip.target_height + 1)
+        z22 = at(values, corner)
+        z22_below = at(values, corner + n)
+        stride = strip.target_height
     else:
-        potri(LOWER, width, top, height)
-    if height * width * width < SMALL:
+        for j in range(n):
+            z22_column = at(values, strip.target_start + relative[j] * strip.target_height)
+            gathered = at(work, j * m)
+            for i in range(m):
+                gathered[i] = z22_column[relative[i]]
+        z22 = at(work, 0)
+        z22_below = at(work, n)
+        stride = m
+    z21 = at(values, start + strip.first_row)
+    gemm(PLAIN, PLAIN, m, width, n, -1, z22, stride, at(x, strip.first_row), height, 1, z21, height)
+    gemm(TRANSPOSED, PLAIN, n, width, m - n, -1, z22_below, stride, at(x, strip.first_row + n), height, 1, z21, height)
+
+
+@kernel
+def _form_z11(values: Floats, start: int, height: int, width: int, x: Floats) -> None:
+    """Z11 = (L1 L1')^-1 - X' Z21, with both triangles, in the place of L1."""
+    block = at(values, start)
+    if width <= _SMALL_BLOCK:
+        _invert_small_block(values, start, height, width)
+    else:
+        potri(LOWER, width, block, height)
+    if height * width * width < SMALL_PRODUCT:
         for j in range(width):
             for i in range(j, width):
                 total = 0.0
-                for r in range(width, height):
-                    total += x[i * height + r] * top[j * height + r]
-                top[j * height + i] -= total
+                for row in range(width, height):
+                    total += x[i * height + row] * block[j * height + row]
+                block[j * height + i] -= total
     else:
-        below = at(values, start + width)
-        gemm(TRANSPOSE, NO, width, width, height - width, -1, at(x, width), height, below, height, 1, top, height)
+        z21 = at(values, start + width)
+        gemm(TRANSPOSED, PLAIN, width, width, height - width, -1, at(x, width), height, z21, height, 1, block, height)
     for j in range(width):
         for i in range(j):
-            top[j * height + i] = top[i * height + j]
+            block[j * height + i] = block[i * height + j]
 
 
 @kernel
-def _invert_small(values: Array, start: int, height: int, width: int) -> None:
-    """The lower triangle of (L L')^-1 in place of L. LAPACK would wake its threads even for these."""
-    a = at(values, start)
+def _invert_small_block(values: Floats, start: int, height: int, width: int) -> None:
+    """The lower triangle of (L1 L1')^-1 in the place of L1: first W = L1^-1, and then W'W."""
+    block = at(values, start)
     for j in range(width):
-        a[j * height + j] = 1 / a[j * height + j]
+        block[j * height + j] = 1 / block[j * height + j]
         for i in range(j + 1, width):
             total = 0.0
             for k in range(j, i):
-                total += a[k * height + i] * a[j * height + k]
-            a[j * height + i] = -total / a[i * height + i]
+                total += block[k * height + i] * block[j * height + k]
+            block[j * height + i] = -total / block[i * height + i]
     for j in range(width):
         for i in range(j, width):
             total = 0.0
             for k in range(i, width):
-                total += a[i * height + k] * a[j * height + k]
-            a[j * height + i] = total
+                total += block[i * height + k] * block[j * height + k]
+            block[j * height + i] = total

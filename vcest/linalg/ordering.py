@@ -2,6 +2,10 @@
 
 The graph is held as a quotient graph. An eliminated node becomes an *element*, which stands for
 the clique of its neighbours. A node's list holds its elements first, then its remaining neighbours.
+The *border* is the pivot's neighbours, direct or through its elements: the members of the element that it becomes.
+
+``table`` has a row for each clique and then for each node. ``lists`` holds the nodes' lists and ``pool`` the elements'
+members. ``buckets`` has the first node of each degree, and ``chains`` the first border node of each hash value.
 """
 
 from collections.abc import Sequence
@@ -9,108 +13,142 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 
-from vcest.runtime.arrays import Array
+from vcest.runtime.arrays import Indices
 from vcest.runtime.jit import kernel, variable
 
-# The columns of the table that has one row for each node or element.
+# The columns of the table.
 (
-    WEIGHT,  # equations in the node; negated while it borders the pivot; 0 once it is gone
+    WEIGHT,  # equations in the node; negated while it is on the border; 0 once it is gone
     DEGREE,  # a node's approximate external degree, or the weight of an element's members
     START,  # of a node's list in ``lists``, or of an element's members in ``pool``
     LENGTH,  # of that list; -1 for an absorbed element
     ELEMENTS,  # how many of a node's list are elements
-    OUTSIDE,  # the weight of an element's members that do not border the pivot
+    OUTSIDE,  # the weight of an element's members that are not on the border
     SEEN,  # the pivot for which OUTSIDE holds
-    MARK,
+    MARK,  # the latest comparison of lists in whose first list it stood
     NEXT,  # in a degree bucket or hash chain
-    PREVIOUS,
-    HASH,
-    LEADER,  # the node that this one was merged into
+    PREVIOUS,  # in a degree bucket
+    HASH,  # of a border node's list
+    MERGED_INTO,  # the node with which this one is eliminated
     STEP,  # when a pivot was eliminated
 ) = range(13)
 
 
-def minimum_degree(graph: sparse.csr_array, weights: Array, cliques: Sequence[Array] = ()) -> Array:
+def minimum_degree(graph: sparse.csr_array, weights: Indices, cliques: Sequence[Indices] = ()) -> Indices:
     """The nodes in an order of elimination that keeps the Cholesky factor sparse.
 
     ``graph`` is symmetric with an empty diagonal, and ``weights`` counts the equations of each node.
     Each clique lists nodes that are all adjacent, without their edges being in the graph.
     """
-    n, c = len(weights), len(cliques)
+    node_count = len(weights)
+    clique_count = len(cliques)
     # A node next to a large share of the others would be rescanned at most steps. It goes last.
-    crowded = np.diff(graph.indptr) > max(16, 10 * np.sqrt(n))
-    weights = np.where(crowded, 0, weights).astype(np.int64)
+    is_dense = np.diff(graph.indptr) > max(16, 10 * np.sqrt(node_count))
+    weights = np.where(is_dense, 0, weights).astype(np.int64)
+
     members = np.concatenate([*cliques, np.empty(0, np.int64)])
     sizes = np.array([len(clique) for clique in cliques], np.int64)
-    membership = sparse.csr_array((np.ones(len(members)), (members, np.repeat(np.arange(c), sizes))), (n, c))
+    clique_of_member = np.repeat(np.arange(clique_count), sizes)
+    membership = sparse.csr_array((np.ones(len(members)), (members, clique_of_member)), (node_count, clique_count))
     lists = sparse.hstack([membership, graph], format="csr")
     lists.sort_indices()
     lists.data[:] = 1
+    table = _initial_table(lists, membership, sizes, weights)
 
-    table = np.zeros((c + n, STEP + 1), np.int64)
-    table[:, [SEEN, LEADER]] = -1
-    table[:, STEP] = n
-    table[:c, DEGREE] = membership.T @ weights
-    table[:c, START], table[:c, LENGTH] = np.cumsum(sizes) - sizes, sizes
-    table[c:, WEIGHT] = weights
-    table[c:, START], table[c:, LENGTH] = lists.indptr[:-1], np.diff(lists.indptr)
-    table[c:, ELEMENTS] = np.diff(membership.indptr)
-    degree = lists @ np.concatenate([table[:c, DEGREE], weights]) - table[c:, ELEMENTS] * weights
-    table[c:, DEGREE] = np.minimum(degree, weights.sum() - weights)
+    # Live elements never hold more than the graph that they replace; the rest is space to grow.
+    pool = np.empty(2 * (lists.nnz + len(table)), np.int32)
+    pool[: len(members)] = members + clique_count
+    buckets = np.full(weights.sum() + 1, -1)
+    chains = np.full(len(table), -1)
+    elements = np.arange(len(table))
+    _eliminate(table, lists.indices.astype(np.int32), pool, len(members), elements, clique_count, buckets, chains)
+    return np.argsort(table[clique_count:, STEP], kind="stable")
 
-    # Live elements never hold more than the graph that they replace; the rest is room to grow.
-    pool = np.empty(2 * (lists.nnz + n + c), np.int32)
-    pool[: len(members)] = members + c
-    buckets, chains = np.full(weights.sum() + 1, -1), np.full(c + n, -1)
-    elements = np.arange(c + n)
-    _eliminate(table, lists.indices.astype(np.int32), pool, len(members), elements, c, buckets, chains)
-    return np.argsort(table[c:, STEP], kind="stable")
+
+def _initial_table(lists: sparse.csr_array, membership: sparse.csr_array, sizes: Indices, weights: Indices) -> Indices:
+    """The cliques are the first elements. ``membership`` is nodes by cliques, and ``sizes`` counts their members."""
+    table = np.zeros((len(sizes) + len(weights), STEP + 1), np.int64)
+    table[:, [SEEN, MERGED_INTO]] = -1
+    table[:, STEP] = len(weights)
+
+    cliques = table[: len(sizes)]
+    cliques[:, DEGREE] = membership.T @ weights
+    cliques[:, START] = np.cumsum(sizes) - sizes
+    cliques[:, LENGTH] = sizes
+
+    nodes = table[len(sizes) :]
+    nodes[:, WEIGHT] = weights
+    nodes[:, START] = lists.indptr[:-1]
+    nodes[:, LENGTH] = np.diff(lists.indptr)
+    nodes[:, ELEMENTS] = np.diff(membership.indptr)
+    degree = lists @ np.concatenate([cliques[:, DEGREE], weights]) - nodes[:, ELEMENTS] * weights
+    nodes[:, DEGREE] = np.minimum(degree, weights.sum() - weights)
+    return table
 
 
 @kernel
 def _eliminate(
-    table: Array, lists: Array, pool: Array, used: int, elements: Array, ready: int, buckets: Array, chains: Array
+    table: Indices,
+    lists: Indices,
+    pool: Indices,
+    pool_end: int,
+    elements: Indices,
+    clique_count: int,
+    buckets: Indices,
+    chains: Indices,
 ) -> None:
-    left = len(buckets) - 1
+    """Eliminate a node of least degree until none is left, and fill in STEP. ``elements`` lists them as they arise."""
+    weight_left = len(buckets) - 1
     for node in range(len(table)):
         if table[node, WEIGHT] > 0:
             _link(table, buckets, node)
-    least = step = mark = variable(0)
-    while left > 0:
-        while buckets[least] < 0:
-            least += 1
-        pivot = buckets[least]
-        if used + len(table) > len(pool):
-            used = _compact(table, pool, elements, ready + step)
-        elements[ready + step] = pivot
+    least_degree = variable(0)
+    step = variable(0)
+    mark = variable(0)
+    while weight_left > 0:
+        while buckets[least_degree] < 0:
+            least_degree += 1
+        pivot = buckets[least_degree]
+        if pool_end + len(table) > len(pool):
+            pool_end = _compact(table, pool, elements, clique_count + step)
+        elements[clique_count + step] = pivot
         table[pivot, STEP] = step
         step += 1
-        left -= table[pivot, WEIGHT]
-        end = _form_element(table, lists, pool, used, buckets, pivot)
-        left -= _update_lists(table, lists, pool, used, end, chains, pivot)
-        mark = _merge_twins(table, lists, pool, used, end, chains, mark)
-        least = min(least, _settle_degrees(table, pool, used, end, buckets, pivot, left))
-        used += table[pivot, LENGTH]
+        weight_left -= table[pivot, WEIGHT]
+
+        border = pool[pool_end : _form_element(table, lists, pool, pool_end, buckets, pivot)]
+        _weigh_outside(table, lists, border, pivot)
+        weight_left -= _update_lists(table, lists, border, chains, pivot)
+        mark = _merge_indistinguishable(table, lists, border, chains, mark)
+        least_degree = min(least_degree, _finish_element(table, border, buckets, pivot, weight_left))
+        table[pivot, START] = pool_end
+        pool_end += table[pivot, LENGTH]
+
     for node in range(len(table)):
-        leader = node
-        while table[leader, LEADER] >= 0:
-            leader = table[leader, LEADER]
-        if leader != node:
-            table[node, LEADER], table[node, STEP] = leader, table[leader, STEP]
+        pivot = node
+        while table[pivot, MERGED_INTO] >= 0:
+            pivot = table[pivot, MERGED_INTO]
+        if pivot != node:
+            table[node, MERGED_INTO] = pivot
+            table[node, STEP] = table[pivot, STEP]
 
 
 @kernel
-def _link(table: Array, buckets: Array, node: int) -> None:
+def _link(table: Indices, buckets: Indices, node: int) -> None:
+    """Put a node at the head of the bucket of its degree."""
     head = buckets[table[node, DEGREE]]
-    table[node, NEXT], table[node, PREVIOUS] = head, -1
+    table[node, NEXT] = head
+    table[node, PREVIOUS] = -1
     if head >= 0:
         table[head, PREVIOUS] = node
     buckets[table[node, DEGREE]] = node
 
 
 @kernel
-def _unlink(table: Array, buckets: Array, node: int) -> None:
-    before, after = table[node, PREVIOUS], table[node, NEXT]
+def _unlink(table: Indices, buckets: Indices, node: int) -> None:
+    """Take a node out of its bucket."""
+    before = table[node, PREVIOUS]
+    after = table[node, NEXT]
     if after >= 0:
         table[after, PREVIOUS] = before
     if before >= 0:
@@ -120,115 +158,128 @@ def _unlink(table: Array, buckets: Array, node: int) -> None:
 
 
 @kernel
-def _compact(table: Array, pool: Array, elements: Array, count: int) -> int:
-    """Close the gaps that absorbed elements left in the pool."""
-    used = 0
-    for k in range(count):
-        element = elements[k]
+def _compact(table: Indices, pool: Indices, elements: Indices, count: int) -> int:
+    """Close the gaps that absorbed elements left in the pool. Returns its new end."""
+    end = 0
+    for element in elements[:count]:
         start = table[element, START]
-        table[element, START] = used
-        for p in range(start, start + table[element, LENGTH]):
-            pool[used] = pool[p]
-            used += 1
-    return used
-
-
-@kernel
-def _form_element(table: Array, lists: Array, pool: Array, end: int, buckets: Array, pivot: int) -> int:
-    """Append the pivot's border to the pool, and absorb the pivot's elements. Returns the new end."""
-    _unlink(table, buckets, pivot)
-    table[pivot, WEIGHT] = 0
-    start, elements = table[pivot, START], table[pivot, ELEMENTS]
-    for k in range(elements + 1):
-        if k < elements:
-            element = lists[start + k]
-            source, first, last = pool, table[element, START], table[element, START] + table[element, LENGTH]
-            table[element, LENGTH] = -1
-        else:
-            source, first, last = lists, start + elements, start + table[pivot, LENGTH]
-        for p in range(first, last):
-            node = variable(source[p])
-            if table[node, WEIGHT] > 0:
-                table[node, WEIGHT] *= -1
-                _unlink(table, buckets, node)
-                pool[end] = node
-                end += 1
+        table[element, START] = end
+        for slot in range(start, start + table[element, LENGTH]):
+            pool[end] = pool[slot]
+            end += 1
     return end
 
 
 @kernel
-def _update_lists(table: Array, lists: Array, pool: Array, first: int, end: int, chains: Array, pivot: int) -> int:
-    """Prune each border node's list, bound its degree outside the border, and hash it.
-
-    Returns the weight of the nodes that have no other neighbour, and so go with the pivot.
-    """
-    for b in range(first, end):
-        node = pool[b]
-        for p in range(table[node, START], table[node, START] + table[node, ELEMENTS]):
-            element = lists[p]
-            if table[element, SEEN] != pivot:
-                table[element, SEEN], table[element, OUTSIDE] = pivot, table[element, DEGREE]
-            table[element, OUTSIDE] += table[node, WEIGHT]
-    gone = 0
-    for b in range(first, end):
-        node = pool[b]
-        start, middle = table[node, START], table[node, START] + table[node, ELEMENTS]
-        write, degree, total = start, 0, 0
-        for p in range(start, middle):
-            element = lists[p]
-            if table[element, LENGTH] >= 0 and table[element, OUTSIDE] > 0:
-                degree += table[element, OUTSIDE]
-                total += element
-                lists[write] = element
-                write += 1
-            else:
-                table[element, LENGTH] = -1
-        kept = write
-        for p in range(middle, start + table[node, LENGTH]):
-            other = lists[p]
-            if table[other, WEIGHT] > 0:
-                degree += table[other, WEIGHT]
-                total += other
-                lists[write] = other
-                write += 1
-        if write == start:
-            gone -= table[node, WEIGHT]
-            table[node, WEIGHT], table[node, LEADER] = 0, pivot
-            continue
-        # The node has lost the pivot or one of its elements, so there is room for the new element.
-        lists[write] = lists[kept]
-        lists[kept] = lists[start]
-        lists[start] = pivot
-        table[node, ELEMENTS], table[node, LENGTH] = kept - start + 1, write - start + 1
-        table[node, DEGREE] = min(table[node, DEGREE], degree)
-        table[node, HASH] = total % len(chains)
-        table[node, NEXT] = chains[table[node, HASH]]
-        chains[table[node, HASH]] = node
-    return gone
+def _form_element(table: Indices, lists: Indices, pool: Indices, end: int, buckets: Indices, pivot: int) -> int:
+    """Append the pivot's border to the pool, and absorb the pivot's elements. Returns the pool's new end."""
+    _unlink(table, buckets, pivot)
+    table[pivot, WEIGHT] = 0
+    start = table[pivot, START]
+    neighbours_start = start + table[pivot, ELEMENTS]
+    for slot in range(start, neighbours_start):
+        element = lists[slot]
+        members_start = table[element, START]
+        end = _add_to_border(table, pool, members_start, members_start + table[element, LENGTH], pool, end, buckets)
+        table[element, LENGTH] = -1
+    return _add_to_border(table, lists, neighbours_start, start + table[pivot, LENGTH], pool, end, buckets)
 
 
 @kernel
-def _merge_twins(table: Array, lists: Array, pool: Array, first: int, end: int, chains: Array, mark: int) -> int:
-    """Merge border nodes whose lists are equal: they will be eliminated together."""
-    for b in range(first, end):
-        if table[pool[b], WEIGHT] == 0:
+def _add_to_border(
+    table: Indices, source: Indices, start: int, stop: int, pool: Indices, end: int, buckets: Indices
+) -> int:
+    """Append those of ``source[start:stop]`` that are neither gone nor on the border. Returns the pool's new end."""
+    for slot in range(start, stop):
+        node = variable(source[slot])
+        if table[node, WEIGHT] > 0:
+            table[node, WEIGHT] *= -1
+            _unlink(table, buckets, node)
+            pool[end] = node
+            end += 1
+    return end
+
+
+@kernel
+def _weigh_outside(table: Indices, lists: Indices, border: Indices, pivot: int) -> None:
+    """Set OUTSIDE for each element that touches the border, by taking the border's members from its weight."""
+    for node in border:
+        for slot in range(table[node, START], table[node, START] + table[node, ELEMENTS]):
+            element = lists[slot]
+            if table[element, SEEN] != pivot:
+                table[element, SEEN] = pivot
+                table[element, OUTSIDE] = table[element, DEGREE]
+            table[element, OUTSIDE] += table[node, WEIGHT]
+
+
+@kernel
+def _update_lists(table: Indices, lists: Indices, border: Indices, chains: Indices, pivot: int) -> int:
+    """Prune each border node's list, bound its degree outside the border, and hash it.
+
+    Returns the weight of the nodes that have no other neighbour, and so go with the pivot (mass elimination).
+    """
+    eliminated = 0
+    for node in border:
+        start = table[node, START]
+        neighbours_start = start + table[node, ELEMENTS]
+        end = start
+        degree = 0
+        checksum = 0
+        for slot in range(start, neighbours_start):
+            element = lists[slot]
+            if table[element, LENGTH] >= 0 and table[element, OUTSIDE] > 0:
+                degree += table[element, OUTSIDE]
+                checksum += element
+                lists[end] = element
+                end += 1
+            else:  # it lies wholly within the new element, which absorbs it
+                table[element, LENGTH] = -1
+        elements_end = end
+        for slot in range(neighbours_start, start + table[node, LENGTH]):
+            neighbour = lists[slot]
+            if table[neighbour, WEIGHT] > 0:
+                degree += table[neighbour, WEIGHT]
+                checksum += neighbour
+                lists[end] = neighbour
+                end += 1
+        if end == start:
+            eliminated -= table[node, WEIGHT]
+            table[node, WEIGHT] = 0
+            table[node, MERGED_INTO] = pivot
             continue
-        node = chains[table[pool[b], HASH]]
-        chains[table[pool[b], HASH]] = -1
+        # The node has lost the pivot or one of its elements, so there is space for the new element.
+        lists[end] = lists[elements_end]
+        lists[elements_end] = lists[start]
+        lists[start] = pivot
+        table[node, ELEMENTS] = elements_end - start + 1
+        table[node, LENGTH] = end - start + 1
+        table[node, DEGREE] = min(table[node, DEGREE], degree)
+        table[node, HASH] = checksum % len(chains)
+        table[node, NEXT] = chains[table[node, HASH]]
+        chains[table[node, HASH]] = node
+    return eliminated
+
+
+@kernel
+def _merge_indistinguishable(table: Indices, lists: Indices, border: Indices, chains: Indices, mark: int) -> int:
+    """Merge border nodes whose lists are equal: they will be eliminated together. Returns the latest mark."""
+    for member in border:
+        if table[member, WEIGHT] == 0:
+            continue
+        node = chains[table[member, HASH]]
+        chains[table[member, HASH]] = -1
         while node >= 0 and table[node, NEXT] >= 0:
             mark += 1
             length = table[node, LENGTH]
-            for p in range(length):
-                table[lists[table[node, START] + p], MARK] = mark
-            before, other = node, table[node, NEXT]
+            for k in range(length):
+                table[lists[table[node, START] + k], MARK] = mark
+            before = node
+            other = table[node, NEXT]
             while other >= 0:
-                same, p = table[other, LENGTH] == length, 0
-                while same and p < length:
-                    same = table[lists[table[other, START] + p], MARK] == mark
-                    p += 1
-                if same:
+                if table[other, LENGTH] == length and _is_all_marked(table, lists, other, mark):
                     table[node, WEIGHT] += table[other, WEIGHT]
-                    table[other, WEIGHT], table[other, LEADER] = 0, node
+                    table[other, WEIGHT] = 0
+                    table[other, MERGED_INTO] = node
                     table[before, NEXT] = table[other, NEXT]
                 else:
                     before = other
@@ -238,21 +289,32 @@ def _merge_twins(table: Array, lists: Array, pool: Array, first: int, end: int, 
 
 
 @kernel
-def _settle_degrees(table: Array, pool: Array, first: int, end: int, buckets: Array, pivot: int, left: int) -> int:
-    """Finish the new element and return its members to their buckets. Returns their least degree."""
-    border = 0
-    for b in range(first, end):
-        border -= table[pool[b], WEIGHT]
-    write, least = first, left
-    for b in range(first, end):
-        node = variable(pool[b])
+def _is_all_marked(table: Indices, lists: Indices, node: int, mark: int) -> bool:
+    slot = table[node, START]
+    end = slot + table[node, LENGTH]
+    while slot < end and table[lists[slot], MARK] == mark:
+        slot += 1
+    return slot == end
+
+
+@kernel
+def _finish_element(table: Indices, border: Indices, buckets: Indices, pivot: int, weight_left: int) -> int:
+    """Keep the border's live nodes as the new element, and return them to the buckets. Returns their least degree."""
+    border_weight = 0
+    for member in border:
+        border_weight -= table[member, WEIGHT]
+    length = 0
+    least_degree = weight_left
+    for member in border:
+        node = variable(member)
         weight = -table[node, WEIGHT]
         if weight > 0:
             table[node, WEIGHT] = weight
-            table[node, DEGREE] = min(table[node, DEGREE] + border, left) - weight
-            least = min(least, table[node, DEGREE])
+            table[node, DEGREE] = min(table[node, DEGREE] + border_weight, weight_left) - weight
+            least_degree = min(least_degree, table[node, DEGREE])
             _link(table, buckets, node)
-            pool[write] = node
-            write += 1
-    table[pivot, START], table[pivot, LENGTH], table[pivot, DEGREE] = first, write - first, border
-    return least
+            border[length] = node
+            length += 1
+    table[pivot, LENGTH] = length
+    table[pivot, DEGREE] = border_weight
+    return least_degree

@@ -8,258 +8,229 @@ animal. Nodes are gathered into supernodes, whose columns share their rows, and 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
+from vcest.linalg.elimination_tree import adjacency_lists, amalgamate, column_counts, elimination_tree, postorder
 from vcest.linalg.ordering import minimum_degree
-from vcest.runtime.arrays import Array, places
+from vcest.linalg.panels import Layout
+from vcest.runtime.arrays import Floats, Indices, places
 from vcest.runtime.jit import kernel
 
 PANEL = 384
-"""The widest panel. Cutting wide supernodes saves storing their upper triangles."""
-
-SCATTER = 24.0
-"""What adding a product into scattered places costs, counted in columns of that product."""
+"""The widest panel. Cutting wide supernodes saves storing their upper triangles. It also keeps every call of LAPACK
+far below the order at which its threads overrun their buffers."""
 
 
-class Layout(NamedTuple):
-    """Where each entry of the factor is stored. Rows and columns count in the order of elimination."""
+@dataclass(frozen=True)
+class _Panels:
+    """The supernodes as they are cut. Each array has an element for each panel."""
 
-    place: Array  # of each equation in that order; -1 if it is left out, and a last -1 for "none"
-    panel_of: Array  # each column's panel
-    first: Array  # each panel's first column, and the number of columns
-    height: Array  # its rows, its own columns included
-    row_start: Array  # where its rows begin in ``rows``
-    rows: Array
-    offset: Array  # where its values begin, and the number of values
+    supernode: Indices
+    first_column: Indices  # counted within the supernode
+    width: Indices
+    height: Indices
 
 
 @dataclass(frozen=True)
 class Analysis:
     """An order of elimination and its cost. The larger ``layout`` is made only when asked for."""
 
-    node_of: Array  # each equation's node, numbered in the order of elimination
+    node_of: Indices  # each equation's node, numbered in the order of elimination
     lower: sparse.csr_array  # the strict lower triangle of the nodes' graph
-    weights: Array  # equations in each node
-    below: Array  # the rows under each node's diagonal block
-    supernode_of: Array
-    parent: Array  # of each supernode
-    width: Array
-    height: Array
+    weights: Indices  # equations in each node
+    below: Indices  # the rows under each node's diagonal block
+    supernode_of: Indices  # of each node
+    parent: Indices  # of each supernode in the elimination tree
+    width: Indices  # each supernode's columns
+    height: Indices  # and its rows
 
     @cached_property
     def flops(self) -> float:
         """The sum of squared column counts: the cost of one factorisation, and half that of its inverse."""
-
-        def squares(n: Array) -> Array:
-            return n * (n + 1.0) * (2.0 * n + 1.0) / 6
-
-        return float((squares(self.below + self.weights) - squares(self.below)).sum())
+        return float((_sum_of_squares(self.below + self.weights) - _sum_of_squares(self.below)).sum())
 
     @property
     def nonzeros(self) -> int:
         return int((self.weights * self.below + self.weights * (self.weights + 1) // 2).sum())
 
     @cached_property
-    def _panels(self) -> tuple[Array, Array, Array, Array]:
-        """Each panel's supernode, its first column within that, its width and its height."""
-        cuts = -(-self.width // PANEL)
-        owner = np.repeat(np.arange(len(cuts)), cuts)
-        nth = np.arange(len(owner)) - (np.cumsum(cuts) - cuts)[owner]
-        begin, end = (self.width[owner] * k // cuts[owner] for k in (nth, nth + 1))
-        return owner, begin, end - begin, self.height[owner] - begin
+    def _panels(self) -> _Panels:
+        """Each supernode in as few nearly equal panels as PANEL allows."""
+        pieces = (self.width + PANEL - 1) // PANEL
+        supernode = np.repeat(np.arange(len(pieces)), pieces)
+        piece = np.arange(len(supernode)) - _starts(pieces)[supernode]
+        first_column = self.width[supernode] * piece // pieces[supernode]
+        end_column = self.width[supernode] * (piece + 1) // pieces[supernode]
+        return _Panels(supernode, first_column, end_column - first_column, self.height[supernode] - first_column)
 
     @property
     def bytes(self) -> int:
         """Memory for the factor, its layout and its work space."""
-        _, _, width, height = self._panels
-        work = 2 * int(height.max(initial=0)) * int(width.max(initial=0))
-        return 8 * (int(width @ height) + work + 4 * len(width)) + 4 * int(self.height.sum())
+        panels = self._panels
+        values = int(panels.width @ panels.height)
+        work = 2 * int(panels.height.max(initial=0)) * int(panels.width.max(initial=0))
+        panel_table = 4 * len(panels.width)
+        rows = int(self.height.sum())
+        return 8 * (values + work + panel_table) + 4 * rows
 
     @cached_property
     def layout(self) -> Layout:
-        owner, begin, width, height = self._panels
+        """The storage of the factor. The panels of one supernode share its list of rows."""
+        panels = self._panels
         kept = np.flatnonzero(self.node_of >= 0)
         order = kept[np.argsort(self.node_of[kept], kind="stable")]
-        row_start, rows = _starts(self.height), np.empty(self.height.sum(), np.int32)
-        marks = np.full(len(self.parent), -1)
+        row_start = _starts(self.height)
+        rows = np.empty(self.height.sum(), np.int32)
+        starts, earlier = adjacency_lists(self.lower)
+        last_node = np.full(len(self.parent), -1)
         _list_rows(
-            *_lists(self.lower), _starts(self.weights), self.supernode_of, self.parent, row_start.copy(), marks, rows
+            starts, earlier, _starts(self.weights), self.supernode_of, self.parent, row_start.copy(), last_node, rows
         )
-        panel_of = np.repeat(np.arange(len(width), dtype=np.int32), width)
-        place = places(order, len(self.node_of))
-        return Layout(place, panel_of, _starts(width), height, row_start[owner] + begin, rows, _starts(width * height))
+        return Layout(
+            position=places(order, len(self.node_of)),
+            panel_of=np.repeat(np.arange(len(panels.width), dtype=np.int32), panels.width),
+            first_column=_starts(panels.width),
+            height=panels.height,
+            row_start=row_start[panels.supernode] + panels.first_column,
+            rows=rows,
+            value_start=_starts(panels.width * panels.height),
+        )
+
+
+@dataclass(frozen=True)
+class _Graph:
+    """Edge k joins the nodes ``one[k]`` and ``other[k]``. Edges may repeat, and loops are ignored."""
+
+    one: Indices
+    other: Indices
+    nodes: int
+
+    def lower(self, position: Indices | None = None) -> sparse.csr_array:
+        """The strict lower triangle, with each node numbered by its position if that is given."""
+        one = self.one
+        other = self.other
+        if position is not None:
+            one = position[one]
+            other = position[other]
+        is_edge = one != other
+        rows = np.maximum(one, other)[is_edge]
+        columns = np.minimum(one, other)[is_edge]
+        return sparse.csr_array((np.ones(len(rows), bool), (rows, columns)), (self.nodes, self.nodes))
+
+    def with_cliques(self, cliques: Sequence[Indices], position: Indices) -> "_Graph":
+        """A clique fills the factor exactly as do the edges from the member that is eliminated first to the others."""
+        firsts = [np.full(len(clique), clique[position[clique].argmin()]) for clique in cliques if len(clique)]
+        if not firsts:
+            return self
+        return _Graph(np.concatenate([self.one, *cliques]), np.concatenate([self.other, *firsts]), self.nodes)
 
 
 def analyse(
-    edges: sparse.sparray, node_of: Array, cliques: Sequence[Array] = (), order: Array | None = None
+    edges: sparse.sparray, node_of: Indices, cliques: Sequence[Indices] = (), order: Indices | None = None
 ) -> Analysis:
     """Analyse a symmetric matrix whose equation i belongs to node ``node_of[i]``, or is left out if that is -1.
 
     ``edges`` has an entry, in either triangle, for each pair of adjacent nodes that share no clique.
     ``order`` lists the nodes to be eliminated in that order; the default is minimum degree.
     """
+    # Nodes without equations are dropped, and the others are numbered anew.
     weights = np.bincount(node_of[node_of >= 0], minlength=edges.shape[0])
-    live = np.flatnonzero(weights)
-    number = places(live, len(weights))
-    one, other = (number[ends] for ends in sparse.coo_array(edges).coords)
-    keep = (one >= 0) & (other >= 0) & (one != other)
-    one, other, weights, n = one[keep], other[keep], weights[live], len(live)
-    cliques = [members[members >= 0] for members in (number[clique] for clique in cliques)]
+    used = np.flatnonzero(weights)
+    new_number = places(used, len(weights))
+    weights = weights[used]
+    graph = _renumbered_graph(edges, new_number, len(used))
+    cliques = [_renumbered_nodes(clique, new_number) for clique in cliques]
     if order is None:
-        lower = _lower(one, other, n)
+        lower = graph.lower()
         order = minimum_degree(lower + lower.T, weights, cliques)
     else:
-        order = number[order][number[order] >= 0]
+        order = _renumbered_nodes(order, new_number)
+    graph = graph.with_cliques(cliques, places(order, graph.nodes))
+    return _find_supernodes(graph, weights, order, new_number[node_of])
 
-    # A clique fills the factor exactly as do the edges from its first member to the others.
-    rank = places(order, n)
-    for clique in filter(len, cliques):
-        one = np.concatenate([one, clique])
-        other = np.concatenate([other, np.full(len(clique), clique[rank[clique].argmin()])])
-    parent = np.full(n, -1)
-    _elimination_tree(*_lists(_lower(rank[one], rank[other], n)), parent, parent.copy())
-    post, size = _postorder(parent)
-    rank, order = post[rank], order[np.argsort(post[:-1])]
-    parent = post[parent][np.argsort(post[:-1])]
-    below = -weights[order]
-    upper = _lower(rank[one], rank[other], n).T.tocsr()
-    _column_counts(*_lists(upper), parent, size[np.argsort(post[:-1])], weights[order], below)
 
-    top, width = np.arange(n), weights[order]
-    _amalgamate(np.lexsort((-below, parent)), parent, below, width, top)
+def _renumbered_graph(edges: sparse.sparray, new_number: Indices, nodes: int) -> _Graph:
+    one, other = (new_number[ends] for ends in sparse.coo_array(edges).coords)
+    is_kept = (one >= 0) & (other >= 0) & (one != other)
+    return _Graph(one[is_kept], other[is_kept], nodes)
+
+
+def _renumbered_nodes(nodes: Indices, new_number: Indices) -> Indices:
+    renumbered = new_number[nodes]
+    return renumbered[renumbered >= 0]
+
+
+def _find_supernodes(graph: _Graph, weights: Indices, order: Indices, node_of: Indices) -> Analysis:
+    """The order is changed twice, in ways that add no fill. ``position`` follows each node of the graph through it."""
+    position = places(order, graph.nodes)
+    parent = elimination_tree(graph.lower(position))
+
+    # A postorder makes every subtree a run of consecutive nodes, as the column counts need.
+    post_number, subtree_size = postorder(parent)
+    in_postorder = np.argsort(post_number[:-1])
+    position = post_number[position]
+    parent = post_number[parent][in_postorder]
+    weights = weights[order[in_postorder]]
+    upper = graph.lower(position).T.tocsr()
+    below = column_counts(upper, parent, subtree_size[in_postorder], weights) - weights
+
+    # Then the nodes of each supernode are made consecutive.
+    top, width = amalgamate(parent, below, weights)
     tops, supernode_of = np.unique(top, return_inverse=True)
-    final = np.argsort(top, kind="stable")
-    rank = places(final, n)[rank]
+    by_supernode = np.argsort(top, kind="stable")
+    position = places(by_supernode, graph.nodes)[position]
     return Analysis(
-        node_of=rank[number[node_of]],
-        lower=_lower(rank[one], rank[other], n),
-        weights=weights[order][final],
-        below=below[final],
-        supernode_of=supernode_of[final],
+        node_of=position[node_of],
+        lower=graph.lower(position),
+        weights=weights[by_supernode],
+        below=below[by_supernode],
+        supernode_of=supernode_of[by_supernode],
         parent=np.append(supernode_of, -1)[parent[tops]],
         width=width[tops],
         height=width[tops] + below[tops],
     )
 
 
-def _lower(one: Array, other: Array, n: int) -> sparse.csr_array:
-    apart = one != other
-    ends = np.maximum(one, other)[apart], np.minimum(one, other)[apart]
-    return sparse.csr_array((np.ones(len(ends[0]), bool), ends), (n, n))
+def _sum_of_squares(n: Indices) -> Floats:
+    """1 + 4 + ... + n^2, in floating point since it may pass 2^63."""
+    return n * (n + 1.0) * (2.0 * n + 1.0) / 6
 
 
-def _lists(graph: sparse.csr_array) -> tuple[Array, Array]:
-    return graph.indptr.astype(np.int64), graph.indices.astype(np.int32)
-
-
-def _starts(counts: Array) -> Array:
+def _starts(counts: Indices) -> Indices:
     return np.concatenate([[0], np.cumsum(counts)]).astype(np.int64)
 
 
 @kernel
-def _elimination_tree(starts: Array, earlier: Array, parent: Array, shortcut: Array) -> None:
-    for node in range(len(parent)):
-        for p in range(starts[node], starts[node + 1]):
-            climber = np.int64(earlier[p])
-            while climber >= 0 and climber != node:
-                above = shortcut[climber]
-                shortcut[climber] = node
-                if above < 0:
-                    parent[climber] = node
-                climber = above
-
-
-def _postorder(parent: Array) -> tuple[Array, Array]:
-    """Each node's number in a postorder (and a last -1), and the size of its subtree."""
-    post, size = np.full(len(parent) + 1, -1), np.ones(len(parent) + 1, np.int64)
-    _number_subtrees(parent, size, post, np.full(len(parent) + 1, len(parent)))
-    return post, size[:-1]
-
-
-@kernel
-def _number_subtrees(parent: Array, size: Array, post: Array, free: Array) -> None:
-    """Parents follow their children, and index -1 is a spare slot that acts as the roots' parent."""
-    for node in range(len(parent)):
-        size[parent[node]] += size[node]
-    for node in range(len(parent) - 1, -1, -1):
-        post[node] = free[node] = free[parent[node]] - 1
-        free[parent[node]] -= size[node]
-
-
-def _column_counts(starts: Array, later: Array, parent: Array, size: Array, weights: Array, counts: Array) -> None:
-    """Add each column's weighted count of rows to ``counts``, for a tree in postorder."""
-    n = len(parent)
-    total = np.zeros(n + 1, np.int64)
-    _count_subtrees(starts, later, parent, size, weights, total, np.full(n, -1), np.arange(n))
-    counts += total[:-1]
-
-
-@kernel
-def _count_subtrees(
-    starts: Array, later: Array, parent: Array, size: Array, weights: Array, total: Array, last: Array, joined: Array
-) -> None:
-    """Gilbert, Ng and Peyton (1994). A row of the factor is a subtree of the elimination tree.
-
-    Put its weight on each of its entries, take it off where the paths from successive entries
-    meet and above its root, and the sum over a column's descendants counts the row once.
-    """
-    for node in range(len(parent)):
-        if size[node] == 1:
-            total[node] += weights[node]
-        total[parent[node]] -= weights[node]
-        for p in range(starts[node], starts[node + 1]):
-            row = later[p]
-            total[node] += weights[row]
-            meeting = last[row]
-            if meeting >= 0:
-                while joined[meeting] != meeting:
-                    joined[meeting] = joined[joined[meeting]]
-                    meeting = joined[meeting]
-                total[meeting] -= weights[row]
-            last[row] = node
-        if parent[node] >= 0:
-            joined[node] = parent[node]
-    for node in range(len(parent)):
-        total[parent[node]] += total[node]
-
-
-@kernel
-def _amalgamate(children: Array, parent: Array, below: Array, width: Array, top: Array) -> None:
-    """Merge a child into its parent where computing with the added zeros is cheaper than scattering."""
-    for child in children:
-        node = parent[child]
-        if node >= 0:
-            w, rows, front = float(width[child]), float(below[child]), float(width[node] + below[node])
-            extra = w * (front - rows) * (front + rows + w)
-            if extra <= SCATTER * rows * rows and front <= 2 * rows:
-                width[node] += width[child]
-                top[child] = node
-    for node in range(len(parent) - 1, -1, -1):
-        top[node] = top[top[node]]
-
-
-@kernel
 def _list_rows(
-    starts: Array,
-    earlier: Array,
-    first: Array,
-    supernode_of: Array,
-    parent: Array,
-    free: Array,
-    marks: Array,
-    rows: Array,
+    starts: Indices,
+    earlier: Indices,
+    first_equation: Indices,
+    supernode_of: Indices,
+    parent: Indices,
+    next_slot: Indices,
+    last_node: Indices,
+    rows: Indices,
 ) -> None:
-    """Append each node's equations to every supernode on the paths from its neighbours up to its own."""
+    """Append each node's equations to its own supernode, and to all on the paths from its neighbours up to that.
+
+    For each supernode, ``next_slot`` is where its next row goes and ``last_node`` is the latest that was appended.
+    """
     for node in range(len(supernode_of)):
-        for p in range(starts[node] - 1, starts[node + 1]):
-            supernode = supernode_of[node if p < starts[node] else np.int64(earlier[p])]
-            while marks[supernode] != node:
-                marks[supernode] = node
-                for row in range(first[node], first[node + 1]):
-                    rows[free[supernode]] = row
-                    free[supernode] += 1
-                if p >= starts[node]:
-                    supernode = parent[supernode]
+        _append_node(node, supernode_of[node], first_equation, next_slot, last_node, rows)
+        for edge in range(starts[node], starts[node + 1]):
+            supernode = supernode_of[earlier[edge]]
+            while last_node[supernode] != node:
+                _append_node(node, supernode, first_equation, next_slot, last_node, rows)
+                supernode = parent[supernode]
+
+
+@kernel
+def _append_node(
+    node: int, supernode: int, first_equation: Indices, next_slot: Indices, last_node: Indices, rows: Indices
+) -> None:
+    last_node[supernode] = node
+    for row in range(first_equation[node], first_equation[node + 1]):
+        rows[next_slot[supernode]] = row
+        next_slot[supernode] += 1

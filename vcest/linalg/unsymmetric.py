@@ -1,69 +1,94 @@
 """BiCGSTAB (van der Vorst 1992), restarted on breakdown and stopped on an estimate of the error."""
 
 import numpy as np
+from numpy.linalg import norm
 
 from vcest.linalg.krylov import Iterated, Operator, Watch
-from vcest.runtime.arrays import Array
+from vcest.runtime.arrays import Floats
 
 _BREAKDOWN = 1e-10  # a cosine between vectors that the recurrence divides by
+_ROUNDING = 1e-14  # a residual this small beside the right-hand side can fall no further
+_LEAST_COSINE = 0.7  # as Sleijpen and van der Vorst (1995) advise
+
+# Shares of the true residual at the last milestone:
+_MILESTONE = 0.1  # the recurrence's residual must fall to this for the next milestone
+_CONFIRMED = 0.2  # and the true one to this
+_DRIFTED = 0.01  # if the former has fallen to this and the latter has not followed, the two have parted
 
 
 def bicgstab(
     multiply: Operator,
     precondition: Operator,
-    right: Array,
-    start: Array,
+    right: Floats,
+    start: Floats,
     watched: int,
     tolerance: float,
     max_iterations: int,
     watch: Watch,
 ) -> Iterated:
-    """For one column, in unknowns that are scaled alike.
+    """Solve C x = b for one column (n by 1), in unknowns that are scaled alike.
 
-    Each time the true residual has fallen tenfold, the largest change in the first ``watched`` unknowns
-    since the last such time estimates the error that there was then. That must be below the tolerance.
+    A milestone is reached each time that the true residual has fallen tenfold. The largest change in the first
+    ``watched`` unknowns since the last one estimates the error that there was then. That must be below the tolerance.
     """
-    x, rng = start.copy(), np.random.default_rng(0)
+    rng = np.random.default_rng(0)
+    x = start.copy()
     residual = right - multiply(x)
-    mark, marked, error = x[:watched].copy(), np.linalg.norm(residual), np.inf
-    shadow = direction = residual
-    floor = 1e-14 * np.linalg.norm(right)
+    shadow = residual
+    direction = residual
+    milestone_x = x[:watched].copy()
+    milestone_norm = norm(residual)
+    error = np.inf
+    floor = _ROUNDING * norm(right)
     for iteration in range(1, max_iterations + 1):
-        if np.linalg.norm(residual) <= floor:
+        if norm(residual) <= floor:
             return Iterated(x, iteration - 1, 0.0, True)
-        smoothed = precondition(direction)
-        image, size = multiply(smoothed), np.vdot(shadow, residual)
-        if _orthogonal(shadow, image) or _orthogonal(shadow, residual):
-            direction = residual = right - multiply(x)
-            shadow = residual + rng.normal(size=x.shape) * np.linalg.norm(residual) / np.sqrt(len(x))
+        preconditioned_direction = precondition(direction)
+        v = multiply(preconditioned_direction)
+        rho = np.vdot(shadow, residual)
+        if _are_orthogonal(shadow, v) or _are_orthogonal(shadow, residual):
+            residual = right - multiply(x)
+            direction = residual
+            shadow = residual + rng.normal(size=x.shape) * norm(residual) / np.sqrt(len(x))
             continue
-        step = size / np.vdot(shadow, image)
-        half = residual - step * image
-        second = precondition(half)
-        bent = multiply(second)
-        weight = _stabiliser(half, bent)
-        x += step * smoothed + weight * second
-        residual = half - weight * bent
-        direction = residual + np.vdot(shadow, residual) / size * step / weight * (direction - weight * image)
+
+        # A step of BiCG leaves the residual s, which a step of minimal residual then reduces.
+        alpha = rho / np.vdot(shadow, v)
+        s = residual - alpha * v
+        preconditioned_s = precondition(s)
+        t = multiply(preconditioned_s)
+        omega = _omega(s, t)
+        x += alpha * preconditioned_direction + omega * preconditioned_s
+        residual = s - omega * t
+        beta = np.vdot(shadow, residual) / rho * alpha / omega
+        direction = residual + beta * (direction - omega * v)
         watch(iteration, error, x)
-        if np.linalg.norm(residual) < 0.1 * marked and (true := np.linalg.norm(right - multiply(x))) < 0.2 * marked:
-            error = float(np.abs(x[:watched] - mark).max())
-            mark, marked = x[:watched].copy(), true
+
+        if not norm(residual) < _MILESTONE * milestone_norm:
+            continue
+        true_residual = right - multiply(x)
+        if norm(true_residual) < _CONFIRMED * milestone_norm:
+            error = float(np.abs(x[:watched] - milestone_x).max())
             if error <= tolerance:
                 return Iterated(x, iteration, error, True)
-        elif np.linalg.norm(residual) < 0.01 * marked:  # the recurrence has drifted from the true residual
-            shadow = direction = residual = right - multiply(x)
-    return Iterated(x, max_iterations, min(error, float(marked)), False)
+            milestone_x = x[:watched].copy()
+            milestone_norm = norm(true_residual)
+        elif norm(residual) < _DRIFTED * milestone_norm:
+            residual = true_residual
+            shadow = residual
+            direction = residual
+    return Iterated(x, max_iterations, min(error, float(milestone_norm)), False)
 
 
-def _orthogonal(a: Array, b: Array) -> bool:
-    return bool(abs(np.vdot(a, b)) <= _BREAKDOWN * np.linalg.norm(a) * np.linalg.norm(b))
+def _are_orthogonal(a: Floats, b: Floats) -> bool:
+    return bool(abs(np.vdot(a, b)) <= _BREAKDOWN * norm(a) * norm(b))
 
 
-def _stabiliser(half: Array, bent: Array) -> float:
-    """The least-squares weight, kept away from zero as Sleijpen and van der Vorst (1995) advise."""
-    lengths = np.linalg.norm(half), np.linalg.norm(bent)
-    if not lengths[1]:
+def _omega(s: Floats, t: Floats) -> float:
+    """The omega that minimises |s - omega t|, but kept away from zero, since the next beta divides by it."""
+    s_norm = norm(s)
+    t_norm = norm(t)
+    if not t_norm:
         return 1.0
-    cosine = float(np.vdot(half, bent) / lengths[0] / lengths[1])
-    return float(np.copysign(max(abs(cosine), 0.7), cosine) * lengths[0] / lengths[1])
+    cosine = float(np.vdot(s, t) / s_norm / t_norm)
+    return float(np.copysign(max(abs(cosine), _LEAST_COSINE), cosine) * s_norm / t_norm)

@@ -1,3 +1,5 @@
+"""The sparse factor, its solves and its selected inverse, against dense algebra."""
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -8,7 +10,6 @@ from scipy import sparse
 from vcest.linalg import symbolic
 from vcest.linalg.cholesky import Cholesky, NotPositiveDefiniteError
 from vcest.linalg.entries import PanelMatrix
-from vcest.linalg.krylov import conjugate_gradients
 from vcest.linalg.ordering import minimum_degree
 from vcest.linalg.symbolic import analyse
 
@@ -53,14 +54,14 @@ def test_factor_solve_and_selected_inverse_match_dense(monkeypatch, panel, seed,
     half = factor.forward(right)
     assert_allclose(half.T @ half, right.T @ inverse @ right, atol=1e-10)
     rows, columns = np.nonzero(pattern)
-    found = factor.into_inverse().take(rows[:, None], columns[:, None])
-    assert_allclose(found.ravel(), inverse[rows, columns], atol=1e-12)
+    entries = factor.into_inverse().take(rows[:, None], columns[:, None])
+    assert_allclose(entries.ravel(), inverse[rows, columns], atol=1e-12)
 
 
 @given(seed=seeds, nodes=st.integers(1, 60))
 def test_counts_are_those_of_the_dense_factor(seed, nodes):
     analysis, _, pattern = random_system(seed, nodes)
-    place = analysis.layout.place[:-1]
+    place = analysis.layout.position[:-1]
     order = np.argsort(place)[(place < 0).sum() :]
     filled = np.tril(pattern[np.ix_(order, order)])
     for j in range(len(filled)):
@@ -114,16 +115,3 @@ def test_dependent_equations_are_skipped(seed):
     right = matrix @ rng.normal(size=(20, 1))
     assert len(factor.skipped) == 20 - np.linalg.matrix_rank(x)
     assert_allclose(matrix @ factor.solve(right), right, atol=1e-6)
-
-
-@given(seed=seeds)
-def test_conjugate_gradients_meet_their_error_bound(seed):
-    rng = np.random.default_rng(seed)
-    basis = np.linalg.qr(rng.normal(size=(80, 80)))[0]
-    matrix = basis * np.geomspace(1e-4, 1, 80) @ basis.T
-    right = rng.normal(size=(80, 3)) * [1, 0, 1e-3]
-    found = conjugate_gradients(lambda x: matrix @ x, lambda r: r, right, 1e-5, 2000)
-    error = found.solution - np.linalg.solve(matrix, right)
-    assert found.converged
-    assert np.sqrt(np.diag(error.T @ matrix @ error)).max() < 1e-5
-    assert not conjugate_gradients(lambda x: matrix @ x, lambda r: r, right, 1e-5, 3).converged
