@@ -10,7 +10,7 @@ from scipy import sparse
 from vcest.linalg import symbolic
 from vcest.linalg.cholesky import Cholesky, NotPositiveDefiniteError
 from vcest.linalg.entries import PanelMatrix
-from vcest.linalg.ordering import minimum_degree
+from vcest.linalg.supernodal.ordering import minimum_degree
 from vcest.linalg.symbolic import analyse
 
 seeds = st.integers(0, 10**6)

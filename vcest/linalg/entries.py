@@ -7,7 +7,7 @@ equation -1, are ignored when added and read as zero. All others must lie on the
 import numpy as np
 from scipy import sparse
 
-from vcest.linalg.panels import Layout, find_row
+from vcest.linalg.supernodal.panels import Layout, find_row
 from vcest.runtime.arrays import CHUNK, Floats, Indices, spans
 from vcest.runtime.jit import at, kernel, variable
 

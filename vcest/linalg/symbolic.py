@@ -12,9 +12,9 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from vcest.linalg.elimination_tree import adjacency_lists, amalgamate, column_counts, elimination_tree, postorder
-from vcest.linalg.ordering import minimum_degree
-from vcest.linalg.panels import Layout
+from vcest.linalg.supernodal.elimination_tree import adjacency_lists, amalgamate, column_counts, elimination_tree, postorder
+from vcest.linalg.supernodal.ordering import minimum_degree
+from vcest.linalg.supernodal.panels import Layout
 from vcest.runtime.arrays import Floats, Indices, places
 from vcest.runtime.jit import kernel
 

@@ -13,7 +13,7 @@ from scipy import sparse
 
 from vcest.linalg.cholesky import Cholesky
 from vcest.linalg.entries import PanelMatrix
-from vcest.linalg.ordering import minimum_degree
+from vcest.linalg.supernodal.ordering import minimum_degree
 from vcest.linalg.symbolic import analyse
 from vcest.model.centring import largest_class
 from vcest.model.design import Effect, RandomEffect, Term, flat

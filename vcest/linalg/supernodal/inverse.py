@@ -7,8 +7,8 @@ Z11 = (L1 L1')^-1 - X' Z21. Diagonal blocks are stored whole, with both triangle
 A panel is given by the ``start`` of its values, its ``height`` and its ``width``. ``x`` is laid out as the panel is.
 """
 
-from vcest.linalg.blas import LOWER, PLAIN, RIGHT, TRANSPOSED, gemm, potri, trsm
-from vcest.linalg.panels import SMALL_PRODUCT, Layout, Strip, strip_from
+from vcest.linalg.supernodal.blas import LOWER, PLAIN, RIGHT, TRANSPOSED, gemm, potri, trsm
+from vcest.linalg.supernodal.panels import SMALL_PRODUCT, Layout, Strip, strip_from
 from vcest.runtime.arrays import Floats, Indices
 from vcest.runtime.jit import at, kernel
 
