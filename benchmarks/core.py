@@ -25,6 +25,7 @@ TANGLED = {"animals": 100_000, "moved": 0.99, "sires": 0.056}
 
 @benchmark
 def make_g() -> Iterator[str]:
+    """G from a PLINK file, beside plink2 if that is installed."""
     folder = simulated(animals=16_000, traits=1, genotyped=8000, markers=51_200, missing_calls=0.002)
     warm("makeG")
     ours = vcest("makeG", folder)
@@ -38,23 +39,28 @@ def make_g() -> Iterator[str]:
 
 @benchmark
 def reml_one_trait() -> Iterator[str]:
+    """The time of a sparse REML iterate, and the factor's fill beside that of SuiteSparse's AMD."""
     folder = simulated(**TANGLED, traits=1)
     warm("reml", "reml.engine=sparse")
     run = vcest("reml", folder, "reml.engine=sparse")
-    iterates, factor = run.summary["iterations"] + 1, run.summary["factor"]
+    iterates = run.summary["iterations"] + 1
+    factor = run.summary["factor"]
     yield (
         f"{run}; {iterates} iterates of {reference(run.seconds / iterates):.1f} reference s (target 5); {profile(run)}"
     )
-    if theirs := _amd_fill(folder):
+    theirs = _amd_fill(folder)
+    if theirs:
+        nonzeros, flops = theirs
         yield (
             f"factor: {factor['nonzeros']:.3g} entries and {factor['flops']:.3g} flops, which are "
-            f"{factor['nonzeros'] / theirs[0]:.2f} and {factor['flops'] / theirs[1]:.2f} times AMD's (target 1.15)"
+            f"{factor['nonzeros'] / nonzeros:.2f} and {factor['flops'] / flops:.2f} times AMD's (target 1.15)"
         )
 
 
 def _amd_fill(folder: Path) -> tuple[int, float] | None:
     """The factor's entries and flops under SuiteSparse's ordering, if that library is installed."""
-    if not (library := ctypes.util.find_library("amd")):
+    library = ctypes.util.find_library("amd")
+    if not library:
         return None
     model = build_model(Sources(load_parameters(folder / "params.yaml")))
     ours = analyse_equations(Equations.at(model, model.given_roots()))
@@ -71,7 +77,8 @@ def _amd_fill(folder: Path) -> tuple[int, float] | None:
 def reml_three_traits() -> Iterator[str]:
     warm("reml", "reml.engine=sparse")
     run = vcest("reml", simulated(**TANGLED, traits=3, missing=0.2), "reml.engine=sparse", "reml.max_iterations=1")
-    each, bound = run.seconds / 2, 3 * run.summary["factor"]["flops"] / dgemm_rate()
+    each = run.seconds / 2
+    bound = 3 * run.summary["factor"]["flops"] / dgemm_rate()
     yield (
         f"2 iterates in {run}; each is {each / bound:.2f} times its flop bound of {bound:.1f} "
         f"s (target 2); {profile(run)}"
@@ -80,6 +87,7 @@ def reml_three_traits() -> Iterator[str]:
 
 @benchmark
 def renumber() -> Iterator[str]:
+    """Renumbering beside the time that pandas takes to read the same files, and its growth to 10 million animals."""
     warm("renumber")
     folder = simulated(animals=1_000_000, traits=1)
     ours = min((vcest("renumber", folder) for _ in range(3)), key=lambda run: run.seconds)

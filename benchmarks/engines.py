@@ -24,6 +24,7 @@ def _forecast(run: Run) -> str:
 
 @benchmark
 def against_gemma() -> Iterator[str]:
+    """Four-trait genomic REML, beside GEMMA if that is installed."""
     folder = simulated(animals=3000, genotyped=3000, markers=10_240, traits=4, group_size=1000)
     warm("reml", *GBLUP)
     ours = vcest("reml", folder, *GBLUP)
@@ -40,6 +41,7 @@ def against_gemma() -> Iterator[str]:
 
 @benchmark
 def five_traits() -> Iterator[str]:
+    """Five-trait genomic REML, beside one eigendecomposition of the same order."""
     folder = simulated(
         animals=12_200, genotyped=12_200, markers=54_000, chromosomes=30, traits=5, group_size=2000, sires=0.16
     )
@@ -69,6 +71,7 @@ def meyer_complete() -> Iterator[str]:
 
 @benchmark
 def meyer_missing() -> Iterator[str]:
+    """A sparse single-step iterate with missing records at the size of Meyer (2023), on both scales."""
     for scale in ("components", "traits"):
         warm("reml", f"reml.scale={scale}")
         run = vcest(
@@ -89,19 +92,21 @@ def meyer_missing() -> Iterator[str]:
 
 @benchmark
 def augmented_pcg() -> Iterator[str]:
+    """The products with the MME that augmented AI-REML saves over the standard update."""
     warm("reml", "reml.solver=pcg")
     for traits, paper in ((2, 75), (3, 84), (4, 86)):
         folder = simulated(animals=1000, genotyped=1000, markers=5000, traits=traits, group_size=1000)
         settings = (*GBLUP, "reml.solver=pcg", "genotypes.frequencies=0.5", "reml.restarts=0")
-        one, many = (vcest("reml", folder, *settings, f"reml.update={update}") for update in ("augmented", "standard"))
-        products, seconds = (
-            [run.summary["matrix_products"] for run in (one, many)],
-            [run.summary["seconds"]["iterating"] for run in (one, many)],
+        augmented, standard = (
+            vcest("reml", folder, *settings, f"reml.update={update}") for update in ("augmented", "standard")
         )
+        products = [run.summary["matrix_products"] for run in (augmented, standard)]
+        seconds = [run.summary["seconds"]["iterating"] for run in (augmented, standard)]
         yield (
-            f"{traits} traits, {one.summary['iterations']} iterations, augmented against standard: "
+            f"{traits} traits, {augmented.summary['iterations']} iterations, augmented against standard: "
             f"{products[0]:,} and {products[1]:,} products ({1 - products[0] / products[1]:.0%} saved; the "
             f"paper {paper}%), "
-            f"{seconds[0]:.1f} and {seconds[1]:.1f} s in PCG, {one.seconds:.1f} and {many.seconds:.1f} s in all; "
-            f"{_forecast(one)}"
+            f"{seconds[0]:.1f} and {seconds[1]:.1f} s in PCG, "
+            f"{augmented.seconds:.1f} and {standard.seconds:.1f} s in all; "
+            f"{_forecast(augmented)}"
         )

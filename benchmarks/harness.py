@@ -57,6 +57,7 @@ class Run:
 
 
 def timed(command: list[Any], folder: Path, allowed: tuple[int, ...] = (0,), **environment: str) -> Run:
+    """Run a process in a folder, for its time and peak memory. An exit code that is not allowed is an error."""
     with tempfile.TemporaryFile("w+") as log:
         start = time.perf_counter()
         process = subprocess.Popen(

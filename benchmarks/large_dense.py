@@ -51,6 +51,7 @@ def _checked(identity: str, ours: Floats, expected: Floats, tolerance: float) ->
 
 @benchmark
 def g_inverse() -> Iterator[str]:
+    """makeG with the inverse saved, at 20,000 and 30,000 genotypes."""
     for genotyped in (20_000, 30_000):
         folder = _population(genotyped)
         run = _run("makeG", folder, flags=("--save", "Ginv", "--format", "npy"))
@@ -65,6 +66,7 @@ def g_inverse() -> Iterator[str]:
 
 @benchmark
 def apy() -> Iterator[str]:
+    """APY with a core of 20,000, checked on the factor of Gcc and the other animals' conditional variances."""
     folder = _population(21_000)
     run = _run("makeG", folder, f"genotypes.apy.core={round(SCALE * 20_000)}")
     with np.load(run.out / "apy.npz") as stored:
@@ -92,6 +94,7 @@ def apy() -> Iterator[str]:
 
 @benchmark
 def dense_engine() -> Iterator[str]:
+    """BLUP through the factor of V at 20,000 records, checked on the MME's rows for the animals."""
     folder = _population(20_000)
     genetic = 30
     residual = 70

@@ -7,11 +7,13 @@ import pandas as pd
 from benchmarks.harness import benchmark, profile, simulated, vcest, warm
 from benchmarks.solvers import MEDIUM
 
-SAMPLED, UNKNOWN = "reml.engine=monte_carlo", ("random.genetic.covariance=null", "residual=null")
+SAMPLED = "reml.engine=monte_carlo"
+UNKNOWN = ("random.genetic.covariance=null", "residual=null")
 
 
 @benchmark
 def national() -> Iterator[str]:
+    """Single-step REML on 200,000 animals, from the program's own starting values."""
     warm("reml", SAMPLED, "reml.samples=6", traits=1)
     run = vcest("reml", simulated(**MEDIUM, traits=1), SAMPLED, *UNKNOWN)
     yield f"200,000 animals (target 1,800 reference s, 3 GB): {run}; {profile(run)}"

@@ -13,10 +13,12 @@ APPROXIMATE = ("reliability.method=approximate", "reliability.first_step=linear"
 
 @benchmark
 def national() -> Iterator[str]:
+    """Single-step reliabilities with APY, and their error on a sample of exact ones."""
     warm("reliability", *APPROXIMATE, "genotypes.apy.core=100", traits=1)
     run = vcest("reliability", simulated(**LARGE, traits=1), *APPROXIMATE, "genotypes.apy.core=5000")
     yield f"1 million animals, a core of 5,000 in 100,000 (target 900 reference s, 8 GB): {run}; {profile(run, 8)}"
-    seconds, bound = run.summary["seconds"]["block inverse"], (3 * 100_000 + 5000) * 5000**2 / dgemm_rate()
+    seconds = run.summary["seconds"]["block inverse"]
+    bound = (3 * 100_000 + 5000) * 5000**2 / dgemm_rate()
     yield (
         f"the block inverse, without making G: {seconds:.0f} s, {seconds / bound:.2f} times its flop bound (target 1.5)"
     )
@@ -44,6 +46,7 @@ def block_inverse() -> Iterator[str]:
 
 @benchmark
 def pedigree_only() -> Iterator[str]:
+    """How the time of pedigree reliabilities grows from 1 to 10 million animals."""
     warm("reliability", *APPROXIMATE, "random.genetic.relationship=pedigree", traits=1)
     for animals in (1_000_000, 10_000_000):
         run = vcest(

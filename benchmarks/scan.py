@@ -41,12 +41,14 @@ def _dense_ai_reml(y: np.ndarray, kernels: list[np.ndarray]) -> np.ndarray:
 
 @benchmark
 def one_position() -> Iterator[str]:
+    """The low-rank fit of one position, beside dense AI-REML."""
     for label, settings in (("no background", ["random=null"]), ("a polygenic background", [])):
         fitter, sources = _fitter(*settings)
         z = np.ascontiguousarray(sources.files.markers.transposed(slice(0, 50)).T) * 12
         kernels = [z @ z.T, *(effect.relationship.block(np.arange(767)) for effect in fitter.model.random), np.eye(767)]
-        y, found = fitter.model.observations.y[:, 0], fitter.fit(fitter.prepare(z))
-        assert np.isclose(found.variance, _dense_ai_reml(y, kernels)[0], rtol=1e-4)
+        y = fitter.model.observations.y[:, 0]
+        fit = fitter.fit(fitter.prepare(z))
+        assert np.isclose(fit.variance, _dense_ai_reml(y, kernels)[0], rtol=1e-4)
         with threadpool_limits(1):  # as in a scan, where threads go over the positions
             ours = min(seconds_of(lambda: fitter.fit(fitter.prepare(z))) for _ in range(30))  # noqa: B023
         peer = min(seconds_of(lambda: _dense_ai_reml(y, kernels)) for _ in range(3))  # noqa: B023
@@ -58,6 +60,7 @@ def one_position() -> Iterator[str]:
 
 @benchmark
 def bootstrap() -> Iterator[str]:
+    """A whole scan with 1,000 replicates for its thresholds."""
     settings = (*SCAN, "scan.window=40", "scan.bootstrap=1000")
     warm("scan", *settings[:-1], traits=1)
     for label, more in (("a polygenic background", ()), ("no background", ("random=null",))):
@@ -73,14 +76,16 @@ def truncation() -> Iterator[str]:
     """Markers weighted by their nearness give a matrix whose eigenvalues fall off slowly, as between markers."""
     fitter, sources = _fitter("random=null")
     z = sources.files.markers.transposed(slice(0, 780)).T * np.exp(-np.abs(np.arange(780) - 25) / 100)
-    matrix, exact = z @ z.T / (z**2).sum(1).mean(), None
+    matrix = z @ z.T / (z**2).sum(1).mean()
+    exact = None
     for tau in (0, 0.001, 0.005, 0.01, 0.05, 0.1, 0.3):
         left, values, _ = np.linalg.svd(matrix_root(matrix, tau, ""), full_matrices=False)
         root = (left * values)[:, values**2 >= tau * values[0] ** 2]
-        found = fitter.fit(fitter.prepare(root))
-        exact = exact or found
-        errors = found.variance / exact.variance - 1, found.residual / exact.residual - 1
+        fit = fitter.fit(fitter.prepare(root))
+        exact = exact or fit
+        qtl_error = fit.variance / exact.variance - 1
+        residual_error = fit.residual / exact.residual - 1
         yield (
             f"tau {tau:g}: rank {root.shape[1]}, {(root**2).sum() / matrix.trace():.1%} of the trace; QTL "
-            f"{errors[0]:+.1%}, residual {errors[1]:+.1%}"
+            f"{qtl_error:+.1%}, residual {residual_error:+.1%}"
         )

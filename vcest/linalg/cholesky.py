@@ -6,8 +6,8 @@ block, and L2 the rows beneath.
 
 import numpy as np
 
-from vcest.linalg.supernodal.blas import LOWER, PLAIN, RIGHT, TRANSPOSED, gemm, potrf, trsm
 from vcest.linalg.entries import PanelMatrix
+from vcest.linalg.supernodal.blas import LOWER, PLAIN, RIGHT, TRANSPOSED, gemm, potrf, trsm
 from vcest.linalg.supernodal.inverse import invert_panels
 from vcest.linalg.supernodal.panels import SMALL_PRODUCT, Layout, Strip, strip_from
 from vcest.runtime.arrays import Floats, Indices

@@ -57,6 +57,7 @@ def conjugate_gradients(
     most sqrt(r'z / s), with z = M^-1 r and s the least eigenvalue of M^-1 C, which the iteration's own
     Lanczos matrix estimates from above. The estimate is trusted once it has stopped falling fast.
     """
+    x: Floats
     if start is None:
         x = np.zeros(right.shape)
         residual = right.copy()

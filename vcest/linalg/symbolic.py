@@ -12,7 +12,13 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from vcest.linalg.supernodal.elimination_tree import adjacency_lists, amalgamate, column_counts, elimination_tree, postorder
+from vcest.linalg.supernodal.elimination_tree import (
+    adjacency_lists,
+    amalgamate,
+    column_counts,
+    elimination_tree,
+    postorder,
+)
 from vcest.linalg.supernodal.ordering import minimum_degree
 from vcest.linalg.supernodal.panels import Layout
 from vcest.runtime.arrays import Floats, Indices, places

@@ -78,9 +78,10 @@ def prefetch(context: Any, pointer: Any) -> Any:
     """Ask for the memory at a pointer from ``at``, without waiting for it."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        address, word = builder.bitcast(arguments[0], cgutils.voidptr_t), ir.IntType(32)
+        address = builder.bitcast(arguments[0], cgutils.voidptr_t)
+        word = ir.IntType(32)
         prototype = ir.FunctionType(ir.VoidType(), [address.type, word, word, word])
         function = cgutils.get_or_insert_function(builder.module, prototype, "llvm.prefetch.p0")
-        builder.call(function, [address, word(0), word(3), word(1)])
+        builder.call(function, [address, word(0), word(3), word(1)])  # to read, into every cache, as data
 
     return types.void(pointer), generate
