@@ -121,7 +121,7 @@ class Records:
     def _zero_is_unknown_parent(self, column: str, cells: Text) -> bool:
         """Whether this is a random class such as ewe, in which 0 means no known parent. If so, say so."""
         parameters = self.parameters
-        is_fixed = any(column in part.classes for term in parameters.fixed for part in term.parts)
+        is_fixed = any(column in term.classes for term in parameters.fixed_terms)
         if not names_a_parent(column) or not self._is_random(column) or is_fixed or column == parameters.residual.by:
             return False
         if self.data.missing_levels is not None or "0" not in self._unknown:
@@ -255,7 +255,7 @@ class Records:
     def _leave_out_incomplete(self) -> None:
         """An observation needs its fixed classes, its covariates, its residual class and a positive weight."""
         parameters = self.parameters
-        for term in (part for fixed in parameters.fixed for part in fixed.parts):
+        for term in parameters.fixed_terms:
             if not term.none:  # a term that may have no effect on a record does not need a level
                 for column in term.classes:
                     self.leave_out(np.array(self.labels(column).is_null()), f"{column} is missing", self.applies(term))

@@ -5,42 +5,45 @@ from typing import Any
 
 from vcest.params import schema
 
-_PLAIN = {"type": ["string", "number"]}
+Node = dict[str, Any]
+
+_DIALECT = "https://json-schema.org/draft/2020-12/schema"
+_NAME = {"type": ["string", "number"]}
 
 
 def json_schema() -> str:
-    whole = schema.Parameters.model_json_schema(by_alias=True)
-    for name, definition in whole["$defs"].items():
-        _loosen(definition)
-        if short := getattr(schema, name).short_for:
-            whole["$defs"][name] = {"anyOf": [definition["properties"][short], definition]}
-    _loosen(whole)
-    whole["properties"]["traits"] = {
-        "anyOf": [whole["properties"]["traits"], {"type": "object", "additionalProperties": _PLAIN}]
-    }
-    residual = whole["$defs"]["Residual"]["anyOf"][1]["properties"]
-    residual["covariance"] = {"anyOf": [residual["covariance"], residual.pop("covariance_by_level")]}
-    return (
-        json.dumps(
-            {"$schema": "https://json-schema.org/draft/2020-12/schema", **whole, "title": "vcest parameters"}, indent=1
-        )
-        + "\n"
-    )
+    """Pydantic's schema of the parameters, widened by the short forms, as the text of a JSON file."""
+    root = schema.Parameters.model_json_schema(by_alias=True)
+    definitions = root["$defs"]
+    for section in (root, *definitions.values()):
+        section.pop("description", None)
+        section["properties"] = {key: _with_short_forms(node) for key, node in section["properties"].items()}
+    residual = definitions["Residual"]["properties"]
+
+    for name, section in definitions.items():
+        short_for = getattr(schema, name).short_for
+        if short_for:
+            definitions[name] = _either(section["properties"][short_for], section)
+    # Two keys also take a mapping, which the reader moves to a key of its own.
+    residual["covariance"] = _either(residual["covariance"], residual.pop("covariance_by_level"))
+    columns_by_trait = {"type": "object", "additionalProperties": _NAME}
+    root["properties"]["traits"] = _either(root["properties"]["traits"], columns_by_trait)
+    return json.dumps({"$schema": _DIALECT, **root, "title": "vcest parameters"}, indent=1) + "\n"
 
 
-def _loosen(section: dict[str, Any]) -> None:
-    section.pop("description", None)
-    section["properties"] = {key: _loose(value) for key, value in section["properties"].items()}
+def _either(first: Node, second: Node) -> Node:
+    return {"anyOf": [first, second]}
 
 
-def _loose(node: dict[str, Any]) -> dict[str, Any]:
+def _with_short_forms(node: Node) -> Node:
     """A name may be a number, and a list of one may be its item."""
     node = {key: value for key, value in node.items() if key not in ("title", "format")}
     if "anyOf" in node:
-        return node | {"anyOf": [_loose(choice) for choice in node["anyOf"]]}
+        return node | {"anyOf": [_with_short_forms(choice) for choice in node["anyOf"]]}
     if isinstance(node.get("additionalProperties"), dict):
-        return node | {"additionalProperties": _loose(node["additionalProperties"])}
+        return node | {"additionalProperties": _with_short_forms(node["additionalProperties"])}
     if node.get("type") == "array" and "items" in node:
-        item = _loose(node["items"])
-        return {"anyOf": [node | {"items": item}, item]}
-    return node | _PLAIN if node.get("type") == "string" and "enum" not in node and "const" not in node else node
+        item = _with_short_forms(node["items"])
+        return _either(node | {"items": item}, item)
+    is_free_text = node.get("type") == "string" and "enum" not in node and "const" not in node
+    return node | _NAME if is_free_text else node

@@ -11,12 +11,12 @@ from pydantic import ValidationError
 from vcest.params import yaml_text
 from vcest.params.blupf90.syntax import is_blupf90
 from vcest.params.blupf90.translate import translate
-from vcest.params.schema import MisplacedError, Parameters, locate_key
+from vcest.params.schema import MisplacedError, Origin, Parameters
 from vcest.runtime import journal
 from vcest.runtime.errors import InputError, suggestion
 
-# What a bare value stands for, when an override reaches inside it.
 _SHORT_FOR = {"data": "file", "pedigree": "file", "genotypes": "file", "residual": "covariance"}
+"""What a bare value at the top level stands for, when an override reaches inside it."""
 
 
 def load_parameters(source: str | Path | Mapping[str, Any], overrides: Sequence[str] = ()) -> Parameters:
@@ -25,78 +25,87 @@ def load_parameters(source: str | Path | Mapping[str, Any], overrides: Sequence[
     Each override is ``dotted.key=VALUE``, with the value in YAML. Paths are relative to the file,
     or for a mapping to the working directory.
     """
-    file = None if isinstance(source, Mapping) else Path(source)
-    warnings: list[str] = []
-    if file is None:
-        tree: Any = copy.deepcopy(source)
-        places: dict[str, str] = {}
+    if isinstance(source, Mapping):
+        origin = Origin(written=dict(copy.deepcopy(source)))
     else:
-        text = yaml_text.read_text(file)
-        with journal.recording() as record:
-            tree, lines = translate(file, text) if is_blupf90(text) else yaml_text.parse(text, str(file))
-        warnings = record.warnings
-        places = {key: f"{file}, line {line}" for key, line in lines.items() if key}
-    if not isinstance(tree, Mapping):
-        raise InputError(f"{file}: not a parameter file. It should hold lines such as 'data: records.txt'.")
-    tree = dict(tree)
+        origin = _read_file(Path(source))
     for override in overrides:
-        key = _override(tree, override)
-        places = {old: place for old, place in places.items() if not old.startswith(f"{key}.")} | {key: "--set"}
+        origin.note_override(_apply_override(origin.written, override))
     try:
-        parameters = Parameters.model_validate(tree, context={"folder": file.parent if file else Path()})
+        parameters = Parameters.model_validate(origin.written, context={"folder": origin.folder})
     except ValidationError as faults:
         key, message = _explain(faults.errors()[0])
-        raise InputError(f"{locate_key(key, places, file)}: {message}") from None
-    parameters._file, parameters._places, parameters._written, parameters._warnings = file, places, tree, warnings
+        raise InputError(f"{origin.where(key)}: {message}") from None
+    parameters.set_origin(origin)
     return parameters
 
 
-def _override(tree: dict[str, Any], override: str) -> str:
-    key, equals, text = (part.strip() for part in override.partition("="))
-    if not equals or not key:
+def _read_file(file: Path) -> Origin:
+    """The keys of a YAML file, or those that a BLUPF90 parameter file translates to."""
+    text = yaml_text.read_text(file)
+    with journal.recording() as record:
+        tree, lines = translate(file, text) if is_blupf90(text) else yaml_text.parse(text, str(file))
+    if not isinstance(tree, Mapping):
+        raise InputError(f"{file}: not a parameter file. It should hold lines such as 'data: records.txt'.")
+    places = {key: f"{file}, line {line}" for key, line in lines.items() if key}
+    return Origin(file, dict(tree), places, record.warnings)
+
+
+def _apply_override(tree: dict[str, Any], override: str) -> str:
+    """Set a value in the tree, expanding the short forms on the way to it. Returns the dotted key."""
+    key, equals_sign, value = (part.strip() for part in override.partition("="))
+    if not equals_sign or not key:
         raise InputError(f"--set {override}: write it as KEY=VALUE, for example reml.update=em.")
-    *parents, last = key.split(".")
-    holder: Any = tree
-    for depth, name in enumerate(parents):
-        slot = _slot(holder, name, override)
-        inner = holder[slot] if isinstance(holder, list) else holder.get(slot)
+    *outer_names, last_name = key.split(".")
+    container: Any = tree
+    for name in outer_names:
+        slot = _slot(container, name, override)
+        inner = container[slot] if isinstance(container, list) else container.get(slot)
         if inner is None:
             inner = {}
-        elif depth == 0 and name in _SHORT_FOR and not isinstance(inner, dict):
+        elif container is tree and name in _SHORT_FOR and not isinstance(inner, dict):
             inner = {_SHORT_FOR[name]: inner}
-        elif isinstance(holder, list) and isinstance(inner, str):
+        elif isinstance(container, list) and isinstance(inner, str):
             inner = {"class": inner}
         elif not isinstance(inner, dict | list):
             raise InputError(f"--set {override}: '{name}' holds a single value. Set it as a whole.")
-        holder[slot] = holder = inner
-    holder[_slot(holder, last, override)] = yaml_text.parse(text, f"--set {key}")[0]
+        container[slot] = inner
+        container = inner
+    parsed, _ = yaml_text.parse(value, f"--set {key}")
+    container[_slot(container, last_name, override)] = parsed
     return key
 
 
-def _slot(holder: Any, name: str, override: str) -> Any:
-    if not isinstance(holder, list):
+def _slot(container: Any, name: str, override: str) -> Any:
+    """The key of a mapping, or the index of a list, that one part of a dotted key stands for."""
+    if not isinstance(container, list):
         return name
-    if not name.isdecimal() or int(name) >= len(holder):
-        raise InputError(f"--set {override}: in place of '{name}', give a place in the list, 0 to {len(holder) - 1}.")
+    if not name.isdecimal() or int(name) >= len(container):
+        raise InputError(
+            f"--set {override}: in place of '{name}', give a place in the list, 0 to {len(container) - 1}."
+        )
     return int(name)
 
 
 def _explain(fault: Mapping[str, Any]) -> tuple[str, str]:
     """The dotted key and a plain message for one of pydantic's faults."""
-    keys, given, context = list(fault["loc"]), fault["input"], fault.get("ctx", {})
-    if "error" in context and fault["type"] == "value_error":
-        keys += context["error"].keys if isinstance(context["error"], MisplacedError) else ()
-        message = str(context["error"])
+    keys = list(fault["loc"])
+    value = fault["input"]
+    context = fault.get("ctx", {})
+    if fault["type"] == "value_error" and "error" in context:
+        error = context["error"]
+        if isinstance(error, MisplacedError):
+            keys += error.keys
+        message = str(error)
     elif fault["type"] == "missing":
         message = "this is required. Add it."
     elif fault["type"] == "literal_error":
-        message = f"'{given}' is not a choice. {suggestion(str(given), re.findall(_QUOTED, context['expected']))}"
+        choices = re.findall(r"'([^']*)'", context["expected"])
+        message = f"'{value}' is not a choice. {suggestion(str(value), choices)}"
     elif fault["type"] in ("model_type", "dict_type"):
-        message = f"expected keys with values beneath this, but found {given!r}."
+        message = f"expected keys with values beneath this, but found {value!r}."
     else:
-        wanted = re.sub(r"^\w+ should|, unable to .*| after validation", "", fault["msg"]).strip()
-        message = f"this should {wanted}, but is {given!r}."
+        # Such as "Input should be a valid integer, unable to parse string as an integer".
+        requirement = re.sub(r"^\w+ should|, unable to .*| after validation", "", fault["msg"]).strip()
+        message = f"this should {requirement}, but is {value!r}."
     return ".".join(str(key) for key in keys), message
-
-
-_QUOTED = re.compile(r"'([^']*)'")

@@ -12,12 +12,15 @@ import yaml
 
 from vcest.runtime.errors import InputError
 
+# Far beyond any real parameter file. They stop a data file given by mistake, and aliases that multiply without end.
 MAX_BYTES = 1 << 20
 MAX_DEPTH = 20
 MAX_VALUES = 200_000
+_MERGE_KEY = "<<"
 
 
 def read_text(path: Path) -> str:
+    """A parameter file's text, from UTF-8, UTF-16 with its byte-order mark, or else Windows-1252."""
     try:
         with path.open("rb") as handle:
             raw = handle.read(MAX_BYTES + 1)
@@ -25,9 +28,9 @@ def read_text(path: Path) -> str:
         raise InputError(f"{path}: cannot read the parameter file: {error.strerror}. Check the path.") from None
     if len(raw) > MAX_BYTES:
         raise InputError(f"{path}: a parameter file may hold {MAX_BYTES:,} bytes. Is this a data file?")
-    marked = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    is_utf16 = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     try:
-        return raw.decode("utf-16" if marked else "utf-8-sig")
+        return raw.decode("utf-16" if is_utf16 else "utf-8-sig")
     except UnicodeDecodeError:
         return raw.decode("cp1252", errors="replace")
 
@@ -38,52 +41,71 @@ def parse(text: str, source: str) -> tuple[Any, dict[str, int]]:
         _check_depth(text, source)
         root = yaml.compose(text, yaml.SafeLoader)
     except yaml.MarkedYAMLError as error:
-        mark = error.problem_mark
-        begun = f" ({error.context}, from line {error.context_mark.line + 1})" if error.context_mark else ""
-        raise InputError(
-            f"{source}, line {mark.line + 1 if mark else 1}: not valid YAML: {error.problem}{begun}. "
-            "Indent with spaces, put a space after each colon, and close brackets and quotes."
-        ) from None
+        raise _syntax_error(error, source) from None
     except yaml.YAMLError as error:
         raise InputError(f"{source}: not a text file ({str(error).splitlines()[0]}). Save it as UTF-8.") from None
+    if root is None:
+        return None, {}
     builder = _Builder(source)
-    return (None if root is None else builder.build(root, ())), builder.lines
+    document = builder.build(root, ())
+    return document, builder.lines
+
+
+def _syntax_error(error: yaml.MarkedYAMLError, source: str) -> InputError:
+    line = error.problem_mark.line + 1 if error.problem_mark else 1
+    context = f" ({error.context}, from line {error.context_mark.line + 1})" if error.context_mark else ""
+    return InputError(
+        f"{source}, line {line}: not valid YAML: {error.problem}{context}. "
+        "Indent with spaces, put a space after each colon, and close brackets and quotes."
+    )
 
 
 def _check_depth(text: str, source: str) -> None:
+    """Count the nesting in the stream of events, before the library's recursion could overflow on it."""
     depth = 0
     for event in yaml.parse(text, yaml.SafeLoader):
-        depth += isinstance(event, yaml.CollectionStartEvent) - isinstance(event, yaml.CollectionEndEvent)
+        if isinstance(event, yaml.CollectionStartEvent):
+            depth += 1
+        elif isinstance(event, yaml.CollectionEndEvent):
+            depth -= 1
         if depth > MAX_DEPTH:
             raise InputError(f"{source}: nested more than {MAX_DEPTH} levels deep. Check the brackets.")
 
 
 class _Builder:
-    def __init__(self, source: str) -> None:
-        self.source = source
-        self.lines: dict[str, int] = {}
-        self.values = 0
+    """Turns YAML's nodes into plain values, and notes in ``lines`` where each dotted key is written."""
 
-    def refuse(self, node: yaml.Node, why: str) -> InputError:
-        return InputError(f"{self.source}, line {node.start_mark.line + 1}: {why}")
+    def __init__(self, source: str) -> None:
+        self.lines: dict[str, int] = {}
+        self._source = source
+        self._value_count = 0
+
+    def _error(self, node: yaml.Node, why: str) -> InputError:
+        return InputError(f"{self._source}, line {node.start_mark.line + 1}: {why}")
 
     def build(self, node: yaml.Node, keys: tuple[str, ...]) -> Any:
-        self.values += 1
-        if len(keys) > MAX_DEPTH or self.values > MAX_VALUES:
-            raise self.refuse(node, f"more than {MAX_VALUES:,} values or {MAX_DEPTH} levels. Check the aliases.")
+        """The value of the node that stands beneath ``keys``. An alias is expanded each time that it is used."""
+        self._value_count += 1
+        if len(keys) > MAX_DEPTH or self._value_count > MAX_VALUES:
+            raise self._error(node, f"more than {MAX_VALUES:,} values or {MAX_DEPTH} levels. Check the aliases.")
         self.lines.setdefault(".".join(keys), node.start_mark.line + 1)
         if isinstance(node, yaml.ScalarNode):
             return None if node.tag.endswith(":null") else node.value
         if isinstance(node, yaml.SequenceNode):
             return [self.build(item, (*keys, str(number))) for number, item in enumerate(node.value)]
+        return self._build_mapping(node, keys)
+
+    def _build_mapping(self, node: yaml.Node, keys: tuple[str, ...]) -> dict[str, Any]:
         mapping: dict[str, Any] = {}
         for key, value in node.value:
             if not isinstance(key, yaml.ScalarNode):
-                raise self.refuse(key, "a key must be a plain name. Check the brackets.")
+                raise self._error(key, "a key must be a plain name. Check the brackets.")
             dotted = ".".join((*keys, key.value))
             if key.value in mapping:
-                raise self.refuse(key, f"'{key.value}' is given twice, first on line {self.lines[dotted]}. Keep one.")
+                raise self._error(key, f"'{key.value}' is given twice, first on line {self.lines[dotted]}. Keep one.")
             self.lines[dotted] = key.start_mark.line + 1
             mapping[key.value] = self.build(value, (*keys, key.value))
-        merged = mapping.pop("<<", {})
-        return {**merged, **mapping} if isinstance(merged, dict) else {"<<": merged, **mapping}
+        if not isinstance(mapping.get(_MERGE_KEY), dict):  # any other value stays, for the schema to refuse
+            return mapping
+        inherited = mapping.pop(_MERGE_KEY)
+        return inherited | mapping

@@ -2,7 +2,8 @@
 
 from vcest.params.schema.inputs import Apy, Data, DerivedColumn, Genotypes, ParentGroups, PedigreeFile, TableFile
 from vcest.params.schema.methods import Base, Blup, Blupf90, Reliability, Reml, Scan, Validation
-from vcest.params.schema.parameters import MOST_TRAITS, Parameters, locate_key
+from vcest.params.schema.origin import Origin
+from vcest.params.schema.parameters import MOST_TRAITS, Parameters
 from vcest.params.schema.section import MisplacedError, Section
 from vcest.params.schema.terms import Covariance, RandomGroup, Relationship, Residual, Structure, Term
 
@@ -17,6 +18,7 @@ __all__ = [
     "DerivedColumn",
     "Genotypes",
     "MisplacedError",
+    "Origin",
     "Parameters",
     "ParentGroups",
     "PedigreeFile",
@@ -31,5 +33,4 @@ __all__ = [
     "TableFile",
     "Term",
     "Validation",
-    "locate_key",
 ]

@@ -21,6 +21,8 @@ Separator = Annotated[str, AfterValidator(_separator_character)]
 
 
 class TableFile(Section):
+    """How a table is laid out, where its content leaves that in doubt."""
+
     short_for = "file"
     columns: Names = ()
     header: bool | None = None
@@ -29,6 +31,8 @@ class TableFile(Section):
 
 
 class DerivedColumn(Section):
+    """A column that is made from others: their values joined, or the dam of each ID."""
+
     join: Names = ()
     dam_of: str | None = None
 
@@ -39,6 +43,8 @@ class DerivedColumn(Section):
 
 
 class Data(TableFile):
+    """The file of records: its codes for no value, its weights, and the columns derived from it."""
+
     file: File
     missing: Names = ()
     missing_traits: Names = ()
@@ -49,6 +55,8 @@ class Data(TableFile):
 
 
 class ParentGroups(Section):
+    """Unknown-parent groups (UPG): IDs that stand as parents, or made from a column of the progeny's line."""
+
     short_for = "ids"
     ids: Names = ()
     prefix: str | None = None
@@ -58,6 +66,8 @@ class ParentGroups(Section):
 
 
 class PedigreeFile(TableFile):
+    """The pedigree: its columns, its base population, and how inbreeding enters A inverse."""
+
     file: File | None = None
     founders: bool = False
     unknown: Names | None = None
@@ -82,33 +92,43 @@ class PedigreeFile(TableFile):
     @model_validator(mode="after")
     def _one_base(self) -> Self:
         self.only_one("file", "founders")
-        given = self.inbreeding_file or self.inbreeding_code or self.parent_code or self.rounded
-        if self.metafounders and (self.groups != ParentGroups() or not self.inbreeding or given):
+        has_groups = self.groups != ParentGroups()
+        overrides_inbreeding = self.inbreeding_file or self.inbreeding_code or self.parent_code or self.rounded
+        if self.metafounders and (has_groups or not self.inbreeding or overrides_inbreeding):
             raise MisplacedError(
                 "metafounders take the place of groups, and need inbreeding. Remove the other key.", "metafounders"
             )
         return self
 
 
-def _number_or_file(value: Any, info: ValidationInfo) -> Any:
+def _keyword_or_file(value: Any, keyword: str, info: ValidationInfo) -> Any:
+    """Any text but the keyword names a file. A value of another type is left for pydantic to refuse."""
+    if isinstance(value, str | Path) and value != keyword:
+        return locate(Path(value), info)
+    return value
+
+
+def _frequency_or_file(value: Any, info: ValidationInfo) -> Any:
     try:
-        number = float(value)
+        frequency = float(value)
     except (TypeError, ValueError):
-        return value if value == "observed" or not isinstance(value, str | Path) else locate(Path(value), info)
-    if not 0 < number < 1:
+        return _keyword_or_file(value, "observed", info)
+    if not 0 < frequency < 1:
         raise ValueError(f"a frequency lies between 0 and 1, and {value} does not.")
-    return number
+    return frequency
 
 
 def _count_or_file(value: Any, info: ValidationInfo) -> Any:
-    if not str(value).lstrip("-").isdecimal():
-        return locate(Path(value), info) if isinstance(value, str | Path) and value != "auto" else value
+    if not str(value).removeprefix("-").isdecimal():
+        return _keyword_or_file(value, "auto", info)
     if int(value) < 1:
         raise ValueError("a core needs at least one animal.")
     return int(value)
 
 
 class Apy(Section):
+    """The core of the algorithm for proven and young (APY): a count, ``auto``, or a file of IDs."""
+
     short_for = "core"
     core: Annotated[Literal["auto"] | int | Path, BeforeValidator(_count_or_file)]
     seed: Seed = 1
@@ -116,10 +136,12 @@ class Apy(Section):
     id_column: Annotated[int, Field(ge=1)] = 1
 
 
-Frequencies = Annotated[Literal["observed"] | float | Path, BeforeValidator(_number_or_file)]
+Frequencies = Annotated[Literal["observed"] | float | Path, BeforeValidator(_frequency_or_file)]
 
 
 class Genotypes(Section):
+    """The genotypes: their file, their quality control, and how G is made from them and blended with A22."""
+
     short_for = "file"
     file: File | None = None
     matrix: File | None = None
@@ -154,7 +176,7 @@ class Genotypes(Section):
 
     @property
     def kept(self) -> float:
-        """G's own weight in the blend."""
+        """The weight of G in the blend alpha G + w A22."""
         return 1 - self.blend if self.alpha is None else self.alpha
 
     @model_validator(mode="after")

@@ -8,6 +8,8 @@ from vcest.params.schema.section import Count, File, Names, Positive, Section, S
 
 
 class Reml(Section):
+    """How the (co)variances are estimated, and which functions of them are reported."""
+
     engine: Literal["auto", "sparse", "canonical", "spectral", "dense", "monte_carlo"] = "auto"
     samples: Annotated[int, Field(ge=2)] | None = None
     seed: Seed = 1
@@ -21,6 +23,8 @@ class Reml(Section):
 
 
 class Blup(Section):
+    """How the mixed model equations (MME) are solved, and whether marker effects are wanted."""
+
     solver: Literal["auto", "direct", "pcg"] = "auto"
     engine: Literal["auto", "sparse", "canonical", "spectral", "dense"] = "auto"
     single_step: Literal["auto", "regular", "extended", "iterative", "markers"] = "auto"
@@ -38,6 +42,8 @@ class Blup(Section):
 
 
 class Reliability(Section):
+    """How the prediction error variances (PEV) and reliabilities are computed."""
+
     method: Literal["auto", "exact", "approximate"] = "auto"
     denominator: Literal["pedigree", "h"] = "pedigree"
     groups: Names = ()
@@ -51,6 +57,8 @@ class Reliability(Section):
 
 
 class Scan(Section):
+    """A QTL scan: its positions or windows of markers, and the bootstrap for its thresholds."""
+
     positions: File | None = None
     window: Count | None = None
     step: Count | None = None
@@ -62,6 +70,8 @@ class Scan(Section):
 
 
 class Base(Section):
+    """The genetic base: a file of IDs, or the records with certain values in a column."""
+
     short_for = "file"
     file: File | None = None
     column: str | None = None
@@ -76,6 +86,8 @@ class Base(Section):
 
 
 class Validation(Section):
+    """Validation by the LR method: where the data are cut, and which animals are compared."""
+
     column: str | None = None
     cut: str | None = None
     focal: File | None = None
@@ -84,6 +96,8 @@ class Validation(Section):
 
 
 class Blupf90(Section):
+    """What a translated BLUPF90 parameter file asks of the output."""
+
     layout: bool = False
     coded: bool = False
     standard_errors: bool = False

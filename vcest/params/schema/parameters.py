@@ -1,14 +1,15 @@
 """The whole file, and the checks that span its sections."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Annotated, Any, Self
 
-from pydantic import Field, FiniteFloat, model_validator
+from pydantic import Field, FiniteFloat, PrivateAttr, model_validator
 
 from vcest.params.schema.inputs import Data, Genotypes, PedigreeFile
 from vcest.params.schema.methods import Base, Blup, Blupf90, Reliability, Reml, Scan, Validation
-from vcest.params.schema.section import File, MisplacedError, Names, Section
+from vcest.params.schema.origin import Origin
+from vcest.params.schema.section import File, Matrix, MisplacedError, Names, Section
 from vcest.params.schema.settings import stable_value
 from vcest.params.schema.terms import RandomGroup, Residual, Structure, Term, Terms
 from vcest.runtime.errors import suggestion
@@ -17,6 +18,8 @@ MOST_TRAITS = 60
 
 
 class Parameters(Section):
+    """The inputs, the model, and the settings of each job."""
+
     data: Data | None = None
     pedigree: PedigreeFile | None = None
     genotypes: Genotypes | None = None
@@ -37,23 +40,24 @@ class Parameters(Section):
     scan: Scan = Field(default_factory=lambda: Scan.model_validate({}))
     blupf90: Blupf90 = Field(default_factory=Blupf90)
 
-    # Where the keys were written, so that faults found later can name the file and line.
-    _file: Path | None = None
-    _places: dict[str, str] = {}
-    _warnings: list[str] = []
-    _written: dict[str, Any] = {}
+    _origin: Origin = PrivateAttr(default_factory=Origin)
 
     @classmethod
-    def expand(cls, given: Any) -> Any:
-        if isinstance(given, dict) and isinstance(given.get("traits"), dict):
-            return {**given, "traits": list(given["traits"]), "trait_columns": given["traits"]}
-        return given
+    def expand(cls, written: Any) -> Any:
+        """A mapping under ``traits`` gives each trait's column."""
+        if isinstance(written, dict) and isinstance(written.get("traits"), dict):
+            return {**written, "traits": list(written["traits"]), "trait_columns": written["traits"]}
+        return written
 
     @property
     def terms(self) -> list[Term]:
-        """Fixed and random, with those that are added to them."""
-        own = (*self.fixed, *(term for group in self.random.values() for term in group.terms))
-        return [part for term in own for part in term.parts]
+        """The fixed and the random terms, with those that are added to them."""
+        return [*self.fixed_terms, *self.random_terms]
+
+    @property
+    def fixed_terms(self) -> list[Term]:
+        """The fixed terms, with those that are added to them."""
+        return [part for term in self.fixed for part in term.parts]
 
     @property
     def random_terms(self) -> list[Term]:
@@ -62,31 +66,19 @@ class Parameters(Section):
 
     @property
     def also_read(self) -> tuple[str, ...]:
-        """Columns of the data beside the model's."""
-        return (*self.scan.classes, *filter(None, [self.validation.column, self.base.column if self.base else None]))
+        """The columns of the data that a scan, a validation or the base needs beside the model's."""
+        columns = [*self.scan.classes, self.validation.column]
+        if self.base:
+            columns.append(self.base.column)
+        return tuple(column for column in columns if column)
 
     def paths(self) -> list[Path]:
-        """The files that the keys name."""
-
-        def within(value: Any) -> list[Path]:
-            inner = value.values() if isinstance(value, dict) else value if isinstance(value, tuple) else ()
-            return [value] if isinstance(value, Path) else [path for item in inner for path in within(item)]
-
-        return within(self.model_dump(exclude={"out"}))
-
-    @property
-    def warnings(self) -> list[str]:
-        """From reading the file."""
-        return self._warnings
-
-    @property
-    def written(self) -> dict[str, Any]:
-        """The keys as they were read, before defaults."""
-        return self._written
+        """The input files that the keys name."""
+        return list(_paths_in(self.model_dump(exclude={"out"})))
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        _distinct(self.traits, "trait", "Name each trait once.", "traits")
+        _refuse_repeats(self.traits, "trait", "Name each trait once.", "traits")
         self._check_terms(self.fixed, "fixed")
         for name, group in self.random.items():
             if name in ("fixed", "residual"):
@@ -96,18 +88,24 @@ class Parameters(Section):
         return self
 
     def _check_terms(self, terms: tuple[Term, ...], *keys: str) -> None:
+        """The terms must name known traits, and differ in name. ``keys`` lead to them in the file."""
         for number, term in enumerate(terms):
             for trait in term.traits:
                 if trait not in self.traits:
                     message = f"'{trait}' is not among the traits. {suggestion(trait, self.traits)}"
                     raise MisplacedError(message, *keys, number, "traits")
-        named = [f"{label} for {trait}" for term in terms for label, trait in self.components(term)]
-        _distinct(named, "term", "Remove one, or give it its own 'name'.", *keys)
+        components = [f"{label} for {trait}" for term in terms for label, trait in self.components(term)]
+        _refuse_repeats(components, "term", "Remove one, or give it its own 'name'.", *keys)
 
     def _check_sources(self, group: RandomGroup, *keys: str) -> None:
+        """A relationship needs its files, and terms that say which level each record has."""
         relationship = group.relationship
-        for needed, key in ((relationship.uses_pedigree, "pedigree"), (relationship.uses_genotypes, "genotypes")):
-            if needed and getattr(self, key) is None:
+        is_lacking = {
+            "pedigree": relationship.uses_pedigree and self.pedigree is None,
+            "genotypes": relationship.uses_genotypes and self.genotypes is None,
+        }
+        for key in is_lacking:
+            if is_lacking[key]:
                 message = f"'{relationship.kind}' needs a file. Add '{key}: FILE' at the top level."
                 raise MisplacedError(message, *keys, "relationship")
         if relationship.kind == "dominance" and self.genotypes and not self.genotypes.file:
@@ -122,60 +120,95 @@ class Parameters(Section):
         return [(label, trait) for label in term.labels for trait in traits]
 
     def for_trait(self, trait: str) -> "Parameters":
-        """The model of one trait alone, with its own part of the given (co)variances."""
-
-        def own(terms: tuple[Term, ...]) -> tuple[Term, ...]:
-            return tuple(
-                term.model_copy(update={"traits": ()}) for term in terms if trait in (term.traits or self.traits)
-            )
-
-        def part(matrix: Any, traits: Sequence[str]) -> Any:
-            rows = [row for row, name in enumerate(traits) if name == trait]
-            fits = matrix and all(len(row) == len(traits) for row in (matrix, *matrix))
-            return tuple(tuple(matrix[i][j] for j in rows) for i in rows) if fits else matrix
-
-        random, full = {}, {"structure": Structure()}
+        """The model of one trait alone, with its part of the given (co)variances."""
+        random = {}
         for name, group in self.random.items():
-            traits = [name for term in group.terms for _, name in self.components(term)]
-            if trait in traits:
-                changes = {"terms": own(group.terms), "covariance": part(group.covariance, traits)}
-                random[name] = group.model_copy(update=changes | (full if group.structure.rank else {}))
-        by_level = self.residual.covariance_by_level
-        residual = full | {"covariance": part(self.residual.covariance, self.traits)}
-        residual["covariance_by_level"] = by_level and {
-            level: part(matrix, self.traits) for level, matrix in by_level.items()
+            row_traits = [row_trait for term in group.terms for _, row_trait in self.components(term)]
+            if trait not in row_traits:
+                continue
+            changes = {
+                "terms": self._terms_of(trait, group.terms),
+                "covariance": _block_of(trait, group.covariance, row_traits),
+                "structure": Structure() if group.structure.rank else group.structure,
+            }
+            random[name] = group.model_copy(update=changes)
+        changes_to_model = {
+            "traits": (trait,),
+            "fixed": self._terms_of(trait, self.fixed),
+            "random": random,
+            "residual": self._residual_of(trait),
+            "index": {},
+            "base": None,
+            "reliability": Reliability(),
         }
-        changes = {"traits": (trait,), "fixed": own(self.fixed), "random": random, "index": {}, "base": None}
-        changes["reliability"] = Reliability()
-        return self.model_copy(update=changes | {"residual": self.residual.model_copy(update=residual)})
+        return self.model_copy(update=changes_to_model)
+
+    def _terms_of(self, trait: str, terms: tuple[Term, ...]) -> tuple[Term, ...]:
+        applicable = (term for term in terms if trait in (term.traits or self.traits))
+        return tuple(term.model_copy(update={"traits": ()}) for term in applicable)
+
+    def _residual_of(self, trait: str) -> Residual:
+        by_level: dict[str, Any] | None = self.residual.covariance_by_level
+        if by_level:
+            by_level = {level: _block_of(trait, matrix, self.traits) for level, matrix in by_level.items()}
+        covariance = _block_of(trait, self.residual.covariance, self.traits)
+        changes = {"structure": Structure(), "covariance": covariance, "covariance_by_level": by_level}
+        return self.residual.model_copy(update=changes)
 
     def model_settings(self) -> dict[str, Any]:
         """The keys that define the model, as against how it is solved or reported."""
         keys = ("data", "pedigree", "genotypes", "traits", "trait_columns", "mean", "fixed", "random", "residual")
         return {key: stable_value(getattr(self, key)) for key in keys}
 
+    def set_origin(self, origin: Origin) -> None:
+        """Note where the keys were written. Copies that are made later keep it."""
+        self._origin = origin
+
     @property
     def file(self) -> Path | None:
-        return self._file
+        return self._origin.file
+
+    @property
+    def warnings(self) -> list[str]:
+        """The warnings that reading the parameter file gave."""
+        return self._origin.warnings
+
+    @property
+    def written(self) -> dict[str, Any]:
+        """The keys as they were read, before defaults."""
+        return self._origin.written
 
     @property
     def results(self) -> Path:
         """The folder for the results."""
-        return self.out or (self._file.parent if self._file else Path()) / "results"
+        return self.out or self._origin.folder / "results"
 
     def where(self, key: str) -> str:
         """The start of a message about a dotted key: its file and line, and the key."""
-        return locate_key(key, self._places, self._file)
+        return self._origin.where(key)
 
 
-def locate_key(key: str, places: dict[str, str], file: Path | None) -> str:
-    parts = key.split(".")
-    found = (places.get(".".join(parts[:end])) for end in range(len(parts), 0, -1))
-    place = next(filter(None, found), str(file or "parameters"))
-    return f"{place}: {key}" if key else place
+def _paths_in(value: Any) -> Iterator[Path]:
+    """The paths at any depth of dumped parameters."""
+    if isinstance(value, Path):
+        yield value
+    elif isinstance(value, dict):
+        yield from _paths_in(tuple(value.values()))
+    elif isinstance(value, tuple):
+        for item in value:
+            yield from _paths_in(item)
 
 
-def _distinct(names: Any, noun: str, remedy: str, *keys: str) -> None:
+def _block_of(trait: str, matrix: Matrix | None, row_traits: Sequence[str]) -> Matrix | None:
+    """The rows and columns of one trait. A matrix of the wrong order is left for the model to refuse."""
+    order = len(row_traits)
+    if not matrix or len(matrix) != order or any(len(row) != order for row in matrix):
+        return matrix
+    rows = [row for row, row_trait in enumerate(row_traits) if row_trait == trait]
+    return tuple(tuple(matrix[i][j] for j in rows) for i in rows)
+
+
+def _refuse_repeats(names: Sequence[str], noun: str, remedy: str, *keys: str) -> None:
     for number, name in enumerate(names):
         if name in names[:number]:
             raise MisplacedError(f"the {noun} {name} appears twice. {remedy}", *keys)

@@ -18,7 +18,7 @@ from vcest.runtime.errors import suggestion
 
 
 class MisplacedError(ValueError):
-    """A fault that a section finds in one of its keys."""
+    """A fault that a section finds in one of its keys. ``keys`` lead from the section down to it."""
 
     def __init__(self, message: str, *keys: str | int) -> None:
         super().__init__(message)
@@ -26,15 +26,21 @@ class MisplacedError(ValueError):
 
 
 def as_list(value: Any) -> Any:
-    return value if isinstance(value, list | tuple) else [] if value is None else [value]
+    """A single value stands for a list of one, and nothing for an empty list."""
+    if value is None:
+        return []
+    return value if isinstance(value, list | tuple) else [value]
 
 
 def _as_matrix(value: Any) -> Any:
+    """A single number stands for a matrix of order one."""
     return [as_list(row) for row in as_list(value)]
 
 
 def locate(path: Path, info: ValidationInfo) -> Path:
-    return (info.context or {}).get("folder", Path()) / path.expanduser()
+    """A path as it is written, taken from the folder of the parameter file."""
+    context = info.context or {}
+    return context.get("folder", Path()) / path.expanduser()
 
 
 File = Annotated[Path, AfterValidator(locate)]
@@ -47,25 +53,31 @@ Seed = Annotated[int, Field(ge=0)]
 
 
 class Section(BaseModel):
+    """A mapping of the parameter file. An unknown key is refused, and a key that is null has its default."""
+
     model_config = ConfigDict(frozen=True, extra="forbid", coerce_numbers_to_str=True, defer_build=True)
     short_for: ClassVar[str | None] = None  # the key that a bare value stands for
 
     @classmethod
-    def expand(cls, given: Any) -> Any:
-        return {cls.short_for: given} if cls.short_for and not isinstance(given, dict | cls) else given
+    def expand(cls, written: Any) -> Any:
+        """The section as it is written, with its short form spelt out."""
+        if cls.short_for and not isinstance(written, dict | cls):
+            return {cls.short_for: written}
+        return written
 
     @model_validator(mode="before")
     @classmethod
-    def _known_keys(cls, given: Any) -> Any:
-        given = cls.expand(given)
-        if not isinstance(given, dict):
-            return given
+    def _known_keys(cls, written: Any) -> Any:
+        written = cls.expand(written)
+        if not isinstance(written, dict):
+            return written
         known = [field.alias or name for name, field in cls.model_fields.items()]
-        for key in given:
+        for key in written:
             if key not in known:
                 raise MisplacedError(f"unknown key '{key}'. {suggestion(str(key), known)}", key)
-        return {key: value for key, value in given.items() if value is not None}
+        return {key: value for key, value in written.items() if value is not None}
 
     def only_one(self, *keys: str) -> None:
+        """Refuse the section unless exactly one of these keys is set."""
         if sum(bool(getattr(self, key)) for key in keys) != 1:
             raise ValueError(f"give exactly one of {', '.join(keys)}.")

@@ -8,6 +8,8 @@ from vcest.params.schema.section import Count, File, Matrix, MisplacedError, Nam
 
 
 class Term(Section):
+    """One effect of the model: a class, a covariate, or a covariate within a class. A covariate may have a basis."""
+
     short_for = "class"
     classes: Names = Field((), alias="class")
     covariate: str | None = None
@@ -24,16 +26,14 @@ class Term(Section):
     @property
     def parts(self) -> tuple["Term", ...]:
         """The term, and those added to it, which share its levels and its equations."""
-        own = {key: getattr(self, key) for key in ("traits", "numeric", "none", "levels")}
-        return self, *(term.model_copy(update=own) for term in self.plus)
+        shared = {"traits": self.traits, "numeric": self.numeric, "none": self.none, "levels": self.levels}
+        return self, *(term.model_copy(update=shared) for term in self.plus)
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         if not self.classes and not self.covariate:
             raise ValueError("a term needs a class, a covariate or both.")
-        if any(
-            term.plus or term.degrees or self.degrees or bool(term.classes) != bool(self.classes) for term in self.plus
-        ):
+        if not all(map(self._can_add, self.plus)):
             raise MisplacedError("added terms need a class if this one has one, and neither may have a basis.", "plus")
         if self.polynomial and self.legendre is not None:
             raise ValueError("give polynomial or legendre, not both.")
@@ -45,16 +45,23 @@ class Term(Section):
             raise MisplacedError("write the range as [low, high], with low below high.", "range")
         return self
 
+    def _can_add(self, term: "Term") -> bool:
+        """Whether ``term`` can share this one's equations."""
+        has_basis = bool(self.degrees or term.degrees)
+        return not term.plus and not has_basis and bool(term.classes) == bool(self.classes)
+
     @property
     def degrees(self) -> tuple[int, ...]:
-        """Of the basis functions; empty for a term without a basis."""
+        """The degree of each basis function; empty for a term without a basis."""
         if self.legendre is not None:
             return tuple(range(self.legendre + 1))
         return tuple(range(1, (self.polynomial or 0) + 1))
 
     @property
     def title(self) -> str:
-        return self.name or ":".join((*self.classes, *filter(None, [self.covariate])))
+        """The term's name in the results: as given, or else its columns."""
+        columns = (*self.classes, self.covariate) if self.covariate else self.classes
+        return self.name or ":".join(columns)
 
     @property
     def labels(self) -> tuple[str, ...]:
@@ -66,6 +73,8 @@ Terms = Annotated[tuple[Term, ...], BeforeValidator(as_list)]
 
 
 class Relationship(Section):
+    """The covariances among the levels of a random effect: a named kind, or a matrix in a file."""
+
     short_for = "kind"
     kind: Literal["identity", "pedigree", "genomic", "single_step", "dominance"] | None = None
     matrix: File | None = None
@@ -91,6 +100,8 @@ class Relationship(Section):
 
 
 class Structure(Section):
+    """The form of a covariance matrix: full, diagonal, or of reduced rank."""
+
     short_for = "form"
     form: Literal["full", "diagonal"] = "full"
     rank: Count | None = None
@@ -103,6 +114,8 @@ class Structure(Section):
 
 
 class Covariance(Section):
+    """What random effects and the residual share: a covariance matrix, and how it is estimated."""
+
     covariance: Matrix | None = None
     structure: Structure = Field(default_factory=Structure)
     keep_zeros: bool = False
@@ -110,20 +123,25 @@ class Covariance(Section):
 
 
 class RandomGroup(Covariance):
+    """A random effect: terms whose coefficients are correlated, on the levels of one relationship."""
+
     terms: Annotated[Terms, Field(min_length=1)]
     relationship: Relationship = Field(default_factory=lambda: Relationship(kind="identity"))
 
 
 class Residual(Covariance):
+    """The residual covariance matrix, or one for each level of the column ``by``."""
+
     short_for = "covariance"
     by: str | None = None
     covariance_by_level: dict[str, Matrix] | None = None
 
     @classmethod
-    def expand(cls, given: Any) -> Any:
-        given = super().expand(given)
-        if isinstance(given, dict) and isinstance(given.get("covariance"), dict):
-            if not given.get("by"):
-                raise MisplacedError("a matrix for each level needs 'by: COLUMN' beside it.", "covariance")
-            return {**given, "covariance": None, "covariance_by_level": given["covariance"]}
-        return given
+    def expand(cls, written: Any) -> Any:
+        """A mapping under ``covariance`` gives a matrix for each level."""
+        written = super().expand(written)
+        if not isinstance(written, dict) or not isinstance(written.get("covariance"), dict):
+            return written
+        if not written.get("by"):
+            raise MisplacedError("a matrix for each level needs 'by: COLUMN' beside it.", "covariance")
+        return {**written, "covariance": None, "covariance_by_level": written["covariance"]}

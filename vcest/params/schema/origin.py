@@ -1,0 +1,33 @@
+"""Where the parameters were written, so that faults found later can name the file and line."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+
+@dataclass
+class Origin:
+    """The parameter file, if there is one, and what reading it gave."""
+
+    file: Path | None = None
+    written: dict[str, Any] = field(default_factory=dict)  # the keys as they were read, before defaults
+    places: dict[str, str] = field(default_factory=dict)  # by dotted key: its file and line, or --set
+    warnings: list[str] = field(default_factory=list)
+
+    @property
+    def folder(self) -> Path:
+        """What the paths are relative to."""
+        return self.file.parent if self.file else Path()
+
+    def note_override(self, key: str) -> None:
+        """This dotted key, with all beneath it, now comes from the command line."""
+        self.places = {other: place for other, place in self.places.items() if not other.startswith(f"{key}.")}
+        self.places[key] = "--set"
+
+    def where(self, key: str) -> str:
+        """The start of a message about a dotted key: its place, or that of the nearest key above it, and the key."""
+        nearest = key
+        while nearest and nearest not in self.places:
+            nearest = nearest.rpartition(".")[0]
+        place = self.places.get(nearest, str(self.file or "parameters"))
+        return f"{place}: {key}" if key else place
