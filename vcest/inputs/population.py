@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 
 from vcest.inputs.records import Records
-from vcest.io.tables.suspects import likely_cause
+from vcest.io.tables.ids import likely_cause
 from vcest.io.tables.text import Text, counting, encode, lookup, some
 from vcest.params import schema
 from vcest.pedigree.pedigree import Pedigree

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.linalg import eigh_tridiagonal
 
 from vcest.io.tables.grid import Grid
+from vcest.io.tables.ids import whole_number_list
 from vcest.io.tables.table import without_header
 from vcest.io.tables.text import Text, lookup, some
 from vcest.linalg.dense import eigenvalues
@@ -38,7 +39,7 @@ def choose_core(raw: Dense, settings: schema.Apy) -> Indices:
 def _read_core(path: Path, id_column: int, flag_column: int | None, ids: Text) -> Indices:
     """From a list of IDs, which may have a header, or from a table whose ``flag_column`` is 1 for the core."""
     table = without_header(Grid(path), (), [str(id_column), str(flag_column or 1)])
-    names = table.text(str(id_column))
+    names = whole_number_list(table.text(str(id_column)), str(path))
     if flag_column:
         names = names.filter(table.numbers(str(flag_column)) == 1)
     levels = lookup(names, ids)

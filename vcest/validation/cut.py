@@ -7,6 +7,7 @@ import pyarrow.compute as pc
 
 from vcest.inputs.sources import Sources
 from vcest.io.tables.grid import Grid
+from vcest.io.tables.ids import whole_number_list
 from vcest.io.tables.text import is_number, lookup
 from vcest.model.design import RandomEffect
 from vcest.runtime.arrays import Indices, Mask
@@ -62,7 +63,8 @@ def focal_animals(effect: RandomEffect, sources: Sources, is_later: Mask) -> Ind
     """Their levels: those that ``validate.focal`` lists, or else the animals all of whose records are cut."""
     settings = sources.parameters.validation
     if settings.focal:
-        focal = lookup(Grid(settings.focal).cells(slice(None), 0), effect.levels)
+        listed = whole_number_list(Grid(settings.focal).cells(slice(None), 0), str(settings.focal))
+        focal = lookup(listed, effect.levels)
     else:
         level = effect.direct_term.level
         focal = np.setdiff1d(level[is_later], level[~is_later])

@@ -2,7 +2,7 @@
 
 import pytest
 
-from vcest.io.tables.ids import likely_cause, warn_of_two_spellings, whole_number_ids
+from vcest.io.tables.ids import likely_cause, warn_of_two_spellings, whole_number_ids, whole_number_list
 from vcest.io.tables.text import text
 
 
@@ -51,3 +51,7 @@ def test_different_ids_are_not_taken_for_spellings(caplog):
     assert not caplog.text
     assert not likely_cause(ids[:5], ids[5:])
     assert not likely_cause(text([]), ids)
+
+
+def test_a_list_of_decimals_may_have_a_header():
+    assert whole_number_list(text(["animal.id", "1.0", "20.0"]), "file").to_pylist() == ["animal.id", "1", "20"]

@@ -46,6 +46,13 @@ def whole_number_ids(columns: Sequence[Text], where: str, missing: Sequence[str]
     return converted
 
 
+def whole_number_list(ids: Text, where: str) -> Text:
+    """As ``whole_number_ids``, for a list of IDs whose first may be a header."""
+    header = [name for name in ids[:1].to_pylist() if name[:1].isalpha()]
+    (converted,) = whole_number_ids([ids], where, header)
+    return converted
+
+
 def _has_decimal_mark(ids: Text) -> bool:
     return holds_any(ids, b".,")
 

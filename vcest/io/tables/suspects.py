@@ -4,23 +4,12 @@ import numpy as np
 import pyarrow as pa
 
 from vcest.io.tables.hashing import buffers, holds_any
-from vcest.io.tables.ids import likely_cause
 from vcest.io.tables.remarks import SPREADSHEET_ERROR
 from vcest.io.tables.table import Table
 from vcest.io.tables.text import Text, among, matches, some
 from vcest.runtime import journal
 from vcest.runtime.arrays import Indices, Mask
 from vcest.runtime.errors import counted
-
-__all__ = [
-    "is_missing_code",
-    "is_placeholder",
-    "likely_cause",
-    "says_unknown",
-    "warn_of_formulas",
-    "warn_of_lines_with_hash",
-    "warn_of_mangled",
-]
 
 _MANGLED = {
     r"^\d[.,]?\d*[eE]\+\d+$": (
