@@ -11,8 +11,12 @@ _DEFAULT_DEPTH = "3"
 
 def pedigree_keys(par: ParFile, details: dict[str, list[str]]) -> Tree:
     """The keys of ``pedigree``. ``details`` has the words under each keyword of the effect."""
+    # RENUMF90 numbers every animal of the data file, also one whose traits are all missing.
+    unrecorded = {}
+    if not any(option.name == "remove_all_missing" for option in par.options):
+        unrecorded["keep_unrecorded"] = True
     if not details.get("FILE"):
-        return {"founders": True}
+        return {"founders": True} | unrecorded
 
     positions = par.whole_numbers(details.get("FILE_POS", ["1", "2", "3"]))
     columns = {role: str(position) for role, position in zip(_FILE_POS, positions) if position}
@@ -20,6 +24,7 @@ def pedigree_keys(par: ParFile, details: dict[str, list[str]]) -> Tree:
     keys |= {role: columns[role] for role in _PEDIGREE_KEYS if role in columns}
     keys["skip"] = par.whole_number(details.get("SKIP_HEADER", ["0"]))
     keys["depth"] = par.whole_number(details.get("PED_DEPTH", [_DEFAULT_DEPTH])) or None  # 0 means the whole file
+    keys |= unrecorded
     keys |= _inbreeding_keys(par, details.get("INBREEDING", ["pedigree"]))
     if "UPG_TYPE" in details:
         if "GEN_INT" in details:
