@@ -61,7 +61,7 @@ class _Builder:
         return Observations(np.where(self.observed, self.records.y[self.rows], 0), self.observed)
 
     def residual_model(self) -> ResidualModel:
-        weight = np.ones(len(self.rows))
+        weight: Floats = np.ones(len(self.rows))
         if self.records.data.weight:
             weight = self.records.numbers(self.records.data.weight)[self.rows]
         if not self.parameters.residual.by:
@@ -136,7 +136,7 @@ class _Builder:
 
     def _applies_to_record(self, spec: schema.Term) -> Mask:
         """Whether each record has an observation of one of the term's traits."""
-        return self.observed[:, self.records.applies(spec)].any(1)
+        return np.asarray(self.observed[:, self.records.applies(spec)].any(1))
 
     def _level_names(self, spec: schema.Term) -> Text:
         """Each record's level, or null if the term does not apply to it."""
