@@ -8,8 +8,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from vcest.inputs.class_levels import ClassUse, check_levels, is_flag
+from vcest.inputs.outliers import warn_of_wild_values
 from vcest.io.tables.ids import likely_cause, whole_number_ids
-from vcest.io.tables.outliers import warn_of_wild_values
 from vcest.io.tables.suspects import warn_of_lines_with_hash, warn_of_mangled
 from vcest.io.tables.table import read_table
 from vcest.io.tables.text import MISSING, Text, among, blank, encode, join, lookup, numbers, sample_rows, some

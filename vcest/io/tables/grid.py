@@ -7,12 +7,12 @@ from pathlib import Path
 import numpy as np
 
 from vcest.io.source import as_utf8, read_bytes
+from vcest.io.tables.binary.parquet import is_parquet, parquet_as_text
+from vcest.io.tables.binary.workbooks import is_workbook, workbook_as_text
 from vcest.io.tables.cells import split
 from vcest.io.tables.layout import Head
-from vcest.io.tables.parquet import is_parquet, parquet_as_text
 from vcest.io.tables.remarks import SPREADSHEET_ERROR, without_remarks
 from vcest.io.tables.text import Text, matches
-from vcest.io.tables.workbooks import is_workbook, workbook_as_text
 from vcest.runtime.arrays import Indices, Mask
 from vcest.runtime.errors import InputError
 

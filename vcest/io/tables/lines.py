@@ -46,6 +46,7 @@ def format_lines(columns: list[pa.Array]) -> Bytes:
 
 
 def _prepare(column: pa.Array) -> _Column:
+    """Of a column of numbers, only the long ones are turned into text."""
     no_numbers = np.empty(0)
     if pa.types.is_dictionary(column.type):
         return _Column(no_numbers, np.array(column.indices.fill_null(-1), np.int64), *buffers(column.dictionary))

@@ -7,9 +7,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from vcest.io.source import require_memory
+from vcest.io.tables.binary.workbooks import cell_text
 from vcest.io.tables.lines import format_lines
 from vcest.io.tables.text import Text, join
-from vcest.io.tables.workbooks import cell_text
 from vcest.runtime.errors import InputError
 
 _MAGIC = b"PAR1"
@@ -33,6 +33,7 @@ def parquet_as_text(raw: bytes, path: Path) -> bytes:
 
 
 def _convert(raw: bytes, path: Path) -> bytes:
+    """A batch of rows at a time, so that the memory is checked as the text grows."""
     import pyarrow.parquet as pq
 
     fields = pq.read_schema(pa.BufferReader(raw))

@@ -63,6 +63,7 @@ def cell_text(value: object) -> str:
 
 
 def _read_first_sheet(raw: bytes, path: Path) -> tuple[list[list[Any]], list[_Merge]]:
+    """The values of the first sheet with content, from its cell A1 on, and its merged cells."""
     from python_calamine import CalamineWorkbook
 
     if raw.startswith(_ZIP_MAGIC):

@@ -107,9 +107,8 @@ def _is_wild(value: float, others: Floats) -> bool:
         positive = others[others > 0]
         log_step = np.log1p(step / np.median(positive))
         return len(positive) >= _FEWEST_OTHERS and _is_outside_normal(np.log(value), np.log(positive), log_step, 0)
-    near_tail, far_tail = np.abs(others[[0, -1]] - median)
-    if value > median:
-        near_tail, far_tail = far_tail, near_tail
+    tails = np.abs(others[[0, -1]] - median)  # the lower and the upper
+    near_tail, far_tail = tails[::-1] if value > median else tails
     is_long_tail = near_tail > 1.5 * far_tail or near_tail > 4 * others.std()
     return not is_long_tail or abs(value - median) > _GAP_IN_LONG_TAIL * near_tail
 

@@ -1,0 +1,1 @@
+"""Tables that are not text: spreadsheets and Parquet files."""
