@@ -84,6 +84,7 @@ def _cut_trailing_remarks(cells: Cells, separator: str, is_sheet: bool) -> tuple
     if separator != " " and not is_sheet:
         is_last = columns >= np.minimum(width, cells.widths[rows]) - 1
         holds_remark = is_last & matches(content, _REMARK_IN_CELL)
+        _warn_of_short_remarks(cells, numbers, rows, is_last & ~holds_remark & matches(content, r"\s#\s"))
         values = pc.replace_substring_regex(content.filter(holds_remark), _REMARK_IN_CELL, "")
         cells.lengths[numbers[holds_remark]] = np.array(pc.binary_length(values))
         # In 'C,A,# dam not known' the remark follows an empty last cell.
@@ -92,6 +93,16 @@ def _cut_trailing_remarks(cells: Cells, separator: str, is_sheet: bool) -> tuple
         holds_remark |= follows_empty
         np.minimum.at(widths, rows[holds_remark], columns[holds_remark] + 1)
     return replace(cells, widths=widths), np.unique(rows[begins_remark | holds_remark])
+
+
+def _warn_of_short_remarks(cells: Cells, numbers: Indices, rows: Indices, is_doubtful: Mask) -> None:
+    """'B # 2' at the end of a row is kept whole. That is in doubt unless most rows end in such a cell."""
+    if 0 < is_doubtful.sum() <= len(cells.lines) / 2 - 1:
+        first = int(is_doubtful.argmax())
+        journal.warn(
+            f"{cells.path}, line {cells.lines[rows[first]]}: '{cells.take(numbers[first : first + 1])[0]}' is read as "
+            "one value. If what follows the # is a remark, remove it; otherwise quote the cell."
+        )
 
 
 def _later_cells_with_hash(cells: Cells) -> tuple[Indices, Indices]:

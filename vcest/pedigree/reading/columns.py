@@ -1,5 +1,6 @@
 """Which columns hold the animal, the sire and the dam: as the keys say, by name, or by position and content."""
 
+import re
 from collections.abc import Collection
 
 from vcest.io.tables.table import Table
@@ -68,7 +69,9 @@ class ColumnChoice:
         other_uses = (*BIRTH_NAMES, *SEX_NAMES, FAMILY_NAME, *other_columns(self._source))
         unlikely = {table.find(name) for name in other_uses}
         spare = [place for place in range(len(table.names)) if place not in self._named.values()]
-        return sorted(spare[:_INSPECTED_COLUMNS], key=lambda place: (place in unlikely, not table.names[place]))
+        return sorted(
+            spare[:_INSPECTED_COLUMNS], key=lambda place: (place in unlikely, _is_nameless(table.names[place]))
+        )
 
     def _fill_by_position(self) -> Columns:
         spare = self._spare_columns()
@@ -110,6 +113,8 @@ class ColumnChoice:
             f"{shares[best]:.0%} of the parents are found in {self._title(best.animal)}, and {guess_share:.0%} in "
             f"{self._title(guess.animal)}"
         )
+        if not guess_is_possible:
+            evidence += ", whose IDs are unknown, repeated or their own parents"
         may_be_chance = guess_is_possible and not follows_row_numbers and self._may_be_chance(best, shares[best])
         if may_be_chance or not self._may_replace(best):
             if shares[best] > guess_share + _CLEARLY_MORE or not guess_is_possible:
@@ -191,3 +196,8 @@ class ColumnChoice:
                     f"IDs in {self._title(place)} have. Check the columns, and if need be set {_KEYS}."
                 )
                 return
+
+
+def _is_nameless(name: str) -> bool:
+    """pandas and R's readr make up a name for a column of row numbers that had none."""
+    return bool(re.fullmatch(r"|Unnamed: \d+|\.\.\.\d+", name))

@@ -87,8 +87,9 @@ def _reads_as_header(grid: Grid, row: int) -> bool:
         return True
     if _comes_again(grid, row, cells):
         return False
+    usual_words = sum(is_usual_name(cell) and not re.search(r"\d", cell) for cell in grid.row(row)[:_INSPECTED_ROWS])
     if usual:
-        return usual >= 3 or not re.search(r"\d", cells[0])
+        return usual >= 3 or usual_words >= 2 or not re.search(r"\d", cells[0])
     if _has_usual_names(grid, row):
         return True
     # Unknown words head the columns if the IDs beneath have digits. Only a parent's name may end in 1 or 2.

@@ -20,10 +20,14 @@ USUAL_NAMES = {  # for each role, the earlier name wins
         *_with_id("animal", "anim", "iid"),
         "id",
         *_with_id("individual", "ind", "indiv", "progeny", "offspring", "calf", "tree", "line"),
-        *_with_id("lamb", "kid", "foal", "piglet"),
+        *_with_id("lamb", "kid", "foal", "piglet", "tier", "dier"),
     ),
-    "sire": _with_id("sire", "father", "pat", "male", "dad", "parent1", "p1"),
-    "dam": _with_id("dam", "mother", "mat", "female", "mum", "mom", "parent2", "p2"),
+    "sire": _with_id(
+        "sire", "father", "pat", "male", "dad", "parent1", "p1", "vater", "vader", "père", "pere", "padre"
+    ),
+    "dam": _with_id(
+        "dam", "mother", "mat", "female", "mum", "mom", "parent2", "p2", "mutter", "moeder", "mère", "mere", "madre"
+    ),
 }
 _USUAL_KEYS = {name_key(name) for names in USUAL_NAMES.values() for name in names}
 _PLAIN_PARENTS = {name_key(name) for name in _with_id("sire", "father", "dam", "mother")}
