@@ -54,6 +54,9 @@ def read(folder, rows, **keys):
         (f"id s1a s1b s2a s2b s3a s3b|{LETTERS}", NAMES),
         (f"id Allele1 Allele2 Allele1 Allele2 Allele1 Allele2|{LETTERS}", NUMBERS),
         (LETTERS, NUMBERS),
+        ("id s1 s2 s3|a A¦A C¦T G¦G|b G¦A C¦T A¦A|c G¦G .¦. A¦G|d A¦G T¦T G¦A", NAMES),
+        ("a 0¦0 0¦1 1¦1|b 1¦0 0¦1 0¦0|c 1¦1 .¦. 0¦1|d 0¦1 1¦1 0¦1", NUMBERS),
+        ("a,A A,C T,G G|b,G A,C T,A A|c,G G,0 0,A G|d,A G,T T,G A".replace(",", "\t"), NUMBERS),
         ("id s1 s1 s2 s2 s3 s3|" + re.sub(r"(\d)", r"\1.0", NUMBERED_ALLELES), NAMES),
         ("id s1_1 s1_2 s2_1 s2_2 s3_1 s3_2|a 0 0 0 1 1 1|b 1 0 0 1 0 0|c 1 1 NA NA 0 1|d 0 1 1 1 1 0", NAMES),
         (

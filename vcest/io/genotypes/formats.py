@@ -1,5 +1,6 @@
 """Reading any genotype file: its format is told from its name, or else from its first lines."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -70,10 +71,21 @@ def _read(path: Path, missing: Sequence[str], shared: bool, coding: Coding) -> C
         return read_vcf(path)
     if is_final_report(opening):
         return read_final_report(path, missing)
-    grid = Grid(path)
+    grid = _grid(path)
     if has_digit_strings(grid):
         return read_digits(grid)
     return read_genotype_table(grid, missing, coding)
+
+
+def _grid(path: Path) -> Grid:
+    """The bar of phased calls looks like a separator. Cut there, ``A|G C|T`` ends in the cells ``G C`` and ``T``."""
+    grid = Grid(path)
+    if grid.separator == "|":
+        last_cells = "|".join(grid.row(len(grid) - 1)[-2:])
+        phased = re.fullmatch(r"\S([\s,;])\s*\S\|\S", last_cells)
+        if phased:
+            return Grid(path, separator=phased[1])
+    return grid
 
 
 def _keep_share(calls: Calls) -> Calls:
