@@ -61,6 +61,8 @@ def read_renum(par: ParFile) -> None:
 
 @dataclass(frozen=True)
 class _RandomGroup:
+    """Effects that share one (co)variance matrix."""
+
     effects: list[Effect]
     relationship: str
 

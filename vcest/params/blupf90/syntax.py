@@ -19,6 +19,8 @@ _KEYWORD_ENDING = r"(S?\b|\(S\)|_TO_|_VALUES|$|\s)"
 
 
 class Line(NamedTuple):
+    """A line without its comment, and its number in the file."""
+
     number: int
     text: str
 

@@ -82,6 +82,7 @@ class _Survey:
         return min(self._outside) == -1 and self._highest <= 1
 
     def announce_centred(self) -> None:
+        """Say how the calls are read, with a warning if -1 is rare enough to be a code for no call."""
         share = self._minus_ones / self._calls
         taken = f"{self._path}: the calls are read as coded -1/0/1, since they lie from -1 to 1"
         if share >= _RARE_MINUS_ONE:
