@@ -29,9 +29,12 @@ def _largest_error(run: Run, exact: Run) -> float:
 
 @benchmark
 def packed_product() -> Iterator[str]:
+    """Products with the packed genotypes, beside DGEMV on the same genotypes as doubles."""
     markers = Sources(load_parameters(simulated(**MEDIUM, traits=1) / "params.yaml")).files.markers
-    products, z = Products(markers), markers.transposed(slice(None))
-    v, w = np.ones((z.shape[0], 1)), np.ones((z.shape[1], 1))
+    products = Products(markers)
+    z = markers.transposed(slice(None))
+    v = np.ones((z.shape[0], 1))
+    w = np.ones((z.shape[1], 1))
     for name, ours, theirs in (
         ("Z v", lambda: products.to_animals(v), lambda: v[:, 0] @ z),
         ("Z'v", lambda: products.to_markers(w), lambda: z @ w[:, 0]),
@@ -58,6 +61,7 @@ def large() -> Iterator[str]:
 
 @benchmark
 def pedigree_only() -> Iterator[str]:
+    """How the time of a PCG iteration grows from 1 to 10 million animals."""
     warm("blup", "blup.solver=pcg", traits=1)
     runs = [
         vcest("blup", simulated(animals=animals, traits=1), "blup.max_iterations=20")
@@ -73,11 +77,11 @@ def table_1() -> Iterator[str]:
     """The size of Legarra and Ducrocq's example, whose G is tuned by Fst."""
     folder = simulated(animals=28_800, genotyped=1800, markers=30_000, traits=1)
     exact = vcest("blup", folder, "genotypes.tune=fst", "blup.solver=direct", out="direct")
-    for form, more in (("regular", ()), ("extended", ()), ("iterative", ()), ("markers", ())):
-        settings = ("genotypes.tune=fst", "blup.solver=pcg", f"blup.single_step={form}", *more)
-        warm("blup", *settings[:3], traits=1)
+    for form in ("regular", "extended", "iterative", "markers"):
+        settings = ("genotypes.tune=fst", "blup.solver=pcg", f"blup.single_step={form}")
+        warm("blup", *settings, traits=1)
         run = vcest("blup", folder, *settings)
         yield (
-            f"{' '.join((form, *more))}: {run.summary['iterations']} iterations, {run.seconds:.1f} s, largest "
+            f"{form}: {run.summary['iterations']} iterations, {run.seconds:.1f} s, largest "
             f"error {_largest_error(run, exact):.0e} SD"
         )

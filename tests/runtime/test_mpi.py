@@ -39,6 +39,12 @@ def test_blup_divides_the_markers(case):
     assert summary["method"] == "markers"
 
 
+def test_evaluate_divides_the_markers_too(case):
+    summary = alone_and_shared("evaluate", case.file(model_keys("groups", case)), ["solutions", "reliabilities"])
+    assert "markers" in summary["method"]
+    assert not [warning for warning in summary["warnings"] if "MPI" in warning]
+
+
 def test_each_rank_maps_only_its_share(case):
     script = (
         "import sys, pathlib\nfrom vcest.runtime import ranks\nfrom vcest.io.genotypes.bed "

@@ -104,7 +104,14 @@ def reliability(**options: Any) -> None:
 @resume_option
 def evaluate(**options: Any) -> None:
     """Run blup and reliability, and write a row for each animal."""
-    run("commands.evaluate:run_evaluate", writes="solutions reliabilities animals", checkpoint=True, **options)
+    writes = "solutions reliabilities animals"
+    run(
+        "commands.evaluate:run_evaluate",
+        writes=writes,
+        shared_if="commands.evaluate:is_shared",
+        checkpoint=True,
+        **options,
+    )
 
 
 @cli.command()

@@ -7,6 +7,7 @@ from typing import Generic, TypeVar
 from vcest.runtime import address_space, journal, memory, ranks
 from vcest.runtime.cost import Cost, duration, size
 from vcest.runtime.errors import ResourceError
+from vcest.runtime.threads import thread_count
 
 Method = TypeVar("Method", covariant=True)
 
@@ -81,6 +82,8 @@ def _too_large(smallest: Plan[Method], task: str, options: str) -> ResourceError
     remedy = "Raise --memory or use a larger machine"
     if smallest.limit < memory.granted():
         remedy = f"That is what remains usable, since {address_space.tightest_cap()}. Raise that cap"
+        if thread_count() > 1:
+            remedy += ", or use fewer --threads"
     elif ranks.working_on_this_machine() > 1:
         remedy = f"That is for each of the {ranks.working_on_this_machine()} ranks on this machine. {remedy}"
     if options:
