@@ -123,11 +123,13 @@ def test_a_cap_that_cannot_hold_the_libraries_exits_4(file, kind, megabytes):
 @linux
 @pytest.mark.parametrize(("kind", "megabytes"), [("AS", 850), ("DATA", 500)])
 def test_a_small_job_runs_under_a_tight_cap_on_fewer_threads(file, kind, megabytes):
+    vcest("blup", file)  # compiling would need more
     assert "Using 1 thread and not 8" in vcest("blup", file, "--threads", "8", **capped(kind, megabytes)).stderr
 
 
 @linux
 def test_a_job_that_is_too_large_for_a_cap_is_refused_whatever_the_memory_option(case):
+    vcest("blup", case.file(model_keys("one_trait", case) | {"blup": {"engine": "dense"}}))  # compiles the kernels
     case.records = pd.concat([case.records] * 200)
     case.save_records()
     file = case.file(model_keys("one_trait", case) | {"blup": {"engine": "dense"}})

@@ -40,6 +40,7 @@ def test_a_cap_counts_what_is_mapped_and_not_only_what_is_resident(nearly_full, 
     assert memory.limit() == 310 << 20
     with pytest.raises(ResourceError, match="to compile a kernel: the space is capped at 1000M"):
         address_space.require_free(address_space.TO_COMPILE, "to compile a kernel")
+    assert "which --memory does not lift" in explain(ResourceError("Raise --memory.")).message
 
 
 @pytest.mark.parametrize(

@@ -3,7 +3,7 @@
 import errno
 import traceback
 
-from vcest.runtime import address_space
+from vcest.runtime import address_space, memory
 from vcest.runtime.errors import InputError, ResourceError, RunError
 from vcest.runtime.ranks import Failure
 from vcest.runtime.signals import Terminated
@@ -20,6 +20,8 @@ def explain(error: BaseException) -> Failure:
         return Failure("stopped. Earlier results are intact; reml and a long blup go on with --resume.", exit_code)
     if _is_lack_of_memory(error):
         return _out_of_memory(error)
+    if isinstance(error, ResourceError):
+        return Failure(_naming_the_cap(str(error)), error.exit_code)
     if isinstance(error, RunError):
         return Failure(str(error), error.exit_code)
     if isinstance(error, OSError):
@@ -42,6 +44,13 @@ def _is_lack_of_memory(error: BaseException) -> bool:
             return True
         cause = cause.__context__
     return False
+
+
+def _naming_the_cap(message: str) -> str:
+    """Advice to raise --memory would not help where a cap sets the limit."""
+    if "--memory" in message and memory.limit() < memory.granted():
+        return f"{message} Here {address_space.tightest_cap()}, which --memory does not lift. Raise that cap."
+    return message
 
 
 def _out_of_memory(error: BaseException) -> Failure:

@@ -38,7 +38,7 @@ class Cap:
     name: str
     size: int
     status_key: str  # the line of /proc/self/status that tells how much of it is in use
-    libraries: int  # what a small run on one thread takes of it, compiling included, as measured on x86-64 Linux
+    libraries: int  # what a small run on one thread takes of it, with a margin, as measured on x86-64 Linux
 
     @property
     def free(self) -> int:
