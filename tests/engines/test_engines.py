@@ -10,6 +10,7 @@ from textbook import Textbook, keyed
 from vcest import InputError, run_blup, run_reliability
 from vcest.engines.base import inner_products
 from vcest.engines.choice import engine_plans
+from vcest.linalg import tiles
 from vcest.linalg.band import BandReduction
 
 ROUTES = [(name, route) for name in MODELS for route in ("sparse", "dense")]
@@ -113,3 +114,17 @@ def test_band_reduction_is_a_similarity(seed):
 def test_a_forced_engine_says_why_it_cannot(case, name, setting, why):
     with pytest.raises(InputError, match=why):
         engines(case.model(model_keys(name, case), setting))
+
+
+@pytest.mark.parametrize(("name", "route"), [("unequal", "dense"), ("complete_factor", "spectral")])
+def test_large_matrices_go_through_tiles(case, monkeypatch, name, route):
+    model = case.model(model_keys(name, case), f"reml.engine={route}")
+    untiled = engines(model)[0].evaluate(model.given_roots())
+    expected = untiled.traces()
+    for constant in ("LARGEST_UNTILED", "PANEL", "SMALLEST_TILE"):
+        monkeypatch.setattr(tiles, constant, 5)
+    tiled = engines(model)[0].evaluate(model.given_roots())
+    assert tiled.log_likelihood == pytest.approx(untiled.log_likelihood, abs=1e-9)
+    for ours, theirs in zip(tiled.traces(), expected, strict=True):
+        assert_allclose(ours, theirs, atol=1e-9)
+    assert_allclose(tiled.solutions()[-1], untiled.solutions()[-1], atol=1e-9)

@@ -6,11 +6,11 @@ from functools import cached_property, partial
 from itertools import product
 
 import numpy as np
-from scipy.linalg import blas, lapack, solve_triangular
+from scipy.linalg import solve_triangular
 
 from vcest.engines.base import Engine, Point, Workload, group_working, log_likelihood
 from vcest.engines.gls import LeastSquares, fixed_design, fixed_effects, predicted
-from vcest.linalg.cholesky import NotPositiveDefiniteError
+from vcest.linalg import tiles
 from vcest.model.design import RandomEffect
 from vcest.runtime import journal
 from vcest.runtime.arrays import CHUNK, Array, places, spans
@@ -113,7 +113,7 @@ class DensePoint(Point):
 
     @cached_property
     def _factor(self) -> Array:
-        """L', in LAPACK's order."""
+        """L, in the lower triangle."""
         observations, kernels = self.model.observations, self.engine.kernels
         with journal.phase("assembling"):
             v, residuals = np.zeros((observations.count,) * 2), self.residuals.blocks(slice(None))
@@ -122,17 +122,14 @@ class DensePoint(Point):
             for i, j, records, entries in self.engine.pairs():
                 v[entries] += residuals[records, i, j]
         with journal.phase("factorising"):
-            factor, failed = lapack.dpotrf(v.T, clean=False, overwrite_a=True)
-        if failed:
-            raise NotPositiveDefiniteError(failed - 1)
-        return factor
+            return tiles.cholesky(v)
 
     @cached_property
     def _fit(self) -> LeastSquares:
-        return LeastSquares(partial(blas.dtrsm, 1.0, self._factor, trans_a=True), self.engine.x)
+        return LeastSquares(partial(tiles.solve_triangle, self._factor), self.engine.x)
 
     def _solve(self, f: Array, back: bool) -> Array:
-        return blas.dtrsm(1.0, self._factor, f, trans_a=not back) if f.size else f
+        return tiles.solve_triangle(self._factor, f, back) if f.size else f
 
     def _on_records(self, values: Array) -> Array:
         whole = np.zeros((*self.observed.shape, values.shape[1]))
@@ -157,8 +154,9 @@ class DensePoint(Point):
         observations, traits = self.model.observations, len(self.model.traits)
         with journal.phase("inverting"):
             fitted = self._solve(self._fit.basis, back=True)
-            p = lapack.dpotri(self._factor, overwrite_c=True)[0]
-            p = (blas.dsyrk(-1.0, fitted, 1.0, p, overwrite_c=True) if fitted.size else p).T
+            p = tiles.inverse_from_cholesky(self._factor)
+            if fitted.size:
+                tiles.add_gram(p, fitted, -1.0)
             del self._factor, self._fit
         with journal.phase("traces"):
             blocks = np.zeros((len(observations.y), traits, traits))

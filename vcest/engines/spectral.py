@@ -14,6 +14,7 @@ from scipy.linalg import lapack, qr
 
 from vcest.engines.base import Engine, Point, Task, Workload, log_likelihood
 from vcest.engines.gls import LeastSquares, fixed_design, predicted
+from vcest.linalg import tiles
 from vcest.linalg.band import BandReduction, band_inverse, band_multiply
 from vcest.linalg.cholesky import NotPositiveDefiniteError
 from vcest.model.model import Model
@@ -43,7 +44,7 @@ class Rotation:
             self.columns, triangle = qr(
                 effect.relationship.root(levels) * norms[:, None], mode="economic", overwrite_a=True
             )
-            matrix = triangle @ triangle.T
+            matrix = tiles.gram(triangle)
         else:
             matrix = effect.relationship.block(levels)
             matrix *= norms

@@ -5,12 +5,13 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import eigh, qr
+from scipy.linalg import qr
 
 from vcest.engines.base import log_likelihood
 from vcest.engines.choice import engine_plans
 from vcest.engines.gls import fixed_design
 from vcest.io.tables.text import text
+from vcest.linalg.dense import eigenpairs
 from vcest.mme.sampling import simulate
 from vcest.model.design import Component, RandomEffect, Term
 from vcest.model.model import Model
@@ -107,9 +108,7 @@ class Rotated(Fitter):
         (effect,), contrasts = model.random, basis[:, x.shape[1] :]
         with journal.phase("rotating"):
             loads = effect.zt_times((contrasts * root)[:, None])[effect.recorded, 0]
-            d, vectors = eigh(
-                loads.T @ effect.relationship.block(effect.recorded) @ loads, overwrite_a=True, driver="evd"
-            )
+            d, vectors = eigenpairs(loads.T @ effect.relationship.block(effect.recorded) @ loads)
         return contrasts @ vectors, np.where(d > 1e-12 * d.max(), d, 0), constant
 
     def prepare(self, z: Array) -> Array:

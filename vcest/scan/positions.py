@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
-from scipy.linalg import eigh
 from scipy.sparse.linalg import eigsh
 
 from vcest.genomic.markers import Markers
@@ -13,7 +12,8 @@ from vcest.io.matrices import distinct_ids, read_factor, read_matrix
 from vcest.io.source import require
 from vcest.io.tables.table import read_table
 from vcest.io.tables.text import Text, encode, lookup, some
-from vcest.linalg.dense import pivoted_root
+from vcest.linalg import tiles
+from vcest.linalg.dense import eigenpairs, pivoted_root
 from vcest.relationships.given import non_negative
 from vcest.runtime.arrays import Array
 from vcest.runtime.errors import InputError, counted, suggestion
@@ -67,7 +67,7 @@ def matrix_root(matrix: Array, tau: float, source: object) -> Array:
     """By the cheapest of three ways: a pivoted factor that stops at the rank, Lanczos for a few eigenvalues, or all."""
     n, (root, order) = len(matrix), pivoted_root(matrix.copy())
     root = root[np.argsort(order)]
-    if np.abs(matrix - root @ root.T).max() <= 1e-9 * matrix.diagonal().max():  # which shows it to be semi-definite
+    if np.abs(matrix - tiles.gram(root)).max() <= 1e-9 * matrix.diagonal().max():  # so it is semi-definite
         count = 16
         while tau and 12 * count < root.shape[1]:
             values, vectors = eigsh(matrix, count, v0=np.random.default_rng(0).normal(size=n))
@@ -75,7 +75,7 @@ def matrix_root(matrix: Array, tau: float, source: object) -> Array:
                 return vectors * np.sqrt(np.maximum(values, 0))
             count *= 2
         return root
-    values, vectors = eigh(matrix)
+    values, vectors = eigenpairs(matrix.copy())
     # Rounding that makes some eigenvalues negative makes as many positive, and those are no signal either.
     keep = non_negative(values, source) > 2 * max(-values[0], 0)
     return vectors[:, keep] * np.sqrt(values[keep])
