@@ -9,19 +9,19 @@ from benchmarks.harness import benchmark, profile, seconds_of, simulated, vcest,
 from vcest import load_parameters
 from vcest.inputs.build import build_model
 from vcest.inputs.sources import Sources
-from vcest.scan.fitters import Rotated
 from vcest.scan.positions import matrix_root
+from vcest.scan.rotated import RotatedFitter
 
 CROSS = {"animals": 767, "genotyped": 767, "generations": 3, "markers": 8000, "traits": 1, "group_size": 100}
 SCAN = ("scan.class=animal", "random.genetic.relationship=pedigree", "genotypes.min_maf=0")
 
 
-def _fitter(*settings: str) -> tuple[Rotated, Sources]:
+def _fitter(*settings: str) -> tuple[RotatedFitter, Sources]:
     sources = Sources(load_parameters(simulated(**CROSS) / "params.yaml", [*SCAN, "fixed=[]", *settings]))
     model = build_model(sources)
     z = sources.files.markers.transposed(slice(0, 50)).T
     model.observations.y[:, 0] += 3 * z @ np.random.default_rng(0).normal(size=50) / np.sqrt((z**2).sum(1).mean())
-    return Rotated(model), sources
+    return RotatedFitter(model), sources
 
 
 def _dense_ai_reml(y: np.ndarray, kernels: list[np.ndarray]) -> np.ndarray:

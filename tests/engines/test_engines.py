@@ -1,5 +1,7 @@
 """Every engine against the dense formulas, at given (co)variances."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 from cases import COMPLETE, MODELS, make_case, model_keys, seeds
@@ -8,8 +10,11 @@ from numpy.testing import assert_allclose
 from textbook import Textbook, keyed
 
 from vcest import InputError, run_blup, run_reliability
-from vcest.engines.base import inner_products
+from vcest.engines.base import Workload, inner_products
 from vcest.engines.choice import engine_plans
+from vcest.engines.dense import DenseEngine
+from vcest.engines.monte_carlo import MonteCarloEngine
+from vcest.engines.sparse import SparseEngine
 from vcest.linalg import tiles
 from vcest.linalg.band import BandReduction
 
@@ -39,14 +44,16 @@ def test_likelihood_score_and_information(folder, name, route, seed):
     scales = ["components", "traits"] if route == "sparse" else ["auto"]
     models = [case.model(keys, f"reml.engine={route}", f"reml.scale={scale}") for scale in scales]
     for engine in (engine for model in models for engine in engines(model)):
-        point = engine.evaluate(engine.model.given_roots())
+        evaluation = engine.evaluate(engine.model.given_roots())
         if "groups" not in name:  # which group is set to zero decides a constant
-            assert point.log_likelihood == pytest.approx(book.log_likelihood(matrices), abs=1e-7)
-        working = np.concatenate([point.working(i, change[None]) for i, change in enumerate(changes)], axis=2)
-        assert_allclose(point.absorb(working), f.T @ p @ f, rtol=1e-6, atol=1e-7)
-        assert_allclose(inner_products(working, point.project(working)), f.T @ p @ f, rtol=1e-6, atol=1e-7)
-        traces = [np.vdot(s, change) for s, change in zip(point.traces(), changes)]
-        score = (inner_products(working, point.projected)[:, 0] - traces) / 2
+            assert evaluation.log_likelihood == pytest.approx(book.log_likelihood(matrices), abs=1e-7)
+        working = np.concatenate(
+            [evaluation.working_variates(i, change[None]) for i, change in enumerate(changes)], axis=2
+        )
+        assert_allclose(evaluation.absorb(working), f.T @ p @ f, rtol=1e-6, atol=1e-7)
+        assert_allclose(inner_products(working, evaluation.project(working)), f.T @ p @ f, rtol=1e-6, atol=1e-7)
+        traces = [np.vdot(s, change) for s, change in zip(evaluation.traces().matrices, changes)]
+        score = (inner_products(working, evaluation.projected)[:, 0] - traces) / 2
         assert_allclose(score, np.subtract(*np.transpose(ends)) / 2e-6, rtol=1e-5, atol=1e-4)
 
 
@@ -80,12 +87,12 @@ def test_reliabilities(folder, name, route, seed):
 
 def test_engines_agree_with_unknown_parent_groups(case):
     model = case.model(model_keys("complete_groups", case))
-    points = [engine.evaluate(model.given_roots()) for engine in engines(model)]
-    assert len(points) == 5
-    assert np.ptp([point.log_likelihood for point in points]) < 1e-8
-    for point in points[1:]:
-        assert_allclose(point.solutions()[-1], points[0].solutions()[-1], atol=1e-8)
-    errors = [point.error_covariances([0])[0] for point in points[:4]]
+    evaluations = [engine.evaluate(model.given_roots()) for engine in engines(model)]
+    assert len(evaluations) == 5
+    assert np.ptp([evaluation.log_likelihood for evaluation in evaluations]) < 1e-8
+    for evaluation in evaluations[1:]:
+        assert_allclose(evaluation.solutions()[-1], evaluations[0].solutions()[-1], atol=1e-8)
+    errors = [evaluation.error_covariances([0])[0] for evaluation in evaluations[:4]]
     assert np.ptp(errors, axis=0).max() < 1e-8
 
 
@@ -120,11 +127,36 @@ def test_a_forced_engine_says_why_it_cannot(case, name, setting, why):
 def test_large_matrices_go_through_tiles(case, monkeypatch, name, route):
     model = case.model(model_keys(name, case), f"reml.engine={route}")
     untiled = engines(model)[0].evaluate(model.given_roots())
-    expected = untiled.traces()
+    expected = untiled.traces().matrices
     for constant in ("LARGEST_UNTILED", "PANEL", "SMALLEST_TILE"):
         monkeypatch.setattr(tiles, constant, 5)
     tiled = engines(model)[0].evaluate(model.given_roots())
     assert tiled.log_likelihood == pytest.approx(untiled.log_likelihood, abs=1e-9)
-    for ours, theirs in zip(tiled.traces(), expected, strict=True):
+    for ours, theirs in zip(tiled.traces().matrices, expected, strict=True):
         assert_allclose(ours, theirs, atol=1e-9)
     assert_allclose(tiled.solutions()[-1], untiled.solutions()[-1], atol=1e-9)
+
+
+@pytest.mark.parametrize("route", ["sparse", "dense", "canonical", "spectral"])
+def test_an_evaluation_can_be_asked_in_any_order(case, route):
+    model = case.model(model_keys("complete", case), f"reml.engine={route}")
+    evaluation = engines(model)[0].evaluate(model.given_roots())
+    variates = evaluation.working_variates(0, np.eye(3)[None])
+    information = evaluation.absorb(variates)
+    traces = evaluation.traces().matrices
+    assert_allclose(evaluation.absorb(variates), information)
+    assert_allclose(evaluation.traces().matrices, traces)
+
+
+@pytest.mark.parametrize("make", [partial(SparseEngine, components=True), DenseEngine, MonteCarloEngine])
+def test_an_engine_needs_no_plan_first(case, make):
+    keys = model_keys("maternal", case)
+    model = case.model(keys)
+    work = Workload("reml", [4])
+    planned = make(model)
+    planned.cost(work)
+    assert make(model).reason(work) == planned.reason(work)
+    solutions = make(model).evaluate(model.given_roots()).solutions()
+    book = Textbook(case, keys)
+    fitted = model.fitted_values(solutions)[model.observations.observed]
+    assert_allclose(fitted, book.fitted(book.given()), atol=5e-3)

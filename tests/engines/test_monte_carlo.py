@@ -26,10 +26,9 @@ def large(tmp_path):
 def test_sampled_traces_are_unbiased(case, name):
     keys = model_keys(name, case)
     model, book = case.model(keys, SAMPLED, "reml.samples=900"), Textbook(case, keys)
-    point = engine_plans(model, "reml")[0].method.evaluate(model.given_roots())
-    point.traces()
+    evaluation = engine_plans(model, "reml")[0].method.evaluate(model.given_roots())
     matrices = book.given()
-    for number, samples in enumerate(point.trace_samples):
+    for number, samples in enumerate(evaluation.traces().samples):
         change = [np.ones(m.shape) * (i == number) for i, m in enumerate(matrices)]
         sums = samples.sum((1, 2))
         assert abs(sums.mean() - np.vdot(book.p(matrices), book.v(change))) < 4 * sums.std() / 30

@@ -7,9 +7,10 @@ from scipy.stats import chi2
 
 from vcest import InputError, run_reml, run_scan
 from vcest.scan import bootstrap
-from vcest.scan.fitters import Rotated
+from vcest.scan.general import GeneralFitter
 from vcest.scan.low_rank import Problem
 from vcest.scan.positions import matrix_root
+from vcest.scan.rotated import RotatedFitter
 
 POLYGENIC = {"polygenic": {"terms": ["animal"], "relationship": "pedigree"}}
 BACKGROUNDS = [{}, POLYGENIC, POLYGENIC | {"own": {"terms": ["animal"]}}]
@@ -78,11 +79,26 @@ def test_score_against_finite_differences(seed):
 
 @pytest.mark.parametrize("background", BACKGROUNDS[:2])
 def test_screening_finds_each_replicates_true_peak(case, background):
-    fitter, rng = Rotated(case.model(keys(background))), np.random.default_rng(1)
+    fitter, rng = RotatedFitter(case.model(keys(background))), np.random.default_rng(1)
     factors = [fitter.prepare(rng.normal(size=(150, 6))) for _ in range(8)]
-    fitter.draw(25, rng)
-    every = [[fitter.fit(z, n).log_likelihood - fitter.fit(None, n).log_likelihood for z in factors] for n in range(25)]
-    assert_allclose(bootstrap.largest_ratios(fitter, factors, 25), 2 * np.max(every, axis=1), atol=1e-4)
+    replicates = fitter.simulate(25, rng)
+    every = [[replicates.fit(z, number).log_likelihood for z in factors] for number in range(25)]
+    expected = 2 * (np.max(every, axis=1) - replicates.null_log_likelihoods())
+    assert_allclose(bootstrap.largest_ratios(replicates, factors), expected, atol=1e-4)
+
+
+def test_both_methods_fit_alike_and_can_simulate_first(case):
+    model = case.model(keys(POLYGENIC))
+    z = np.random.default_rng(1).normal(size=(150, 3))
+    z[:, 0] += model.observations.y[:, 0] / 4
+    estimates = []
+    for fitter in (RotatedFitter(model), GeneralFitter(model)):
+        nulls = fitter.simulate(2, np.random.default_rng(2)).null_log_likelihoods()
+        assert_allclose(nulls, fitter.fit_null().log_likelihood, atol=4 * np.sqrt(150 / 2))
+        estimate = fitter.fit(fitter.prepare(z))
+        estimates.append([estimate.variance, estimate.residual, estimate.log_likelihood])
+    assert estimates[0][0] > 0
+    assert_allclose(*estimates, rtol=1e-4)
 
 
 def test_bootstrap_thresholds_and_plot(case):

@@ -1,1 +1,1 @@
-"""Exact ways to evaluate a model at given (co)variances, and the choice among them."""
+"""Ways to evaluate a model at given (co)variances, and the choice among them."""

@@ -1,7 +1,8 @@
 """What REML, BLUP and reliabilities ask of an engine.
 
-Vectors on the observations are in the engine's own coordinates, with the shape (rows, traits, columns).
-Callers only pass them back, or take their inner products.
+V = Z G Z' + R is the covariance of the observations, and P = V^-1 - V^-1 X (X'V^-1 X)^-1 X'V^-1. Vectors on the
+observations are in the engine's own coordinates, with the shape (rows, traits, columns). Callers only pass them back,
+or take their inner products. ``matrix`` numbers the model's covariance matrices, and ``effect`` its random effects.
 """
 
 from abc import ABC, abstractmethod
@@ -11,50 +12,73 @@ from typing import Any, Literal
 
 import numpy as np
 
+from vcest.linalg.stacks import transposed
 from vcest.model.model import Model
-from vcest.runtime.arrays import Array
+from vcest.runtime.arrays import Array, Floats
 from vcest.runtime.cost import Cost
 
 Task = Literal["reml", "blup", "reliability"]
 
+FLOOR = 1e-8
+"""The least eigenvalue of a matrix, against the data's scale, at which an engine is still precise."""
 
-class Point(ABC):
-    """The model at one set of (co)variances."""
+INVERTED_FLOOR = 1e-6
+"""The same for a matrix that the engine inverts."""
 
-    log_likelihood: float
-    projected: Array  # P y, as one column
-    trace_samples: Sequence[Array] = ()  # if the traces are sampled, each sample's
+SAMPLE_TOLERANCE = 0.1
+"""The error that the solve for a Monte Carlo sample may have, in standard errors, unless the caller knows better."""
+
+_REML_ITERATES = 10  # as many as AI-REML usually takes
+
+
+@dataclass(frozen=True)
+class Traces:
+    """For each of the model's matrices, the S with tr(P dV) = sum(S * E) when that matrix changes by E."""
+
+    matrices: list[Floats]
+    samples: Sequence[Floats] = ()  # if they are sampled: for each matrix, every sample's S
+
+
+class Evaluation(ABC):
+    """The model at one set of (co)variances.
+
+    Its methods may be called in any order. An engine that inverts its factor in place, for the traces or the error
+    covariances, has to factorise again for a later solve. So it is quickest to ask for those last.
+    """
+
+    log_likelihood: float  # of REML; NaN from an engine that has none
+    projected: Floats  # P y, as one column
 
     @abstractmethod
-    def traces(self) -> list[Array]:
-        """For each of the model's matrices, S with tr(P dV) = sum(S * E) when the matrix changes by E."""
+    def traces(self, tolerance: float = SAMPLE_TOLERANCE) -> Traces:
+        """The traces of the score. ``tolerance`` is for the solves of an engine that samples them."""
 
     @abstractmethod
-    def working(self, matrix: int, directions: Array) -> Array:
-        """The working variates dV P y, a column for each direction E in which this matrix may change."""
+    def working_variates(self, matrix: int, directions: Floats) -> Floats:
+        """dV P y, with a column for each direction (directions, order, order) in which this matrix may change."""
 
     @abstractmethod
-    def project(self, f: Array) -> Array:
+    def project(self, f: Floats) -> Floats:
         """P F: a full solve for each column."""
 
-    def absorb(self, f: Array) -> Array:
+    def absorb(self, f: Floats) -> Floats:
         """F' P F, by absorbing F into the equations where that is cheaper than solving."""
         return inner_products(f, self.project(f))
 
-    def augmented(self, f: Array, right: Array) -> Array | None:
-        """(F' P F)^-1 right from one solve of the augmented equations, for an engine that iterates."""
+    def solve_augmented(self, f: Floats, right: Floats) -> Floats | None:
+        """(F' P F)^-1 right from one solve of the augmented MME. None unless the engine iterates, and converges."""
         return None
 
     @abstractmethod
-    def solutions(self) -> list[Array]:
-        """For each effect, levels by components."""
+    def solutions(self) -> list[Floats]:
+        """For each of the model's effects, levels by components."""
 
-    def error_covariances(self, groups: Sequence[int]) -> list[Array]:
-        """For each of these groups and each of its random levels, the covariances of the prediction errors."""
+    def error_covariances(self, effects: Sequence[int]) -> list[Floats]:
+        """For each of these effects, the prediction error (co)variances (random levels, components, components)."""
         raise NotImplementedError
 
-    def error_covariance_times(self, group: int, loads: Array) -> Array:
-        """The covariance matrix of all of a group's prediction errors, times loads (levels, components, columns)."""
+    def error_covariance_times(self, effect: int, loads: Floats) -> Floats:
+        """The covariance matrix of all of an effect's prediction errors, times loads (levels, components, columns)."""
         raise NotImplementedError
 
 
@@ -63,22 +87,21 @@ class Workload:
     """What a cost depends on beside the model."""
 
     task: Task
-    ranks: list[int]  # of the groups' matrices
-    parameters: int = 0  # that REML estimates
-    points: int = 1  # that are held at once
+    ranks: list[int]  # of the random effects' matrices
+    parameters: int = 0  # the working variates of REML
+    held_at_once: int = 1  # evaluations
 
     @property
     def evaluations(self) -> int:
-        return self.points * (10 if self.task == "reml" else 1)
+        return self.held_at_once * (_REML_ITERATES if self.task == "reml" else 1)
 
 
 class Engine(ABC):
-    """Making an engine costs nothing; its set-up happens at the first evaluation."""
+    """Making an engine costs nothing. Its set-up happens when first needed, and no method needs another before it."""
 
     name: str
     iterative = False  # whether a solve costs so much that the augmented update should be one solve
     sampled = False  # whether its traces are sampled, and it has no likelihood
-    allowance = 0.1  # the error that a sample's solve may have, in standard errors; the optimiser sets it
 
     def __init__(self, model: Model) -> None:
         self.model = model
@@ -91,11 +114,11 @@ class Engine(ABC):
     def cost(self, work: Workload) -> Cost: ...
 
     @abstractmethod
-    def reason(self) -> str:
-        """What it works on, for the user."""
+    def reason(self, work: Workload) -> str:
+        """What the cost comes from, for the user."""
 
     def facts(self) -> dict[str, object]:
-        """For the run's summary."""
+        """What it has done so far, for the run's summary."""
         return {}
 
     def state(self) -> dict[str, Any]:
@@ -103,38 +126,64 @@ class Engine(ABC):
         return {}
 
     def restore(self, arrays: dict[str, Array]) -> None:
+        """Go on from a checkpoint's arrays."""
         return None
+
+    @property
+    def can_refine(self) -> bool:
+        """Whether its traces have an error that ``refine`` may reduce."""
+        return False
+
+    def refine(self, error: float) -> bool:
+        """Make later traces more precise, if ``error`` calls for it. Returns whether they will be.
+
+        ``error`` is the largest that the traces have left in an estimate, as a share of its standard error.
+        """
+        return False
 
     def floor(self, matrix: int) -> float:
         """The least eigenvalue, against the data's scale, at which this matrix can be evaluated precisely."""
-        inverted = matrix >= len(self.model.random) or self.model.random[matrix].relationship.fixed_levels
-        return 1e-6 if inverted else 1e-8
+        is_residual = matrix >= len(self.model.random)
+        if is_residual or self.model.random[matrix].fixed_levels:
+            return INVERTED_FLOOR
+        return FLOOR
 
-    def observe(self, y: Array) -> Array:
-        """Values on the records, in the engine's coordinates."""
+    def from_records(self, y: Floats) -> Floats:
+        """Values on the records (records, traits, columns), in the engine's coordinates."""
         return y
 
+    @property
+    def response(self) -> Floats:
+        """The model's observations in the engine's coordinates, as one column."""
+        return self.from_records(self.model.observations.y[:, :, None])
+
     @abstractmethod
-    def evaluate(self, roots: Sequence[Array], y: Array | None = None) -> Point:
+    def evaluate(self, roots: Sequence[Floats], y: Floats | None = None) -> Evaluation:
         """At the matrices L L', one L for each of the model's. May raise NotPositiveDefiniteError.
 
-        ``y``, from ``observe``, stands in for the model's own observations.
+        ``y`` stands in for ``response``.
         """
 
 
-def inner_products(a: Array, b: Array) -> Array:
+def working_variate_count(model: Model) -> int:
+    """REML has one for each free entry of each matrix that it estimates."""
+    return sum(matrix.structure.entry_count for matrix in model.matrices if matrix.settings.estimate)
+
+
+def inner_products(a: Floats, b: Floats) -> Floats:
+    """A'B, for vectors that have their columns on the last axis."""
     return a.reshape(-1, a.shape[-1]).T @ b.reshape(-1, b.shape[-1])
 
 
-def log_likelihood(freedom: int, log_determinants: float, quadratic: float) -> float:
-    """From n - p, log |V| + log |X' V^-1 X|, and y' P y."""
-    return float(-(freedom * np.log(2 * np.pi) + log_determinants + quadratic) / 2)
+def log_likelihood(residual_df: int, log_determinants: float, quadratic: float) -> float:
+    """REML's, from n - p, log |V| + log |X' V^-1 X|, and y' P y."""
+    return float(-(residual_df * np.log(2 * np.pi) + log_determinants + quadratic) / 2)
 
 
-def group_working(model: Model, group: int, pulled: Array, directions: Array) -> Array:
-    """Z (K x E) Z' P y, from ``pulled`` = K Z' P y of shape (levels, components)."""
+def effect_variates(model: Model, effect: int, k_zt_py: Floats, directions: Floats) -> Floats:
+    """A random effect's working variates Z (K x E) Z'Py, from K Z'Py as levels by components."""
     observed = model.observations.observed
-    u = np.tensordot(pulled, directions, (1, 1)).transpose(0, 2, 1)
-    f = model.random[group].z_times(u, np.zeros((*observed.shape, len(directions))))
-    f *= observed[:, :, None]
-    return f
+    on_levels = transposed(np.tensordot(k_zt_py, directions, (1, 1)))
+    variates = model.random[effect].z_times(on_levels, np.zeros((*observed.shape, len(directions))))
+    variates *= observed[:, :, None]
+    return variates

@@ -3,9 +3,7 @@
 from collections.abc import Iterator
 from functools import partial
 
-import numpy as np
-
-from vcest.engines.base import Engine, Task, Workload
+from vcest.engines.base import Engine, Task, Workload, working_variate_count
 from vcest.engines.canonical import CanonicalEngine
 from vcest.engines.dense import DenseEngine
 from vcest.engines.monte_carlo import MonteCarloEngine
@@ -17,44 +15,60 @@ from vcest.runtime.errors import InputError
 from vcest.runtime.planning import Plan
 
 
-def workload(model: Model, task: Task) -> Workload:
-    ranks, parameters = [], 0
-    for matrix in model.matrices:
-        estimated = task == "reml" and matrix.settings.estimate
-        parameters += int(np.tril(matrix.free).sum()) * estimated
-        ranks.append(matrix.rank if estimated or matrix.given is None else root(matrix.given).shape[1])
-    return Workload(task, ranks[: len(model.random)], parameters)
+def engine_plans(model: Model, task: Task) -> list[Plan[Engine]]:
+    """A plan for each engine that may do the task. Refuses an engine that the user names, if it cannot."""
+    wanted = _wanted_engine(model, task)
+    work = _workload(model, task)
+    plans = []
+    obstacle = None
+    for engine in _engines(model, task, wanted):
+        if wanted not in ("auto", engine.name):
+            continue
+        obstacle = engine.obstacle(task)
+        if not obstacle:
+            plans.append(Plan(engine.name, engine, engine.cost(work), engine.reason(work), exact=not engine.sampled))
+    if not plans:
+        where = model.parameters.where(f"{task}.engine")
+        raise InputError(f"{where}: the {wanted} engine cannot fit this model: {obstacle}. Use auto.")
+    return plans
+
+
+def _wanted_engine(model: Model, task: Task) -> str:
+    """The engine's name, or 'auto'. Setting one of the sparse engine's own keys asks for that engine."""
+    wanted: str = getattr(model.parameters, task).engine
+    reml = model.parameters.reml
+    if task != "reml" or (reml.scale == "auto" and reml.solver == "direct"):
+        return wanted
+    if wanted not in ("auto", "sparse"):
+        where = model.parameters.where("reml.engine")
+        raise InputError(
+            f"{where}: reml.scale and reml.solver belong to the sparse engine. Remove them, or use sparse."
+        )
+    return "sparse"
+
+
+def _workload(model: Model, task: Task) -> Workload:
+    """A matrix that is used as given has its own rank, and any other the most that its structure allows."""
+    ranks = []
+    for matrix in model.matrices[: len(model.random)]:
+        is_estimated = task == "reml" and matrix.settings.estimate
+        if is_estimated or matrix.given is None:
+            ranks.append(matrix.structure.rank)
+        else:
+            ranks.append(root(matrix.given).shape[1])
+    return Workload(task, ranks, working_variate_count(model) if task == "reml" else 0)
 
 
 def _engines(model: Model, task: Task, wanted: str) -> Iterator[Engine]:
-    settings = model.parameters.reml
-    components = task == "reml" and settings.scale != "traits"
-    sparse = partial(SparseEngine, components=components)
-    yield sparse(model, iterative=task == "reml" and settings.solver == "pcg")
+    """The candidates. Of two with the same cost, the earlier is taken."""
+    reml = model.parameters.reml
+    if task == "reml":
+        yield SparseEngine(model, components=reml.scale != "traits", iterative=reml.solver == "pcg")
+    else:
+        yield SparseEngine(model, components=False)
     yield DenseEngine(model)
     if len(model.traits) > 1 or wanted == "canonical":
         yield CanonicalEngine(model, partial(SparseEngine, components=True))
         yield CanonicalEngine(model, DenseEngine)
     yield CanonicalEngine(model, partial(SpectralEngine, responses=model.observations.y), "spectral")
     yield MonteCarloEngine(model)
-
-
-def engine_plans(model: Model, task: Task) -> list[Plan[Engine]]:
-    """A plan for each engine that may do the task."""
-    settings = model.parameters.reml
-    wanted: str = getattr(model.parameters, task).engine
-    if task == "reml" and (settings.scale != "auto" or settings.solver != "direct"):
-        if wanted not in ("auto", "sparse"):
-            where = model.parameters.where("reml.engine")
-            raise InputError(
-                f"{where}: reml.scale and reml.solver belong to the sparse engine. Remove them, or use sparse."
-            )
-        wanted = "sparse"
-    work, plans, obstacle = workload(model, task), [], None
-    for engine in _engines(model, task, wanted):
-        if wanted in ("auto", engine.name) and not (obstacle := engine.obstacle(task)):
-            plans.append(Plan(engine.name, engine, engine.cost(work), engine.reason(), not engine.sampled))
-    if not plans:
-        where = model.parameters.where(f"{task}.engine")
-        raise InputError(f"{where}: the {wanted} engine cannot fit this model: {obstacle}. Use auto.")
-    return plans

@@ -1,247 +1,238 @@
-"""The dense engine: V itself, for when there are fewer observations than dense equations."""
+"""The dense engine: V itself, for when there are fewer observations than dense equations.
+
+V is held once. Its lower triangle is assembled, factorised and, for the traces, turned into P, all in the same memory.
+"""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from functools import cached_property, partial
-from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from vcest.engines.base import Engine, Point, Workload, group_working, log_likelihood
-from vcest.engines.gls import LeastSquares, fixed_design, fixed_effects, predicted
+from vcest.engines.base import SAMPLE_TOLERANCE, Engine, Evaluation, Traces, Workload, effect_variates, log_likelihood
+from vcest.engines.dense_terms import DenseTerm
+from vcest.engines.gls import LeastSquares, all_solutions, fixed_design, fixed_effects, fixed_rank
 from vcest.linalg import tiles
-from vcest.model.design import RandomEffect
+from vcest.linalg.stacks import transposed
 from vcest.runtime import journal
-from vcest.runtime.arrays import CHUNK, Array, places, spans
+from vcest.runtime.arrays import CHUNK, Floats, Indices, spans
 from vcest.runtime.cost import Cost, arithmetic
-from vcest.runtime.jit import at, kernel
-from vcest.runtime.threads import parallel
+
+_ENTRY_FLOPS = 80  # a pass over one entry of V takes as long as this many in a matrix product
+_LEAST_COLUMNS = 512  # of a triangular solve, for it to run at the rate of a product
 
 
-@dataclass(frozen=True)
-class Kernel:
-    """A group's K among its recorded levels, and for each component the observations that it reaches."""
+class _TraitPair(NamedTuple):
+    """Two traits, the records that have both, and where their residual covariances stand in V's lower triangle."""
 
-    levels: Array
-    matrix: Array
-    reach: list[tuple[int, tuple[Array, Array, Array]]]  # component; observation, place in ``levels``, covariate
-
-    @classmethod
-    def of(cls, effect: RandomEffect, number: Array) -> "Kernel":
-        levels, reach = effect.recorded, []
-        place = places(levels, len(effect.levels))
-        for term in effect.terms:
-            for (b, trait), component in np.ndenumerate(term.component):
-                rows = np.flatnonzero((number[:, trait] >= 0) & (place[term.level] >= 0))
-                own = number[rows, trait], place[term.level[rows]], term.covariates(rows)[:, b].copy()
-                reach += [(int(component), own)] if component >= 0 else []
-        return cls(levels, effect.relationship.block(levels), reach)
-
-    def visit(self, square: Array, weights: Array | None = None) -> Array:
-        """Add Z (K x weights) Z' to the lower triangle, or without weights take the traces against it."""
-        traces = np.zeros((1 + max(component for component, _ in self.reach),) * 2)
-        for (a, rows), (b, columns) in product(self.reach, repeat=2):
-            if weights is None or weights[a, b]:
-                work = partial(self._piece, square, rows, columns, 0.0 if weights is None else weights[a, b])
-                traces[a, b] += sum(parallel(work, spans(len(rows[0]), (1 << 20) // (len(columns[0]) + 1))))
-        return traces + traces.T
-
-    def _piece(
-        self, square: Array, rows: tuple[Array, ...], columns: tuple[Array, ...], weight: float, span: slice
-    ) -> float:
-        return _visit(
-            square, self.matrix, rows[0][span], rows[1][span], rows[2][span], columns[0], columns[1], columns[2], weight
-        )
+    first: int
+    second: int
+    records: Indices
+    entries: tuple[Indices, Indices]
 
 
 class DenseEngine(Engine):
+    """Observations are numbered record by record, with the traits fastest."""
+
     name = "dense"
 
     def cost(self, work: Workload) -> Cost:
+        """Of K among the recorded levels, and then for each evaluation of V's factor and the GLS fit."""
         model = self.model
-        n, total = model.observations.count, Cost()
-        p = n - model.residual_df
+        n = model.observations.count
+        p = fixed_rank(model)
+        relationships = Cost()
         for effect in model.random:
-            total += effect.relationship.block_cost(len(effect.recorded))
-        visits = sum(sum(len(term.component) for term in effect.terms) ** 2 for effect in model.random)
-        passes = 1 if work.task == "blup" else 2
-        flops = n**3 / (1 if work.task == "reml" else 3) + (n * n * p + 4 * n * p * p + 80 * visits * n * n) * passes
-        if work.task == "reliability":
-            flops += n * n * sum(len(effect.levels) * (effect.width + 1) for effect in model.random)
-        held = work.points * (n * n + n * p) + n * p
-        return total + arithmetic(flops * work.evaluations, held + 3 * n * p + 4 * n * work.parameters, held)
+            relationships += effect.relationship.block_cost(len(effect.recorded))
+        passes_over_v = sum(sum(len(term.component) for term in effect.terms) ** 2 for effect in model.random)
+        beside_factor = n * n * p + 4 * n * p * p + _ENTRY_FLOPS * passes_over_v * n * n
+        if work.task == "blup":
+            flops = n**3 / 3 + beside_factor
+        elif work.task == "reml":
+            flops = n**3 + 2 * beside_factor
+        else:
+            solves = sum(len(effect.levels) * (effect.width + 1) for effect in model.random)
+            flops = n**3 / 3 + 2 * beside_factor + n * n * solves
+        held = work.held_at_once * (n * n + n * p) + n * p
+        peak = held + 3 * n * p + 4 * n * work.parameters
+        return relationships + arithmetic(flops * work.evaluations, peak, held)
 
-    def reason(self) -> str:
+    def reason(self, work: Workload) -> str:
         return f"V of {self.model.observations.count:,} observations"
 
     @cached_property
-    def number(self) -> Array:
+    def _observation_numbers(self) -> Indices:
         """Each record's and trait's observation, or -1."""
         observed = self.model.observations.observed
         return np.where(observed, np.cumsum(observed).reshape(observed.shape) - 1, -1)
 
     @cached_property
-    def kernels(self) -> list[Kernel]:
-        return [Kernel.of(effect, self.number) for effect in self.model.random]
+    def terms(self) -> list[DenseTerm]:
+        return [DenseTerm(effect, self._observation_numbers) for effect in self.model.random]
 
     @cached_property
-    def x(self) -> Array:
+    def x(self) -> Floats:
         return fixed_design(self.model)
 
-    def pairs(self) -> Iterator[tuple[int, int, Array, tuple[Array, Array]]]:
-        """Each two traits, the records that have both, and their places in the lower triangle of V."""
-        for i, j in zip(*np.tril_indices(self.number.shape[1])):
-            records = np.flatnonzero(np.minimum(self.number[:, i], self.number[:, j]) >= 0)
-            yield int(i), int(j), records, (self.number[records, i], self.number[records, j])
+    def trait_pairs(self) -> Iterator[_TraitPair]:
+        numbers = self._observation_numbers
+        for first, second in zip(*np.tril_indices(numbers.shape[1])):
+            records = np.flatnonzero(np.minimum(numbers[:, first], numbers[:, second]) >= 0)
+            yield _TraitPair(int(first), int(second), records, (numbers[records, first], numbers[records, second]))
 
-    def evaluate(self, roots: Sequence[Array], y: Array | None = None) -> Point:
-        y = self.model.observations.y[:, :, None] if y is None else y
-        return DensePoint(self, roots, y)
+    def evaluate(self, roots: Sequence[Floats], y: Floats | None = None) -> Evaluation:
+        return _DenseEvaluation(self, roots, self.response if y is None else y)
 
 
-class DensePoint(Point):
-    def __init__(self, engine: DenseEngine, roots: Sequence[Array], y: Array) -> None:
-        self.engine, self.model, self.matrices = engine, engine.model, [root @ root.T for root in roots]
-        self.residuals = self.model.residuals_at(roots)
-        self.observed = self.model.observations.observed
-        half = self._fit.half(y[self.observed])
-        self.b = self._fit.coefficients(y[self.observed])
-        self.projected = self._on_records(self._solve(half, back=True))
-        determinants = 2 * np.log(self._factor.diagonal()).sum() + self._fit.log_determinant
-        self.log_likelihood = log_likelihood(self.model.residual_df, determinants, float(np.vdot(half, half)))
+class _Factorised(NamedTuple):
+    factor: Floats  # L with V = L L', in the lower triangle
+    gls: LeastSquares
 
-    @cached_property
-    def _factor(self) -> Array:
-        """L, in the lower triangle."""
-        observations, kernels = self.model.observations, self.engine.kernels
+
+class _DenseEvaluation(Evaluation):
+    """Vectors that cross the interface are on the records; inside they have a row for each observation."""
+
+    def __init__(self, engine: DenseEngine, roots: Sequence[Floats], y: Floats) -> None:
+        self._engine = engine
+        self._model = engine.model
+        self._observed = engine.model.observations.observed
+        self._g0 = [root @ root.T for root in roots[: len(engine.model.random)]]
+        self._residuals = engine.model.residuals_at(roots)
+        self._factorised: _Factorised | None = None
+
+        factor, gls = self._factorise()
+        whitened_residuals = gls.whitened_residuals(y[self._observed])
+        self._b = gls.coefficients(y[self._observed])
+        self.projected = self._on_records(gls.whiten_transposed(whitened_residuals))
+        log_determinants = 2 * np.log(factor.diagonal()).sum() + gls.log_determinant
+        quadratic = float(np.vdot(whitened_residuals, whitened_residuals))
+        self.log_likelihood = log_likelihood(self._model.residual_df, log_determinants, quadratic)
+
+    def _assemble(self) -> Floats:
+        """The lower triangle of V."""
+        terms = self._engine.terms
+        count = self._model.observations.count
         with journal.phase("assembling"):
-            v, residuals = np.zeros((observations.count,) * 2), self.residuals.blocks(slice(None))
-            for group, matrix in zip(kernels, self.matrices):
-                group.visit(v, matrix)
-            for i, j, records, entries in self.engine.pairs():
-                v[entries] += residuals[records, i, j]
-        with journal.phase("factorising"):
-            return tiles.cholesky(v)
+            v = np.zeros((count, count))
+            for term, g0 in zip(terms, self._g0):
+                term.add_to(v, g0)
+            blocks = self._residuals.blocks(slice(None))
+            for pair in self._engine.trait_pairs():
+                v[pair.entries] += blocks[pair.records, pair.first, pair.second]
+        return v
 
-    @cached_property
-    def _fit(self) -> LeastSquares:
-        return LeastSquares(partial(tiles.solve_triangle, self._factor), self.engine.x)
+    def _factorise(self) -> _Factorised:
+        """V's factor and the GLS fit. They are kept until ``_projection_matrix`` takes the factor's memory."""
+        if self._factorised is None:
+            v = self._assemble()
+            with journal.phase("factorising"):
+                factor = tiles.cholesky(v)
+            self._factorised = _Factorised(factor, LeastSquares(partial(tiles.solve_triangle, factor), self._engine.x))
+        return self._factorised
 
-    def _solve(self, f: Array, back: bool) -> Array:
-        return tiles.solve_triangle(self._factor, f, back) if f.size else f
-
-    def _on_records(self, values: Array) -> Array:
-        whole = np.zeros((*self.observed.shape, values.shape[1]))
-        whole[self.observed] = values
-        return whole
-
-    def project(self, f: Array) -> Array:
-        return self._on_records(self._solve(self._fit.half(f[self.observed]), back=True))
-
-    def absorb(self, f: Array) -> Array:
-        half = self._fit.half(f[self.observed])
-        return half.T @ half
-
-    def working(self, matrix: int, directions: Array) -> Array:
-        if matrix >= len(self.model.random):
-            return self.residuals.derivative_times(matrix - len(self.model.random), directions, self.projected[:, :, 0])
-        kernel, pulled = self.engine.kernels[matrix], self.model.random[matrix].zt_times(self.projected)[:, :, 0]
-        pulled[kernel.levels] = kernel.matrix @ pulled[kernel.levels]
-        return group_working(self.model, matrix, pulled, directions)
-
-    def traces(self) -> list[Array]:
-        observations, traits = self.model.observations, len(self.model.traits)
+    def _projection_matrix(self) -> Floats:
+        """The lower triangle of P, in the factor's memory."""
+        factor, gls = self._factorise()
+        self._factorised = None
         with journal.phase("inverting"):
-            fitted = self._solve(self._fit.basis, back=True)
-            p = tiles.inverse_from_cholesky(self._factor)
-            if fitted.size:
-                tiles.add_gram(p, fitted, -1.0)
-            del self._factor, self._fit
+            correction = gls.fixed_correction()
+            p = tiles.inverse_from_cholesky(factor)
+            if correction.size:
+                tiles.add_gram(p, correction, -1.0)
+        return p
+
+    def _on_records(self, values: Floats) -> Floats:
+        on_records = np.zeros((*self._observed.shape, values.shape[1]))
+        on_records[self._observed] = values
+        return on_records
+
+    def project(self, f: Floats) -> Floats:
+        return self._on_records(self._factorise().gls.project(f[self._observed]))
+
+    def absorb(self, f: Floats) -> Floats:
+        return self._factorise().gls.absorb(f[self._observed])
+
+    def working_variates(self, matrix: int, directions: Floats) -> Floats:
+        effects = len(self._model.random)
+        if matrix >= effects:
+            return self._residuals.derivative_times(matrix - effects, directions, self.projected[:, :, 0])
+        term = self._engine.terms[matrix]
+        on_levels = self._model.random[matrix].zt_times(self.projected)[:, :, 0]
+        on_levels[term.levels] = term.k @ on_levels[term.levels]  # Z reads no other level
+        return effect_variates(self._model, matrix, on_levels, directions)
+
+    def traces(self, tolerance: float = SAMPLE_TOLERANCE) -> Traces:
+        p = self._projection_matrix()
+        records, traits = self._observed.shape
         with journal.phase("traces"):
-            blocks = np.zeros((len(observations.y), traits, traits))
-            for i, j, records, entries in self.engine.pairs():
-                blocks[records, i, j] = blocks[records, j, i] = p[entries]
-            residuals = self.residuals.traces(slice(None), blocks)
-            return [*(kernel.visit(p) for kernel in self.engine.kernels), *residuals]
+            blocks = np.zeros((records, traits, traits))
+            for pair in self._engine.trait_pairs():
+                entries = p[pair.entries]
+                blocks[pair.records, pair.first, pair.second] = entries
+                blocks[pair.records, pair.second, pair.first] = entries
+            of_effects = [term.traces(p) for term in self._engine.terms]
+            return Traces([*of_effects, *self._residuals.traces(slice(None), blocks)])
 
-    def solutions(self) -> list[Array]:
-        return predicted(self.model, self.b, self.projected, self.matrices)
+    def solutions(self) -> list[Floats]:
+        return all_solutions(self._model, self._b, self.projected, self._g0)
 
-    def error_covariances(self, groups: Sequence[int]) -> list[Array]:
+    # A solution is u + M b, where M gives the share of the fixed unknown-parent groups. With C = cov(y, u), the
+    # covariance of its errors is var(u) - C'V^-1 C + D D', where D = M R^-1 - (L^-1 C)'Q carries the errors of b.
+
+    def _group_shares(self, effect: int) -> Floats:
+        """M R^-1, as (levels, components, columns of X)."""
+        r = self._factorise().gls.r
+        return fixed_effects(self._model, solve_triangular(r, np.eye(len(r))))[len(self._model.fixed) + effect]
+
+    def error_covariances(self, effects: Sequence[int]) -> list[Floats]:
         with journal.phase("prediction errors"):
-            return [self._errors(group) for group in groups]
+            return [self._error_blocks(effect) for effect in effects]
 
-    def error_covariance_times(self, group: int, loads: Array) -> Array:
-        """The matrix of ``_errors``, over all levels, times the loads."""
-        effect, matrix, fit = self.model.random[group], self.matrices[group], self._fit
-        prior = matrix @ effect.k_times(loads)
-        on_records = effect.z_times(prior, np.zeros((*self.observed.shape, loads.shape[2])))
-        white = self._solve(on_records[self.observed], back=False)
-        gap = -fit.basis.T @ white
-        from_fixed = np.zeros(1)
-        if effect.fixed_levels:
-            scaled = solve_triangular(fit.triangle, np.eye(len(fit.triangle)))
-            shares = fixed_effects(self.model, scaled)[len(self.model.fixed) + group]
-            gap += np.tensordot(shares, loads, ([0, 1], [0, 1]))
-            from_fixed = shares @ gap
-        explained = effect.k_zt_times(self._on_records(self._solve(white + fit.basis @ gap, back=True)))
-        return prior - matrix @ explained + from_fixed
+    def _error_blocks(self, effect: int) -> Floats:
+        """Each random level's block of the errors' covariance, a few levels at a time."""
+        gls = self._factorise().gls
+        relationship = self._model.random[effect].relationship
+        width = self._model.random[effect].width
+        n, p = gls.q.shape
+        blocks = relationship.exact_diagonal()[:, None, None] * self._g0[effect]
+        group_shares = self._group_shares(effect) if relationship.fixed_levels else None
+        for span in spans(relationship.size, max(CHUNK // max(n, relationship.size), _LEAST_COLUMNS) // width):
+            levels = span.stop - span.start
+            whitened = gls.whiten(self._covariances_with_y(effect, span).reshape(n, -1)).T
+            minus_d = (whitened @ gls.q).reshape(levels, width, p)
+            if group_shares is not None:
+                minus_d -= group_shares[span]
+            whitened = whitened.reshape(levels, width, n)
+            blocks[span] += minus_d @ transposed(minus_d) - whitened @ transposed(whitened)
+        return blocks
 
-    def _errors(self, group: int) -> Array:
-        """For u + M b, with C = cov(y, u): var(u) - C'V^-1 C + (M - C'V^-1 X) (X'V^-1 X)^-1 (...)'."""
-        effect, kernel, matrix, fit = (
-            self.model.random[group],
-            self.engine.kernels[group],
-            self.matrices[group],
-            self._fit,
-        )
-        related, k, n = effect.relationship, effect.width, len(fit.basis)
-        errors = related.exact_diagonal()[:, None, None] * matrix
-        shares = None
-        if related.fixed_levels:
-            scaled = solve_triangular(fit.triangle, np.eye(len(fit.triangle)))
-            shares = fixed_effects(self.model, scaled)[len(self.model.fixed) + group]
-        whole = related.size == len(kernel.levels)
-        for span in spans(related.size, max(CHUNK // max(n, related.size), 512) // k):
-            columns = (
-                kernel.matrix[:, span] if whole else related.columns(np.arange(span.start, span.stop))[kernel.levels]
-            )
-            c = np.zeros((n, columns.shape[1], k))
-            for component, (rows, level, x) in kernel.reach:
-                c[rows] += (x[:, None] * columns[level])[:, :, None] * matrix[component]
-            white = self._solve(c.reshape(n, -1), back=False).T
-            gap = (white @ fit.basis).reshape(c.shape[1], k, fit.basis.shape[1]) - (
-                0 if shares is None else shares[span]
-            )
-            white = white.reshape(-1, k, n)
-            errors[span] += gap @ gap.transpose(0, 2, 1) - white @ white.transpose(0, 2, 1)
-        return errors
-
-
-@kernel
-def _visit(
-    square: Array,
-    k: Array,
-    rows: Array,
-    row_levels: Array,
-    row_x: Array,
-    columns: Array,
-    levels: Array,
-    x: Array,
-    weight: float,
-) -> float:
-    """Over the lower triangle: add ``weight`` times the kernel, or if that is 0 sum its products with the square."""
-    total, end = 0.0, 0
-    for i in range(len(rows)):
-        while end < len(columns) and columns[end] <= rows[i]:
-            end += 1
-        line, related = at(square, rows[i] * len(square)), at(k, row_levels[i] * len(k))
-        column, level = at(columns, 0), at(levels, 0)
-        if weight:
-            for j in range(end):
-                line[column[j]] += weight * row_x[i] * x[j] * related[level[j]]
+    def _covariances_with_y(self, effect: int, span: slice) -> Floats:
+        """C for these levels, as (observations, levels, components)."""
+        term = self._engine.terms[effect]
+        relationship = self._model.random[effect].relationship
+        if len(term.levels) == relationship.size:
+            k = term.k[:, span]
         else:
-            for j in range(end):
-                total += row_x[i] * x[j] * related[level[j]] * line[column[j]] * (0.5 if column[j] == rows[i] else 1.0)
-    return total
+            k = relationship.columns(np.arange(span.start, span.stop))[term.levels]
+        c = np.zeros((self._model.observations.count, k.shape[1], term.width))
+        for incidence in term.incidences:
+            z_k = incidence.covariates[:, None] * k[incidence.levels]
+            c[incidence.observations] += z_k[:, :, None] * self._g0[effect][incidence.component]
+        return c
+
+    def error_covariance_times(self, effect: int, loads: Floats) -> Floats:
+        gls = self._factorise().gls
+        random_effect = self._model.random[effect]
+        g0 = self._g0[effect]
+        prior = g0 @ random_effect.k_times(loads)
+        c_loads = random_effect.z_times(prior, np.zeros((*self._observed.shape, loads.shape[2])))
+        whitened = gls.whiten(c_loads[self._observed])
+        dt_loads = -gls.q.T @ whitened
+        from_groups = np.zeros(1)
+        if random_effect.fixed_levels:
+            group_shares = self._group_shares(effect)
+            dt_loads += np.tensordot(group_shares, loads, ([0, 1], [0, 1]))
+            from_groups = group_shares @ dt_loads
+        on_records = self._on_records(gls.whiten_transposed(whitened + gls.q @ dt_loads))
+        return prior - g0 @ random_effect.k_zt_times(on_records) + from_groups

@@ -1,58 +1,95 @@
-"""For the engines that work on V: X as a dense matrix, and generalised least squares with it."""
+"""For the engines that work on V: X as a dense matrix, and generalised least squares (GLS) with it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from scipy.linalg import qr, solve_triangular
 
 from vcest.model.model import Model
-from vcest.runtime.arrays import CHUNK, Array, spans
+from vcest.runtime.arrays import CHUNK, Floats, spans
 
 
-def fixed_effects(model: Model, b: Array) -> list[Array]:
+def fixed_rank(model: Model) -> int:
+    """p, the number of X's independent columns."""
+    return model.observations.count - model.residual_df
+
+
+def fixed_effects(model: Model, b: Floats) -> list[Floats]:
     """Each effect's values (levels, components, columns) when X's columns have the coefficients b."""
-    effects, start = [], 0
+    effects = []
+    start = 0
     for effect, estimable in zip(model.effects, model.fixed_part.estimable):
+        stop = start + int(estimable.sum())
         values = np.zeros((*estimable.shape, b.shape[1]))
-        values[estimable] = b[start : (start := start + int(estimable.sum()))]
+        values[estimable] = b[start:stop]
         effects.append(effect.from_fixed_levels(values))
+        start = stop
     return effects
 
 
-def fixed_design(model: Model) -> Array:
+def fixed_design(model: Model) -> Floats:
     """X with its dependent columns dropped, and a row for each observation, record by record."""
-    observed, p = model.observations.observed, model.observations.count - model.residual_df
+    observed = model.observations.observed
+    p = fixed_rank(model)
     x = np.empty((model.observations.count, p), order="F")
     for span in spans(p, CHUNK // (observed.size + model.equation_count)):
-        fitted = np.zeros((*observed.shape, span.stop - span.start))
-        for effect, values in zip(model.effects, fixed_effects(model, np.eye(p, fitted.shape[2], -span.start))):
-            effect.z_times(values, fitted)
-        x[:, span] = fitted[observed]
+        unit_vectors = np.eye(p, span.stop - span.start, -span.start)
+        columns = np.zeros((*observed.shape, unit_vectors.shape[1]))
+        for effect, values in zip(model.effects, fixed_effects(model, unit_vectors)):
+            effect.z_times(values, columns)
+        x[:, span] = columns[observed]
     return x
 
 
-def predicted(model: Model, b: Array, projected: Array, matrices: list[Array]) -> list[Array]:
-    """All solutions, from the fixed coefficients and P y on the records: u = (K x G0) Z' P y."""
+def all_solutions(model: Model, b: Floats, projected: Floats, g0: Sequence[Floats]) -> list[Floats]:
+    """Each effect's solutions, from the fixed coefficients and P y on the records: u = (K x G0) Z' P y."""
     solutions = [values[:, :, 0] for values in fixed_effects(model, b)]
-    for effect, solution, matrix in zip(model.random, solutions[len(model.fixed) :], matrices):
+    for effect, solution, matrix in zip(model.random, solutions[len(model.fixed) :], g0):
         solution += effect.k_zt_times(projected)[:, :, 0] @ matrix
     return solutions
 
 
 class LeastSquares:
-    """With V = L L', ``whiten`` gives L^-1 x. Then P = L^-T (I - U U') L^-1, where L^-1 X = U R."""
+    """GLS through V = L L' and the QR decomposition L^-1 X = Q R. Then P = L^-T (I - Q Q') L^-1.
 
-    def __init__(self, whiten: Callable[[Array], Array], x: Array) -> None:
-        self.whiten = whiten
-        self.basis, self.triangle = x, np.eye(0)
+    ``solve_triangle(f, transposed)`` gives L^-1 F or L^-T F. All arrays are observations by columns.
+    """
+
+    def __init__(self, solve_triangle: Callable[[Floats, bool], Floats], x: Floats) -> None:
+        self._solve_triangle = solve_triangle
         if x.size:
-            self.basis, self.triangle = qr(whiten(x), mode="economic", check_finite=False)
-        self.log_determinant = 2 * float(np.log(np.abs(self.triangle.diagonal())).sum())
+            self.q, self.r = qr(self.whiten(x), mode="economic", check_finite=False)
+        else:
+            self.q = x
+            self.r = np.eye(0)
+        self.log_determinant = 2 * float(np.log(np.abs(self.r.diagonal())).sum())  # of X'V^-1 X
 
-    def half(self, f: Array) -> Array:
-        """H with H'H = F' P F."""
-        white = self.whiten(f)
-        return white - self.basis @ (self.basis.T @ white)
+    def whiten(self, f: Floats) -> Floats:
+        """L^-1 F."""
+        return self._solve_triangle(f, False) if f.size else f
 
-    def coefficients(self, y: Array) -> Array:
-        return solve_triangular(self.triangle, self.basis.T @ self.whiten(y))
+    def whiten_transposed(self, f: Floats) -> Floats:
+        """L^-T F."""
+        return self._solve_triangle(f, True) if f.size else f
+
+    def whitened_residuals(self, f: Floats) -> Floats:
+        """H = (I - Q Q') L^-1 F, so that H'H = F' P F and L^-T H = P F."""
+        whitened = self.whiten(f)
+        return whitened - self.q @ (self.q.T @ whitened)
+
+    def project(self, f: Floats) -> Floats:
+        """P F."""
+        return self.whiten_transposed(self.whitened_residuals(f))
+
+    def absorb(self, f: Floats) -> Floats:
+        """F' P F."""
+        residuals = self.whitened_residuals(f)
+        return residuals.T @ residuals
+
+    def coefficients(self, y: Floats) -> Floats:
+        """b = (X'V^-1 X)^-1 X'V^-1 y."""
+        return solve_triangular(self.r, self.q.T @ self.whiten(y))
+
+    def fixed_correction(self) -> Floats:
+        """The B with P = V^-1 - B B'."""
+        return self.whiten_transposed(self.q)

@@ -1,86 +1,104 @@
-"""What follows from a solution of the mixed model equations, however they are solved."""
+"""What follows from a solution of Henderson's mixed model equations (MME), however they are solved."""
 
 from abc import abstractmethod
 
 import numpy as np
 
-from vcest.engines.base import Point, group_working, inner_products
+from vcest.engines.base import Evaluation, effect_variates, inner_products
 from vcest.linalg.krylov import Iterated, conjugate_gradients
 from vcest.linalg.stacks import per_level
 from vcest.mme.blocks import RandomBlock
 from vcest.mme.equations import Equations
 from vcest.mme.preconditioner import Preconditioner
 from vcest.runtime import journal
-from vcest.runtime.arrays import Array
+from vcest.runtime.arrays import Floats
 
 
-class EquationsPoint(Point):
-    def __init__(self, equations: Equations, y: Array) -> None:
-        self.model, self.equations = equations.model, equations
-        self.x = self.solve(equations.right_side(y))
-        self._errors = y - equations.fitted(self.x)
-        self.projected = equations.residuals.solve(self._errors)
+class MmeEvaluation(Evaluation):
+    """From the solution x of C x = W'R^-1 y. With the residuals e = y - W x, P y = R^-1 e."""
+
+    def __init__(self, equations: Equations, y: Floats, x: Floats) -> None:
+        self.model = equations.model
+        self.equations = equations
+        self._x = x
+        self._residuals = y - equations.fitted(x)
+        self.projected = equations.residuals.solve(self._residuals)
 
     @abstractmethod
-    def solve(self, right: Array) -> Array:
+    def solve(self, right: Floats) -> Floats:
         """C^-1 right."""
 
     @property
     def quadratic(self) -> float:
-        """y'Py as a sum of squares, which neither cancels nor feels a small error in the solution."""
-        return float(np.vdot(self._errors, self.projected) + np.vdot(self.x, self.equations.priors_times(self.x)))
+        """y'Py as e'R^-1 e + u'G^-1 u, which neither cancels nor feels a small error in the solution."""
+        from_priors = np.vdot(self._x, self.equations.priors_times(self._x))
+        return float(np.vdot(self._residuals, self.projected) + from_priors)
 
-    def project(self, f: Array) -> Array:
-        equations = self.equations
-        return equations.residuals.solve(f - equations.fitted(self.solve(equations.right_side(f))))
+    def project(self, f: Floats) -> Floats:
+        x = self.solve(self.equations.right_side(f))
+        return self.equations.residuals.solve(f - self.equations.fitted(x))
 
-    def working(self, matrix: int, directions: Array) -> Array:
-        groups = len(self.model.random)
-        if matrix >= groups:
-            return self.equations.residuals.derivative_times(matrix - groups, directions, self.projected[:, :, 0])
-        pulled = self.pulled(self.equations.random[matrix], self.x, self.projected)
-        return group_working(self.model, matrix, pulled[:, :, 0], directions)
+    def working_variates(self, matrix: int, directions: Floats) -> Floats:
+        effects = len(self.model.random)
+        if matrix >= effects:
+            return self.equations.residuals.derivative_times(matrix - effects, directions, self.projected[:, :, 0])
+        on_levels = k_zt_py(self.equations.random[matrix], self._x, self.projected)
+        return effect_variates(self.model, matrix, on_levels[:, :, 0], directions)
 
-    def pulled(self, block: RandomBlock, x: Array, projected: Array) -> Array:
-        """K Z'Py. The solutions are that times G0, so unless G0 is singular it needs no product with K."""
-        if block.is_rank_deficient:
-            return block.effect.k_zt_times(projected)
-        return per_level((block.g0_inverse @ _left_inverse(block.basis)).T, block.to_levels(block.of(x)))
+    def solutions(self) -> list[Floats]:
+        return self.equations.solutions(self._x)
 
-    def solutions(self) -> list[Array]:
-        return self.equations.solutions(self.x)
-
-    def error_covariance_times(self, group: int, loads: Array) -> Array:
-        block = self.equations.random[group]
+    def error_covariance_times(self, effect: int, loads: Floats) -> Floats:
+        block = self.equations.random[effect]
         return block.values(self.solve(self.equations.right_side_for(block, loads)))
 
 
-def _left_inverse(basis: Array) -> Array:
-    scale = np.linalg.norm(basis, axis=1)
-    scale[scale == 0] = 1
-    return np.linalg.pinv(basis / scale[:, None]) / scale
+def k_zt_py(block: RandomBlock, x: Floats, projected: Floats) -> Floats:
+    """K Z'Py as (levels, components, columns), given the unknowns x and the P y that belong to some data.
+
+    The solutions are that times G0, so unless G0 is singular it needs no product with K.
+    """
+    if block.is_rank_deficient:
+        return block.effect.k_zt_times(projected)
+    return per_level((block.g0_inverse @ _left_inverse(block.basis)).T, block.to_levels(block.of(x)))
 
 
-def solve_augmented(
-    equations: Equations, smooth: Preconditioner, f: Array, right: Array, tolerance: float, max_iterations: int
+def _left_inverse(basis: Floats) -> Floats:
+    """The rows are scaled to length one first, which makes the traits' units harmless."""
+    lengths = np.linalg.norm(basis, axis=1)
+    lengths[lengths == 0] = 1
+    return np.linalg.pinv(basis / lengths[:, None]) / lengths
+
+
+def solve_bordered(
+    equations: Equations,
+    preconditioner: Preconditioner,
+    f: Floats,
+    right: Floats,
+    tolerance: float,
+    max_iterations: int,
 ) -> Iterated:
-    """The equations bordered with F, as if the update were one more fixed effect. Its unknowns come last.
+    """The augmented MME: bordered with F, as if the update were one more fixed effect. Its unknowns come last.
+
+        [ C          W'R^-1 F ] [ x      ]   [ 0     ]
+        [ F'R^-1 W   F'R^-1 F ] [ update ] = [ right ]
 
     The solution at the data is taken off, which leaves ``right`` as the only right-hand side.
     """
     size = equations.size
-    weighed = equations.residuals.solve(f)
-    corner, border = inner_products(f, weighed), equations.wt_times(weighed)
-    inverse = np.linalg.pinv(corner, hermitian=True)
+    weighted = equations.residuals.solve(f)
+    border = equations.wt_times(weighted)
+    corner = inner_products(f, weighted)
+    corner_inverse = np.linalg.pinv(corner, hermitian=True)
 
-    def multiply(x: Array) -> Array:
-        top, bottom = x[:size], x[size:]
-        return np.vstack([equations.multiply(top) + border @ bottom, border.T @ top + corner @ bottom])
+    def multiply(unknowns: Floats) -> Floats:
+        x = unknowns[:size]
+        update = unknowns[size:]
+        return np.vstack([equations.multiply(x) + border @ update, border.T @ x + corner @ update])
 
-    def precondition(r: Array) -> Array:
-        return np.vstack([smooth(r[:size]), inverse @ r[size:]])
+    def precondition(residual: Floats) -> Floats:
+        return np.vstack([preconditioner(residual[:size]), corner_inverse @ residual[size:]])
 
+    whole_right = np.append(np.zeros(size), right)[:, None]
     with journal.phase("iterating"):
-        return conjugate_gradients(
-            multiply, precondition, np.append(np.zeros(size), right)[:, None], tolerance, max_iterations
-        )
+        return conjugate_gradients(multiply, precondition, whole_right, tolerance, max_iterations)

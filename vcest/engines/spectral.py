@@ -1,7 +1,7 @@
 """The spectral engine for one trait: rotate the records once, so that an iterate is linear in their number.
 
-An orthogonal Q turns the weighted Z K Z' into a narrow band B, beside a remainder on which it is zero.
-Then V = g B + e I. Of the remainder only the few directions that X and y reach are kept; the rest
+An orthogonal Q turns the weighted Z K Z' into a narrow band B, beside a null space on which it is zero.
+Then V = g B + e I. Of the null space only the few directions that X and y touch are kept; the rest
 add a count to the determinant and the traces. Several traits come here through the canonical engine.
 """
 
@@ -12,75 +12,94 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack, qr
 
-from vcest.engines.base import Engine, Point, Task, Workload, log_likelihood
-from vcest.engines.gls import LeastSquares, fixed_design, predicted
+from vcest.engines.base import SAMPLE_TOLERANCE, Engine, Evaluation, Task, Traces, Workload, log_likelihood
+from vcest.engines.gls import LeastSquares, all_solutions, fixed_design, fixed_rank
 from vcest.linalg import tiles
 from vcest.linalg.band import BandReduction, band_inverse, band_multiply
 from vcest.linalg.cholesky import NotPositiveDefiniteError
 from vcest.model.model import Model
 from vcest.runtime import journal
-from vcest.runtime.arrays import Array, places
+from vcest.runtime.arrays import Floats, places
 from vcest.runtime.cost import Cost, arithmetic
+
+_ITERATE_OVERHEAD = 2e8  # the flops that would take as long as an iterate's many small calls
 
 
 def _band_width(order: int) -> int:
-    return 32 if order < 2000 else 64 if order < 6000 else 128
+    """A wider band is reached sooner, and makes each iterate dearer."""
+    if order < 2000:
+        return 32
+    return 64 if order < 6000 else 128
 
 
-class Rotation:
-    """Maps the records to the coordinates of B and the remainder, for values in the span of Z and ``reached``."""
+class _Rotation:
+    """Maps the records to the coordinates of B and the null space, for values in the span of Z and ``spanned``.
 
-    def __init__(self, model: Model, reached: Array) -> None:
-        effect, self.root = model.random[0], np.sqrt(model.residual.record_weights)[:, None]
-        term, levels = effect.terms[0], effect.recorded
-        place = places(levels, len(effect.levels))[term.level]
-        rows = np.flatnonzero(place >= 0)
-        z = (self.root * term.covariates())[rows, 0]
-        norms = np.sqrt(np.bincount(place[rows], z * z, len(levels)))
+    ``band`` is B in LAPACK's lower band storage, with zeros for the null directions that are kept.
+    ``omitted`` counts the others.
+    """
+
+    def __init__(self, model: Model, spanned: Floats) -> None:
+        (effect,) = model.random
+        (term,) = effect.terms
+        levels = effect.recorded
+        weights = model.residual.weights(0)
+        self.log_weights = float(np.log(weights).sum())
+        self._root_weights = np.sqrt(weights)[:, None]
+
         # Z's columns are orthogonal already: scaled to length one, they are the first rotation.
-        self.incidence = sparse.csr_array((z / norms[place[rows]], (rows, place[rows])), (len(place), len(levels)))
-        self.columns: Array | None = None
+        place = places(levels, len(effect.levels))[term.level]
+        records = np.flatnonzero(place >= 0)
+        columns = place[records]
+        z = (self._root_weights * term.covariates())[records, 0]
+        lengths = np.sqrt(np.bincount(columns, z * z, len(levels)))
+        self._unit_z = sparse.csr_array((z / lengths[columns], (records, columns)), (len(place), len(levels)))
+
+        # A K of low rank is reduced to its own range by a second one.
+        self._range: Floats | None = None
         if effect.relationship.rank_bound < len(levels):
-            self.columns, triangle = qr(
-                effect.relationship.root(levels) * norms[:, None], mode="economic", overwrite_a=True
-            )
+            scaled_root = effect.relationship.root(levels) * lengths[:, None]
+            self._range, triangle = qr(scaled_root, mode="economic", overwrite_a=True)
             matrix = tiles.gram(triangle)
         else:
             matrix = effect.relationship.block(levels)
-            matrix *= norms
-            matrix *= norms[:, None]
-        with journal.phase("rotating"):
-            self.reduction = BandReduction(matrix, _band_width(len(matrix)))
-        self.order = len(matrix)
-        self.remainder = self._remainder(self.root * reached)
-        self.band = np.asfortranarray(np.pad(self.reduction.band, ((0, 0), (0, self.remainder.shape[1]))))
-        self.unreached = len(place) - self.band.shape[1]
+            matrix *= lengths
+            matrix *= lengths[:, None]
 
-    def _remainder(self, reached: Array) -> Array:
-        basis = reached / np.maximum(np.linalg.norm(reached, axis=0), 1e-300)
-        for least in (1e-13, 0.5):  # the second round restores the orthogonality that cancellation spoils
-            if not basis.size or len(basis) == self.order:
+        self._order = len(matrix)
+        with journal.phase("rotating"):
+            self._reduction = BandReduction(matrix, _band_width(self._order))
+        self._null_basis = self._outside_range(self._root_weights * spanned)
+        self.band = np.asfortranarray(np.pad(self._reduction.band, ((0, 0), (0, self._null_basis.shape[1]))))
+        self.omitted = len(place) - self.band.shape[1]
+
+    def _outside_range(self, vectors: Floats) -> Floats:
+        """An orthonormal basis for the part of these vectors on which Z K Z' is zero."""
+        basis = vectors / np.maximum(np.linalg.norm(vectors, axis=0), 1e-300)
+        for least_length in (1e-13, 0.5):  # the second round restores the orthogonality that cancellation spoils
+            if not basis.size or len(basis) == self._order:
                 return basis[:, :0]
-            basis, triangle, _ = qr(basis - self._lift(self._reduce(basis)), mode="economic", pivoting=True)
-            basis = basis[:, np.abs(triangle.diagonal()) > least]
+            basis, triangle, _ = qr(basis - self._from_range(self._to_range(basis)), mode="economic", pivoting=True)
+            basis = basis[:, np.abs(triangle.diagonal()) > least_length]
         return basis
 
-    def _reduce(self, x: Array) -> Array:
-        x = self.incidence.T @ x
-        return x if self.columns is None else self.columns.T @ x
+    def _to_range(self, x: Floats) -> Floats:
+        on_levels = self._unit_z.T @ x
+        return on_levels if self._range is None else self._range.T @ on_levels
 
-    def _lift(self, x: Array) -> Array:
-        return self.incidence @ (x if self.columns is None else self.columns @ x)
+    def _from_range(self, x: Floats) -> Floats:
+        on_levels = x if self._range is None else self._range @ x
+        return self._unit_z @ on_levels
 
-    def forward(self, x: Array) -> Array:
-        x = self.root * x
-        return np.vstack([self.reduction.rotate(self._reduce(x)), self.remainder.T @ x])
+    def forward(self, x: Floats) -> Floats:
+        """From records by columns to the rotated coordinates."""
+        weighted = self._root_weights * x
+        return np.vstack([self._reduction.rotate(self._to_range(weighted)), self._null_basis.T @ weighted])
 
-    def back(self, x: Array) -> Array:
+    def back(self, x: Floats) -> Floats:
         """The transpose of ``forward``."""
-        return self.root * (
-            self._lift(self.reduction.rotate(x[: self.order], back=True)) + self.remainder @ x[self.order :]
-        )
+        in_range = self._from_range(self._reduction.rotate(x[: self._order], back=True))
+        return self._root_weights * (in_range + self._null_basis @ x[self._order :])
 
 
 class SpectralEngine(Engine):
@@ -88,90 +107,110 @@ class SpectralEngine(Engine):
 
     name = "spectral"
 
-    def __init__(self, model: Model, responses: Array) -> None:
+    def __init__(self, model: Model, responses: Floats) -> None:
         super().__init__(model)
-        self.responses = responses
+        self._responses = responses
 
     def obstacle(self, task: Task) -> str | None:
         return "it gives no prediction error variances" if task == "reliability" else None
 
     @property
     def _order(self) -> int:
-        effect = self.model.random[0]
+        """The order of B."""
+        (effect,) = self.model.random
         return min(len(effect.recorded), effect.relationship.rank_bound)
 
     def cost(self, work: Workload) -> Cost:
-        related, levels, k = self.model.random[0].relationship, len(self.model.random[0].recorded), self._order
-        n, width = self.model.observations.count, _band_width(k)
-        p = n - self.model.residual_df + work.points
-        matrix = (
-            related.block_cost(levels)
-            if k == levels
-            else arithmetic(4 * levels * k * k, 2 * levels * k + k * k, (levels + k) * k)
-        )
-        rotating = arithmetic(1.6 * k**3 + 2 * k * k * p + 12 * n * p * p * (n > k), 4 * n * p, n * p)
+        """Of K or its root, of the one rotation, and of the banded evaluations."""
+        (effect,) = self.model.random
+        levels = len(effect.recorded)
+        k = self._order
+        n = self.model.observations.count
+        p = fixed_rank(self.model) + work.held_at_once
+        if k == levels:
+            relationship = effect.relationship.block_cost(levels)
+        else:
+            relationship = arithmetic(4 * levels * k * k, 2 * levels * k + k * k, (levels + k) * k)
+        null_space_flops = 12 * n * p * p if n > k else 0
+        rotating = arithmetic(1.6 * k**3 + 2 * k * k * p + null_space_flops, 4 * n * p, n * p)
         rows = min(n, k + p)
-        each = rows * (40 * width * width + 60 * width * (p + work.parameters) + 4 * p * p) + 2e8
-        return (
-            matrix
-            + rotating
-            + arithmetic(each * work.evaluations, (work.points + 2) * rows * (p + width + 2 * work.parameters))
-        )
+        width = _band_width(k)
+        flops = rows * (40 * width * width + 60 * width * (p + work.parameters) + 4 * p * p) + _ITERATE_OVERHEAD
+        peak = (work.held_at_once + 2) * rows * (p + width + 2 * work.parameters)
+        return relationship + rotating + arithmetic(flops * work.evaluations, peak)
 
-    def reason(self) -> str:
+    def reason(self, work: Workload) -> str:
         return f"one rotation of a relationship of order {self._order:,}"
 
     @cached_property
-    def _rotated(self) -> tuple[Rotation, Array]:
+    def _rotation_and_x(self) -> tuple[_Rotation, Floats]:
+        """X is kept only as it is after the rotation."""
         x = fixed_design(self.model)
-        rotation = Rotation(self.model, np.hstack([x, self.responses]))
+        rotation = _Rotation(self.model, np.hstack([x, self._responses]))
         return rotation, rotation.forward(x)
 
-    def observe(self, y: Array) -> Array:
-        return self._rotated[0].forward(y[:, 0])[:, None]
+    def from_records(self, y: Floats) -> Floats:
+        rotation, _ = self._rotation_and_x
+        return rotation.forward(y[:, 0])[:, None]
 
-    def evaluate(self, roots: Sequence[Array], y: Array | None = None) -> Point:
-        y = self.observe(self.model.observations.y[:, :, None]) if y is None else y
+    def evaluate(self, roots: Sequence[Floats], y: Floats | None = None) -> Evaluation:
+        if y is None:
+            y = self.response
         genetic, residual = (float(np.vdot(root, root)) for root in roots)
-        return SpectralPoint(self.model, *self._rotated, genetic, residual, y[:, 0])
+        rotation, x = self._rotation_and_x
+        return _SpectralEvaluation(self.model, rotation, x, y[:, 0], genetic, residual)
 
 
-class SpectralPoint(Point):
-    def __init__(self, model: Model, rotation: Rotation, x: Array, genetic: float, residual: float, y: Array) -> None:
-        self.model, self.rotation, self.genetic, self.residual = model, rotation, genetic, residual
+class _SpectralEvaluation(Evaluation):
+    """At the variances ``genetic`` and ``residual``, for the rotated X and y."""
+
+    def __init__(
+        self, model: Model, rotation: _Rotation, x: Floats, y: Floats, genetic: float, residual: float
+    ) -> None:
+        self._model = model
+        self._rotation = rotation
+        self._genetic = genetic
+        self._residual = residual
+
         v = genetic * rotation.band
         v[0] += residual
         factor, failed = lapack.dpbtrf(v, lower=True, overwrite_ab=True)
         if failed:
             raise NotPositiveDefiniteError(failed - 1)
-        self.factor, self.fit = factor, LeastSquares(lambda f: lapack.dtbtrs(factor, f, uplo="L")[0], x)
-        half, self.b = self.fit.half(y), self.fit.coefficients(y)
-        self.projected = self._back(half)[:, None]
-        determinants = 2 * np.log(factor[0]).sum() + rotation.unreached * np.log(residual) + self.fit.log_determinant
-        determinants -= np.log(model.residual.record_weights).sum()
-        self.log_likelihood = log_likelihood(model.residual_df, determinants, float(np.vdot(half, half)))
 
-    def _back(self, f: Array) -> Array:
-        return lapack.dtbtrs(self.factor, f, uplo="L", trans="T")[0] if f.size else f
+        def solve_triangle(f: Floats, transposed: bool) -> Floats:
+            return lapack.dtbtrs(factor, f, uplo="L", trans="T" if transposed else "N")[0]
 
-    def project(self, f: Array) -> Array:
-        return self._back(self.fit.half(f[:, 0]))[:, None]
+        self._factor = factor
+        self._gls = LeastSquares(solve_triangle, x)
+        self._b = self._gls.coefficients(y)
+        whitened_residuals = self._gls.whitened_residuals(y)
+        self.projected = self._gls.whiten_transposed(whitened_residuals)[:, None]
+        log_v = 2 * np.log(factor[0]).sum() + rotation.omitted * np.log(residual) - rotation.log_weights
+        quadratic = float(np.vdot(whitened_residuals, whitened_residuals))
+        self.log_likelihood = log_likelihood(model.residual_df, log_v + self._gls.log_determinant, quadratic)
 
-    def absorb(self, f: Array) -> Array:
-        half = self.fit.half(f[:, 0])
-        return half.T @ half
+    def project(self, f: Floats) -> Floats:
+        return self._gls.project(f[:, 0])[:, None]
 
-    def working(self, matrix: int, directions: Array) -> Array:
+    def absorb(self, f: Floats) -> Floats:
+        return self._gls.absorb(f[:, 0])
+
+    def working_variates(self, matrix: int, directions: Floats) -> Floats:
         py = self.projected[:, 0, 0]
-        return (py if matrix else band_multiply(self.rotation.band, py))[:, None, None] * directions[:, 0, 0]
+        variate = band_multiply(self._rotation.band, py) if matrix == 0 else py
+        return variate[:, None, None] * directions[:, 0, 0]
 
-    def traces(self) -> list[Array]:
-        band, inverse, fitted = self.rotation.band, band_inverse(self.factor), self._back(self.fit.basis)
+    def traces(self, tolerance: float = SAMPLE_TOLERANCE) -> Traces:
+        """tr(P B) and tr(P), which need V^-1 only within the band."""
+        band = self._rotation.band
+        inverse = band_inverse(self._factor)
+        correction = self._gls.fixed_correction()
         genetic = 2 * np.einsum("dj,dj", band, inverse) - band[0] @ inverse[0]
-        genetic -= sum(column @ band_multiply(band, column) for column in fitted.T)
-        residual = inverse[0].sum() + self.rotation.unreached / self.residual - np.vdot(fitted, fitted)
-        return [np.full((1, 1), genetic), np.full((1, 1), residual)]
+        genetic -= sum(column @ band_multiply(band, column) for column in correction.T)
+        residual = inverse[0].sum() + self._rotation.omitted / self._residual - np.vdot(correction, correction)
+        return Traces([np.full((1, 1), genetic), np.full((1, 1), residual)])
 
-    def solutions(self) -> list[Array]:
-        projected = self.rotation.back(self.projected[:, 0])[:, None]
-        return predicted(self.model, self.b, projected, [np.full((1, 1), self.genetic)])
+    def solutions(self) -> list[Floats]:
+        on_records = self._rotation.back(self.projected[:, 0])[:, None]
+        return all_solutions(self._model, self._b, on_records, [np.full((1, 1), self._genetic)])

@@ -1,6 +1,7 @@
-"""The covariance matrices of a model: what the user gave, and which entries may be estimated."""
+"""The covariance matrices of a model: the values that the user gave, and the structure that an estimate must have."""
 
 from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -10,51 +11,56 @@ from vcest.io.tables.table import read_table
 from vcest.linalg.dense import correlation_spectrum
 from vcest.model.design import Component, RandomEffect
 from vcest.model.residuals import ResidualModel
+from vcest.model.structures import Structure, allowed_entries, structure_for
 from vcest.params import schema
 from vcest.runtime import journal
-from vcest.runtime.arrays import Array
+from vcest.runtime.arrays import Floats, Mask
 from vcest.runtime.errors import InputError, listing, suggestion
 
 _ROUNDING = 1e-8  # a negative eigenvalue of the correlations that ten printed digits can cause
-_NULL = 1e-13
+_NULL = 1e-13  # an eigenvalue of the correlations that is zero but for the arithmetic's rounding
+
+Rows = Sequence[Sequence[float]]
 
 
 @dataclass(frozen=True)
 class CovarianceMatrix:
-    """A random group's matrix, or the residual matrix of one class."""
+    """A random effect's matrix G0, or the residual matrix R0 of one class."""
 
-    group: str
+    effect: str  # the random effect's name, or 'residual': the column ``group`` of the results
     components: list[Component]
-    given: Array | None
-    free: Array  # entries that are not held at zero
+    given: Floats | None  # the user's values
+    structure: Structure
     settings: schema.Covariance
     where: str  # the place of its values, for messages
 
     @property
     def is_residual(self) -> bool:
-        return self.group == "residual"
+        return self.effect == "residual"
 
     @property
     def name(self) -> str:
-        level = self.components[0][0]
-        return f"residual {level}" if self.is_residual and level != "-" else self.group
+        residual_class = self.components[0].term
+        if self.is_residual and residual_class != "-":
+            return f"residual {residual_class}"
+        return self.effect
 
     @property
-    def rank(self) -> int:
-        """The most that an estimate may have."""
-        return min(int(self.free.diagonal().sum()), self.settings.structure.rank or len(self.free))
+    def free(self) -> Mask:
+        """The entries that are not held at zero."""
+        return self.structure.free
 
     @property
-    def parameters(self) -> int:
-        """How many are estimated."""
-        lost = int(self.free.diagonal().sum()) - self.rank
-        return (int(np.tril(self.free).sum()) - lost * (lost + 1) // 2) * self.settings.estimate
+    def estimated_parameters(self) -> int:
+        return self.structure.parameter_count if self.settings.estimate else 0
 
     def label(self, row: int) -> str:
+        """A component's name in messages."""
         term, trait = self.components[row]
         return trait if self.is_residual else f"{term} for {trait}"
 
-    def required(self) -> Array:
+    def required(self) -> Floats:
+        """The user's values, for a job that cannot do without them."""
         if self.given is None:
             raise InputError(
                 f"{self.where}: the (co)variances of {self.name} are not given. "
@@ -63,86 +69,160 @@ class CovarianceMatrix:
         return self.given
 
 
-def root(matrix: Array) -> Array:
+def root(matrix: Floats) -> Floats:
     """L with L L' = matrix, and as many columns as the matrix has rank."""
     deviations, values, vectors = correlation_spectrum(matrix)
     keep = values > _NULL
     return deviations[:, None] * vectors[:, keep] * np.sqrt(values[keep])
 
 
+class _VariancesFile:
+    """A variances.txt that reml wrote. Its values take the place of those in the parameters."""
+
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        self._entries: dict[str, dict[frozenset[Component], float]] = defaultdict(dict)
+        names = ["group", "term1", "trait1", "term2", "trait2"]
+        table = read_table(path, [*names, "estimate"])
+        lines = zip(*(table.labels(name).to_pylist() for name in names), table.numbers("estimate"))
+        for row, (effect, term1, trait1, term2, trait2, value) in enumerate(lines):
+            pair = frozenset([Component(term1, trait1), Component(term2, trait2)])
+            if self._entries[effect].setdefault(pair, value) != value:
+                raise InputError(
+                    f"{table.where(row)}: this component of {effect} is on an earlier line with another value. "
+                    "Keep one."
+                )
+
+    def where(self, effect: str) -> str:
+        return f"{self._path}: {effect}"
+
+    def matrix(self, effect: str, components: list[Component]) -> Floats:
+        """The effect's values, in the order of these components."""
+        if effect not in self._entries:
+            raise InputError(
+                f"{self.where(effect)}: the file has no such group. {suggestion(effect, self._entries)} "
+                "It must come from the same model."
+            )
+        entries = self._entries[effect]
+        try:
+            return np.array([[entries[frozenset([one, other])] for other in components] for one in components])
+        except KeyError as error:
+            pair = " with ".join(" ".join(component) for component in sorted(error.args[0]))
+            raise InputError(
+                f"{self.where(effect)}: there is no line for {pair}. "
+                "The file must come from a model with these terms and traits."
+            ) from None
+
+    def warn_of_unused(self, used: set[str]) -> None:
+        unused = sorted(set(self._entries) - used)
+        if unused:
+            journal.warn(
+                f"{self._path}: this model has no group {listing(unused, len(unused))}; its variances are not used."
+            )
+
+
+@dataclass(frozen=True)
+class _Declared:
+    """A matrix as the parameters declare it."""
+
+    effect: str
+    components: list[Component]
+    settings: schema.Covariance
+    rows: Rows | None
+    estimable: Mask  # the entries on which the records bear
+    where: str
+
+
 def covariance_matrices(
     parameters: schema.Parameters, random: list[RandomEffect], residual: ResidualModel
 ) -> list[CovarianceMatrix]:
-    """One for each random group, then one for each residual class."""
-    stored = _read_variances(parameters.variances) if parameters.variances else None
-
-    def describe(
-        group: str, components: list[Component], settings: schema.Covariance, rows: object, possible: Array
-    ) -> CovarianceMatrix:
-        where = parameters.where("residual.covariance" if group == "residual" else f"random.{group}.covariance")
-        given = _as_array(rows, components, where)
-        free = possible & (np.eye(len(components), dtype=bool) if settings.structure.form == "diagonal" else True)
-        pattern = given
-        if stored is not None:
-            where = f"{parameters.variances}: {group}"
-            given = _stored_matrix(stored, group, components, where)
-            pattern = given if pattern is None else pattern
-        if settings.keep_zeros and pattern is not None:
-            free = free & (pattern != 0) & np.outer(pattern.diagonal() != 0, pattern.diagonal() != 0)
-        if given is not None and settings.structure.form == "diagonal" and np.triu(given, 1).any():
-            journal.warn(f"{where}: the structure is diagonal, so the covariances off the diagonal are set to zero.")
-            given = np.diag(given.diagonal())
-        matrix = CovarianceMatrix(group, components, given, free, settings, where)
-        _check(matrix)
-        return matrix
-
-    matrices = []
-    for effect in random:
-        group = parameters.random[effect.name]
-        matrices.append(
-            describe(effect.name, effect.components, group, group.covariance, np.ones((effect.width,) * 2, bool))
-        )
-    for number, level in enumerate(residual.classes):
-        components = [Component(level, trait) for trait in parameters.traits]
-        rows = _residual_rows(parameters, level, residual.classes)
-        matrices.append(describe("residual", components, parameters.residual, rows, residual.observed_together(number)))
-    if stored and (unused := set(stored) - {matrix.group for matrix in matrices}):
-        journal.warn(
-            f"{parameters.variances}: this model has no group {listing(sorted(unused), len(unused))}; its variances "
-            "are not used."
-        )
+    """One for each random effect, then one for each residual class."""
+    file = _VariancesFile(parameters.variances) if parameters.variances else None
+    matrices = [_resolve(_declared_random(parameters, effect), file) for effect in random]
+    for number in range(len(residual.classes)):
+        matrices.append(_resolve(_declared_residual(parameters, residual, number), file))
+    if file:
+        file.warn_of_unused({matrix.effect for matrix in matrices})
     return matrices
 
 
-def _residual_rows(parameters: schema.Parameters, level: str, classes: list[str]) -> object:
-    by_level = parameters.residual.covariance_by_level
-    if by_level is None:
-        return parameters.residual.covariance
+def _declared_random(parameters: schema.Parameters, effect: RandomEffect) -> _Declared:
+    settings = parameters.random[effect.name]
+    estimable = np.ones((effect.width, effect.width), bool)
+    where = parameters.where(f"random.{effect.name}.covariance")
+    return _Declared(effect.name, effect.components, settings, settings.covariance, estimable, where)
+
+
+def _declared_residual(parameters: schema.Parameters, residual: ResidualModel, number: int) -> _Declared:
+    """A residual class's matrix. Traits that no record of the class has together have no covariance."""
+    settings = parameters.residual
+    level = residual.classes[number]
     where = parameters.where("residual.covariance")
-    if level not in by_level:
-        raise InputError(
-            f"{where}: no matrix for {parameters.residual.by} '{level}'. "
-            f"Give one for each of {listing(classes, len(classes), 12)}."
+    rows = settings.covariance
+    if settings.covariance_by_level is not None:
+        if level not in settings.covariance_by_level:
+            raise InputError(
+                f"{where}: no matrix for {settings.by} '{level}'. "
+                f"Give one for each of {listing(residual.classes, len(residual.classes), 12)}."
+            )
+        unused = sorted(set(settings.covariance_by_level) - set(residual.classes))
+        if unused:
+            journal.warn(f"{where}: no record has {settings.by} {listing(unused, len(unused))}.")
+        rows = settings.covariance_by_level[level]
+    components = [Component(level, trait) for trait in parameters.traits]
+    return _Declared("residual", components, settings, rows, residual.observed_together(number), where)
+
+
+def _resolve(declared: _Declared, file: _VariancesFile | None) -> CovarianceMatrix:
+    """Settle the matrix's values and its structure, and refuse values that are no covariances.
+
+    ``keep_zeros`` holds the zeros of the parameters' own matrix, and only without one those of the file's.
+    """
+    settings = declared.settings
+    where = declared.where
+    values = None if declared.rows is None else _symmetric_matrix(declared.rows, declared.components, where)
+    with_zeros = values
+    if file is not None:
+        where = file.where(declared.effect)
+        values = file.matrix(declared.effect, declared.components)
+        if with_zeros is None:
+            with_zeros = values
+
+    allowed = allowed_entries(settings.structure, len(declared.components))
+    free = declared.estimable & allowed
+    if settings.keep_zeros and with_zeros is not None:
+        has_variance = with_zeros.diagonal() != 0
+        free &= (with_zeros != 0) & np.outer(has_variance, has_variance)
+    if values is not None and values[~allowed].any():
+        journal.warn(
+            f"{where}: the structure is {settings.structure.form}, so the covariances off the diagonal are set to zero."
         )
-    if unused := sorted(set(by_level) - set(classes)):
-        journal.warn(f"{where}: no record has {parameters.residual.by} {listing(unused, len(unused))}.")
-    return by_level[level]
+        values = np.where(allowed, values, 0)
+
+    structure = structure_for(settings.structure, free, where)
+    matrix = CovarianceMatrix(declared.effect, declared.components, values, structure, settings, where)
+    if values is not None:
+        _require_semi_definite(matrix, values)
+    elif not settings.estimate:
+        raise InputError(f"{where}: 'estimate: false' holds a matrix, but none is given. Add 'covariance'.")
+    return matrix
 
 
-def _as_array(rows: object, components: list[Component], where: str) -> Array | None:
-    if not isinstance(rows, tuple):
-        return None
-    k = len(components)
-    if len(rows) != k or any(len(row) != k for row in rows):
-        names = listing((trait if term == "-" else f"{term} {trait}" for term, trait in components), k, 12)
-        found = f"{len(rows)} rows of {' or '.join(str(n) for n in sorted({len(row) for row in rows})) or 0}"
+def _symmetric_matrix(rows: Rows, components: list[Component], where: str) -> Floats:
+    """The rows as an array. Refuses the wrong shape, and triangles that differ by more than rounding."""
+    order = len(components)
+    if len(rows) != order or any(len(row) != order for row in rows):
+        names = listing((trait if term == "-" else f"{term} {trait}" for term, trait in components), order, 12)
+        lengths = " or ".join(str(length) for length in sorted({len(row) for row in rows})) or "0"
         raise InputError(
-            f"{where}: this must be a {k} by {k} matrix, but has {found}. Write it in full, with rows for: {names}."
+            f"{where}: this must be a {order} by {order} matrix, but has {len(rows)} rows of {lengths}. "
+            f"Write it in full, with rows for: {names}."
         )
     matrix = np.array(rows, float)
     scale = np.sqrt(np.abs(np.outer(matrix.diagonal(), matrix.diagonal())))
-    if len(odd := np.argwhere(np.abs(matrix - matrix.T) > _ROUNDING * scale)):
-        i, j = odd[0]
+    unequal = np.argwhere(np.abs(matrix - matrix.T) > _ROUNDING * scale)
+    if len(unequal):
+        i, j = unequal[0]
         raise InputError(
             f"{where}: not symmetric: row {i + 1}, column {j + 1} is {matrix[i, j]:g}, "
             f"but row {j + 1}, column {i + 1} is {matrix[j, i]:g}. Make them equal."
@@ -150,72 +230,34 @@ def _as_array(rows: object, components: list[Component], where: str) -> Array | 
     return (matrix + matrix.T) / 2
 
 
-def _check(matrix: CovarianceMatrix) -> None:
-    rank, active = matrix.settings.structure.rank, matrix.free.diagonal()
-    if rank and rank > len(active):
-        raise InputError(
-            f"{matrix.where}: a matrix of order {len(active)} cannot have rank {rank}. Lower structure.rank."
-        )
-    if matrix.rank < active.sum() and not matrix.free[np.ix_(active, active)].all():
-        raise InputError(
-            f"{matrix.where}: a matrix of reduced rank cannot hold covariances at zero. Remove structure.rank."
-        )
-    if matrix.given is None:
-        if not matrix.settings.estimate:
-            raise InputError(f"{matrix.where}: 'estimate: false' holds a matrix, but none is given. Add 'covariance'.")
-        return
-    variances = matrix.given.diagonal()
+def _require_semi_definite(matrix: CovarianceMatrix, values: Floats) -> None:
+    """Name the variance or the pair of components at fault, where there is one."""
+    variances = values.diagonal()
     if (variances < 0).any():
         row = int(variances.argmin())
         raise InputError(
             f"{matrix.where}: the variance of {matrix.label(row)} is {variances[row]:g}. A variance cannot be negative."
         )
-    least = correlation_spectrum(matrix.given)[1][0]
-    if least < -_ROUNDING or matrix.given[variances == 0].any():
-        excess = np.triu(np.abs(matrix.given) - np.sqrt(np.outer(variances, variances)), 1)
-        i, j = (int(row) for row in np.unravel_index(excess.argmax(), excess.shape))
+    _, eigenvalues, _ = correlation_spectrum(values)
+    if eigenvalues[0] >= -_ROUNDING and not values[variances == 0].any():
+        return
+    excess = np.triu(np.abs(values) - np.sqrt(np.outer(variances, variances)), 1)
+    i, j = divmod(int(excess.argmax()), len(excess))
+    if excess[i, j] > 0:
         cause = f"{matrix.label(i)} and {matrix.label(j)} have a correlation beyond 1 or -1"
-        cause = cause if excess[i, j] > 0 else f"its correlations have an eigenvalue of {least:.3g}"
-        raise InputError(
-            f"{matrix.where}: not positive semi-definite: {cause}. Shrink the covariances, or give more digits."
-        )
+    else:
+        cause = f"its correlations have an eigenvalue of {eigenvalues[0]:.3g}"
+    raise InputError(
+        f"{matrix.where}: not positive semi-definite: {cause}. Shrink the covariances, or give more digits."
+    )
 
 
-def require_residual_variance(matrix: CovarianceMatrix, seen: Array) -> None:
-    """Refuse a residual matrix that is to be used as given, if it is singular for any of the patterns ``seen``."""
-    for rows in map(np.flatnonzero, seen[seen.any(1)]):
-        if correlation_spectrum(matrix.required()[np.ix_(rows, rows)])[1][0] <= _NULL:
+def require_residual_variance(matrix: CovarianceMatrix, patterns: Mask) -> None:
+    """Refuse a residual matrix that is to be used as given, if it is singular for any of these sets of traits."""
+    for observed in patterns[patterns.any(1)]:
+        _, eigenvalues, _ = correlation_spectrum(matrix.required()[np.ix_(observed, observed)])
+        if eigenvalues[0] <= _NULL:
             raise InputError(
                 f"{matrix.where}: the residual matrix must be positive definite, but has a zero variance or a "
                 "perfect correlation. Give each trait some residual variance of its own."
             )
-
-
-Stored = dict[str, dict[frozenset[Component], float]]
-
-
-def _read_variances(path: Path) -> Stored:
-    names = ["group", "term1", "trait1", "term2", "trait2"]
-    table = read_table(path, [*names, "estimate"])
-    stored: Stored = defaultdict(dict)
-    rows = zip(*(table.labels(name).to_pylist() for name in names), table.numbers("estimate"))
-    for row, (group, term1, trait1, term2, trait2, value) in enumerate(rows):
-        if stored[group].setdefault(frozenset([Component(term1, trait1), Component(term2, trait2)]), value) != value:
-            raise InputError(
-                f"{table.where(row)}: this component of {group} is on an earlier line with another value. Keep one."
-            )
-    return dict(stored)
-
-
-def _stored_matrix(stored: Stored, group: str, components: list[Component], where: str) -> Array:
-    if group not in stored:
-        raise InputError(
-            f"{where}: the file has no such group. {suggestion(group, stored)} It must come from the same model."
-        )
-    try:
-        return np.array([[stored[group][frozenset([one, other])] for other in components] for one in components])
-    except KeyError as error:
-        pair = " with ".join(" ".join(component) for component in sorted(error.args[0]))
-        raise InputError(
-            f"{where}: there is no line for {pair}. The file must come from a model with these terms and traits."
-        ) from None

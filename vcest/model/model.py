@@ -114,8 +114,7 @@ class Model:
         if matrix.is_residual:
             require_residual_variance(matrix, self.residual.trait_patterns(number - len(self.random)))
             return factor
-        wanted_rank = matrix.settings.structure.rank
-        if wanted_rank and factor.shape[1] > wanted_rank:
+        if not matrix.structure.has_full_rank and factor.shape[1] > matrix.structure.rank:
             journal.warn(
                 f"{matrix.where}: the matrix has rank {factor.shape[1]} and is used as given; structure.rank binds "
                 "only an estimate."

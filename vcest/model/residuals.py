@@ -84,6 +84,10 @@ class ResidualModel(ABC):
         """The distinct sets of traits that the records of a class have, as patterns by traits."""
 
     @abstractmethod
+    def kronecker_obstacle(self) -> str | None:
+        """For a method that needs every block of R to be a multiple of one whole matrix: why that is not so."""
+
+    @abstractmethod
     def with_observed(self, observed: Mask) -> "ResidualModel":
         """For the same records with other observations, or with the first few traits alone."""
 
@@ -134,6 +138,14 @@ class WeightedClasses(ResidualModel):
 
     def trait_patterns(self, matrix: int) -> Mask:
         return self.patterns.traits[self.patterns.residual_class == matrix]
+
+    def kronecker_obstacle(self) -> str | None:
+        incomplete = int((~self.observed).any(1).sum())
+        if incomplete:
+            return f"it needs complete records, and {incomplete:,} lack a trait"
+        if len(self.classes) > 1:
+            return "it needs one residual matrix, and residual.by gives several"
+        return None
 
     def with_observed(self, observed: Mask) -> ResidualModel:
         return replace(self, observed=observed)

@@ -1,43 +1,45 @@
-"""The optimiser's state and the engine's, as a checkpoint's arrays."""
+"""The optimiser's state and the engine's, as a checkpoint's arrays. Their names are part of the stored format."""
 
 import time
-from dataclasses import fields
 
 import numpy as np
 
 from vcest.engines.base import Engine
 from vcest.io.run.checkpoint import Checkpoint
 from vcest.params.schema.settings import stable_settings
-from vcest.reml.optimiser import Iterate, State
+from vcest.reml.state import Iterate, State
 
-_EVERY_ITERATE = 200  # past this many, as EM may take, one a second
+_EVERY_ITERATE = 200  # past this many, as EM may take, one a second is saved
+_HISTORY = ("theta", "score", "log_likelihood", "distance", "length", "seconds")  # Iterate's fields, in order
 
 
 class RemlCheckpoint:
+    """The file reml.checkpoint.npz in the results' folder. Without ``resume``, an earlier one is ignored."""
+
     def __init__(self, engine: Engine, resume: bool) -> None:
         parameters = engine.model.parameters
-        settings = parameters.model_settings() | {
-            "reml": stable_settings(parameters.reml, exclude={"max_iterations", "derived"})
-        }
-        self.engine, self.last = engine, 0.0
+        reml_settings = stable_settings(parameters.reml, exclude={"max_iterations", "derived"})
+        settings = parameters.model_settings() | {"reml": reml_settings}
         self.file = Checkpoint(parameters.results / "reml.checkpoint.npz", settings, parameters.file, resume)
+        self._engine = engine
+        self._last_saved = 0.0
 
     def load(self) -> State | None:
+        """The optimiser's state, if one is stored. The engine's is restored too."""
         arrays = self.file.load()
         if arrays is None:
             return None
-        columns = [arrays[f"history_{field.name}"] for field in fields(Iterate)]
-        self.engine.restore(arrays)
-        history = [Iterate(theta, score, *map(float, numbers)) for theta, score, *numbers in zip(*columns)]
+        self._engine.restore(arrays)
+        lines = zip(*(arrays[f"history_{name}"] for name in _HISTORY))
+        history = [Iterate(theta, score, *map(float, numbers)) for theta, score, *numbers in lines]
         return State(arrays["theta"], arrays["caution"], float(arrays["length"]), history, int(arrays["settled"]))
 
     def save(self, state: State) -> None:
-        if len(state.history) > _EVERY_ITERATE and time.monotonic() < self.last + 1:
+        """Replace the stored state."""
+        if len(state.history) > _EVERY_ITERATE and time.monotonic() < self._last_saved + 1:
             return
-        history = {
-            f"history_{field.name}": np.array([getattr(it, field.name) for it in state.history])
-            for field in fields(Iterate)
-        }
-        own = {name: getattr(state, name) for name in ("theta", "caution", "length", "settled")}
-        self.file.save(own | history | self.engine.state())
-        self.last = time.monotonic()
+        arrays = {"theta": state.theta, "caution": state.caution, "length": state.length, "settled": state.round_start}
+        for name in _HISTORY:
+            arrays[f"history_{name}"] = np.array([getattr(iterate, name) for iterate in state.history])
+        self.file.save(arrays | self._engine.state())
+        self._last_saved = time.monotonic()

@@ -44,7 +44,7 @@ def _correlations(model: Model) -> Iterator[_Row]:
     for number, matrix in enumerate(model.matrices):
         is_reported = matrix.free | (not matrix.settings.estimate)
         for i, j in np.argwhere(np.tril(is_reported, -1)):
-            keys = (matrix.group, *matrix.components[i], *matrix.components[j])
+            keys = (matrix.effect, *matrix.components[i], *matrix.components[j])
             yield _Row("correlation", keys, _correlation(number, i, j))
 
 
@@ -78,7 +78,7 @@ def _ratios(
 
     for number, source in sources:
         component = (source.name, model.traits[trait])
-        keys = (model.matrices[number].group, *component, *component)
+        keys = (model.matrices[number].effect, *component, *component)
         variance = _weighted_sum({number: source.multipliers})
         if at:
             yield _Row("variance", keys, variance, where)

@@ -4,155 +4,126 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import block_diag, null_space
 
 from vcest.model.covariances import CovarianceMatrix
-from vcest.reml.optimiser import Fit
-from vcest.reml.space import Chart
+from vcest.reml.parameterisation import EstimatedMatrix
+from vcest.reml.state import Fit
+from vcest.reml.uncertainty import Changes, Uncertainty, null_directions, uncertainty_of
 from vcest.runtime import journal
-from vcest.runtime.arrays import Array
+from vcest.runtime.arrays import Array, Floats
 from vcest.runtime.errors import listing
 
-_FLAT = 1e-8  # an eigenvalue of the scaled information that means no information
+_COMPLEX_STEP = 1e-30  # f'(x) = Im f(x + ih) / h cancels nothing, so h may be far below rounding
+_NAMED_CORRELATIONS = 3  # in a warning
 
 Quantity = Callable[[list[Array]], Array]
 """Values computed from the matrices. It must accept complex ones, which is how it is differentiated."""
 
 
-Changes = list[list[Array]]
-"""Changes of all the model's matrices, whose outer products sum to a covariance."""
-
-
-def entries(matrices: list[Array]) -> Array:
-    return np.concatenate([matrix[np.tril_indices(len(matrix))] for matrix in matrices])
-
-
 @dataclass(frozen=True)
 class Estimates:
-    matrices: list[Array]
-    spread: Changes  # from sampling the population
-    noise: Changes  # from Monte Carlo
-    unknowable: Changes  # that leave the likelihood as it is
+    """The model's matrices as they are reported."""
 
-    def columns(self, quantity: Quantity) -> dict[str, Array]:
-        """With errors by the delta method. They are NaN for a value that is held, on the boundary or not identified."""
+    matrices: list[Floats]
+    uncertainty: Uncertainty
+
+    def columns(self, quantity: Quantity) -> dict[str, Floats]:
+        """The columns estimate and se, and after Monte Carlo mc_error.
+
+        The errors are by the delta method. They are NaN for a value that is held, on the boundary or not identified.
+        """
         with np.errstate(all="ignore"):
             values = np.real(quantity([matrix.astype(complex) for matrix in self.matrices]))
-            errors, noise, drift = (
-                self._length(quantity, changes, len(values)) for changes in (self.spread, self.noise, self.unknowable)
-            )
-            lacking = (
-                (errors <= 1e-9 * np.abs(values))
-                | (drift > 1e-4 * (errors + np.abs(values)))
-                | ~np.isfinite(errors + values)
-            )
+            errors = self._deviations(quantity, self.uncertainty.sampling, len(values))
+            monte_carlo = self._deviations(quantity, self.uncertainty.monte_carlo, len(values))
+            drift = self._deviations(quantity, self.uncertainty.unidentified, len(values))
+            is_constant = errors <= 1e-9 * np.abs(values)
+            is_unidentified = drift > 1e-4 * (errors + np.abs(values))
+            has_no_error = is_constant | is_unidentified | ~np.isfinite(errors + values)
         columns = {
-            "estimate": np.where(np.isfinite(values), values + 0.0, np.nan),
-            "se": np.where(lacking, np.nan, errors),
+            "estimate": np.where(np.isfinite(values), values + 0.0, np.nan),  # adding 0 turns -0 into 0
+            "se": np.where(has_no_error, np.nan, errors),
         }
-        return columns | ({"mc_error": np.where(lacking, np.nan, noise)} if self.noise else {})
+        if self.uncertainty.monte_carlo:
+            columns["mc_error"] = np.where(has_no_error, np.nan, monte_carlo)
+        return columns
 
-    def _length(self, quantity: Quantity, changes: Changes, count: int) -> Array:
-        moved = ([matrix + 1e-30j * part for matrix, part in zip(self.matrices, change)] for change in changes)
-        return np.sqrt(sum(((1e30 * np.imag(quantity(matrices))) ** 2 for matrices in moved), np.zeros(count)))
-
-
-def estimates(fit: Fit) -> Estimates:
-    space, matrices = fit.space, fit.space.matrices(fit.theta)
-    for chart in space:
-        null = _null_directions(chart, fit)
-        if null.shape[1] > chart.order - chart.rank:
-            matrices[chart.number] = _on_boundary(chart, space.model.matrices[chart.number], fit.theta, null)
-    varies = [np.outer(matrix.diagonal() > 0, matrix.diagonal() > 0) for matrix in matrices]
-    spread, noise, unknowable = (
-        [[part * mask for part, mask in zip(change, varies)] for change in changes] for changes in sampling_spread(fit)
-    )
-    _warn_of_confounding(fit, unknowable)
-    return Estimates(matrices, spread, noise, unknowable)
+    def _deviations(self, quantity: Quantity, changes: Changes, count: int) -> Floats:
+        """The root of the sum of the quantity's squared derivatives along the changes."""
+        squares = np.zeros(count)
+        for change in changes:
+            moved = [matrix + 1j * _COMPLEX_STEP * part for matrix, part in zip(self.matrices, change)]
+            squares += (np.imag(quantity(moved)) / _COMPLEX_STEP) ** 2
+        return np.sqrt(squares)
 
 
-def sampling_spread(fit: Fit) -> tuple[Changes, Changes, Changes]:
-    """The three of ``Estimates``. On the boundary they are those of the parameters that remain free along it."""
-    space, tangents = fit.space, []
-    for chart in space:
-        null = _null_directions(chart, fit)
-        normals = np.einsum("ia,pij,jb->abp", null, chart.units, null).reshape(-1, len(chart.units))
-        tangents.append(null_space(normals, 1e-6) if null.size else np.eye(len(chart.units)))
-    if not any(tangent.size for tangent in tangents):
-        return [], [], []
-    tangent = block_diag(*tangents)
-    information = tangent.T @ fit.information @ tangent
-    scale = np.maximum(information.diagonal(), 1e-4) ** -0.5
-    values, vectors = np.linalg.eigh(information * np.outer(scale, scale))
-    axes, flat = tangent @ (scale[:, None] * vectors), values < _FLAT
-    spread, noise = axes[:, ~flat] / np.sqrt(values[~flat]), axes[:, :0]
-    if samples := fit.point.trace_samples:
-        scores = (
-            np.vstack([np.tensordot(chart.directions, samples[chart.number], ([1, 2], [1, 2])) for chart in space]) / 2
-        )
-        count = scores.shape[1]
-        noise = spread @ np.linalg.qr((scores.T - scores.mean(1)) @ spread).R.T / np.sqrt(count * (count - 1))
-
-    def changes(columns: Array) -> Changes:
-        found = [[np.zeros(matrix.free.shape) for matrix in space.model.matrices] for _ in columns.T]
-        for change, column in zip(found, columns.T):
-            for chart in space:
-                change[chart.number] = np.tensordot(column[chart.span], chart.directions, 1)
-        return found
-
-    return changes(spread), changes(noise), changes(axes[:, flat] / np.linalg.norm(axes[:, flat], axis=0))
+def estimates_of(fit: Fit) -> Estimates:
+    """Warns of each matrix that lies on the boundary, and of components that the data cannot separate."""
+    matrices = fit.matrices()
+    for matrix in fit.parameterisation.estimated:
+        null = null_directions(matrix, fit)
+        if matrix.structure.order - null.shape[1] < matrix.structure.rank:
+            matrices[matrix.number] = _on_boundary(matrix, fit.theta, null)
+    both_vary = [np.outer(matrix.diagonal() > 0, matrix.diagonal() > 0) for matrix in matrices]
+    uncertainty = uncertainty_of(fit).within(both_vary)
+    if uncertainty.unidentified:
+        _warn_of_confounding(fit, uncertainty.unidentified)
+    return Estimates(matrices, uncertainty)
 
 
-def _null_directions(chart: Chart, fit: Fit) -> Array:
-    """M's eigenvectors whose eigenvalues lie on the floor, to within a sliver of their standard error."""
-    values, vectors = np.linalg.eigh(chart.matrix(fit.theta))
-    along = np.array([np.outer(vector, vector)[chart.pairs] for vector in vectors.T])
-    precision = np.sqrt(np.abs(np.einsum("ap,pq,aq->a", along, fit.information[chart.span, chart.span], along)))
-    height = values - chart.floor
-    return vectors[:, (height < chart.floor) | ((height < 1e-4) & (height * precision < 1e-3))]
-
-
-def _on_boundary(chart: Chart, matrix: CovarianceMatrix, theta: Array, null: Array) -> Array:
+def _on_boundary(matrix: EstimatedMatrix, theta: Floats, null: Floats) -> Floats:
     """Name the boundary. The estimate is put exactly on it, unless later commands will need its inverse."""
-    m, c = chart.matrix(theta), chart.whitening
-    estimate, keep = c @ m @ c.T, np.eye(chart.order) - null @ null.T
-    exact = c @ (keep @ m @ keep) @ c.T
-    zero = (exact.diagonal() < np.maximum(1e-7 * (c**2).sum(1), 0.5 * estimate.diagonal())) & c.any(1)
-    exact[zero] = exact[:, zero] = 0
-    rows = np.flatnonzero(exact.diagonal() > 0)
-    deviations = np.sqrt(exact.diagonal()[rows])
-    correlation = np.tril(exact[np.ix_(rows, rows)] / np.outer(deviations, deviations), -1)
-    causes = [f"the variance of {matrix.label(row)} is zero" for row in np.flatnonzero(zero).tolist()]
-    rank = chart.order - null.shape[1]
-    if rank < len(rows):
-        causes += [
-            f"the correlation of {matrix.label(rows[j])} and {matrix.label(rows[i])} is {correlation[i, j]:.0f}"
-            for i, j in np.argwhere(np.abs(correlation) > 1 - 1e-6)[:3]
-        ]
-        causes.append(f"the matrix has rank {rank} of {chart.order}")
-    invertible = chart.invertible
-    journal.warn(
-        f"The estimate for {matrix.name} is on the boundary: {'; '.join(causes)}. Standard errors take that as known."
-        + (
-            f" It is kept {chart.floor:g} of the data's variance inside, so that it can be inverted."
-            if invertible
-            else ""
-        )
+    m = matrix.standardised(theta)
+    c = matrix.standardiser
+    estimate = c @ m @ c.T
+    projection = np.eye(len(m)) - null @ null.T
+    singular = c @ (projection @ m @ projection) @ c.T
+    # A variance is zero if it is nothing beside its scale, or lay mostly in the null directions.
+    vanishes = singular.diagonal() < np.maximum(1e-7 * (c**2).sum(1), 0.5 * estimate.diagonal())
+    singular[vanishes] = 0
+    singular[:, vanishes] = 0
+
+    causes = _boundary_causes(matrix.declared, singular, len(m) - null.shape[1])
+    message = (
+        f"The estimate for {matrix.declared.name} is on the boundary: {'; '.join(causes)}. "
+        "Standard errors take that as known."
     )
-    if invertible:
+    if matrix.is_inverted:
+        journal.warn(
+            f"{message} It is kept {matrix.floor:g} of the data's variance inside, so that it can be inverted."
+        )
         return estimate
-    return exact if chart.free.all() else estimate * np.outer(~zero, ~zero)
+    journal.warn(message)
+    return matrix.structure.on_boundary(estimate, singular)
 
 
-def _warn_of_confounding(fit: Fit, unknowable: list[list[Array]]) -> None:
+def _boundary_causes(matrix: CovarianceMatrix, singular: Floats, rank: int) -> list[str]:
+    """The variances of zero, and if they do not explain the rank, the perfect correlations and the rank itself."""
+    varies = singular.diagonal() > 0
+    vanished = np.flatnonzero(matrix.structure.has_variance & ~varies).tolist()
+    causes = [f"the variance of {matrix.label(row)} is zero" for row in vanished]
+    rows = np.flatnonzero(varies)
+    if rank >= len(rows):
+        return causes
+    deviations = np.sqrt(singular.diagonal()[rows])
+    correlations = np.tril(singular[np.ix_(rows, rows)] / np.outer(deviations, deviations), -1)
+    for i, j in np.argwhere(np.abs(correlations) > 1 - 1e-6)[:_NAMED_CORRELATIONS]:
+        pair = f"{matrix.label(rows[j])} and {matrix.label(rows[i])}"
+        causes.append(f"the correlation of {pair} is {correlations[i, j]:.0f}")
+    causes.append(f"the matrix has rank {rank} of {matrix.structure.order}")
+    return causes
+
+
+def _warn_of_confounding(fit: Fit, unidentified: Changes) -> None:
+    """Name the entries that move by more than a thousandth of their scale along an unidentified change."""
     names = []
-    for chart in fit.space if unknowable else ():
-        matrix, deviations = fit.space.model.matrices[chart.number], np.linalg.norm(chart.whitening, axis=1)
-        drift = np.max([np.abs(change[chart.number]) for change in unknowable], axis=0)
+    for matrix in fit.parameterisation.estimated:
+        label = matrix.declared.label
+        deviations = np.linalg.norm(matrix.standardiser, axis=1)
+        drift = np.max([np.abs(change[matrix.number]) for change in unidentified], axis=0)
         for i, j in np.argwhere(np.tril(drift > 1e-3 * np.outer(deviations, deviations))):
-            names.append(
-                f"{matrix.name} ({matrix.label(i) if i == j else f'{matrix.label(j)} with {matrix.label(i)}'})"
-            )
+            entry = label(i) if i == j else f"{label(j)} with {label(i)}"
+            names.append(f"{matrix.declared.name} ({entry})")
     if names:
         journal.warn(
             f"The data cannot separate these components: {listing(names, len(names), 12)}. Other values fit equally "

@@ -10,7 +10,7 @@ component = term "." trait | trait | term | row number
 import operator
 import re
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from vcest.runtime.arrays import Array
 from vcest.runtime.errors import InputError, suggestion
 
 Formula = Callable[[list[Array]], Any]
+"""A number from the model's matrices, which may be complex."""
 
 _TOKEN = re.compile(
     r"""\s*(?:(?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)
@@ -28,13 +29,17 @@ _TOKEN = re.compile(
 )
 _FUNCTIONS = {"sqrt": np.sqrt, "log": np.log, "exp": np.exp}
 _OPERATORS = {"+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv}
+
+# Parsing and evaluating are recursive, and these keep both far below Python's limit.
 _MOST_TOKENS = 400
+_DEEPEST = 30
 
 
 def parse_formulas(model: Model) -> dict[str, Formula]:
+    """Those of reml.derived, by name. Each may use the ones before it."""
     formulas: dict[str, Formula] = {}
     for name, text in model.parameters.reml.derived.items():
-        formulas[name] = _Parser(model, text, formulas, model.parameters.where(f"reml.derived.{name}")).whole()
+        formulas[name] = _Parser(model, text, formulas, model.parameters.where(f"reml.derived.{name}")).parse()
     return formulas
 
 
@@ -47,96 +52,136 @@ def _real_domain(function: Callable[..., Any]) -> Callable[..., Any]:
     return lambda *values: function(*values) if np.isfinite(function(*np.real(values))) else np.complex128(np.nan)
 
 
+class _Row(NamedTuple):
+    """A component as a formula can name it."""
+
+    matrix: int
+    row: int
+    term: str
+    trait: str
+
+    @property
+    def name(self) -> str:
+        return self.trait if self.term == "-" else f"{self.term}.{self.trait}"
+
+
 class _Parser:
+    """Recursive descent, with a method for each rule of the grammar."""
+
     def __init__(self, model: Model, text: str, earlier: dict[str, Formula], where: str) -> None:
-        self.model, self.text, self.earlier, self.where = model, text.strip(), earlier, where
-        self.place = self.tokens = self.depth = 0
+        self._model = model
+        self._text = text.strip()
+        self._earlier = earlier
+        self._where = where
+        self._position = 0
+        self._tokens = 0
+        self._depth = 0
 
-    def refuse(self, why: str) -> InputError:
-        return InputError(f"{self.where}: in '{self.text[:200]}', {why}")
-
-    def expected(self, what: str) -> InputError:
-        rest = self.text[self.place :].strip()
-        return self.refuse(f"expected {what} {f'at {rest[:20]!r}' if rest else 'at the end'}.")
-
-    def take(self, kind: str, *choices: str) -> re.Match[str] | None:
-        token = _TOKEN.match(self.text, self.place)
-        if not token or token[kind] is None or (choices and token[kind] not in choices):
-            return None
-        self.place, self.tokens = token.end(), self.tokens + 1
-        if self.tokens > _MOST_TOKENS:
-            raise self.refuse(f"there are more than {_MOST_TOKENS} symbols. Split it into named formulas.")
-        return token
-
-    def whole(self) -> Formula:
-        formula = self.sum()
-        if self.place < len(self.text):
-            raise self.expected("one of + - * / ^")
+    def parse(self) -> Formula:
+        formula = self._sum()
+        if self._position < len(self._text):
+            raise self._expected("one of + - * / ^")
         return formula
 
-    def sum(self) -> Formula:
-        return self.chain(lambda: self.chain(self.signed, "*", "/"), "+", "-")
+    def _refusal(self, why: str) -> InputError:
+        return InputError(f"{self._where}: in '{self._text[:200]}', {why}")
 
-    def chain(self, operand: Callable[[], Formula], *signs: str) -> Formula:
+    def _expected(self, what: str) -> InputError:
+        rest = self._text[self._position :].strip()
+        place = f"at {rest[:20]!r}" if rest else "at the end"
+        return self._refusal(f"expected {what} {place}.")
+
+    def _take(self, kind: str, *choices: str) -> re.Match[str] | None:
+        """Consume the next token, if it is of this kind and among any choices."""
+        token = _TOKEN.match(self._text, self._position)
+        if not token or token[kind] is None:
+            return None
+        if choices and token[kind] not in choices:
+            return None
+        self._position = token.end()
+        self._tokens += 1
+        if self._tokens > _MOST_TOKENS:
+            raise self._refusal(f"there are more than {_MOST_TOKENS} symbols. Split it into named formulas.")
+        return token
+
+    def _sum(self) -> Formula:
+        return self._chain(self._product, "+", "-")
+
+    def _product(self) -> Formula:
+        return self._chain(self._signed, "*", "/")
+
+    def _chain(self, operand: Callable[[], Formula], *signs: str) -> Formula:
+        """Operands joined by these signs, from left to right."""
         formula = operand()
-        while token := self.take("sign", *signs):
+        while token := self._take("sign", *signs):
             formula = _apply(_OPERATORS[token["sign"]], formula, operand())
         return formula
 
-    def signed(self) -> Formula:
-        self.depth += 1
-        if self.depth > 30:
-            raise self.refuse("the nesting is more than 30 deep. Split it into named formulas.")
-        if token := self.take("sign", "+", "-"):
-            formula = _apply(operator.neg if token["sign"] == "-" else operator.pos, self.signed())
+    def _signed(self) -> Formula:
+        self._depth += 1
+        if self._depth > _DEEPEST:
+            raise self._refusal(f"the nesting is more than {_DEEPEST} deep. Split it into named formulas.")
+        if self._take("sign", "-"):
+            formula = _apply(operator.neg, self._signed())
+        elif self._take("sign", "+"):
+            formula = self._signed()
         else:
-            formula = self.atom()
-            if self.take("sign", "^", "**"):
-                formula = _apply(_real_domain(np.power), formula, self.signed())
-        self.depth -= 1
+            formula = self._atom()
+            if self._take("sign", "^", "**"):
+                formula = _apply(_real_domain(np.power), formula, self._signed())
+        self._depth -= 1
         return formula
 
-    def bracketed(self) -> Formula:
-        formula = self.sum()
-        if not self.take("sign", ")"):
-            raise self.expected("')'")
+    def _until_bracket(self) -> Formula:
+        formula = self._sum()
+        if not self._take("sign", ")"):
+            raise self._expected("')'")
         return formula
 
-    def atom(self) -> Formula:
-        if token := self.take("number"):
-            value = np.complex128(float(token["number"]))
+    def _atom(self) -> Formula:
+        number = self._take("number")
+        if number:
+            value = np.complex128(float(number["number"]))
             return lambda matrices: value
-        if self.take("sign", "("):
-            return self.bracketed()
-        if not (token := self.take("name")):
-            raise self.expected("a number, a component or '('")
-        name, groups = token["name"].strip("'"), [matrix.group for matrix in self.model.matrices]
-        if name in _FUNCTIONS and self.take("sign", "("):
-            return _apply(_real_domain(_FUNCTIONS[name]), self.bracketed())
-        if name in groups:
-            return self.entry(name, token["index"])
-        if name in self.earlier and token["index"] is None:
-            return self.earlier[name]
-        hint = suggestion(name, [*groups, *self.earlier, *_FUNCTIONS])
-        raise self.refuse(f"'{name}' is no group, function or earlier formula. {hint}")
+        if self._take("sign", "("):
+            return self._until_bracket()
+        token = self._take("name")
+        if not token:
+            raise self._expected("a number, a component or '('")
+        name = token["name"].strip("'")
+        effects = [matrix.effect for matrix in self._model.matrices]
+        if name in _FUNCTIONS and self._take("sign", "("):
+            return _apply(_real_domain(_FUNCTIONS[name]), self._until_bracket())
+        if name in effects:
+            return self._entry(name, token["index"])
+        if name in self._earlier and token["index"] is None:
+            return self._earlier[name]
+        hint = suggestion(name, [*effects, *self._earlier, *_FUNCTIONS])
+        raise self._refusal(f"'{name}' is no group, function or earlier formula. {hint}")
 
-    def entry(self, group: str, index: str | None) -> Formula:
+    def _entry(self, effect: str, index: str | None) -> Formula:
+        """A variance if the index names one component, and a covariance if it names two."""
+        rows = [self._component(effect, part.strip()) for part in (index or "").split(",")]
+        first = rows[0]
+        last = rows[-1]
+        if len(rows) > 2 or first.matrix != last.matrix:
+            raise self._refusal(
+                f"'{effect}[{index}]' is no entry of a matrix. Name one component, or two of one matrix."
+            )
+        return lambda matrices: matrices[first.matrix][first.row, last.row]
+
+    def _component(self, effect: str, name: str) -> _Row:
+        """The effect's one component with this name or number. An empty name will do if it has no other."""
         rows = [
-            (number, row, term, trait)
-            for number, matrix in enumerate(self.model.matrices)
-            for row, (term, trait) in enumerate(matrix.components)
-            if matrix.group == group
+            _Row(number, row, *component)
+            for number, matrix in enumerate(self._model.matrices)
+            if matrix.effect == effect
+            for row, component in enumerate(matrix.components)
         ]
-        names = [trait if term == "-" else f"{term}.{trait}" for _, _, term, trait in rows]
-        found = []
-        for part in (part.strip() for part in (index or "").split(",")):
-            matches = [row for row, name in zip(rows, names) if part in (name, *row[2:], "")]
-            if not matches and part.isdecimal() and 0 < int(part) <= len(rows):
-                matches = [rows[int(part) - 1]]
-            if len(matches) != 1:
-                raise self.refuse(f"'{group}[{part}]' does not name one component. {suggestion('', names)}")
-            found += matches
-        (number, i, _, _), (other, j, _, _) = found[0], found[-1]
-        if len(found) > 2 or number != other:
-            raise self.refuse(f"'{group}[{index}]' is no entry of a matrix. Name one component, or two of one matrix.")
-        return lambda matrices: matrices[number][i, j]
+        matches = [row for row in rows if name in (row.name, row.term, row.trait, "")]
+        if not matches and name.isdecimal() and 0 < int(name) <= len(rows):
+            return rows[int(name) - 1]
+        if len(matches) != 1:
+            hint = suggestion("", [row.name for row in rows])
+            raise self._refusal(f"'{effect}[{name}]' does not name one component. {hint}")
+        return matches[0]

@@ -14,14 +14,16 @@ from vcest.model.model import Model
 from vcest.params.schema import Parameters
 from vcest.reml.checkpoint import RemlCheckpoint
 from vcest.reml.derived import KEYS, derived_table
-from vcest.reml.estimates import entries, estimates
+from vcest.reml.estimates import estimates_of
 from vcest.reml.formulas import parse_formulas
-from vcest.reml.optimiser import Fit
 from vcest.reml.search import maximise
+from vcest.reml.state import Fit
+from vcest.reml.uncertainty import lower_entries
 from vcest.results.blupf90.solutions import solution_files
 from vcest.results.tables import model_summary, solution_table
 from vcest.results.trends import trends
 from vcest.runtime import journal
+from vcest.runtime.arrays import Floats
 from vcest.runtime.errors import counted
 from vcest.runtime.planning import Plan, choose
 
@@ -42,72 +44,98 @@ def run_reml(parameters: Parameters, checkpoint: bool = False, resume: bool = Fa
     ``checkpoint`` saves the state in the results' folder after each iterate, and ``resume`` goes on from there.
     """
     model = build_model(Sources(parameters, shared=True))
-    formulas = parse_formulas(model)
+    formulas = parse_formulas(model)  # before the work, which a mistake in one would waste
     plan = choose(reml_plans(model), "reml", "estimate from fewer traits or animals, or with a reduced rank")
-    engine, saved = plan.method, RemlCheckpoint(plan.method, resume) if checkpoint or resume else None
+    saved = RemlCheckpoint(plan.method, resume) if checkpoint or resume else None
     with refusing_singular(model):
-        fit = maximise(engine, saved)
-    last, iterations = fit.history[-1], counted(len(fit.history) - 1, "iteration")
+        fit = maximise(plan.method, saved)
     if not fit.converged:
-        remedy = "Use reml.update=augmented" if parameters.reml.update == "em" else "Raise reml.max_iterations"
-        journal.warn(
-            f"REML did not converge in {iterations}: the last iterate, which is written, lies about "
-            f"{last.distance:.2g} standard errors from the optimum. {remedy}, or go on from it with --variances."
-        )
-    found, solutions = estimates(fit), fit.point.solutions()
+        _warn_not_converged(parameters, fit)
+
+    estimates = estimates_of(fit)
+    solutions = fit.evaluation.solutions()
     tables = {
-        "variances": pd.DataFrame(_keys(model), columns=KEYS).assign(**found.columns(entries)),
-        "derived": derived_table(model, found, formulas),
+        "variances": pd.DataFrame(_entry_keys(model), columns=KEYS).assign(**estimates.columns(lower_entries)),
+        "derived": derived_table(model, estimates, formulas),
         "iterations": _iteration_table(model, fit),
         "solutions": solution_table(model, solutions),
     }
-    count = sum(matrix.parameters for matrix in model.matrices)
-    summary = model_summary(model) | {"status": "ok" if fit.converged else "not_converged", "method": engine.name}
-    summary |= {
-        "iterations": len(fit.history) - 1,
-        "estimated_parameters": count,
+    return Result(
+        "reml",
+        tables,
+        _summary(plan, fit, solutions),
+        _report(plan.method, fit, tables),
+        files=solution_files(model, solutions, fit.roots()),
+        spent=[saved.file.path] if saved and fit.converged else [],
+    )
+
+
+def _warn_not_converged(parameters: Parameters, fit: Fit) -> None:
+    remedy = "Use reml.update=augmented" if parameters.reml.update == "em" else "Raise reml.max_iterations"
+    journal.warn(
+        f"REML did not converge in {counted(fit.iterations, 'iteration')}: the last iterate, which is written, lies "
+        f"about {fit.history[-1].distance:.2g} standard errors from the optimum. {remedy}, or go on from it with "
+        "--variances."
+    )
+
+
+def _parameter_count(model: Model) -> int:
+    return sum(matrix.estimated_parameters for matrix in model.matrices)
+
+
+def _information_criteria(model: Model, fit: Fit) -> tuple[float, float]:
+    """AIC and BIC. For REML the latter counts the residual degrees of freedom as the observations."""
+    count = _parameter_count(model)
+    deviance = -2 * fit.log_likelihood
+    return deviance + 2 * count, deviance + float(np.log(model.residual_df)) * count
+
+
+def _summary(plan: Plan[Engine], fit: Fit, solutions: list[Floats]) -> dict[str, object]:
+    """For reml.json."""
+    engine = plan.method
+    model = engine.model
+    summary = model_summary(model) | {
+        "status": "ok" if fit.converged else "not_converged",
+        "method": engine.name,
+        "iterations": fit.iterations,
+        "estimated_parameters": _parameter_count(model),
         "forecast": plan.forecast,
         **engine.facts(),
         **trends(model, solutions),
     }
-    report = [f"REML {'converged' if fit.converged else 'DID NOT CONVERGE'} in {iterations} ({engine.name})"]
     if not engine.sampled:
-        aic, bic = (penalty * count - 2 * last.log_likelihood for penalty in (2, float(np.log(model.residual_df))))
-        summary |= {"log_likelihood": last.log_likelihood, "aic": aic, "bic": bic}
-        report.append(
-            f"Log-likelihood {last.log_likelihood:.4f} with {counted(count, 'parameter')}; AIC {aic:.2f}, BIC {bic:.2f}"
-        )
-    report += [
-        "",
-        *aligned(tables["variances"]),
-        "",
-        *aligned(tables["derived"].query("name != 'variance' and group != 'residual'")),
-    ]
-    files = solution_files(model, solutions, fit.space.roots(fit.theta))
-    return Result(
-        "reml", tables, summary, report, files=files, spent=[saved.file.path] if saved and fit.converged else []
-    )
+        aic, bic = _information_criteria(model, fit)
+        summary |= {"log_likelihood": fit.log_likelihood, "aic": aic, "bic": bic}
+    return summary
 
 
-def _keys(model: Model) -> list[tuple[str, ...]]:
+def _report(engine: Engine, fit: Fit, tables: dict[str, pd.DataFrame]) -> list[str]:
+    """The closing lines for the terminal."""
+    outcome = "converged" if fit.converged else "DID NOT CONVERGE"
+    lines = [f"REML {outcome} in {counted(fit.iterations, 'iteration')} ({engine.name})"]
+    if not engine.sampled:
+        aic, bic = _information_criteria(engine.model, fit)
+        parameters = counted(_parameter_count(engine.model), "parameter")
+        lines.append(f"Log-likelihood {fit.log_likelihood:.4f} with {parameters}; AIC {aic:.2f}, BIC {bic:.2f}")
+    derived = tables["derived"].query("name != 'variance' and group != 'residual'")
+    return [*lines, "", *aligned(tables["variances"]), "", *aligned(derived)]
+
+
+def _entry_keys(model: Model) -> list[tuple[str, ...]]:
+    """The values of ``KEYS`` for each of the matrices' ``lower_entries``."""
     return [
-        (matrix.group, *matrix.components[i], *matrix.components[j])
+        (matrix.effect, *matrix.components[i], *matrix.components[j])
         for matrix in model.matrices
         for i, j in zip(*np.tril_indices(len(matrix.components)))
     ]
 
 
 def _iteration_table(model: Model, fit: Fit) -> pd.DataFrame:
-    rows = [
-        (
-            number,
-            it.log_likelihood,
-            it.distance,
-            it.length or np.nan,
-            round(it.seconds, 3),
-            *entries(fit.space.matrices(it.theta)),
-        )
-        for number, it in enumerate(fit.history)
-    ]
-    names = ["|".join(key) for key in _keys(model)]
+    """Each iterate's progress, and its values of all the (co)variances."""
+    rows = []
+    for number, iterate in enumerate(fit.history):
+        step = iterate.length or np.nan
+        entries = lower_entries(fit.parameterisation.matrices(iterate.theta))
+        rows.append((number, iterate.log_likelihood, iterate.distance, step, round(iterate.seconds, 3), *entries))
+    names = ["|".join(key) for key in _entry_keys(model)]
     return pd.DataFrame(rows, columns=["iteration", "log_likelihood", "distance", "step", "seconds", *names])

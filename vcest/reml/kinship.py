@@ -23,7 +23,7 @@ def nominal_relationship(relationship: Relationship, one: Term, other: Term) -> 
     if one.classes == other.classes:
         return 1.0
     is_known = np.minimum(one.level, other.level) >= 0
-    records = np.flatnonzero(is_known & (np.maximum(one.level, other.level) < relationship.size))
+    records: Indices = np.flatnonzero(is_known & (np.maximum(one.level, other.level) < relationship.size))
     if not len(records):
         return 0.0
     records = _sample(records, _PEDIGREE_SAMPLE)

@@ -1,211 +1,289 @@
-"""Climbing the REML likelihood, for every engine: the update, step control and convergence."""
+"""Maximising the REML likelihood from one start, for every engine: the update, step control and convergence."""
 
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, field
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
-from vcest.engines.base import Engine, Point
+from vcest.engines.base import SAMPLE_TOLERANCE, Engine, Evaluation
 from vcest.linalg.cholesky import NotPositiveDefiniteError
-from vcest.reml.slope import Slope, complete_information, corrected
-from vcest.reml.space import Space
-from vcest.reml.step import best_step, is_inside, leap, slack
+from vcest.reml.derivatives import Derivatives, complete_information, with_secants
+from vcest.reml.parameterisation import Parameterisation
+from vcest.reml.state import CAUTION, Fit, Iterate, State
+from vcest.reml.step import QuadraticModel, is_inside, margins
 from vcest.runtime import journal
-from vcest.runtime.arrays import Array
+from vcest.runtime.arrays import Floats
 from vcest.runtime.errors import InputError
 
-CAUTION = 0.1
-"""At first, a step leaves at least this share of each matrix."""
-PILOT = 0.2
-"""How close the first few Monte Carlo samples take the estimates, in standard errors. They have that much noise."""
 NEGLIGIBLE = 1e-4
 """A gain in log-likelihood that rounding may keep from showing."""
 
+AI_ITERATIONS = 200
+"""The default limit, unless the update is EM."""
 
-@dataclass(frozen=True)
-class Iterate:
-    theta: Array
-    score: Array
-    log_likelihood: float  # NaN from an engine that has none
-    distance: float  # to the optimum, in standard errors
-    length: float  # of the step that led here, as a share of the full step
-    seconds: float
+_EM_ITERATIONS = 10_000
 
+# The distance to the optimum, in standard errors, at which the iteration ends.
+_EXACT_TOLERANCE = 1e-5
+_SAMPLED_TOLERANCE = 0.02
+_PILOT_TOLERANCE = 0.2  # the first few Monte Carlo samples have that much noise
 
-@dataclass
-class State:
-    """All that the climb knows on reaching ``theta``. A checkpoint holds this."""
-
-    theta: Array
-    caution: Array
-    length: float = 0.0
-    history: list[Iterate] = field(default_factory=list)
-    settled: int = 0  # iterates before this one were made with other Monte Carlo samples
+_SHORTENINGS = 15  # of one step, each by at least a half
+_SECANT_ITERATES = 6  # that may correct the average information
+_REPORTED = 50  # iterates; after these, one in as many
 
 
-@dataclass(frozen=True)
-class Fit:
-    space: Space
-    point: Point
-    information: Array
-    history: list[Iterate]
-    converged: bool
+class _Move(NamedTuple):
+    """An accepted step."""
 
-    @property
-    def theta(self) -> Array:
-        return self.history[-1].theta
+    theta: Floats
+    evaluation: Evaluation | None  # there, if the step was checked by one
+    length: float
 
 
-def evaluate(engine: Engine, space: Space, theta: Array) -> Point | None:
+def try_to_evaluate(engine: Engine, parameterisation: Parameterisation, theta: Floats) -> Evaluation | None:
+    """None if theta is too extreme for the arithmetic."""
     try:
-        point = engine.evaluate(space.roots(theta))
+        evaluation = engine.evaluate(parameterisation.roots(theta))
     except NotPositiveDefiniteError:
         return None
-    return point if engine.sampled or np.isfinite(point.log_likelihood) else None
-
-
-def is_pilot(engine: Engine, state: State) -> bool:
-    """Whether the climb is on the first few Monte Carlo samples, which another always follows."""
-    return engine.sampled and not engine.model.parameters.reml.samples and not state.settled
+    return evaluation if engine.sampled or np.isfinite(evaluation.log_likelihood) else None
 
 
 class Optimiser:
-    def __init__(self, engine: Engine, space: Space, state: State, quiet: bool = False) -> None:
-        self.engine, self.space, self.state, self.quiet = engine, space, state, quiet
-        self.settings = settings = engine.model.parameters.reml
-        self.reduced = any(chart.reduced for chart in space)
-        self.limit = settings.max_iterations or (10_000 if settings.update == "em" else 200)
-        self.tolerance = settings.tolerance or (0.02 if engine.sampled else 1e-5)
-        if is_pilot(engine, state):
-            self.tolerance = max(self.tolerance, PILOT)
-        if settings.update == "em" and self.reduced:
+    """Iterates from a state, which it updates. ``evaluation`` is the one at the state's theta, if that is at hand.
+
+    An evaluation may fill most of the memory, so each is let go before the next one is made, or once its factor is.
+    """
+
+    def __init__(
+        self,
+        engine: Engine,
+        parameterisation: Parameterisation,
+        state: State,
+        evaluation: Evaluation | None = None,
+        quiet: bool = False,
+    ) -> None:
+        self._engine = engine
+        self._parameterisation = parameterisation
+        self._state = state
+        self._next_evaluation = evaluation
+        self._quiet = quiet
+        self._settings = engine.model.parameters.reml
+        self._is_em = self._settings.update == "em"
+        self._limit = self._settings.max_iterations or (_EM_ITERATIONS if self._is_em else AI_ITERATIONS)
+        self._clock = time.perf_counter()
+        if self._is_em and not parameterisation.is_linear:
             where = engine.model.parameters.where("reml.update")
             raise InputError(f"{where}: EM cannot turn a matrix of reduced rank. Use the augmented update.")
 
-    def run(self, point: Point, save: Callable[[State], None] = lambda state: None) -> Fit:
-        """From ``point``, which is at the state's theta."""
-        state, clock = self.state, time.perf_counter()
-        while True:
-            self.engine.allowance = self._allowance()
-            slope = Slope(self.space, point, self.settings.update, self.engine.iterative)
-            # With a reduced rank the full step may lead to a maximum that only the quadratic model has.
-            share = (state.length or 1.0) if self.reduced else 1.0
-            step = self._step(slope, False, share)
-            distance = (
-                float(np.sqrt(abs(step @ (slope.score if step is slope.newton else slope.steadied @ step)))) / share
-            )
-            iterate = Iterate(
-                state.theta, slope.score, point.log_likelihood, distance, state.length, time.perf_counter() - clock
-            )
-            clock, history = time.perf_counter(), [*state.history, iterate]
-            self._report(history)
-            arrived, going = distance < self.tolerance, len(history) <= self.limit
-            moved = self._leap(slope, step) if going and (arrived or len(history) == 1) else None
-            if not moved and (arrived or not going):
-                return Fit(self.space, point, slope.information, history, arrived)
-            moved = moved or self._advance(slope, step if share == 1 and self.settings.update != "em" else None)
-            if moved is None:
-                return Fit(self.space, point, slope.information, history, bool(slope.score @ step < NEGLIGIBLE))
-            state.theta, trial, state.length = moved
-            state.history = history
-            save(state)
-            del slope, moved, point
-            point = trial or self.engine.evaluate(self.space.roots(state.theta))
-            del trial
+    @property
+    def is_pilot(self) -> bool:
+        """Whether this is the rough first round of an engine that can refine itself. Another always follows."""
+        return self._engine.can_refine and not self._state.round_start
 
-    def _allowance(self) -> float:
+    @property
+    def _tolerance(self) -> float:
+        tolerance = self._settings.tolerance or (_SAMPLED_TOLERANCE if self._engine.sampled else _EXACT_TOLERANCE)
+        return max(tolerance, _PILOT_TOLERANCE) if self.is_pilot else tolerance
+
+    def run(self, save: Callable[[State], None] | None = None) -> Fit:
+        """Until it converges or gives up. ``save`` is called after each step."""
+        self._clock = time.perf_counter()
+        while True:
+            fit = self._iterate()
+            if fit:
+                return fit
+            if save:
+                save(self._state)
+
+    def begin_round(self, history: list[Iterate]) -> None:
+        """Prepare to run again from the end of this history, after the engine was refined."""
+        self._state.history = history
+        self._state.round_start = len(history)
+        self._state.length = 0.0
+
+    def _iterate(self) -> Fit | None:
+        """Take one step, or else return the fit."""
+        state = self._state
+        derivatives = self._differentiate()
+        # With a non-linear structure the full step may lead to a maximum that only the quadratic model has.
+        length = 1.0
+        if not self._parameterisation.is_linear and state.length:
+            length = state.length
+        step = self._step(derivatives, cautious=False, length=length)
+        distance = derivatives.in_standard_errors(step) / length
+        history = [*state.history, self._record(derivatives, distance)]
+
+        has_arrived = distance < self._tolerance
+        if len(history) > self._limit:
+            return self._fit(derivatives, history, has_arrived)
+        move = None
+        if has_arrived or len(history) == 1:
+            move = self._to_higher_maximum(derivatives, step)
+        if move is None and has_arrived:
+            return self._fit(derivatives, history, converged=True)
+        if move is None:
+            move = self._advance(derivatives, step if length == 1 and not self._is_em else None)
+        if move is None:
+            return self._fit(derivatives, history, converged=bool(derivatives.score @ step < NEGLIGIBLE))
+
+        state.theta = move.theta
+        state.length = move.length
+        state.history = history
+        self._next_evaluation = move.evaluation
+        return None
+
+    def _differentiate(self) -> Derivatives:
+        """At the state's theta."""
+        evaluation = self._next_evaluation or self._engine.evaluate(self._parameterisation.roots(self._state.theta))
+        self._next_evaluation = None
+        update = self._settings.update
+        return Derivatives(self._parameterisation, evaluation, update, self._engine.iterative, self._sample_tolerance())
+
+    def _sample_tolerance(self) -> float:
         """A solve that starts from the last iterate's solution lags behind by its error, and so does the score.
 
         That error has to be small beside the step, or the iteration hunts around the optimum.
         """
-        recent = self.state.history[self.state.settled :]
-        return float(np.clip(0.1 * recent[-1].distance, self.tolerance / 4, 0.5)) if recent else 0.1
+        iterates = self._state.this_round
+        if not iterates:
+            return SAMPLE_TOLERANCE
+        return float(np.clip(0.1 * iterates[-1].distance, self._tolerance / 4, 0.5))
 
-    def _report(self, history: list[Iterate]) -> None:
-        number, last = len(history) - 1, history[-1]
-        if not self.quiet and (number <= 50 or number % 50 == 0):
-            likelihood = "" if self.engine.sampled else f"log-likelihood {last.log_likelihood:.6f}, "
-            journal.note(f"iterate {number}: {likelihood}{last.distance:.1e} standard errors to go")
+    def _record(self, derivatives: Derivatives, distance: float) -> Iterate:
+        """The history's line for the state's theta, which is reported too."""
+        state = self._state
+        log_likelihood = derivatives.evaluation.log_likelihood
+        number = len(state.history)
+        if not self._quiet and (number <= _REPORTED or number % _REPORTED == 0):
+            likelihood = "" if self._engine.sampled else f"log-likelihood {log_likelihood:.6f}, "
+            journal.note(f"iterate {number}: {likelihood}{distance:.1e} standard errors to go")
+        began = self._clock
+        self._clock = time.perf_counter()
+        return Iterate(state.theta, derivatives.score, log_likelihood, distance, state.length, self._clock - began)
 
-    def _bounds(self, cautious: bool) -> list[Array]:
-        return [
-            caution * chart.matrix(self.state.theta) + (1 - caution) * chart.floor * np.eye(chart.order)
-            for chart, caution in zip(self.space, self.state.caution * cautious)
-        ]
+    def _fit(self, derivatives: Derivatives, history: list[Iterate], converged: bool) -> Fit:
+        return Fit(
+            self._parameterisation,
+            derivatives.evaluation,
+            derivatives.average_information,
+            derivatives.trace_samples,
+            history,
+            converged,
+        )
 
-    def _step(self, slope: Slope, cautious: bool, length: float = 1.0) -> Array:
-        """The step to take if ``cautious``, and otherwise the whole way to the optimum as it seems from here."""
-        theta = self.state.theta
+    def _bounds(self, cautious: bool) -> list[Floats]:
+        """The floor for each matrix, and if ``cautious`` a share of the way from there to its present value."""
+        bounds = []
+        for matrix, caution in zip(self._parameterisation.estimated, self._state.caution):
+            share = caution if cautious else 0.0
+            floor = matrix.floor * np.eye(matrix.structure.order)
+            bounds.append(share * matrix.standardised(self._state.theta) + (1 - share) * floor)
+        return bounds
+
+    def _step(self, derivatives: Derivatives, cautious: bool, length: float) -> Floats:
+        """The step to take if ``cautious``, and otherwise the whole way to the optimum as it seems from here.
+
+        A ``length`` below 1 shortens it by dividing the information, so that the step still follows the boundary.
+        """
+        theta = self._state.theta
         if not len(theta):
             return theta
-        bounds, recent = self._bounds(cautious), self._slow_iterates()
-        if (
-            slope.newton is not None
-            and length == 1
-            and not recent
-            and is_inside(self.space, theta + slope.newton, bounds)
-        ):
-            return slope.newton
-        if cautious and self.settings.update == "em":
-            information = complete_information(self.space, theta)
+        bounds = self._bounds(cautious)
+        slow = self._slow_iterates()
+        newton_step = derivatives.newton_step
+        is_plain = length == 1 and not slow
+        if is_plain and newton_step is not None and is_inside(self._parameterisation, theta + newton_step, bounds):
+            return newton_step
+        if cautious and self._is_em:
+            information = complete_information(self._parameterisation, theta)
         else:
-            information = corrected(
-                slope.steadied, [*(it.theta for it in recent), theta], [*(it.score for it in recent), slope.score]
-            )
-        return best_step(self.space, theta, slope.score, information / length, bounds)
+            thetas = [*(iterate.theta for iterate in slow), theta]
+            scores = [*(iterate.score for iterate in slow), derivatives.score]
+            information = with_secants(derivatives.regularised_information, thetas, scores)
+        return QuadraticModel(self._parameterisation, theta, derivatives.score, information / length).best_step(bounds)
 
     def _slow_iterates(self) -> list[Iterate]:
         """The last few, if the average information has converged only linearly among them, near the optimum."""
-        history = self.state.history[self.state.settled :]
-        # An engine that iterates has to pay for the information, so it gives the plain update longer.
-        if self.settings.update == "em" or len(history) < (
-            20 if self.engine.iterative and not self.engine.sampled else 3
-        ):
+        iterates = self._state.this_round
+        # An exact engine that iterates has to pay for the information, so it gives the plain update longer.
+        patience = 20 if self._engine.iterative and not self._engine.sampled else 3
+        if self._is_em or len(iterates) < patience:
             return []
-        slow = 0.3 if self.engine.sampled else 0.1
-        return history[-6:] * any(
-            slow * before.distance < after.distance < 1 for before, after in pairwise(history[-6:])
-        )
+        slow_rate = 0.3 if self._engine.sampled else 0.1
+        recent = iterates[-_SECANT_ITERATES:]
+        if any(slow_rate * before.distance < after.distance < 1 for before, after in pairwise(recent)):
+            return recent
+        return []
 
-    def _advance(self, slope: Slope, whole: Array | None) -> tuple[Array, Point | None, float] | None:
-        """Shorten the step until the likelihood does not fall. None if no step beyond rounding error does that."""
-        theta, now, bounds = self.state.theta, slope.point.log_likelihood, self._bounds(True)
-        length, rounding = self._blind_length(slope) if self.engine.sampled else 1.0, 1e-8 + 1e-13 * abs(now)
-        for _ in range(15):
-            allowed = whole is not None and length == 1 and is_inside(self.space, theta + whole, bounds)
-            step = whole if allowed and whole is not None else self._step(slope, True, length)
-            trial = None if self.engine.sampled else evaluate(self.engine, self.space, theta + step)
-            gain, promised = (trial.log_likelihood - now if trial else -np.inf), slope.score @ step
-            if self.engine.sampled or gain >= -rounding:
-                # A matrix that keeps pressing on its bound is let down to the boundary ever faster.
-                held = slack(self.space, theta + step, bounds) < 1e-3 * slack(self.space, theta, bounds) + 1e-7
-                self.state.caution = np.where(held, self.state.caution ** (2 if length == 1 else 1), CAUTION)
-                return theta + step, trial, length
-            del trial
+    def _advance(self, derivatives: Derivatives, whole_step: Floats | None) -> _Move | None:
+        """Shorten the step until the likelihood does not fall. None if no step beyond rounding error does that.
+
+        ``whole_step`` is the best one at full length within the floors alone, if that is known.
+        """
+        if self._engine.sampled:
+            length = self._length_from_scores(derivatives.score)
+            return self._accept(self._cautious_step(derivatives, whole_step, length), None, length)
+        log_likelihood = derivatives.evaluation.log_likelihood
+        rounding = 1e-8 + 1e-13 * abs(log_likelihood)
+        length = 1.0
+        for _ in range(_SHORTENINGS):
+            step = self._cautious_step(derivatives, whole_step, length)
+            trial = try_to_evaluate(self._engine, self._parameterisation, self._state.theta + step)
+            gain = trial.log_likelihood - log_likelihood if trial else -np.inf
+            if gain >= -rounding:
+                return self._accept(step, trial, length)
+            del trial  # before the next one takes as much memory
+            promised = derivatives.score @ step
             if promised < 100 * rounding:
                 break
-            length *= float(np.clip(promised / (2 * (promised - gain)), 0.1, 0.5))
+            top_of_parabola = promised / (2 * (promised - gain))
+            length *= float(np.clip(top_of_parabola, 0.1, 0.5))
         return None
 
-    def _blind_length(self, slope: Slope) -> float:
-        """Without a likelihood, the scores at both ends of the last step tell whether it overshot."""
-        state = self.state
-        if len(state.history) <= state.settled:
-            return 1.0
-        step = state.theta - state.history[-1].theta
-        overshot = slope.score @ step < -0.7 * state.history[-1].score @ step
-        return max(state.length / 2, 1 / 16) if overshot else min(1.0, 1.5 * state.length)
+    def _cautious_step(self, derivatives: Derivatives, whole_step: Floats | None, length: float) -> Floats:
+        if whole_step is not None and length == 1:
+            end = self._state.theta + whole_step
+            if is_inside(self._parameterisation, end, self._bounds(cautious=True)):
+                return whole_step
+        return self._step(derivatives, cautious=True, length=length)
 
-    def _leap(self, slope: Slope, step: Array) -> tuple[Array, Point | None, float] | None:
-        """With a reduced rank there may be several maxima: go to another if the model sees one, and it is higher."""
-        if not self.reduced or self.engine.sampled:
+    def _accept(self, step: Floats, evaluation: Evaluation | None, length: float) -> _Move:
+        """Update the caution: a matrix that keeps pressing on its bound is let down to the boundary ever faster."""
+        state = self._state
+        bounds = self._bounds(cautious=True)
+        before = margins(self._parameterisation, state.theta, bounds)
+        after = margins(self._parameterisation, state.theta + step, bounds)
+        is_pressing = after < 1e-3 * before + 1e-7
+        lowered = state.caution**2 if length == 1 else state.caution
+        state.caution = np.where(is_pressing, lowered, CAUTION)
+        return _Move(state.theta + step, evaluation, length)
+
+    def _length_from_scores(self, score: Floats) -> float:
+        """Without a likelihood, the scores at both ends of the last step tell whether it overshot."""
+        state = self._state
+        if not state.this_round:
+            return 1.0
+        previous = state.history[-1]
+        step = state.theta - previous.theta
+        if score @ step < -0.7 * previous.score @ step:
+            return max(state.length / 2, 1 / 16)
+        return min(1.0, 1.5 * state.length)
+
+    def _to_higher_maximum(self, derivatives: Derivatives, step: Floats) -> _Move | None:
+        """A non-linear structure may have several maxima: go to another if the model sees one, and it is higher."""
+        if self._parameterisation.is_linear or self._engine.sampled:
             return None
-        theta = self.state.theta
-        other = leap(self.space, theta, slope.score, slope.steadied, self._bounds(True))
-        near, far = (d @ (slope.score - slope.steadied @ d / 2) for d in (step, other))
-        trial = evaluate(self.engine, self.space, theta + other) if far > near + 1e-3 else None
-        return (
-            (theta + other, trial, 1.0) if trial and trial.log_likelihood > slope.point.log_likelihood + near else None
-        )
+        theta = self._state.theta
+        model = QuadraticModel(self._parameterisation, theta, derivatives.score, derivatives.regularised_information)
+        far_step = model.far_step(self._bounds(cautious=True))
+        near_gain = derivatives.predicted_gain(step)
+        if derivatives.predicted_gain(far_step) <= near_gain + 1e-3:
+            return None
+        trial = try_to_evaluate(self._engine, self._parameterisation, theta + far_step)
+        if trial and trial.log_likelihood > derivatives.evaluation.log_likelihood + near_gain:
+            return _Move(theta + far_step, trial, 1.0)
+        return None

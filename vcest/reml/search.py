@@ -1,105 +1,120 @@
-"""Where the optimiser starts, and when it runs again: from other values, or with more samples."""
+"""Where the optimiser starts, and when it runs again: from other values, or with a refined engine."""
 
 import numpy as np
 
-from vcest.engines.base import Engine, Point
-from vcest.engines.monte_carlo import MonteCarloEngine
+from vcest.engines.base import Engine, Evaluation
 from vcest.linalg.cholesky import NotPositiveDefiniteError
 from vcest.reml.checkpoint import RemlCheckpoint
-from vcest.reml.estimates import entries, sampling_spread
-from vcest.reml.optimiser import CAUTION, NEGLIGIBLE, Fit, Optimiser, State, evaluate, is_pilot
-from vcest.reml.space import Space
+from vcest.reml.optimiser import NEGLIGIBLE, Optimiser, try_to_evaluate
+from vcest.reml.parameterisation import Parameterisation
+from vcest.reml.state import Fit, State
+from vcest.reml.uncertainty import uncertainty_of
 from vcest.runtime import journal
-from vcest.runtime.arrays import Array
+from vcest.runtime.arrays import Floats
 
-_FEW, _RESTARTS = 30, 8  # observations for each parameter, and the starts that are then added
-_SHARE, _MOST_SAMPLES = 0.1, 3000  # of the standard error that the Monte Carlo error may be
+_RESTARTS = 8
+_FEW_FOR_EACH_PARAMETER = 30  # residual degrees of freedom, below which a second maximum is not rare
+_MOST_FOR_RESTARTS = 2000  # residual degrees of freedom, above which restarts are too dear to be the default
+
+# Eigenvalues of a standardised matrix, for which 1 is the phenotypic variance.
+_NEAR_BOUNDARY = 1e-4
+_LARGEST_PLAUSIBLE = 10
+_LEAST_PLAUSIBLE_RESIDUAL = 0.02
 
 
 def maximise(engine: Engine, checkpoint: RemlCheckpoint | None = None) -> Fit:
-    space = Space(engine)
+    """The REML fit of the engine's model. It goes on from the checkpoint if that holds a state, and saves to it."""
+    optimiser = _first_optimiser(engine, checkpoint)
+    save = checkpoint.save if checkpoint else None
+    fit = optimiser.run(save)
+    while engine.can_refine and fit.converged:
+        is_refined = engine.refine(uncertainty_of(fit).largest_monte_carlo_share())
+        if not is_refined and not optimiser.is_pilot:
+            break
+        optimiser.begin_round(fit.history)
+        del fit  # its evaluation, before the next one takes as much memory
+        fit = optimiser.run(save)
+    if fit.converged and not engine.sampled:
+        return _best_of_restarts(engine, fit)
+    return fit
+
+
+def _first_optimiser(engine: Engine, checkpoint: RemlCheckpoint | None) -> Optimiser:
+    parameterisation = Parameterisation(engine)
     state = checkpoint.load() if checkpoint else None
-    first = [] if state else [_first_point(engine, space)]
-    state = state or _state(space, first[0][0])
-
-    def climb() -> Fit:
-        optimiser = Optimiser(engine, space, state)
-        save = checkpoint.save if checkpoint else lambda state: None
-        return optimiser.run(first.pop()[1] if first else engine.evaluate(space.roots(state.theta)), save)
-
-    fit = climb()
-    while (
-        isinstance(engine, MonteCarloEngine)
-        and fit.converged
-        and (_add_samples(engine, fit) or is_pilot(engine, state))
-    ):
-        state.history, state.settled, state.length = fit.history, len(fit.history), 0.0
-        del fit
-        fit = climb()
-    return _best_of_restarts(engine, fit) if fit.converged and not engine.sampled else fit
+    if state:
+        return Optimiser(engine, parameterisation, state)
+    theta, evaluation = _starting_values(engine, parameterisation)
+    return Optimiser(engine, parameterisation, State.starting_at(parameterisation, theta), evaluation)
 
 
-def _state(space: Space, theta: Array) -> State:
-    return State(theta, np.full(len(space.charts), CAUTION))
+def _starting_values(engine: Engine, parameterisation: Parameterisation) -> tuple[Floats, Evaluation]:
+    """The user's, unless they are far off the data's scale and the data's own fit better.
 
-
-def _first_point(engine: Engine, space: Space) -> tuple[Array, Point]:
-    """The user's starting values, unless they are far off the data's scale and the data's own fit better."""
-    theta, fallback = space.from_user(), space.from_data()
-    spectra = [
-        (np.linalg.eigvalsh(chart.matrix(theta)), space.model.matrices[chart.number].is_residual) for chart in space
-    ]
-    doubtful = any(values[-1] > 10 or (residual and values[0] < 0.02) for values, residual in spectra)
-    point = None if doubtful and engine.sampled else evaluate(engine, space, theta)
-    if not np.array_equal(theta, fallback) and (point is None or doubtful):
-        theirs = point.log_likelihood if point else -np.inf
-        del point
-        point = evaluate(engine, space, fallback)
-        if point and not point.log_likelihood <= theirs:
+    Only one evaluation is held at a time, so the user's may have to be made twice.
+    """
+    from_user = parameterisation.from_user()
+    from_data = parameterisation.from_data()
+    is_plausible = _is_plausible(parameterisation, from_user)
+    evaluation = None
+    if is_plausible or not engine.sampled:  # without a likelihood there would be nothing to compare
+        evaluation = try_to_evaluate(engine, parameterisation, from_user)
+    if (evaluation is None or not is_plausible) and not np.array_equal(from_user, from_data):
+        at_user = evaluation.log_likelihood if evaluation else -np.inf
+        del evaluation
+        evaluation = try_to_evaluate(engine, parameterisation, from_data)
+        if evaluation and (engine.sampled or evaluation.log_likelihood > at_user):
             journal.note("The given starting values are far from the data's scale; starting from the data instead")
-            return fallback, point
-        del point
-        point = evaluate(engine, space, theta)
-    if point is None:
+            return from_data, evaluation
+        del evaluation
+        evaluation = try_to_evaluate(engine, parameterisation, from_user)
+    if evaluation is None:
         raise NotPositiveDefiniteError(-1)
-    return theta, point
+    return from_user, evaluation
 
 
-def _best_of_restarts(engine: Engine, fit: Fit) -> Fit:
+def _is_plausible(parameterisation: Parameterisation, theta: Floats) -> bool:
+    for matrix in parameterisation.estimated:
+        values = np.linalg.eigvalsh(matrix.standardised(theta))
+        if values[-1] > _LARGEST_PLAUSIBLE:
+            return False
+        if matrix.declared.is_residual and values[0] < _LEAST_PLAUSIBLE_RESIDUAL:
+            return False
+    return True
+
+
+def _restart_count(fit: Fit) -> int:
     """With few observations for each parameter, a maximum on the boundary may not be the highest."""
-    space, settings = fit.space, engine.model.parameters.reml
-    sparse_data = engine.model.residual_df < min(_FEW * space.size, 2000) and settings.update != "em"
-    edge = any(np.linalg.eigvalsh(chart.matrix(fit.theta))[0] < 1e-4 for chart in space)
-    restarts = _RESTARTS * (sparse_data and edge) if settings.restarts is None else settings.restarts
-    first, rng = fit.history[-1].log_likelihood, np.random.default_rng(settings.seed)
+    parameterisation = fit.parameterisation
+    settings = parameterisation.model.parameters.reml
+    if settings.restarts is not None:
+        return settings.restarts
+    few = min(_FEW_FOR_EACH_PARAMETER * parameterisation.size, _MOST_FOR_RESTARTS)
+    if settings.update == "em" or parameterisation.model.residual_df >= few:
+        return 0
+    least = min(np.linalg.eigvalsh(matrix.standardised(fit.theta))[0] for matrix in parameterisation.estimated)
+    return _RESTARTS if least < _NEAR_BOUNDARY else 0
+
+
+def _best_of_restarts(engine: Engine, first: Fit) -> Fit:
+    """The highest of the first fit and those from random starts, with a warning if that is not the first."""
+    parameterisation = first.parameterisation
+    restarts = _restart_count(first)
+    rng = np.random.default_rng(engine.model.parameters.reml.seed)
+    best = first
     for number in range(restarts):
         journal.progress(f"trying other starting values, {number + 1} of {restarts}")
-        state = _state(space, space.at_random(rng))
-        point = evaluate(engine, space, state.theta)
-        other = point and Optimiser(engine, space, state, quiet=True).run(point)
-        if other and other.converged and other.history[-1].log_likelihood > fit.history[-1].log_likelihood + NEGLIGIBLE:
-            fit = other
-    if (gain := fit.history[-1].log_likelihood - first) > 0:
+        state = State.starting_at(parameterisation, parameterisation.at_random(rng))
+        evaluation = try_to_evaluate(engine, parameterisation, state.theta)
+        if evaluation is None:
+            continue
+        fit = Optimiser(engine, parameterisation, state, evaluation, quiet=True).run()
+        if fit.converged and fit.log_likelihood > best.log_likelihood + NEGLIGIBLE:
+            best = fit
+    if best is not first:
+        gain = best.log_likelihood - first.log_likelihood
         journal.warn(
             f"The likelihood has more than one maximum. The highest from {restarts + 1} starts is reported, {gain:.3g} "
             "above the first. The data say little about some components; reml.restarts sets how many starts are tried."
         )
-    return fit
-
-
-def _add_samples(engine: MonteCarloEngine, fit: Fit) -> bool:
-    """Unless the user fixed their number, until each Monte Carlo error is under a tenth of its standard error."""
-    spread, noise, _ = sampling_spread(fit)
-    errors, noises = (sum((entries(change) ** 2 for change in changes), np.zeros(1)) for changes in (spread, noise))
-    worst = float(np.sqrt(np.max(noises / np.maximum(errors, 1e-300))))
-    if worst < _SHARE or engine.model.parameters.reml.samples:
-        return False
-    if engine.samples >= _MOST_SAMPLES:
-        journal.warn(
-            f"After {engine.samples:,} samples a Monte Carlo error is still {worst:.2f} of its standard error. "
-            "Set reml.samples."
-        )
-        return False
-    engine.grow(min(int(engine.samples * 1.2 * (worst / _SHARE) ** 2), _MOST_SAMPLES))
-    journal.note(f"A Monte Carlo error is {worst:.2f} of its standard error; going on with {engine.samples} samples")
-    return True
+    return best

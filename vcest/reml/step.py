@@ -1,23 +1,29 @@
 """The best step for a quadratic model of the likelihood that stays in the parameter space.
 
 Inside the space that is the plain Newton step. Otherwise it is a small semi-definite programme, solved by
-Newton's method on a vanishing log-determinant barrier. That one device covers zero variances, perfect
-correlations, lost rank and held zeros, and keeps the update's speed on the boundary. A matrix of
-reduced rank has no barrier: it is moved through a trapezoidal root.
+Newton's method on a vanishing barrier, in the structures' own parameters. That one device covers zero variances,
+perfect correlations, lost rank and held zeros, and keeps the update's speed on the boundary.
+
+``bounds`` has a standardised matrix for each estimated one, above which that has to stay.
 """
 
-from collections.abc import Iterator
-from itertools import pairwise
+from dataclasses import dataclass
 
 import numpy as np
 
-from vcest.reml.space import Chart, Space
-from vcest.runtime.arrays import Array
+from vcest.model.structures import Neighbourhood, Structure
+from vcest.reml.parameterisation import Parameterisation
+from vcest.runtime.arrays import Floats
 
-_LAST_BARRIER = 1e-8  # in units of log-likelihood
+_LAST_WEIGHT = 1e-8  # of the barrier, in units of log-likelihood
+_WEIGHT_DIVISOR = 30  # from one round to the next
+_LIGHT_WEIGHT = 0.1  # a heavier barrier would push the matrices so far that a non-linear one could lose its start
+_NEWTON_ITERATIONS = 100  # for each weight
+_HALVINGS = 50  # of a Newton move
+_TO_BOUND = 0.95  # a move goes at most this share of the way
 
 
-def solve_scaled(matrix: Array, right: Array) -> Array:
+def solve_scaled(matrix: Floats, right: Floats) -> Floats:
     """For a matrix that should be positive definite: an eigenvalue that is not is replaced by its size."""
     scale = (np.abs(matrix.diagonal()) + 1e-300) ** -0.5
     scale = np.minimum(scale, 1e8 * scale.min())
@@ -25,141 +31,122 @@ def solve_scaled(matrix: Array, right: Array) -> Array:
     return scale * (vectors @ (vectors.T @ (scale * right) / np.maximum(np.abs(values), 1e-14)))
 
 
-def slack(space: Space, theta: Array, bounds: list[Array]) -> Array:
-    """How far each matrix's least eigenvalue lies above its bound."""
-    return np.array([np.linalg.eigvalsh(chart.matrix(theta) - bound)[0] for chart, bound in zip(space, bounds)])
+def margins(parameterisation: Parameterisation, theta: Floats, bounds: list[Floats]) -> Floats:
+    """For each estimated matrix, the least eigenvalue of its excess over its bound."""
+    excesses = (matrix.standardised(theta) - bound for matrix, bound in zip(parameterisation.estimated, bounds))
+    return np.array([np.linalg.eigvalsh(excess)[0] for excess in excesses])
 
 
-def is_inside(space: Space, theta: Array, bounds: list[Array]) -> bool:
-    return not any(chart.reduced for chart in space) and bool((slack(space, theta, bounds) > 0).all())
+def is_inside(parameterisation: Parameterisation, theta: Floats, bounds: list[Floats]) -> bool:
+    """Whether a theta that was found without regard to the structures can be taken as it is."""
+    return parameterisation.is_linear and bool((margins(parameterisation, theta, bounds) > 0).all())
 
 
-def best_step(space: Space, theta: Array, score: Array, information: Array, bounds: list[Array]) -> Array:
-    """The step d that maximises score'd - d'(information)d / 2 while each matrix stays above its bound."""
-    free = solve_scaled(information, score)
-    if is_inside(space, theta + free, bounds):
-        return free
-    return _Barrier(space, theta, score, information, bounds, theta).solve()
+@dataclass(frozen=True)
+class QuadraticModel:
+    """The likelihood near theta: a step d gains score'd - d'(information)d / 2."""
+
+    parameterisation: Parameterisation
+    theta: Floats
+    score: Floats
+    information: Floats
+
+    def best_step(self, bounds: list[Floats]) -> Floats:
+        """The step that gains the most. Where there are several maxima, it is the one near theta."""
+        newton_step = solve_scaled(self.information, self.score)
+        if is_inside(self.parameterisation, self.theta + newton_step, bounds):
+            return newton_step
+        return _BarrierProblem(self, bounds, self.theta).solve()
+
+    def far_step(self, bounds: list[Floats]) -> Floats:
+        """Where there are several maxima: the step to the one near the end of the unconstrained step."""
+        return _BarrierProblem(self, bounds, self.theta + solve_scaled(self.information, self.score)).solve()
 
 
-def leap(space: Space, theta: Array, score: Array, information: Array, bounds: list[Array]) -> Array:
-    """A reduced rank makes the problem not convex. This is its best step near where the free step leads."""
-    return _Barrier(space, theta, score, information, bounds, theta + solve_scaled(information, score)).solve()
+@dataclass(frozen=True)
+class _Part:
+    """One matrix in the barrier problem."""
+
+    structure: Structure
+    near: Neighbourhood
+    entries: slice  # of theta
+    parameters: slice  # of the problem's parameters
 
 
-class _Bounded:
-    """A matrix whose variables are the step itself."""
+class _BarrierProblem:
+    """Minimises the model's loss plus ``weight`` times the structures' barriers, for weights that fall to nothing."""
 
-    def __init__(self, chart: Chart, room: Array) -> None:
-        self.chart, self.room = chart, room
-        self.units = chart.units.reshape(len(chart.units), -1)
-        self.start = 0.02 * np.eye(chart.order)[chart.pairs]
+    def __init__(self, model: QuadraticModel, bounds: list[Floats], guess: Floats) -> None:
+        self._model = model
+        self._parts: list[_Part] = []
+        start = 0
+        for matrix, bound in zip(model.parameterisation.estimated, bounds):
+            near = Neighbourhood(matrix.standardised(model.theta), matrix.standardised(guess), bound)
+            stop = start + matrix.structure.parameter_count
+            self._parts.append(_Part(matrix.structure, near, matrix.span, slice(start, stop)))
+            start = stop
 
-    def step(self, z: Array) -> Array:
-        return z
+    def solve(self) -> Floats:
+        """The step in theta. The first weight is about as large as the loss can change."""
+        model = self._model
+        parameters = np.concatenate([part.structure.initial_parameters(part.near) for part in self._parts])
+        weight = 1 + abs(self._objective(parameters, 1e-300))
+        weight += np.abs(model.score) @ np.abs(model.theta) / len(parameters)
+        if not model.parameterisation.is_linear:
+            weight = min(weight, _LIGHT_WEIGHT)
+        while weight > _LAST_WEIGHT:
+            parameters = self._minimise(parameters, weight, precision=0.1)
+            weight /= _WEIGHT_DIVISOR
+        return self._step(self._minimise(parameters, _LAST_WEIGHT, precision=1e-6))
 
-    def reach(self, z: Array, move: Array) -> float:
-        """The multiple of the move that meets the boundary."""
-        values, vectors = np.linalg.eigh(self.room + (z @ self.units).reshape(self.room.shape))
-        half = vectors / np.sqrt(np.maximum(values, 1e-300))
-        return 1 / max(-np.linalg.eigvalsh(half.T @ (move @ self.units).reshape(self.room.shape) @ half)[0], 1e-9)
+    def _step(self, parameters: Floats) -> Floats:
+        return np.concatenate([part.structure.change(part.near, parameters[part.parameters]) for part in self._parts])
 
-    def barrier(self, z: Array) -> float:
-        values = np.linalg.eigvalsh(self.room + (z @ self.units).reshape(self.room.shape))
-        return -float(np.log(values).sum()) if values[0] > 0 else np.inf
+    def _objective(self, parameters: Floats, weight: float) -> float:
+        step = self._step(parameters)
+        loss = step @ (self._model.information @ step / 2 - self._model.score)
+        barrier = sum(part.structure.barrier(part.near, parameters[part.parameters]) for part in self._parts)
+        return float(loss + weight * barrier)
 
-    def derivatives(self, z: Array, slope: Array, weight: float) -> tuple[Array, Array, Array]:
-        """The step's Jacobian, and what this matrix adds to the gradient and Hessian beside the model's."""
-        values, vectors = np.linalg.eigh(self.room + (z @ self.units).reshape(self.room.shape))
-        inverse = vectors / np.maximum(values, 1e-16) @ vectors.T
-        return np.eye(len(z)), -weight * self.units @ inverse.ravel(), weight * self.chart.curvature(inverse)
+    def _derivatives(self, parameters: Floats, weight: float) -> tuple[Floats, Floats]:
+        """The objective's gradient and Hessian, by the chain rule through the structures."""
+        by_entries = self._model.information @ self._step(parameters) - self._model.score
+        count = len(parameters)
+        jacobian = np.zeros((len(by_entries), count))
+        gradient = np.zeros(count)
+        hessian = np.zeros((count, count))
+        for part in self._parts:
+            span = part.parameters
+            values = parameters[span]
+            barrier_gradient, barrier_hessian = part.structure.barrier_derivatives(part.near, values)
+            jacobian[part.entries, span] = part.structure.jacobian(part.near, values)
+            gradient[span] = weight * barrier_gradient
+            hessian[span, span] = weight * barrier_hessian
+            hessian[span, span] += part.structure.weighted_hessian(part.near, values, by_entries[part.entries])
+        return gradient + jacobian.T @ by_entries, hessian + jacobian.T @ self._model.information @ jacobian
 
+    def _distance_to_bound(self, parameters: Floats, move: Floats) -> float:
+        return min(
+            part.structure.distance_to_bound(part.near, parameters[part.parameters], move[part.parameters])
+            for part in self._parts
+        )
 
-class _Rooted:
-    """A matrix U L L' U', with U the eigenvectors of ``origin`` and the variables in lower trapezoidal L."""
-
-    def __init__(self, chart: Chart, now: Array, origin: Array) -> None:
-        values, vectors = np.linalg.eigh(origin)
-        self.chart, self.now, self.axes = chart, now, vectors[:, ::-1]
-        self.entries = np.tril_indices(chart.order, 0, chart.rank)
-        self.start = np.diag(np.sqrt(np.maximum(values[::-1], 1e-3)))[self.entries]
-
-    def _root(self, z: Array) -> Array:
-        lower = np.zeros((self.chart.order, self.chart.rank))
-        lower[self.entries] = z
-        return self.axes @ lower
-
-    def step(self, z: Array) -> Array:
-        root = self._root(z)
-        return (root @ root.T - self.now)[self.chart.pairs]
-
-    def reach(self, z: Array, move: Array) -> float:
-        return np.inf
-
-    def barrier(self, z: Array) -> float:
-        return 0.0
-
-    def derivatives(self, z: Array, slope: Array, weight: float) -> tuple[Array, Array, Array]:
-        (i, j), (row, column), root = self.chart.pairs, self.entries, self._root(z)
-        jacobian = self.axes[i][:, row] * root[j][:, column] + self.axes[j][:, row] * root[i][:, column]
-        bend = self.axes.T @ np.tensordot(slope * np.where(i == j, 2, 1), self.chart.units, 1) @ self.axes
-        return jacobian, np.zeros(len(z)), bend[np.ix_(row, row)] * (column[:, None] == column)
-
-
-class _Barrier:
-    def __init__(
-        self, space: Space, theta: Array, score: Array, information: Array, bounds: list[Array], origin: Array
-    ) -> None:
-        self.theta, self.score, self.information = theta, score, information
-        self.parts = [
-            _Rooted(chart, chart.matrix(theta), chart.matrix(origin))
-            if chart.reduced
-            else _Bounded(chart, chart.matrix(theta) - bound)
-            for chart, bound in zip(space, bounds)
-        ]
-        self.spans = [slice(*ends) for ends in pairwise(np.cumsum([0, *(len(part.start) for part in self.parts)]))]
-
-    def _pieces(self, z: Array) -> Iterator[tuple[_Bounded | _Rooted, Array]]:
-        return ((part, z[span]) for part, span in zip(self.parts, self.spans))
-
-    def _step(self, z: Array) -> Array:
-        return np.concatenate([part.step(own) for part, own in self._pieces(z)])
-
-    def _value(self, z: Array, weight: float) -> float:
-        step, barrier = self._step(z), sum(part.barrier(own) for part, own in self._pieces(z))
-        return float(step @ (self.information @ step / 2 - self.score) + weight * barrier)
-
-    def solve(self) -> Array:
-        z = np.concatenate([part.start for part in self.parts])
-        weight = 1 + abs(self._value(z, 1e-300)) + np.abs(self.score) @ np.abs(self.theta) / len(z)
-        if any(isinstance(part, _Rooted) for part in self.parts):
-            weight = min(
-                weight, 0.1
-            )  # a heavy barrier would push the other matrices, and so this one, far from its start
-        while weight > _LAST_BARRIER:
-            z, weight = self._minimise(z, weight, 0.1), weight / 30
-        return self._step(self._minimise(z, _LAST_BARRIER, 1e-6))
-
-    def _minimise(self, z: Array, weight: float, precision: float) -> Array:
-        value = self._value(z, weight)
-        for _ in range(100):
-            slope = self.information @ self._step(z) - self.score
-            jacobian, gradient, bends = np.zeros((len(slope), len(z))), np.zeros(len(z)), np.zeros((len(z),) * 2)
-            for part, span in zip(self.parts, self.spans):
-                own = part.chart.span
-                jacobian[own, span], gradient[span], bends[span, span] = part.derivatives(z[span], slope[own], weight)
-            gradient += jacobian.T @ slope
-            move = -solve_scaled(jacobian.T @ self.information @ jacobian + bends, gradient)
-            fall = -gradient @ move
-            if fall < weight * precision:
+    def _minimise(self, parameters: Floats, weight: float, precision: float) -> Floats:
+        """Newton's method with Armijo's backtracking, until a move promises less than ``precision`` weights."""
+        value = self._objective(parameters, weight)
+        for _ in range(_NEWTON_ITERATIONS):
+            gradient, hessian = self._derivatives(parameters, weight)
+            move = -solve_scaled(hessian, gradient)
+            promised = -gradient @ move
+            if promised < weight * precision:
                 break
-            # At most nineteen twentieths of the way to the boundary.
-            reach = min(part.reach(z[span], move[span]) for part, span in zip(self.parts, self.spans))
-            for length in min(1, 0.95 * reach) * 0.5 ** np.arange(50):
-                trial = self._value(z + length * move, weight)
-                if trial <= value - 0.1 * length * fall + 1e-14 * abs(value):
-                    z, value = z + length * move, trial
+            longest = min(1, _TO_BOUND * self._distance_to_bound(parameters, move))
+            for length in longest * 0.5 ** np.arange(_HALVINGS):
+                trial = self._objective(parameters + length * move, weight)
+                if trial <= value - 0.1 * length * promised + 1e-14 * abs(value):
                     break
             else:
                 break
-        return z
+            parameters = parameters + length * move
+            value = trial
+        return parameters

@@ -3,40 +3,53 @@
 import numpy as np
 
 from vcest.runtime import journal, ranks
-from vcest.runtime.arrays import Array
+from vcest.runtime.arrays import Floats
 from vcest.runtime.errors import counted
 from vcest.runtime.threads import parallel
-from vcest.scan.fitters import Fitter
+from vcest.scan.fitter import Replicates
+
+_ROUNDING = 1e-9
 
 
-def largest_ratios(fitter: Fitter, factors: list[Array], count: int) -> Array:
+def largest_ratios(replicates: Replicates, factors: list[Floats]) -> Floats:
     """All positions are screened for all replicates at once; those that could be a replicate's highest are then fitted.
 
     ``factors`` are this process's positions.
     """
-    nulls = np.array([fitter.fit(None, number).log_likelihood for number in range(count)])
-    journal.progress(f"bootstrap: screening {counted(count, 'replicate')}")
-    screened = np.array([nulls, *parallel(fitter.screen, factors)])
-    best = np.max(ranks.gathered(screened.max(0)), axis=0)
-    if fitter.slack:
-        journal.progress("bootstrap: fitting each replicate's peaks")
-        failed, peaks = 0, np.argwhere(screened[1:] > best - fitter.slack).tolist()
-        for (_, number), found in zip(peaks, parallel(lambda peak: fitter.fit(factors[peak[0]], peak[1]), peaks)):
-            best[number], failed = max(best[number], found.log_likelihood), failed + (not found.converged)
-        best = np.max(ranks.gathered(best), axis=0)
-        if failed := sum(ranks.gathered(failed)):
-            journal.warn(
-                f"{counted(failed, 'fit')} of the bootstrap did not converge; the last iterate stands for each."
-            )
-    return 2 * (best - nulls)
+    nulls = replicates.null_log_likelihoods()
+    journal.progress(f"bootstrap: screening {counted(len(nulls), 'replicate')}")
+    screened = np.reshape(parallel(replicates.screen, factors), (len(factors), len(nulls)))
+    highest = _over_processes(np.vstack([nulls, screened]).max(0))
+    if replicates.screening_error:
+        highest = _over_processes(_fit_peaks(replicates, factors, screened, highest))
+    return 2 * (highest - nulls)
 
 
-def adjusted_p_values(ratios: Array, largest: Array) -> Array:
+def _over_processes(highest: Floats) -> Floats:
+    return np.max(ranks.gathered(highest), axis=0)
+
+
+def _fit_peaks(replicates: Replicates, factors: list[Floats], screened: Floats, highest: Floats) -> Floats:
+    """Each replicate's highest log-likelihood, after fitting the positions that were screened near it."""
+    journal.progress("bootstrap: fitting each replicate's peaks")
+    peaks = np.argwhere(screened > highest - replicates.screening_error).tolist()  # each a position and a replicate
+    estimates = parallel(lambda peak: replicates.fit(factors[peak[0]], peak[1]), peaks)
+    highest = highest.copy()
+    for (_, replicate), estimate in zip(peaks, estimates):
+        highest[replicate] = max(highest[replicate], estimate.log_likelihood)
+    failed = sum(ranks.gathered(sum(not estimate.converged for estimate in estimates)))
+    if failed:
+        journal.warn(f"{counted(failed, 'fit')} of the bootstrap did not converge; the last iterate stands for each.")
+    return highest
+
+
+def adjusted_p_values(ratios: Floats, largest: Floats) -> Floats:
     """Counting the data as one more replicate keeps the test valid for any number of them."""
-    return (1 + (largest >= ratios[:, None] - 1e-9).sum(1)) / (1 + len(largest))
+    at_least_as_large = (largest >= ratios[:, None] - _ROUNDING).sum(1)
+    return (1 + at_least_as_large) / (1 + len(largest))
 
 
-def threshold(largest: Array, level: float) -> float | None:
+def threshold(largest: Floats, level: float) -> float | None:
     """Ratios above it have an adjusted p-value of ``level`` or less. None if there are too few replicates."""
-    allowed = int(level * (len(largest) + 1) + 1e-9)
+    allowed = int(level * (len(largest) + 1) + _ROUNDING)
     return float(np.sort(largest)[-allowed]) if allowed else None

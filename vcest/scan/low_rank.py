@@ -1,134 +1,169 @@
 """AI-REML for V = q Z Z' + g diag(d) + e I by Woodbury's identity (Mishchenko, Holmgren and Ronnegard 2008).
 
 Nothing of the size of V is formed: an iterate costs two products with Z. The fixed effects are already projected
-out. An active set holds q and g at exactly zero where that is the optimum.
+out. An active set holds q and g at exactly zero where that is the optimum. A scan's threads go over the positions and
+hold BLAS to one, so BLAS is safe here at any rank.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from vcest.runtime.arrays import Array
+from vcest.linalg import tiles
+from vcest.linalg.dense import eigenpairs
+from vcest.reml.optimiser import AI_ITERATIONS
+from vcest.runtime.arrays import Floats, Mask
 
 QTL, BACKGROUND, RESIDUAL = range(3)
-TOLERANCE = 1e-10  # on the gain that a step promises
+"""The places of q, g and e among the variances."""
+
+TOLERANCE = 1e-10
+"""On the gain in log-likelihood that a step promises."""
+
+_LENGTHS = 0.4 ** np.arange(25)  # of a step, as they are tried
+_ASCENT_ROUNDS = 30  # three variables need few
 
 
 @dataclass(frozen=True)
 class Optimum:
-    variances: Array  # q, g and e
+    """The end of an iteration. The log-likelihood lacks its constant."""
+
+    variances: Floats
     log_likelihood: float
-    iterations: int
     converged: bool
+
+
+class LocalModel(NamedTuple):
+    """The log-likelihood less its constant, with its derivatives by q, g and e."""
+
+    log_likelihood: float
+    score: Floats
+    information: Floats
+
+
+class _Woodbury(NamedTuple):
+    """V^-1 = W - q B B', where W is the inverse of V's diagonal part."""
+
+    b: Floats
+    log_determinant: float  # log |V W|
+    zt_p_z: Floats  # a matrix with the eigenvalues of Z'V^-1 Z
 
 
 @dataclass(frozen=True)
 class Problem:
-    """Beyond its rows there are ``empty`` more in which y, Z and d are all zero."""
+    """Beyond its rows there are ``empty`` more in which y, Z and d are all zero.
 
-    y: Array
-    z: Array
-    d: Array
+    ``empty`` is negative if the rows hold projections, and so are more than the degrees of freedom.
+    """
+
+    y: Floats
+    z: Floats
+    d: Floats
     empty: int = 0
 
-    def derivatives(self, x: Array) -> tuple[float, Array, Array]:
-        """The log-likelihood less its constant, the score, and the information."""
-        (q, g, e), z, d, k = x, self.z, self.d, self.z.shape[1]
-        weight = 1 / (g * d + e)
-        determinant, diagonal, trace = self.empty * np.log(e) - np.log(weight).sum(), weight, 0.0
-        f = np.zeros((3, len(d)))
-        if k:
-            weighed = z * np.sqrt(weight)[:, None]
-            inner = weighed.T @ weighed
-            factor = lapack.dpotrf(np.eye(k) + q * inner, lower=True)[0]
-            half = lapack.dtrtri(factor, lower=True)[0]
-            through, explained = blas.dtrmm(1.0, half, weighed.T, lower=True, overwrite_b=True).T, half @ inner @ half.T
-            through *= np.sqrt(weight)[:, None]
-            determinant += 2 * np.log(factor.diagonal()).sum()
-            diagonal, trace = weight - q * np.einsum("ij,ij->i", through, through), explained.trace()
-            f[RESIDUAL] = weight * self.y - q * (through @ (self.y @ through))
-            f[QTL] = z @ (f[RESIDUAL] @ z)
-            expected = np.vdot(explained, explained)
-        else:
-            f[RESIDUAL] = weight * self.y
-        f[BACKGROUND] = d * f[RESIDUAL]
-        information = f * weight @ f.T
-        if k:
-            information -= q * (f @ through) @ (f @ through).T
-        else:
-            expected = np.vdot(d * weight, d * weight)
-        # With few columns the average is a poor guide to the observed information, which is cheap for one variance.
-        own = QTL if k else BACKGROUND
-        information[own, own] = max(2 * information[own, own] - expected, 0.5 * information[own, own])
-        score = f @ f[RESIDUAL] - (trace, diagonal @ d, diagonal.sum() + self.empty / e)
-        return -(determinant + self.y @ f[RESIDUAL]) / 2, score / 2, information / 2
+    def _woodbury(self, q: float, weights: Floats) -> _Woodbury:
+        """B = W Z L^-T, with L L' = I + q Z'W Z."""
+        root_weights = np.sqrt(weights)[:, None]
+        weighted = self.z * root_weights
+        zt_w_z = weighted.T @ weighted
+        factor = lapack.dpotrf(np.eye(len(zt_w_z)) + q * zt_w_z, lower=True)[0]
+        inverse_factor = lapack.dtrtri(factor, lower=True)[0]
+        b = blas.dtrmm(1.0, inverse_factor, weighted.T, lower=True, overwrite_b=True).T
+        b *= root_weights
+        return _Woodbury(b, 2 * np.log(factor.diagonal()).sum(), inverse_factor @ zt_w_z @ inverse_factor.T)
 
-    def maximise(self, start: Array, limit: int = 200, tolerance: float = TOLERANCE) -> Optimum:
-        lowest = np.array([0, 0, 1e-8 * (self.y @ self.y) / (len(self.y) + self.empty)])
-        present = np.array([self.z.shape[1] > 0, self.d.any(), True])
-        x = np.maximum(start * present, lowest)
-        value, score, information = self.derivatives(x)
-        for iteration in range(limit):
-            step = _bounded_step(score, information, np.maximum(lowest, [0, 0, 0.1 * x[RESIDUAL]]) - x, present)
-            promised = float(score @ step)
+    def derivatives(self, variances: Floats) -> LocalModel:
+        """With the average information, except for the variance that is of most interest."""
+        q, g, e = variances
+        weights = 1 / (g * self.d + e)
+        log_determinant = self.empty * np.log(e) - np.log(weights).sum()
+        py = weights * self.y
+        variates = np.zeros((3, len(py)))  # dV P y
+        traces = np.zeros(3)  # tr(P dV)
+        p_diagonal = weights
+        has_qtl = self.z.shape[1] > 0
+        if has_qtl:
+            b, log_ratio, zt_p_z = self._woodbury(q, weights)
+            log_determinant += log_ratio
+            py -= q * (b @ (self.y @ b))
+            p_diagonal = weights - q * np.einsum("ij,ij->i", b, b)
+            variates[QTL] = self.z @ (py @ self.z)
+            traces[QTL] = zt_p_z.trace()
+        variates[BACKGROUND] = self.d * py
+        variates[RESIDUAL] = py
+        traces[BACKGROUND] = p_diagonal @ self.d
+        traces[RESIDUAL] = p_diagonal.sum() + self.empty / e
+
+        information = variates * weights @ variates.T
+        if has_qtl:
+            on_b = variates @ b
+            information -= q * on_b @ on_b.T
+            _use_observed(information, QTL, float(np.vdot(zt_p_z, zt_p_z)))
+        else:
+            _use_observed(information, BACKGROUND, float(np.vdot(self.d * weights, self.d * weights)))
+        return LocalModel(-(log_determinant + self.y @ py) / 2, (variates @ py - traces) / 2, information / 2)
+
+    def maximise(self, start: Floats, limit: int = AI_ITERATIONS, tolerance: float = TOLERANCE) -> Optimum:
+        """Newton steps with Armijo's backtracking. A step leaves at least a tenth of the residual variance."""
+        mean_square = (self.y @ self.y) / (len(self.y) + self.empty)
+        floor = np.array([0, 0, 1e-8 * mean_square])
+        is_present = np.array([self.z.shape[1] > 0, self.d.any(), True])
+        variances = np.maximum(start * is_present, floor)
+        here = self.derivatives(variances)
+        for _ in range(limit):
+            least = np.maximum(floor, [0, 0, 0.1 * variances[RESIDUAL]])
+            step = _bounded_step(here.score, here.information, least - variances, is_present)
+            promised = float(here.score @ step)
             if promised < tolerance:
-                return Optimum(x, value, iteration, True)
-            for length in 0.4 ** np.arange(25):
-                trial = np.maximum(x + length * step, lowest)
-                found = self.derivatives(trial)
-                if found[0] >= value + 0.1 * length * promised - 1e-13 * abs(value):
+                return Optimum(variances, here.log_likelihood, True)
+            rounding = 1e-13 * abs(here.log_likelihood)
+            for length in _LENGTHS:
+                trial = np.maximum(variances + length * step, floor)
+                there = self.derivatives(trial)
+                if there.log_likelihood >= here.log_likelihood + 0.1 * length * promised - rounding:
                     break
             else:
-                return Optimum(x, value, iteration, promised < 1e-6)
-            x, (value, score, information) = trial, found
-        return Optimum(x, value, limit, False)
+                return Optimum(variances, here.log_likelihood, promised < 1e-6)
+            variances = trial
+            here = there
+        return Optimum(variances, here.log_likelihood, False)
 
 
-def _bounded_step(score: Array, information: Array, least: Array, present: Array) -> Array:
-    """The best step that is at least ``least``, by coordinate ascent. Three variables need few rounds."""
-    h, g, low, step = information.tolist(), score.tolist(), least.tolist(), [0.0] * 3
-    free = [i for i in range(3) if present[i]]
-    for _ in range(30):
-        for i in free:
-            pull = g[i] - h[i][0] * step[0] - h[i][1] * step[1] - h[i][2] * step[2]
-            step[i] = max(step[i] + pull / (h[i][i] + 1e-300), low[i])
-    # The ascent has found which bounds hold; the others' step is then solved for outright.
-    loose, result = [i for i in free if step[i] > low[i]], np.array(step)
-    if loose:
-        _, rest, failed = lapack.dposv(information[loose][:, loose], (score - information @ result)[loose])
-        if not failed and (result[loose] + rest >= least[loose]).all():
-            result[loose] += rest
-    return result
+def _use_observed(information: Floats, variance: int, expected: float) -> None:
+    """Put one variance's observed information, twice the average less the expected, in the place of its average.
 
-
-def weighted_squares(d: Array, y: Array, ratios: Array) -> Array:
-    return (1 / (np.outer(ratios, d) + 1)) @ (y * y)
-
-
-def on_grid(z: Array, d: Array, y: Array, rows: int, ratios: Array, totals: Array) -> tuple[Array, Array]:
-    """Each column of y's best log-likelihood over these g / e and a grid of q / e, and the variances there.
-
-    The scale is profiled out, and for each ratio one small eigendecomposition serves all columns. ``totals`` is
-    ``weighted_squares`` at these ratios.
+    With few columns the average is a poor guide to it. At least half of the average is kept, to stay positive.
     """
-    best, variances = np.full(y.shape[1], -np.inf), np.zeros((3, y.shape[1]))
-    for ratio, total in zip(ratios, totals):
-        weight = 1 / (ratio * d + 1)
-        weighed = z * weight[:, None]
-        values, vectors = np.linalg.eigh(z.T @ weighed)
-        determinant = -np.log(weight).sum()
-        found, q, e = along_variance(values, ((weighed @ vectors).T.astype(y.dtype) @ y) ** 2, total, rows)
-        better = found - determinant / 2 > best
-        best[better], variances[:, better] = found[better] - determinant / 2, np.array([q, ratio * e, e])[:, better]
-    return best, variances
+    average = information[variance, variance]
+    information[variance, variance] = max(2 * average - expected, 0.5 * average)
 
 
-def along_variance(values: Array, squares: Array, totals: Array, rows: int) -> tuple[Array, Array, Array]:
-    """For V = q Z Z' + e I with orthogonal Z'Z = diag(values), ``squares`` = (Z'y)^2 and ``totals`` = y'y."""
-    grid = np.append(0, np.geomspace(0.02, 50 * rows, 48)) / max(values.max(initial=0), 1e-300)
-    grown = 1 + np.outer(grid, np.maximum(values, 0))
-    scale = np.maximum(totals - (grid[:, None] / grown) @ squares, 1e-10 * totals) / rows
-    found = -(rows * (np.log(scale) + 1) + np.log(grown).sum(1)[:, None]) / 2
-    peak, columns = found.argmax(0), np.arange(len(totals))
-    return found[peak, columns], grid[peak] * scale[peak, columns], scale[peak, columns]
+def _bounded_step(score: Floats, information: Floats, least: Floats, is_present: Mask) -> Floats:
+    """The best step that is at least ``least``, by coordinate ascent. At this size lists are quicker than arrays."""
+    rows = information.tolist()
+    scores = score.tolist()
+    bounds = least.tolist()
+    present = [i for i in range(3) if is_present[i]]
+    ascent = [0.0, 0.0, 0.0]
+    for _ in range(_ASCENT_ROUNDS):
+        for i in present:
+            row = rows[i]
+            remaining_score = scores[i] - row[0] * ascent[0] - row[1] * ascent[1] - row[2] * ascent[2]
+            ascent[i] = max(ascent[i] + remaining_score / (row[i] + 1e-300), bounds[i])
+    # The ascent has found which bounds hold; the others' step is then solved for outright.
+    step = np.array(ascent)
+    free = [i for i in present if ascent[i] > bounds[i]]
+    if free:
+        _, rest, failed = lapack.dposv(information[free][:, free], (score - information @ step)[free])
+        if not failed and (step[free] + rest >= least[free]).all():
+            step[free] += rest
+    return step
+
+
+def principal_axes(z: Floats) -> tuple[Floats, Floats]:
+    """The ascending eigenvalues of Z'Z, and its eigenvectors."""
+    if z.shape[1] <= tiles.LARGEST_UNTILED:
+        return np.linalg.eigh(z.T @ z)  # unlike SciPy's, it lets the other positions' threads run meanwhile
+    return eigenpairs(tiles.gram(z.T))

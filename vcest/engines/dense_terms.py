@@ -1,0 +1,131 @@
+"""A random effect's term of V, Z (K x G0) Z', worked entry by entry so that it is never formed by itself."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+from itertools import product
+
+import numpy as np
+
+from vcest.model.design import RandomEffect
+from vcest.runtime.arrays import Floats, Indices, places, spans
+from vcest.runtime.jit import at, kernel
+from vcest.runtime.threads import parallel
+
+_ENTRIES_A_TASK = 1 << 20  # of V, for one thread at a time: about a millisecond
+
+
+@dataclass(frozen=True)
+class Incidence:
+    """The non-zeros of Z for one coefficient of one term and one trait. The observations ascend."""
+
+    component: int
+    observations: Indices
+    levels: Indices  # as places among the recorded levels
+    covariates: Floats
+
+    def arrays(self, span: slice = slice(None)) -> tuple[Indices, Indices, Floats]:
+        return self.observations[span], self.levels[span], self.covariates[span]
+
+
+class DenseTerm:
+    """K among the effect's recorded levels, and Z. ``observation_numbers`` is records by traits, with -1 for none."""
+
+    def __init__(self, effect: RandomEffect, observation_numbers: Indices) -> None:
+        self.width = effect.width
+        self.levels = effect.recorded
+        self.incidences = list(_incidences(effect, observation_numbers))
+        self.k = effect.relationship.block(self.levels)
+
+    def add_to(self, v: Floats, g0: Floats) -> None:
+        """Add Z (K x G0) Z' to the lower triangle of V."""
+        for rows, columns in product(self.incidences, repeat=2):
+            covariance = g0[rows.component, columns.component]
+            if covariance:
+                parallel(partial(self._add_rows, v, covariance, rows, columns), _tasks(rows, columns))
+
+    def _add_rows(self, v: Floats, covariance: float, rows: Incidence, columns: Incidence, span: slice) -> None:
+        _add_lower(v, self.k, covariance, *rows.arrays(span), *columns.arrays())
+
+    def traces(self, p: Floats) -> Floats:
+        """S[a, b] = tr(P Z_a K Z_b') for the components a and b, from the lower triangle of P."""
+        from_lower = np.zeros((self.width, self.width))
+        for rows, columns in product(self.incidences, repeat=2):
+            sums = parallel(partial(self._sum_rows, p, rows, columns), _tasks(rows, columns))
+            from_lower[rows.component, columns.component] += sum(sums)
+        return from_lower + from_lower.T
+
+    def _sum_rows(self, p: Floats, rows: Incidence, columns: Incidence, span: slice) -> float:
+        return _sum_lower(p, self.k, *rows.arrays(span), *columns.arrays())
+
+
+def _incidences(effect: RandomEffect, observation_numbers: Indices) -> Iterator[Incidence]:
+    place_of_level = places(effect.recorded, len(effect.levels))
+    for term in effect.terms:
+        place = place_of_level[term.level]
+        for (coefficient, trait), component in np.ndenumerate(term.component):
+            if component < 0:
+                continue
+            records = np.flatnonzero((observation_numbers[:, trait] >= 0) & (place >= 0))
+            covariates = term.covariates(records)[:, coefficient].copy()
+            yield Incidence(int(component), observation_numbers[records, trait], place[records], covariates)
+
+
+def _tasks(rows: Incidence, columns: Incidence) -> Iterator[slice]:
+    return spans(len(rows.observations), _ENTRIES_A_TASK // (len(columns.observations) + 1))
+
+
+@kernel
+def _add_lower(
+    v: Floats,
+    k: Floats,
+    covariance: float,
+    rows: Indices,
+    row_levels: Indices,
+    row_x: Floats,
+    columns: Indices,
+    column_levels: Indices,
+    column_x: Floats,
+) -> None:
+    """V[row, column] += covariance * x_row * x_column * K[their levels], wherever column <= row."""
+    column = at(columns, 0)
+    level = at(column_levels, 0)
+    end = 0
+    for i in range(len(rows)):
+        while end < len(columns) and columns[end] <= rows[i]:
+            end += 1
+        v_row = at(v, rows[i] * len(v))
+        k_row = at(k, row_levels[i] * len(k))
+        factor = covariance * row_x[i]
+        for j in range(end):
+            v_row[column[j]] += factor * column_x[j] * k_row[level[j]]
+
+
+@kernel
+def _sum_lower(
+    p: Floats,
+    k: Floats,
+    rows: Indices,
+    row_levels: Indices,
+    row_x: Floats,
+    columns: Indices,
+    column_levels: Indices,
+    column_x: Floats,
+) -> float:
+    """The sum of P[row, column] * x_row * x_column * K[their levels] below P's diagonal, and half of that on it."""
+    column = at(columns, 0)
+    level = at(column_levels, 0)
+    total = 0.0
+    end = 0
+    for i in range(len(rows)):
+        while end < len(columns) and columns[end] < rows[i]:
+            end += 1
+        p_row = at(p, rows[i] * len(p))
+        k_row = at(k, row_levels[i] * len(k))
+        row_total = 0.0
+        for j in range(end):
+            row_total += column_x[j] * k_row[level[j]] * p_row[column[j]]
+        if end < len(columns) and columns[end] == rows[i]:
+            row_total += 0.5 * column_x[end] * k_row[level[end]] * p_row[column[end]]
+        total += row_x[i] * row_total
+    return total

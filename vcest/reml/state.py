@@ -1,0 +1,74 @@
+"""What the optimiser knows as it goes, and what it has found at the end."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from vcest.engines.base import Evaluation
+from vcest.reml.parameterisation import Parameterisation
+from vcest.runtime.arrays import Floats
+
+CAUTION = 0.1
+"""At first, a step leaves at least this share of each matrix."""
+
+
+@dataclass(frozen=True)
+class Iterate:
+    """One line of the iteration's history."""
+
+    theta: Floats
+    score: Floats
+    log_likelihood: float  # NaN from an engine that has none
+    distance: float  # to the optimum, in standard errors
+    length: float  # of the step that led here, as a share of the full step; 0 at a start
+    seconds: float
+
+
+@dataclass
+class State:
+    """All that the optimiser knows on reaching ``theta``. A checkpoint holds this."""
+
+    theta: Floats
+    caution: Floats  # for each estimated matrix, the share of it that the next step must leave
+    length: float = 0.0  # as in ``Iterate``
+    history: list[Iterate] = field(default_factory=list)
+    round_start: int = 0  # iterates before this one were made before the engine was last refined
+
+    @classmethod
+    def starting_at(cls, parameterisation: Parameterisation, theta: Floats) -> "State":
+        return cls(theta, np.full(len(parameterisation.estimated), CAUTION))
+
+    @property
+    def this_round(self) -> list[Iterate]:
+        """The iterates whose scores can be compared with the next one."""
+        return self.history[self.round_start :]
+
+
+@dataclass(frozen=True)
+class Fit:
+    """The last iterate, with the model's evaluation and the average information there."""
+
+    parameterisation: Parameterisation
+    evaluation: Evaluation
+    information: Floats
+    trace_samples: list[Floats]  # as in ``Traces``; empty from an exact engine
+    history: list[Iterate]
+    converged: bool
+
+    @property
+    def theta(self) -> Floats:
+        return self.history[-1].theta
+
+    @property
+    def log_likelihood(self) -> float:
+        return self.history[-1].log_likelihood
+
+    @property
+    def iterations(self) -> int:
+        return len(self.history) - 1
+
+    def matrices(self) -> list[Floats]:
+        return self.parameterisation.matrices(self.theta)
+
+    def roots(self) -> list[Floats]:
+        return self.parameterisation.roots(self.theta)

@@ -1,0 +1,108 @@
+"""How uncertain a fit's matrices are: from sampling, from Monte Carlo, and where the data say nothing.
+
+A covariance of the estimates is held as a list of *changes* of all the model's matrices, whose outer products sum
+to it. The variance of any function of the matrices is then the sum of its squared derivatives along those changes.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from vcest.reml.parameterisation import EstimatedMatrix, Parameterisation
+from vcest.reml.state import Fit
+from vcest.runtime.arrays import Floats, Mask
+
+_FLAT = 1e-8  # an eigenvalue of the scaled information that means no information
+
+Changes = list[list[Floats]]
+
+
+@dataclass(frozen=True)
+class Uncertainty:
+    """On the boundary it is that of the parameters which remain free along it."""
+
+    sampling: Changes  # the inverse of the average information
+    monte_carlo: Changes  # none from an exact engine
+    unidentified: Changes  # of unit length in theta; they leave the likelihood as it is
+
+    def largest_monte_carlo_share(self) -> float:
+        """The largest of the entries' Monte Carlo errors, each as a share of its standard error."""
+        shares = _entry_variances(self.monte_carlo) / np.maximum(_entry_variances(self.sampling), 1e-300)
+        return float(np.sqrt(shares.max()))
+
+    def within(self, masks: list[Mask]) -> "Uncertainty":
+        """With no change outside these entries of each matrix."""
+
+        def masked(changes: Changes) -> Changes:
+            return [[part * mask for part, mask in zip(change, masks)] for change in changes]
+
+        return Uncertainty(masked(self.sampling), masked(self.monte_carlo), masked(self.unidentified))
+
+
+def lower_entries(matrices: list[Floats]) -> Floats:
+    """The lower triangles, row by row, as in variances.txt."""
+    return np.concatenate([matrix[np.tril_indices(len(matrix))] for matrix in matrices])
+
+
+def _entry_variances(changes: Changes) -> Floats:
+    return sum((lower_entries(change) ** 2 for change in changes), np.zeros(1))
+
+
+def null_directions(matrix: EstimatedMatrix, fit: Fit) -> Floats:
+    """M's eigenvectors whose eigenvalues lie on the floor, to within a sliver of their standard error."""
+    values, vectors = np.linalg.eigh(matrix.standardised(fit.theta))
+    along = np.array([matrix.structure.entries(np.outer(vector, vector)) for vector in vectors.T])
+    information = np.einsum("ap,pq,aq->a", along, fit.information[matrix.span, matrix.span], along)
+    heights = values - matrix.floor
+    is_as_good_as_zero = (heights < 1e-4) & (heights * np.sqrt(np.abs(information)) < 1e-3)
+    return vectors[:, (heights < matrix.floor) | is_as_good_as_zero]
+
+
+def uncertainty_of(fit: Fit) -> Uncertainty:
+    """From the eigenvectors of the information, among the directions that the structures and the boundary allow."""
+    parameterisation = fit.parameterisation
+    by_matrix = [
+        matrix.structure.tangents(matrix.standardised(fit.theta), null_directions(matrix, fit))
+        for matrix in parameterisation.estimated
+    ]
+    if not any(tangents.size for tangents in by_matrix):
+        return Uncertainty([], [], [])
+    tangents = block_diag(*by_matrix)
+    information = tangents.T @ fit.information @ tangents
+    scale = np.maximum(information.diagonal(), 1e-4) ** -0.5
+    values, vectors = np.linalg.eigh(information * np.outer(scale, scale))
+    axes = tangents @ (scale[:, None] * vectors)
+    is_flat = values < _FLAT
+    sampling = axes[:, ~is_flat] / np.sqrt(values[~is_flat])
+    unidentified = axes[:, is_flat] / np.linalg.norm(axes[:, is_flat], axis=0)
+    return Uncertainty(
+        _as_changes(parameterisation, sampling),
+        _as_changes(parameterisation, _monte_carlo_root(fit, sampling)),
+        _as_changes(parameterisation, unidentified),
+    )
+
+
+def _monte_carlo_root(fit: Fit, sampling: Floats) -> Floats:
+    """A root of I^-1 B I^-1, where I^-1 = ``sampling @ sampling.T`` and B is the covariance of the mean score."""
+    if not fit.trace_samples:
+        return sampling[:, :0]
+    traces = [
+        np.tensordot(matrix.directions, fit.trace_samples[matrix.number], ([1, 2], [1, 2]))
+        for matrix in fit.parameterisation.estimated
+    ]
+    scores = np.vstack(traces).T / 2  # samples by theta, but for the sign and a constant
+    count = len(scores)
+    triangle = np.linalg.qr((scores - scores.mean(0)) @ sampling).R
+    return sampling @ triangle.T / np.sqrt(count * (count - 1))
+
+
+def _as_changes(parameterisation: Parameterisation, columns: Floats) -> Changes:
+    """From changes of theta."""
+    changes = []
+    for column in columns.T:
+        change: list[Floats] = [np.zeros(matrix.free.shape) for matrix in parameterisation.model.matrices]
+        for matrix in parameterisation.estimated:
+            change[matrix.number] = np.tensordot(column[matrix.span], matrix.directions, 1)
+        changes.append(change)
+    return changes

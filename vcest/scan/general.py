@@ -1,0 +1,113 @@
+"""Scanning with any background: the position is one more random effect, for the cheapest of REML's exact engines."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from vcest.engines.base import Engine
+from vcest.engines.choice import engine_plans
+from vcest.io.tables.text import text
+from vcest.mme.sampling import simulate
+from vcest.model.design import Component, RandomEffect, Term
+from vcest.model.model import Model
+from vcest.params import schema
+from vcest.relationships.given import GivenFactor
+from vcest.reml.search import maximise
+from vcest.reml.state import Fit
+from vcest.runtime import journal
+from vcest.runtime.arrays import Floats
+from vcest.runtime.cost import Cost
+from vcest.runtime.planning import Plan, choose
+from vcest.scan.fitter import Estimate, Fitter, Replicates
+
+_SET_UP = Cost(0.2)  # of each fit, beside its engine's own
+_NEGLIGIBLE_VARIANCE = 1e-6  # of the residual's; REML stops a little above zero
+
+
+class GeneralFitter(Fitter):
+    """Each position and replicate is a whole REML fit."""
+
+    def cost(self, fits: int) -> Cost:
+        quickest = min((plan.cost for plan in _exact_plans(self.model)), key=lambda cost: cost.seconds)
+        return (quickest + _SET_UP).repeated(fits)
+
+    @cached_property
+    def _null(self) -> tuple[Estimate, list[Floats]]:
+        """The null model's estimate, and the roots of its matrices."""
+        fit = _reml(self.model)
+        return _estimate(fit, has_position=False), fit.roots()
+
+    def fit_null(self) -> Estimate:
+        estimate, _ = self._null
+        return estimate
+
+    def fit(self, z: Floats) -> Estimate:
+        return _fit_position(self.model, z)
+
+    def simulate(self, count: int, rng: np.random.Generator) -> Replicates:
+        _, roots = self._null
+        effects, y = simulate(self.model, roots, rng, count)
+        for effect, u in zip(self.model.random, effects):
+            effect.z_times(u, y)
+        return _GeneralReplicates(self.model, y)
+
+
+class _GeneralReplicates(Replicates):
+    """``y`` is (records, 1, replicates). Screening is a full fit, and so has no error."""
+
+    def __init__(self, model: Model, y: Floats) -> None:
+        self._model = model
+        self._y = y
+        self._count = y.shape[2]
+
+    def _model_of(self, replicate: int) -> Model:
+        return replace(self._model, observations=replace(self._model.observations, y=self._y[:, :, replicate]))
+
+    def null_log_likelihoods(self) -> Floats:
+        return np.array([_reml(self._model_of(replicate)).log_likelihood for replicate in range(self._count)])
+
+    def fit(self, z: Floats, replicate: int) -> Estimate:
+        return _fit_position(self._model_of(replicate), z)
+
+    def screen(self, z: Floats) -> Floats:
+        return np.array([self.fit(z, replicate).log_likelihood for replicate in range(self._count)])
+
+
+def _exact_plans(model: Model) -> list[Plan[Engine]]:
+    return [plan for plan in engine_plans(model, "reml") if plan.exact]
+
+
+def _reml(model: Model) -> Fit:
+    with journal.silenced():
+        return maximise(choose(_exact_plans(model), "scan", "").method)
+
+
+def _fit_position(model: Model, z: Floats) -> Estimate:
+    if not z.any():
+        return _estimate(_reml(model), has_position=False)
+    return _estimate(_reml(_with_position(model, z)), has_position=True)
+
+
+def _with_position(model: Model, z: Floats) -> Model:
+    """The model with a last random effect that has a level for each record, and K = Z Z'."""
+    name = "the position"
+    records = np.arange(len(z), dtype=np.int32)
+    ids = text(map(str, records))
+    spec = schema.Term.model_validate("record")
+    term = Term(spec, records, None, np.zeros((1, 1), int))
+    effect = RandomEffect(name, ids, [Component("record", model.traits[0])], [term], GivenFactor(ids, z))
+    declared = model.parameters.random | {name: schema.RandomGroup(terms=(spec,))}
+    parameters = model.parameters.model_copy(update={"random": declared})
+    return replace(model, parameters=parameters, random=[*model.random, effect])
+
+
+def _estimate(fit: Fit, has_position: bool) -> Estimate:
+    """The residual variance is the mean of the residual classes'."""
+    matrices = fit.matrices()
+    effects = len(fit.parameterisation.model.random)
+    residual = float(np.mean(matrices[effects:]))
+    variance = matrices[effects - 1].item() if has_position else 0.0
+    if variance <= _NEGLIGIBLE_VARIANCE * residual:
+        variance = 0.0
+    return Estimate(variance, residual, np.nan, fit.log_likelihood, fit.converged)
