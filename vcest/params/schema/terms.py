@@ -91,10 +91,6 @@ class Relationship(Section):
         return self.kind in ("pedigree", "single_step")
 
     @property
-    def of_animals(self) -> bool:
-        return self.uses_pedigree or self.uses_genotypes
-
-    @property
     def uses_genotypes(self) -> bool:
         return self.kind in ("genomic", "single_step", "dominance")
 
