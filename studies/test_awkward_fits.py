@@ -25,16 +25,15 @@ KINDS = [
 
 def awkward(folder, seed):
     """A case, its parameters, and the traits' units."""
-    rng, kind = np.random.default_rng(seed), KINDS[seed % len(KINDS)]
+    rng = np.random.default_rng(seed)
+    kind = KINDS[seed % len(KINDS)]
     records = int(rng.integers(14, 25) if kind == "few records" else rng.integers(40, 70))
-    case, t = make_case(folder, seed, animals=45, records=records, genotyped=25, markers=80), int(rng.integers(1, 4))
-    t = (
-        max(t, 2)
-        if kind in ("correlation near 1", "reduced rank", "units")
-        else min(t, 2)
-        if kind in ("maternal", "few records")
-        else t
-    )
+    case = make_case(folder, seed, animals=45, records=records, genotyped=25, markers=80)
+    t = int(rng.integers(1, 4))
+    if kind in ("correlation near 1", "reduced rank", "units"):
+        t = max(t, 2)
+    if kind in ("maternal", "few records"):
+        t = min(t, 2)
     u = gene_flow(case.parent) @ rng.normal(size=(len(case.ids), t)) * 0.8
     if kind == "null trait":
         u[:, 0] = 0
@@ -45,7 +44,8 @@ def awkward(folder, seed):
     y = u[[case.ids.index(name) for name in case.records.animal]]
     y += rng.normal(size=y.shape) * (0.02 if kind == "no residual" else 1)
     y[:, 1:][rng.random(y[:, 1:].shape) < 0.15 * (seed // 8 % 2)] = np.nan
-    traits, units = list("abc")[:t], 10.0 ** np.linspace(-3, 3, t) if kind == "units" else np.ones(t)
+    traits = list("abc")[:t]
+    units = 10.0 ** np.linspace(-3, 3, t) if kind == "units" else np.ones(t)
     case.records[traits] = y * units
     case.save_records()
     group = {
@@ -66,9 +66,13 @@ def dense_optimum(book, shapes, rng):
     """The best of several L-BFGS runs on the matrices' roots; infinite if V goes singular: no maximum."""
     units = [[np.eye(k)[[i]].T * np.eye(k)[j] for i in range(k) for j in range(k)] for k, _ in shapes]
     zeros = [np.zeros((k, k)) for k, _ in shapes]
-    parts = [np.array([book.v([*zeros[:n], unit, *zeros[n + 1 :]]) for unit in own]) for n, own in enumerate(units)]
+    parts = [
+        np.array([book.v([*zeros[:n], unit, *zeros[n + 1 :]]) for unit in of_matrix])
+        for n, of_matrix in enumerate(units)
+    ]
     contrasts = np.linalg.svd(book.x)[0][:, book.x.shape[1] :]
-    parts, y = [contrasts.T @ part @ contrasts for part in parts], contrasts.T @ book.y
+    parts = [contrasts.T @ part @ contrasts for part in parts]
+    y = contrasts.T @ book.y
     constant = len(y) * np.log(2 * np.pi) + np.linalg.slogdet(book.x.T @ book.x)[1]
     ends = np.cumsum([k * r for k, r in shapes])
 
@@ -81,11 +85,13 @@ def dense_optimum(book, shapes, rng):
         factor = cho_factor(v + 1e-10 * np.eye(len(v)))
         inverse = cho_solve(factor, np.eye(len(v)))
         py = inverse @ y
-        slopes = [
+        gradients = [
             np.tensordot(part, inverse - np.outer(py, py)).reshape(len(root), -1) @ root
             for root, part in zip(roots, parts)
         ]
-        return (constant + y @ py) / 2 + np.log(factor[0].diagonal()).sum(), np.concatenate([s.ravel() for s in slopes])
+        return (constant + y @ py) / 2 + np.log(factor[0].diagonal()).sum(), np.concatenate(
+            [s.ravel() for s in gradients]
+        )
 
     starts = [
         np.concatenate([(0.7 * np.eye(*shape) + spread * rng.normal(size=shape)).ravel() for shape in shapes])
@@ -100,16 +106,22 @@ def dense_optimum(book, shapes, rng):
 
 def test_no_fit_fails_or_falls_short(tmp_path_factory):
     logging.getLogger("vcest").setLevel(logging.ERROR)
-    faults, gaps, iterations, boundaries = [], [], [], Counter()
+    faults = []
+    gaps = []
+    iterations = []
+    boundaries = Counter()
     unbounded = 0
     for seed in range(200):
         kind, case, keys, units = awkward(tmp_path_factory.mktemp("fit"), seed)
-        summary, book, t = run_reml(case.parameters(keys)).summary, Textbook(case, keys), len(units)
+        summary = run_reml(case.parameters(keys)).summary
+        book = Textbook(case, keys)
+        t = len(units)
         k = t * len(keys["random"]["genetic"]["terms"])
         best = dense_optimum(book, [(k, k - (kind == "reduced rank")), (t, t)], np.random.default_rng(seed))
         best -= (np.bincount(book.trait) - book.x.shape[1] // t) @ np.log(units)
         if best == np.inf and any("residual is on the boundary" in warning for warning in summary["warnings"]):
-            best, unbounded = summary["log_likelihood"], unbounded + 1
+            best = summary["log_likelihood"]
+            unbounded = unbounded + 1
         gaps.append(best - summary["log_likelihood"])
         iterations.append(summary["iterations"])
         boundaries[any("boundary" in warning for warning in summary["warnings"])] += 1

@@ -34,7 +34,8 @@ def simulate(folder, options):
 @pytest.mark.parametrize("name", MODELS)
 def test_estimates_are_near_the_exact_ones(tmp_path, name):
     simulate(tmp_path, MODELS[name])
-    exact, sampled = variances(tmp_path), variances(tmp_path, "reml.engine=monte_carlo")
+    exact = variances(tmp_path)
+    sampled = variances(tmp_path, "reml.engine=monte_carlo")
     worst = ((sampled.estimate - exact.estimate) / exact.se).abs().max()
     print(f"\n{name}: at most {worst:.2f} standard errors from the exact estimates", end="")
     assert worst < 0.3
@@ -54,8 +55,10 @@ def test_the_stated_error_matches_the_spread(tmp_path):
 def test_simulated_records_beat_probes(tmp_path):
     """Both cost one solve a sample. The variance of z'Bz in signs is twice the squares off B's diagonal."""
     case = make_case(tmp_path, 1, animals=400, records=400)
-    book, ones = Textbook(case, model_keys("complete", case) | {"traits": ["p"]}), [np.ones((1, 1))] * 2
-    p, parts = book.p(ones), [book.v([m * (i == j) for j, m in enumerate(ones)]) for i in range(2)]
+    book = Textbook(case, model_keys("complete", case) | {"traits": ["p"]})
+    ones = [np.ones((1, 1))] * 2
+    p = book.p(ones)
+    parts = [book.v([m * (i == j) for j, m in enumerate(ones)]) for i in range(2)]
     group = book.groups["genetic"]
     mixing = np.hstack([group.parts[0][3] @ np.linalg.cholesky(group.k), np.sqrt(parts[1])])
     inverse = np.linalg.inv([[np.vdot(p @ a, b @ p) / 2 for a in parts] for b in parts])
@@ -64,8 +67,8 @@ def test_simulated_records_beat_probes(tmp_path):
         "probes": [(p @ part + part @ p) / 2 for part in parts],
     }
     shares = {}
-    for name, own in forms.items():
-        updates = np.tensordot(inverse, own, 1) / 2
+    for name, matrices in forms.items():
+        updates = np.tensordot(inverse, matrices, 1) / 2
         shares[name] = np.array([2 * ((b**2).sum() - (b.diagonal() ** 2).sum()) for b in updates]) / inverse.diagonal()
     print(f"\none sample's variance of the estimates, in squared standard errors: {shares}", end="")
     assert shares["simulated"].max() < shares["probes"].max()

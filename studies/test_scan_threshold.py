@@ -10,10 +10,13 @@ from vcest import run_scan
 
 @pytest.mark.parametrize("polygenic", [False, True])
 def test_rejection_rate(tmp_path, polygenic):
-    case, rng = make_case(tmp_path, 1, animals=150, records=150, genotyped=150, markers=60), np.random.default_rng(2)
-    root, animals = np.linalg.cholesky(tabular_a(case.parent)), [case.ids.index(name) for name in case.records.animal]
+    case = make_case(tmp_path, 1, animals=150, records=150, genotyped=150, markers=60)
+    rng = np.random.default_rng(2)
+    root = np.linalg.cholesky(tabular_a(case.parent))
+    animals = [case.ids.index(name) for name in case.records.animal]
     random = {"polygenic": {"terms": ["animal"], "relationship": "pedigree"}} if polygenic else {}
-    rejected, scans = 0, 300
+    rejected = 0
+    scans = 300
     for seed in range(scans):
         case.records["p"] = (root @ rng.normal(size=150))[animals] * 0.7 * polygenic + rng.normal(size=150)
         case.save_records()

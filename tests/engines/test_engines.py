@@ -32,7 +32,8 @@ def engines(model, task="reml"):
 def test_likelihood_score_and_information(folder, name, route, seed):
     case = make_case(folder(), seed)
     keys = model_keys(name, case, seed)
-    book, rng = Textbook(case, keys), np.random.default_rng(seed)
+    book = Textbook(case, keys)
+    rng = np.random.default_rng(seed)
     matrices = book.given()
     changes = [root @ change + change.T @ root for root in matrices for change in [rng.normal(size=root.shape)]]
     alone = [[change * (i == j) for j, change in enumerate(changes)] for i in range(len(changes))]
@@ -68,7 +69,8 @@ def test_solutions(folder, name, route, seed):
     solutions = run_blup(case.parameters(keys, *choice)).tables["solutions"]
     assert_allclose(book.fitted_by(solutions), book.fitted(book.given()), atol=1e-7)
     if "groups" not in name:
-        expected, found = book.table(book.given())["solution"], keyed(solutions)["solution"]
+        expected = book.table(book.given())["solution"]
+        found = keyed(solutions)["solution"]
         assert_allclose(found.reindex(expected.index, fill_value=0), expected, atol=1e-7)
 
 
@@ -99,7 +101,8 @@ def test_engines_agree_with_unknown_parent_groups(case):
 @given(seed=seeds)
 def test_band_reduction_is_a_similarity(seed):
     rng = np.random.default_rng(seed)
-    n, width = rng.integers(1, 60), rng.integers(1, 12)
+    n = rng.integers(1, 60)
+    width = rng.integers(1, 12)
     matrix = rng.normal(size=(n, n))
     matrix += matrix.T
     reduction = BandReduction(matrix.copy(), width)

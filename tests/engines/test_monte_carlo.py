@@ -25,7 +25,8 @@ def large(tmp_path):
 @pytest.mark.parametrize("name", MODELS)
 def test_sampled_traces_are_unbiased(case, name):
     keys = model_keys(name, case)
-    model, book = case.model(keys, SAMPLED, "reml.samples=900"), Textbook(case, keys)
+    model = case.model(keys, SAMPLED, "reml.samples=900")
+    book = Textbook(case, keys)
     evaluation = engine_plans(model, "reml")[0].method.evaluate(model.given_roots())
     matrices = book.given()
     for number, samples in enumerate(evaluation.traces().samples):
@@ -35,9 +36,11 @@ def test_sampled_traces_are_unbiased(case, name):
 
 
 def test_estimates_agree_with_the_exact_ones_and_state_their_error(large):
-    exact, result = run_reml(large.parameters(KEYS)).tables["variances"], run_reml(large.parameters(KEYS, SAMPLED))
+    exact = run_reml(large.parameters(KEYS)).tables["variances"]
+    result = run_reml(large.parameters(KEYS, SAMPLED))
     sampled = result.tables["variances"]
-    assert result.converged and result.summary["log_likelihood"] is None
+    assert result.converged
+    assert result.summary["log_likelihood"] is None
     assert ((sampled.estimate - exact.estimate).abs() < 0.3 * exact.se).all()
     assert (sampled.mc_error < 0.1 * sampled.se).all()
     assert_allclose(sampled.se, exact.se, rtol=0.1)
@@ -54,7 +57,8 @@ def test_a_variance_of_zero_stays_in_the_parameter_space(large):
     large.records["a"] = large.records.p - large.records.groupby("animal").p.transform("mean")
     large.save_records()
     result = run_reml(large.parameters(KEYS, SAMPLED, "traits=a"))
-    assert result.converged and result.tables["variances"].estimate[0] == 0
+    assert result.converged
+    assert result.tables["variances"].estimate[0] == 0
 
 
 def test_a_failed_inner_solve_is_no_trace(large):
@@ -64,7 +68,8 @@ def test_a_failed_inner_solve_is_no_trace(large):
 
 @pytest.mark.parametrize("engine", ["sparse", "dense", "monte_carlo"])
 def test_a_killed_run_resumes_to_the_same_answer(large, monkeypatch, engine):
-    parameters, save = large.parameters(KEYS, f"reml.engine={engine}", "reml.samples=12"), RemlCheckpoint.save
+    parameters = large.parameters(KEYS, f"reml.engine={engine}", "reml.samples=12")
+    save = RemlCheckpoint.save
     whole = run_reml(parameters)
 
     def save_and_die(self, state):

@@ -40,7 +40,8 @@ def test_balanced_one_way_design_gives_the_analysis_of_variance(case):
     case.records = pd.DataFrame({"y": y.ravel(), "pen": np.repeat(np.arange(12), 5)})
     case.save_records()
     result = run_reml(case.parameters({"traits": ["y"], "random": {"pen": {"terms": ["pen"]}}}))
-    within, between = y.var(1, ddof=1).mean(), 5 * y.mean(1).var(ddof=1)
+    within = y.var(1, ddof=1).mean()
+    between = 5 * y.mean(1).var(ddof=1)
     errors = [np.sqrt(2 * between**2 / 11 + 2 * within**2 / 48) / 5, np.sqrt(2 / 48) * within]
     assert_allclose(result.tables["variances"].estimate, [(between - within) / 5, within], rtol=1e-5)
     assert_allclose(result.tables["variances"].se, errors, rtol=1e-4)
@@ -57,8 +58,11 @@ def test_a_model_without_random_terms_gives_the_residual_mean_square(case):
 @pytest.mark.parametrize("name", ["one_trait", "unequal", "regression", "genomic", "complete"])
 def test_no_nearby_point_has_a_higher_likelihood(case, name):
     keys = model_keys(name, case)
-    result, book, rng = run_reml(case.parameters(keys)), Textbook(case, keys), np.random.default_rng(0)
-    best, found = result.summary["log_likelihood"], matrices(result)
+    result = run_reml(case.parameters(keys))
+    book = Textbook(case, keys)
+    rng = np.random.default_rng(0)
+    best = result.summary["log_likelihood"]
+    found = matrices(result)
     assert result.converged
     assert best == pytest.approx(book.log_likelihood(found), abs=1e-5)
     assert (np.diff(result.tables["iterations"].log_likelihood) > -1e-7).all()
@@ -84,8 +88,10 @@ def test_under_pcg_the_augmented_update_saves_products(case):
 
 def test_em_takes_the_textbook_step_and_reaches_the_optimum(case):
     keys = BASIC | {"traits": ["p"], "random": {"genetic": PEDIGREE | {"covariance": 1}}, "residual": {"covariance": 1}}
-    result, book = run_reml(case.parameters(keys, "reml.update=em")), Textbook(case, keys)
-    p, zaz = book.p(book.given()), book.v([np.ones((1, 1)), np.zeros((1, 1))])
+    result = run_reml(case.parameters(keys, "reml.update=em"))
+    book = Textbook(case, keys)
+    p = book.p(book.given())
+    zaz = book.v([np.ones((1, 1)), np.zeros((1, 1))])
     expected = 1 + (book.y @ p @ zaz @ p @ book.y - np.vdot(p, zaz)) / len(case.ids)
     assert iterates(result)[1, 2] == pytest.approx(expected)
     assert_allclose(matrices(result), matrices(run_reml(case.parameters(keys))), rtol=1e-4)
@@ -159,10 +165,14 @@ def test_boundaries_are_results_with_a_warning(case, engine):
     case.save_records()
     keys = {"random": {"own": {"terms": ["animal"]}}, "reml": {"engine": engine}}
     zero, one = (run_reml(case.parameters(keys | {"traits": traits})) for traits in (["none"], ["p", "twin"]))
-    assert zero.converged and matrices(zero)[0] == 0 and warned(zero, "the variance of animal for none is zero")
-    assert one.converged and warned(one, "the correlation of animal for p and animal for twin is 1")
+    assert zero.converged
+    assert matrices(zero)[0] == 0
+    assert warned(zero, "the variance of animal for none is zero")
+    assert one.converged
+    assert warned(one, "the correlation of animal for p and animal for twin is 1")
     exact = run_reml(case.parameters(keys | {"traits": ["all"]}))
-    assert exact.converged and warned(exact, "residual is on the boundary")
+    assert exact.converged
+    assert warned(exact, "residual is on the boundary")
 
 
 def test_reduced_rank_feeds_blup_and_reliability(case, tmp_path):
@@ -180,9 +190,8 @@ def test_reduced_rank_feeds_blup_and_reliability(case, tmp_path):
 def test_components_that_cannot_be_separated_are_named(case):
     keys = {"traits": ["p"], "random": {"one": {"terms": ["animal"]}, "two": {"terms": ["animal"]}}}
     result = run_reml(case.parameters(keys, "reml.derived={both: one + two}"))
-    assert result.converged and warned(
-        result, "cannot separate these components: one (animal for p), two (animal for p)."
-    )
+    assert result.converged
+    assert warned(result, "cannot separate these components: one (animal for p), two (animal for p).")
     single = run_reml(case.parameters(keys | {"random": {"one": {"terms": ["animal"]}}})).tables["variances"]
     assert result.tables["variances"].se.isna().tolist() == [True, True, False]
     assert_allclose(
@@ -208,10 +217,8 @@ def test_formulas_match_the_built_in_ratios(case):
 
 def test_heritability_along_a_covariate_and_with_a_dam(case):
     result = run_reml(case.parameters(model_keys("regression", case)))
-    (g, r), rows = (
-        matrices(result),
-        result.tables["derived"].query("name == 'ratio' and group == 'genetic' and trait1 == 'a'"),
-    )
+    g, r = matrices(result)
+    rows = result.tables["derived"].query("name == 'ratio' and group == 'genetic' and trait1 == 'a'")
     basis = np.array(
         [np.sqrt(0.5), 0, np.sqrt(1.5) * (case.records.dropna(subset=["a", "b"], how="all").age.max() - 2), 0]
     )

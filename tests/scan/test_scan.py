@@ -18,10 +18,12 @@ BACKGROUNDS = [{}, POLYGENIC, POLYGENIC | {"own": {"terms": ["animal"]}}]
 
 @pytest.fixture
 def case(tmp_path):
-    case, rng = make_case(tmp_path, 3, animals=80, records=150, genotyped=60, markers=50), np.random.default_rng(0)
+    case = make_case(tmp_path, 3, animals=80, records=150, genotyped=60, markers=50)
+    rng = np.random.default_rng(0)
     lines = ["name file form chromosome position"]
     for number in range(5):
-        z, form = rng.normal(size=(80, 4)), ["factor", "matrix"][number % 2]
+        z = rng.normal(size=(80, 4))
+        form = ["factor", "matrix"][number % 2]
         if number < 2:
             case.records["p"] += 0.4 * z[[case.ids.index(name) for name in case.records.animal]].sum(1)
         write_triplets(tmp_path / f"matrix{number}.txt", case.ids, z @ z.T)
@@ -54,7 +56,8 @@ def test_each_position_agrees_with_reml(case, background):
         qtl = {"qtl": {"terms": ["animal"], "relationship": {"matrix": f"matrix{number}.txt"}}}
         fit = run_reml(case.parameters(keys(qtl | background)))
         variances = fit.tables["variances"].estimate
-        assert row["rank"] == 4 and row.log_likelihood == pytest.approx(fit.summary["log_likelihood"], abs=1e-5)
+        assert row["rank"] == 4
+        assert row.log_likelihood == pytest.approx(fit.summary["log_likelihood"], abs=1e-5)
         assert_allclose([row.variance, row.residual], variances.iloc[[0, -1]], rtol=1e-3)
         assert row.p_value == pytest.approx(
             chi2.sf(2 * (row.log_likelihood - null), 1) / 2 if row.variance else 1, rel=1e-3
@@ -64,10 +67,8 @@ def test_each_position_agrees_with_reml(case, background):
 @given(seed=seeds)
 def test_score_against_finite_differences(seed):
     rng = np.random.default_rng(seed)
-    problem, x = (
-        Problem(rng.normal(size=30), rng.normal(size=(30, seed % 5)), rng.random(30), 3),
-        rng.uniform(0.2, 1, 3),
-    )
+    problem = Problem(rng.normal(size=30), rng.normal(size=(30, seed % 5)), rng.random(30), 3)
+    x = rng.uniform(0.2, 1, 3)
     v = x[0] * problem.z @ problem.z.T + np.diag(x[1] * problem.d + x[2])
     value, score, _ = problem.derivatives(x)
     assert value == pytest.approx(
@@ -79,7 +80,8 @@ def test_score_against_finite_differences(seed):
 
 @pytest.mark.parametrize("background", BACKGROUNDS[:2])
 def test_screening_finds_each_replicates_true_peak(case, background):
-    fitter, rng = RotatedFitter(case.model(keys(background))), np.random.default_rng(1)
+    fitter = RotatedFitter(case.model(keys(background)))
+    rng = np.random.default_rng(1)
     factors = [fitter.prepare(rng.normal(size=(150, 6))) for _ in range(8)]
     replicates = fitter.simulate(25, rng)
     every = [[replicates.fit(z, number).log_likelihood for z in factors] for number in range(25)]
@@ -103,7 +105,8 @@ def test_both_methods_fit_alike_and_can_simulate_first(case):
 
 def test_bootstrap_thresholds_and_plot(case):
     first, again = (run_scan(case.parameters(keys(POLYGENIC, bootstrap=99, plot=True))) for _ in range(2))
-    table, limit = first.tables["scan"], first.tables["scan_thresholds"].set_index("level").lrt[0.05]
+    table = first.tables["scan"]
+    limit = first.tables["scan_thresholds"].set_index("level").lrt[0.05]
     assert table.equals(again.tables["scan"])
     assert (
         (table.lrt > limit).tolist() == (table.adjusted_p_value <= 0.05).tolist() == [True, True, False, False, False]
@@ -113,32 +116,37 @@ def test_bootstrap_thresholds_and_plot(case):
 
 def test_bootstrap_with_a_general_background(case):
     result = run_scan(case.parameters(keys(BACKGROUNDS[2], bootstrap=1)))
-    assert result.summary["method"] == "general" and result.tables["scan"].adjusted_p_value[0] == 0.5
+    assert result.summary["method"] == "general"
+    assert result.tables["scan"].adjusted_p_value[0] == 0.5
 
 
 def test_windows_stay_on_their_chromosome_and_traits_go_alone(case):
     settings = keys({}, window=10, step=10) | {"traits": ["p", "a"]}
     table = run_scan(case.parameters(settings)).tables["scan"]
     ends = table.name.str.extract(r"m(\d+)-m(\d+)").astype(int) // 25
-    assert (ends[0] == ends[1]).all() and table.trait.value_counts().tolist() == [6, 6]
+    assert (ends[0] == ends[1]).all()
+    assert table.trait.value_counts().tolist() == [6, 6]
     assert_allclose(table.lrt[6:], run_scan(case.parameters(settings | {"traits": ["a"]})).tables["scan"].lrt)
 
 
 def test_truncation_is_reported(case):
     result = run_scan(case.parameters(keys({}, truncate=0.9)))
-    assert (result.tables["scan"]["rank"] < 4).all() and result.tables["scan"].trace_kept.between(0.25, 0.8).all()
+    assert (result.tables["scan"]["rank"] < 4).all()
+    assert result.tables["scan"].trace_kept.between(0.25, 0.8).all()
     assert "scan.truncate keeps ranks" in result.summary["warnings"][-1]
 
 
 def test_a_few_eigenvalues_of_a_large_matrix():
-    axes, values = np.linalg.qr(np.random.default_rng(0).normal(size=(300, 300)))[0], 0.95 ** np.arange(300)
+    axes = np.linalg.qr(np.random.default_rng(0).normal(size=(300, 300)))[0]
+    values = 0.95 ** np.arange(300)
     root = matrix_root(axes * values @ axes.T, 0.6, "")
     assert_allclose(root @ root.T, axes[:, :16] * values[:16] @ axes[:, :16].T, atol=1e-9)
 
 
 def test_a_position_that_fails_is_marked_and_the_rest_kept(case):
     result = run_scan(case.parameters(keys({}), "reml.max_iterations=1"))
-    assert not result.converged and set(result.tables["scan"].status) == {"ok", "not_converged"}
+    assert not result.converged
+    assert set(result.tables["scan"].status) == {"ok", "not_converged"}
 
 
 @pytest.mark.parametrize(
