@@ -4,32 +4,30 @@ from pathlib import Path
 
 import numpy as np
 
-from vcest.io.tables.table import read_table
-from vcest.io.tables.text import among, lookup
+from vcest.model.design import RandomEffect
 from vcest.model.model import Model
 from vcest.pedigree.passes import pass_down
+from vcest.results.solutions_file import SolutionsFile
 from vcest.runtime import journal
-from vcest.runtime.arrays import Array
+from vcest.runtime.arrays import Floats, Mask
 from vcest.runtime.errors import InputError
 
 
-def read_start(path: Path, model: Model) -> list[Array]:
-    """Each group's values. A new animal starts at its parents' mean, and another new level at zero."""
-    names = ["group", "term", "trait", "level"]
-    table = read_table(path, [*names, "solution"])
-    (group, term, trait, level), values = (table.text(name) for name in names), table.numbers("solution")
-    starts, matched = [], 0
-    for effect in model.random:
-        u, own = np.zeros((len(effect.levels), effect.width)), among(group, [effect.name])
-        for column, component in enumerate(effect.components):
-            rows = own & among(term, component[:1]) & among(trait, component[1:])
-            found = lookup(effect.levels, level.filter(rows))
-            start = np.append(values[rows], 0)[found][:, None]
-            if effect.relationship.pedigree:
-                parent = effect.relationship.pedigree.parent
-                pass_down(np.where(found[: len(parent), None] < 0, parent, -1), start, 0.5)
-            u[:, column], matched = start[:, 0], matched + int((found >= 0).sum())
-        starts.append(u)
+def read_start(path: Path, model: Model) -> list[Floats]:
+    """Each random effect's values, as levels by components.
+
+    A new animal starts at its parents' mean, and another new level at zero.
+    """
+    earlier = SolutionsFile(path)
+    starts = []
+    matched = 0
+    for effect, estimable in zip(model.random, model.fixed_part.estimable[len(model.fixed) :]):
+        columns = []
+        for number, component in enumerate(effect.components):
+            values = earlier.values(effect.name, component, effect.levels)
+            matched += int(np.isfinite(values).sum())
+            columns.append(_on_todays_origin(effect, _completed(effect, values), estimable[:, number]))
+        starts.append(np.hstack(columns))
     total = sum(u.size for u in starts)
     if total and not matched:
         raise InputError(
@@ -38,3 +36,28 @@ def read_start(path: Path, model: Model) -> list[Array]:
         )
     journal.note(f"{path}: starting values for {matched:,} of {total:,} random effects")
     return starts
+
+
+def _completed(effect: RandomEffect, values: Floats) -> Floats:
+    """One column without NaN."""
+    is_new = np.isnan(values)
+    column = np.where(is_new, 0, values)[:, None]
+    pedigree = effect.relationship.pedigree
+    if pedigree:
+        pass_down(np.where(is_new[: pedigree.size, None], pedigree.parent, -1), column, 0.5)
+    return column
+
+
+def _on_todays_origin(effect: RandomEffect, u: Floats, estimable: Mask) -> Floats:
+    """The same deviations u - Qg, with the unknown-parent groups at zero that this run sets to zero.
+
+    That may be another group than last time. All groups then move together, which the fixed effects take up.
+    """
+    if estimable.all():
+        return u
+    relationship = effect.relationship
+    groups = u[relationship.base_populations]
+    descendants = relationship.qt_times(np.ones(u.shape))[:, 0]
+    reference = np.where(estimable, -1, descendants).argmax()
+    shifted = np.where(estimable[:, None], groups - groups[reference], 0)
+    return u + relationship.q_times(shifted - groups)

@@ -12,7 +12,10 @@ from vcest.runtime import journal, memory, ranks
 from vcest.runtime.arrays import Floats
 from vcest.runtime.cost import Cost, arithmetic, streaming
 
-_FIXED_ITERATIONS = 8  # for the fixed effects' starting values
+# The tolerance and the most iterations for the fixed effects' starting values. Beside earlier solutions of the random
+# effects they have to be as good as those, or the start is wasted.
+_COLD_START = (1.0, 8)
+_WARM_START = (1e-6, 60)
 
 
 def operator_equations(model: Model, roots: Sequence[Floats], markers: bool, components: bool = False) -> Equations:
@@ -76,8 +79,7 @@ def starting_point(equations: Equations, random: list[Floats] | None = None) -> 
         y = y - equations.fitted(x)
     fixed = equations.without_random()
     if fixed.size:
-        right = fixed.right_side(y)
-        x[: fixed.size] = conjugate_gradients(
-            fixed.multiply, Preconditioner(fixed), right, 1.0, _FIXED_ITERATIONS
-        ).solution
+        limits = _COLD_START if random is None else _WARM_START
+        iterated = conjugate_gradients(fixed.multiply, Preconditioner(fixed), fixed.right_side(y), *limits)
+        x[: fixed.size] = iterated.solution
     return x
