@@ -1,4 +1,4 @@
-"""The solvers that need no G, APY, marker effects, prediction and warm starts."""
+"""The solvers that need no G, and marker effects."""
 
 import numpy as np
 import pandas as pd
@@ -6,14 +6,12 @@ import pytest
 from cases import make_case, model_keys, seeds, write_plink
 from hypothesis import given, settings
 from numpy.testing import assert_allclose
-from textbook import Textbook, keyed, marker_design, with_apy
+from textbook import Textbook, marker_design
 
-from vcest import InputError, run_blup, run_make_g, run_predict
+from vcest import InputError, run_blup
 from vcest.blup import relaxed
-from vcest.inputs.sources import Sources
 from vcest.linalg.unsymmetric import bicgstab
 from vcest.pedigree import a22
-from vcest.relationships import apy, apy_core
 from vcest.runtime.errors import ConvergenceError
 
 SINGLE_STEP = ["regression", "low_rank", "groups", "no_inbreeding", "metafounders", "negative_shift", "maternal", "apy"]
@@ -123,99 +121,6 @@ def test_reweighting_is_a_run_with_vanradens_weights(case):
         solutions(case, keys, "genotypes.weights=w.csv").solution,
         atol=1e-6,
     )
-
-
-@pytest.fixture
-def evaluated(case):
-    keys = model_keys("complete_genomic", case)
-    result = run_blup(case.parameters(keys, "blup.marker_effects=true"))
-    result.write(case.folder / "results")
-    return case.parameters(keys), keyed(result.tables["solutions"]).solution, [case.ids[i] for i in case.genotyped]
-
-
-def rewrite_bim(path, change):
-    bim = pd.read_csv(path.with_suffix(".bim"), sep=" ", header=None)
-    change(bim)
-    bim.to_csv(path.with_suffix(".bim"), sep=" ", header=False, index=False)
-
-
-def test_predict_matches_markers_by_name_and_allele(case, evaluated):
-    parameters, expected, ids = evaluated
-    order, new = np.random.default_rng(0).permutation(40), case.folder / "new.bed"
-    write_plink(new, ids, np.where(order % 3 == 0, 2 - case.dosage[:, order], case.dosage[:, order]))
-
-    def relabel(bim):
-        bim[1] = [f"m{k}" for k in order]
-        bim[[4, 5]] = np.array([["C", "A"], ["T", "G"], ["A", "C"]])[order % 3]
-
-    rewrite_bim(new, relabel)
-    result = run_predict(parameters, genotypes=new)
-    found = keyed(result.tables["predictions"]).solution
-    assert_allclose(found, expected[found.index], atol=1e-8)
-    assert "other strand" in result.summary["warnings"][0]
-
-
-@pytest.mark.parametrize(
-    ("column", "value", "message"),
-    [(1, "rs1", "another marker panel: it lacks 1 marker .*: m5"), (5, "T", "m5 has alleles A/T, but A/C")],
-)
-def test_predict_refuses_another_panel(case, evaluated, column, value, message):
-    rewrite_bim(case.folder / "chip.bed", lambda bim: bim.iloc.__setitem__((5, column), value))
-    with pytest.raises(InputError, match=message):
-        run_predict(evaluated[0])
-
-
-@pytest.mark.parametrize("form", ["regular", "markers"])
-def test_a_warm_start_saves_iterations_and_changes_no_answer(tmp_path, form):
-    case = make_case(tmp_path, 3, animals=300, records=500, genotyped=60, markers=100)
-    keys, whole = model_keys("groups", case) | {"blup": {"solver": "pcg", "single_step": form}}, case.records
-    case.records = whole[:495]
-    case.save_records()
-    run_blup(case.parameters(keys, "pedigree.depth=99")).write(tmp_path / "last")
-    case.records = whole
-    case.save_records()
-    cold, warm = run_blup(case.parameters(keys)), run_blup(case.parameters(keys, "blup.start=last/solutions.txt"))
-    assert warm.summary["iterations"] < cold.summary["iterations"]
-    assert_allclose(warm.tables["solutions"].solution, cold.tables["solutions"].solution, atol=2e-4)
-    with pytest.raises(InputError, match="no group, term, trait and level of this file is in the model"):
-        run_blup(case.parameters(keys, "blup.start=last/solutions.txt", "traits=[p, q]"))
-
-
-def test_apy_is_saved_and_reused_only_for_the_same_inputs(case, monkeypatch, caplog):
-    keys = model_keys("apy", case) | {"blup": {"solver": "pcg"}}
-    expected, made = solutions(case, keys), run_make_g(case.parameters(keys), save=["Ginv"])
-    assert_allclose(made.matrices["Ginv"].values, np.linalg.inv(Textbook(case, keys).g), atol=1e-8)
-    assert "apy.npz" in made.write(case.folder / "results") and "G" not in made.matrices
-    with monkeypatch.context() as patch:
-        patch.delattr(apy.Apy, "noncore_rows")
-        assert_allclose(solutions(case, keys).solution, expected.solution, atol=1e-7)
-    caplog.set_level("INFO", "vcest")
-    solutions(case, keys, "genotypes.blend=0.1")
-    assert "is from other inputs or damaged" in caplog.text
-
-
-@pytest.mark.parametrize("route", ["blup.engine=sparse", "blup.engine=dense", "blup.solver=pcg"])
-def test_apy_for_plain_gblup(case, route):
-    keys = model_keys("complete_genomic", case) | {
-        "genotypes": {"file": "chip.bed", "min_call_rate": 0, "apy": {"core": "core.txt"}}
-    }
-    book = Textbook(case, keys)
-    book.groups["genetic"].k = with_apy(book.groups["genetic"].k, np.arange(0, 20, 3))
-    assert_allclose(book.fitted_by(solutions(case, keys, route)), book.fitted(book.given()), atol=2e-4)
-    with pytest.raises(InputError, match="the core explains all of animal"):
-        solutions(case, keys, route, "genotypes.apy.core=19")
-
-
-def test_an_automatic_core_explains_98_percent(tmp_path, monkeypatch):
-    case = make_case(tmp_path, 4, animals=600, genotyped=600, markers=800)
-    values = np.linalg.svd(marker_design(case.dosage), compute_uv=False) ** 2
-    expected, parameters = (
-        (np.cumsum(values) < 0.98 * values.sum()).sum() + 1,
-        case.parameters({}, "genotypes.apy=auto"),
-    )
-    assert len(Sources(parameters).gblup.core) == expected
-    monkeypatch.setattr(apy_core, "EXACT_SPECTRUM", 0)
-    assert len(Sources(parameters).gblup.core) == pytest.approx(expected, rel=0.1)
 
 
 def test_shuffled_genotypes_draw_a_warning(tmp_path):

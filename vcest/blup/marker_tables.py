@@ -35,6 +35,7 @@ def marker_table(solutions: MarkerSolutions) -> pd.DataFrame:
         "position": calls.positions.take(rows),
         "intercept": np.repeat(solutions.intercept, count),
         "panel": np.full(len(rows), len(calls.markers)),
+        "groups_mean": np.repeat(solutions.groups_mean, count),
     }
     return frame(_component_columns(solutions.effect, count) | columns)
 

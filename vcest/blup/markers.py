@@ -17,12 +17,16 @@ _MOST_DEVIATIONS = 7.0
 
 @dataclass(frozen=True)
 class MarkerSolutions:
-    """A genotyped animal's value, less its polygenic part, is intercept + sum((copies - 2 p) * allele_effects)."""
+    """A genotyped animal's value, less its polygenic part, is intercept + sum((copies - 2 p) * allele_effects).
+
+    With unknown-parent groups, its own Q g less ``groups_mean`` is to be added to that.
+    """
 
     effect: RandomEffect
     markers: Markers
     allele_effects: Floats  # markers by components
     intercept: Floats  # for each component
+    groups_mean: Floats  # the genotyped animals' mean Q g, which the intercept includes; NaN without groups
 
 
 def require_markers(model: Model) -> None:
@@ -59,7 +63,10 @@ def _back_solve(effect: RandomEffect, u: Floats, k_inverse_u: Floats, base_means
     )
     u2 = u[relationship.genotyped.levels] if relationship.genotyped else u
     intercept = (u2 - genomic.products.to_animals(scaled_effects)).mean(0) - base_means
-    return MarkerSolutions(effect, genomic.z, scaled_effects * genomic.z.scale[:, None], intercept)
+    groups_mean = np.full(effect.width, np.nan)
+    if relationship.genotyped and relationship.extra_levels:
+        groups_mean = relationship.genotyped.q2_times(u[relationship.size :]).mean(0)
+    return MarkerSolutions(effect, genomic.z, scaled_effects * genomic.z.scale[:, None], intercept, groups_mean)
 
 
 def nonlinear_weights(marker_solutions: list[MarkerSolutions]) -> Floats:

@@ -1,0 +1,104 @@
+"""Predictions from saved marker effects. The test of combinations holds their values to dense algebra."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from cases import make_case, model_keys, write_plink
+from numpy.testing import assert_allclose
+from textbook import Textbook, base_shares, keyed
+
+from vcest import InputError, run_blup, run_predict
+
+
+def evaluate(case, keys, *overrides):
+    parameters = case.parameters(keys, "blup.marker_effects=true", *overrides)
+    result = run_blup(parameters)
+    result.write(parameters.results)
+    return parameters, keyed(result.tables["solutions"]).solution.sort_index()
+
+
+def predicted(result, trait="a"):
+    return keyed(result.tables["predictions"]).solution.sort_index()["genetic", "animal", trait]
+
+
+def rewrite_bim(path, change):
+    bim = pd.read_csv(path.with_suffix(".bim"), sep=" ", header=None)
+    change(bim)
+    bim.to_csv(path.with_suffix(".bim"), sep=" ", header=False, index=False)
+
+
+def test_markers_are_matched_by_name_and_allele(case):
+    parameters, expected = evaluate(case, model_keys("complete_genomic", case))
+    order = np.random.default_rng(0).permutation(40)
+    new = case.folder / "new.bed"
+    dosage = case.dosage[:, order]
+    write_plink(new, [case.ids[i] for i in case.genotyped], np.where(order % 3 == 0, 2 - dosage, dosage))
+
+    def relabel(bim):
+        bim[1] = [f"m{k}" for k in order]
+        bim[[4, 5]] = np.array([["C", "A"], ["T", "G"], ["A", "C"]])[order % 3]
+
+    rewrite_bim(new, relabel)
+    result = run_predict(parameters, genotypes=new)
+    found = keyed(result.tables["predictions"]).solution
+    assert_allclose(found, expected[found.index], atol=1e-8)
+    assert "other strand" in result.summary["warnings"][0]
+
+
+@pytest.mark.parametrize(
+    ("column", "value", "message"),
+    [(1, "rs1", "another marker panel: it lacks 1 marker .*: m5"), (5, "T", "m5 has alleles A/T, but alleles A/C")],
+)
+def test_another_panel_is_refused(case, column, value, message):
+    parameters, _ = evaluate(case, model_keys("complete_genomic", case))
+    rewrite_bim(case.folder / "chip.bed", lambda bim: bim.iloc.__setitem__((5, column), value))
+    with pytest.raises(InputError, match=message):
+        run_predict(parameters)
+
+
+@pytest.mark.parametrize("overrides", [(), ("base={column: sex, values: F}",), ("pedigree.depth=1",)])
+def test_without_a_polygenic_part_single_step_predictions_are_the_breeding_values(tmp_path, overrides):
+    case = make_case(tmp_path, 2, animals=120, records=60, genotyped=30, markers=200)
+    keys = model_keys("groups", case) | {"genotypes": {"file": "chip.bed", "min_call_rate": 0, "blend": 1e-9}}
+    parameters, ebv = evaluate(case, keys, "blup={single_step: regular, marker_effects: true}", *overrides)
+    found = predicted(run_predict(parameters))
+    assert_allclose(found, ebv["genetic", "animal", "a"][found.index], atol=1e-5)
+
+
+def test_a_new_animal_gets_its_parents_groups_and_a_stranger_the_average(case):
+    keys = model_keys("groups", case)
+    parameters, ebv = evaluate(case, keys)
+    sire = case.ids[40]
+    with (case.folder / "grouped.txt").open("a") as pedigree:
+        pedigree.write(f"calf {sire} G1\nimported G9 G9\n")
+    write_plink(case.folder / "new.bed", ["calf", "stranger", "imported"], np.tile(case.dosage[0], (3, 1)))
+    result = run_predict(parameters, genotypes=case.folder / "new.bed")
+    g = ebv["genetic", "animal", "a"][["G0", "G1", "G2"]].to_numpy()
+    shares = base_shares(case) @ g
+    found = predicted(result)
+    assert found["calf"] - found["stranger"] == pytest.approx((shares[40] + g[1]) / 2 - shares[case.genotyped].mean())
+    assert found["imported"] == pytest.approx(found["stranger"])
+    warnings = " ".join(result.summary["warnings"])
+    assert "lacks 1 animal: stranger" in warnings and "no solution for 1 unknown-parent group" in warnings
+    assert np.ptp(Textbook(case, keys).groups["genetic"].q @ g) > 0.01
+
+
+def test_the_groups_effects_must_be_at_hand_and_from_the_same_run(case):
+    keys = model_keys("groups", case)
+    parameters, _ = evaluate(case, keys)
+    with pytest.raises(InputError, match=r"Give the pedigree and pedigree\.groups as that had them"):
+        run_predict(case.parameters(keys, "pedigree=pedigree.txt"))
+    solutions = parameters.results / "solutions.txt"
+    solutions.write_text(solutions.read_text() + "\n")
+    with pytest.raises(InputError, match=r"is not from the run that wrote markers\.txt"):
+        run_predict(parameters)
+    solutions.unlink()
+    with pytest.raises(InputError, match=r"Copy it beside markers\.txt"):
+        run_predict(parameters)
+
+
+def test_effects_saved_without_the_groups_part_draw_a_warning(case):
+    parameters, _ = evaluate(case, model_keys("groups", case))
+    effects = pd.read_csv(parameters.results / "markers.txt", sep="\t").drop(columns="groups_mean")
+    effects.to_csv(case.folder / "old.txt", sep="\t", index=False)
+    assert "predictions lack it" in run_predict(parameters, case.folder / "old.txt").summary["warnings"][0]
