@@ -126,3 +126,17 @@ def test_joined_columns_report_merged_levels_and_missing_pieces(tmp_path, caplog
     solutions = run_blup(load_parameters(tmp_path / "p.yaml")).tables["solutions"]
     assert dict(zip(solutions.level, solutions.solution)) == pytest.approx({"111": 1.5, "21": 3.5})
     assert "merges 1 combination with others" in caplog.text and "place is missing (line 6)" in caplog.text
+
+
+def test_the_constant_of_a_fixed_curve_is_no_confounding(case):
+    curve = "{covariate: age, legendre: 2}"
+    summary = run_blup(case.parameters(model_keys("one_trait", case), f"fixed=[herd, {curve}]")).summary
+    assert summary["dependent_levels"] == ["age[0] (a)"] and not summary["warnings"]
+
+
+def test_a_trait_that_is_a_curve_draws_a_warning_in_an_index(case):
+    keys = model_keys("regression", case)
+    (warning,) = run_blup(case.parameters(keys, "index={a: 1}", "fixed=[herd]")).summary["warnings"]
+    assert "a is a curve over age" in warning and "'animal:age[0].a'" in warning and "'animal:age=X.a'" in warning
+    at_a_point = {"index": {"animal:age=2.a": 1}, "reliability": {"at": {"age": 2}}, "fixed": ["herd"]}
+    assert not run_blup(case.parameters(keys | at_a_point)).summary["warnings"]

@@ -6,6 +6,7 @@ import numpy as np
 
 from vcest.model.design import Component, RandomEffect, basis_values
 from vcest.params.schema import Parameters
+from vcest.runtime import journal
 from vcest.runtime.arrays import Floats
 from vcest.runtime.errors import InputError, suggestion
 
@@ -45,11 +46,11 @@ def reported_contrasts(parameters: Parameters, effects: list[RandomEffect]) -> l
             raise InputError(
                 f"{parameters.where('index')}: an index needs a random group with a relationship. Add one."
             )
-        contrasts[related[0]].append(_index(parameters, contrasts[related[0]]))
+        contrasts[related[0]].append(_index(parameters, effects[related[0]], contrasts[related[0]]))
     return contrasts
 
 
-def _index(parameters: Parameters, contrasts: list[Contrast]) -> Contrast:
+def _index(parameters: Parameters, effect: RandomEffect, contrasts: list[Contrast]) -> Contrast:
     """A key of the index is ``term.trait``, or a trait, which stands for its first term."""
     by_key = {f"{contrast.name.term}.{contrast.name.trait}": contrast for contrast in contrasts}
     by_key |= {contrast.name.trait: contrast for contrast in reversed(contrasts)}
@@ -61,7 +62,23 @@ def _index(parameters: Parameters, contrasts: list[Contrast]) -> Contrast:
                 f"{suggestion(key, by_key)}"
             )
         weights += weight * by_key[key].weights
+        if key in parameters.traits:
+            _warn_if_on_a_curve(parameters, effect, key, by_key[key].name)
     return Contrast(INDEX, weights)
+
+
+def _warn_if_on_a_curve(parameters: Parameters, effect: RandomEffect, trait: str, taken: Component) -> None:
+    """A trait with a random regression has no one breeding value, and its first coefficient is seldom what is meant."""
+    terms = [term for term in effect.terms if term.applies[parameters.traits.index(trait)] and not term.added]
+    on_same_class = [term for term in terms if term.classes == terms[0].classes]
+    covariates = [term.spec.covariate for term in on_same_class if term.spec and term.spec.covariate]
+    if covariates and sum(len(term.component) for term in on_same_class) > 1:
+        point = f"{':'.join(terms[0].classes)}:{covariates[0]}=X.{trait}"
+        journal.warn(
+            f"{parameters.where('index')}: {trait} is a curve over {covariates[0]}, and '{trait}' in the index means "
+            f"only its first coefficient. Write '{taken.term}.{trait}' if that is meant. For the curve's value at X, "
+            f"list X under reliability.at and write '{point}'."
+        )
 
 
 def _curves(effect: RandomEffect, traits: tuple[str, ...], covariate: str, points: tuple[float, ...]) -> list[Contrast]:

@@ -142,10 +142,16 @@ class _TraitDesign:
         return f"{term} ({trait})" if level == "-" else f"{term} {level} ({trait})"
 
     def shows_confounding(self, dropped: Indices) -> bool:
-        """Each further class loses one level as a matter of course. Any other loss is confounding."""
-        losers = [(self.effect[column], self.component[column]) for column in dropped]
+        """Each further class loses one level as a matter of course, and a curve its constant. Other losses do."""
+        losers = [(self.effect[column], self.component[column]) for column in dropped if not self._is_constant(column)]
         loses_its_only_level = any(len(self._effects[number].levels) == 1 for number, _ in losers)
         return len(set(losers)) < len(losers) or loses_its_only_level
+
+    def _is_constant(self, column: int) -> bool:
+        """Whether the column is a Legendre polynomial of degree 0."""
+        term = self._effects[self.effect[column]].terms[0]
+        is_legendre = term.spec is not None and term.spec.legendre is not None
+        return is_legendre and self.component[column] == term.component[0, self._trait]
 
     def _multiply(self, b: Floats) -> Floats:
         """X B."""

@@ -17,6 +17,8 @@ from vcest.relationships.base import Relationship
 from vcest.runtime.arrays import Floats, Indices, Mask
 from vcest.runtime.jit import at, kernel
 
+_ABOUT_AS_MANY = 0.8
+
 
 class Component(NamedTuple):
     """A component's name in the results."""
@@ -137,8 +139,13 @@ class RandomEffect(Effect):
 
     @cached_property
     def direct_term(self) -> Term:
-        """The term whose records reach the most levels: the animal's, beside its dam's."""
-        return max(self.terms, key=lambda term: np.count_nonzero(np.bincount(term.level + 1)))
+        """The term of the animal that has the record: the first whose levels are about the most.
+
+        Dams and sires are far fewer than their progeny. Pen mates are as many, but come after the animal.
+        """
+        terms = [term for term in self.terms if not term.added]
+        levels = np.array([np.count_nonzero(term.record_counts(len(self.levels))) for term in terms])
+        return terms[int(np.argmax(levels >= _ABOUT_AS_MANY * levels.max()))]
 
     @cached_property
     def recorded(self) -> Indices:
