@@ -21,6 +21,7 @@ from vcest.runtime.arrays import Floats, Indices
 from vcest.runtime.errors import InputError
 
 _ROUNDED = 1e-3  # of the mean diagonal: the most negative eigenvalue that rounding can explain
+_LARGEST_CHANGE = 0.1  # of the mean diagonal: the most that making a matrix semi-definite may change an entry
 _NEGLIGIBLE = 1e-8  # of the mean diagonal: a negative eigenvalue that is not worth a warning
 
 
@@ -30,7 +31,7 @@ class GivenMatrix(Dense):
     def __init__(self, matrix: NamedMatrix, source: Path) -> None:
         self.ids = matrix.ids
         self.source = source
-        self.matrix = _semi_definite(matrix.dense(), source)
+        self.matrix = _semi_definite(matrix.dense(), matrix.ids, source)
 
     @property
     def may_be_singular(self) -> bool:
@@ -59,13 +60,35 @@ def _is_semi_definite(matrix: Floats) -> bool:
     return True
 
 
-def _semi_definite(matrix: Floats, source: Path) -> Floats:
-    """The matrix, with negative eigenvalues that rounding can explain set to zero. Larger ones are refused."""
+def _semi_definite(matrix: Floats, ids: Text, source: Path) -> Floats:
+    """The nearest positive semi-definite matrix: negative eigenvalues are set to zero, if that changes little.
+
+    Rounding causes such eigenvalues, and so does leaving out missing calls pair by pair, as PLINK and GCTA do. Those
+    spread a small change over all entries. A wrong entry needs a large change in a few, and is refused.
+    """
     if _is_semi_definite(matrix):
         return matrix
     values, vectors = eigenpairs(matrix)
-    vectors *= np.sqrt(non_negative(values, source))
+    mean_diagonal = values.mean()
+    # What is added is semi-definite, so its largest entry is on its diagonal.
+    changes = np.einsum("ij,ij,j->i", vectors, vectors, np.maximum(-values, 0))
+    if mean_diagonal <= 0 or changes.max() > _LARGEST_CHANGE * mean_diagonal:
+        raise _indefinite(values, source, f", above all those of {ids[int(changes.argmax())]}")
+    if values[0] < -_NEGLIGIBLE * mean_diagonal:
+        journal.warn(
+            f"{source}: the matrix has negative eigenvalues, down to {values[0]:.2g}, as rounding or missing calls "
+            f"cause. They are set to zero, which changes no entry by more than {changes.max():.2g}."
+        )
+    vectors *= np.sqrt(np.maximum(values, 0))
     return tiles.gram(vectors)
+
+
+def _indefinite(eigenvalues: Floats, source: object, suspect: str = "") -> InputError:
+    return InputError(
+        f"{source}: the matrix is not positive semi-definite: it has an eigenvalue of {eigenvalues.min():.3g}, against "
+        f"a mean diagonal of {eigenvalues.mean():.3g}. Look for wrong or missing entries{suspect}, or write it with "
+        "more digits."
+    )
 
 
 def non_negative(eigenvalues: Floats, source: object) -> Floats:
@@ -73,10 +96,7 @@ def non_negative(eigenvalues: Floats, source: object) -> Floats:
     least = eigenvalues.min()
     mean = eigenvalues.mean()
     if mean <= 0 or least < -_ROUNDED * mean:
-        raise InputError(
-            f"{source}: the matrix is not positive semi-definite: it has an eigenvalue of {least:.3g}, against a mean "
-            f"diagonal of {mean:.3g}. Look for wrong or missing entries, or write it with more digits."
-        )
+        raise _indefinite(eigenvalues, source)
     if least < -_NEGLIGIBLE * mean:
         journal.warn(f"{source}: negative eigenvalues down to {least:.2g} are taken for rounding and set to zero.")
     return np.maximum(eigenvalues, 0)
