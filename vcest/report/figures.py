@@ -1,31 +1,34 @@
 """The report's figures, as SVG."""
 
 import io
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from vcest.report.plots import panels
+from vcest.report.plots import GREY, panels
 
-_WIDE, _HALF = (9.0, 2.8), (4.5, 2.8)
+# In inches.
+_WIDE = (9.0, 2.8)
+_HALF = (4.5, 2.8)
+
 _MOST_LINES = 8
+_MOST_POINTS = 2000
 
 
 def convergence(iterations: pd.DataFrame) -> bytes:
-    with panels(1, 2, _WIDE, "svg", image := io.BytesIO()) as (left, right):
+    """From iterations.txt: the distance from the optimum, and the course of each variance."""
+    image = io.BytesIO()
+    with panels(1, 2, _WIDE, "svg", image) as (left, right):
         left.semilogy(iterations["iteration"], np.maximum(iterations["distance"], 1e-12), marker="o")
         left.set(xlabel="iterate", ylabel="standard errors to go")
         left.yaxis.set_major_formatter("{x:g}")  # the default writes mathematics, which is switched off
         left.minorticks_off()
-        values = iterations.iloc[:, 5:]
-        variances = [name for name in values if name.split("|")[1:3] == name.split("|")[3:5] and values[name].max() > 0]
+        variances = [name for name in iterations.columns if _is_variance(name) and iterations[name].max() > 0]
         for name in variances[:_MOST_LINES]:
-            right.plot(
-                iterations["iteration"],
-                values[name] / values[name].max(),
-                label=" ".join(name.split("|")[:3]).replace(" - ", " "),
-            )
+            label = " ".join(part for part in name.split("|")[:3] if part != "-")
+            right.plot(iterations["iteration"], iterations[name] / iterations[name].max(), label=label)
         right.set(xlabel="iterate", ylabel="variance, relative to its highest")
         _legend(right)
         for panel in (left, right):
@@ -33,13 +36,22 @@ def convergence(iterations: pd.DataFrame) -> bytes:
     return image.getvalue()
 
 
+def _is_variance(column: str) -> bool:
+    """A (co)variance's column is named group|term|trait|term|trait."""
+    parts = column.split("|")
+    return len(parts) == 5 and parts[1:3] == parts[3:5]
+
+
 def _legend(panel: Any) -> None:
+    """The labels are passed outright, since matplotlib would hide one that begins with an underscore."""
     if panel.lines:
         panel.legend(panel.lines, [line.get_label() for line in panel.lines], fontsize=8)
 
 
 def by_cohort(trend: dict[str, Any], series: dict[str, list[float]], label: str) -> bytes:
-    with panels(1, 1, _HALF, "svg", image := io.BytesIO()) as (panel,):
+    """A line for each series, over the cohorts of a summary's ``trend``."""
+    image = io.BytesIO()
+    with panels(1, 1, _HALF, "svg", image) as (panel,):
         for name, values in list(series.items())[:_MOST_LINES]:
             panel.plot(trend["cohort"], values, marker="o", label=name)
         panel.set(xlabel=trend["by"], ylabel=label)
@@ -50,7 +62,9 @@ def by_cohort(trend: dict[str, Any], series: dict[str, list[float]], label: str)
 
 
 def reliabilities(table: pd.DataFrame) -> bytes:
-    with panels(1, 1, _HALF, "svg", image := io.BytesIO()) as (panel,):
+    """From reliabilities.txt: a histogram for each term and trait."""
+    image = io.BytesIO()
+    with panels(1, 1, _HALF, "svg", image) as (panel,):
         for (term, trait), rows in list(table.groupby(["term", "trait"], sort=False))[:_MOST_LINES]:
             counts, edges = np.histogram(rows["reliability"], 25, (0, 1))
             panel.plot((edges[1:] + edges[:-1]) / 2, counts, drawstyle="steps-mid", label=f"{term} {trait}")
@@ -59,11 +73,13 @@ def reliabilities(table: pd.DataFrame) -> bytes:
     return image.getvalue()
 
 
-def scatter(x: Any, y: Any, labels: tuple[str, str]) -> bytes:
+def scatter(x: Sequence[float], y: Sequence[float], x_label: str, y_label: str) -> bytes:
     """With the line on which the two are equal."""
-    with panels(1, 1, _HALF, "svg", image := io.BytesIO()) as (panel,):
-        step = 1 + len(x) // 2000
-        panel.scatter(x[::step], y[::step], s=6, alpha=0.45, linewidths=0)
-        panel.axline((np.mean(x),) * 2, slope=1, color="#7a7a7a", linewidth=0.8)
-        panel.set(xlabel=labels[0], ylabel=labels[1])
+    image = io.BytesIO()
+    with panels(1, 1, _HALF, "svg", image) as (panel,):
+        step = 1 + len(x) // _MOST_POINTS
+        panel.scatter(np.asarray(x)[::step], np.asarray(y)[::step], s=6, alpha=0.45, linewidths=0)
+        middle = np.mean(x)
+        panel.axline((middle, middle), slope=1, color=GREY, linewidth=0.8)
+        panel.set(xlabel=x_label, ylabel=y_label)
     return image.getvalue()

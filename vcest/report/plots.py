@@ -10,7 +10,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-_COLOURS = ["#1f6f9f", "#d9782d", "#3f9457", "#b8404b", "#7d5ba6", "#7a7a7a"]
+RED = "#b8404b"
+GREY = "#7a7a7a"
+_COLOURS = ["#1f6f9f", "#d9782d", "#3f9457", RED, "#7d5ba6", GREY]
 _STYLE = {
     "text.parse_math": False,
     "axes.spines.top": False,
@@ -39,30 +41,36 @@ def panels(rows: int, columns: int, size: tuple[float, float], form: str, into: 
 
 
 def scan(table: pd.DataFrame, thresholds: pd.DataFrame | None, form: str) -> bytes:
-    """A panel for each trait, with the chromosomes side by side and the 5% threshold."""
-    traits, image = list(table.groupby("trait", sort=False)), io.BytesIO()
-    with panels(len(traits), 1, (9, 2.6 * len(traits)), form, image) as axes:
-        for panel, (trait, rows) in zip(axes, traits):
-            start, ticks = 0.0, {}
-            place = pd.to_numeric(rows["position"], errors="coerce")
-            place = place if place.notna().all() else pd.Series(np.arange(len(rows)), rows.index)
-            for number, (name, own) in enumerate(rows.groupby(rows["chromosome"].fillna(""), sort=False)):
-                x = (place[own.index] - place[own.index].min() + start).sort_values()
-                panel.plot(x, own["lrt"][x.index], marker=".", color=_COLOURS[number % 2])
-                ticks[name], start = (x.min() + x.max()) / 2, x.max() + 0.08 * (np.ptp(place) or 1)
-            limit = (
-                None
-                if thresholds is None
-                else thresholds[(thresholds.trait == trait) & (thresholds.level == 0.05)].lrt.max()
-            )
-            if limit is not None and not np.isnan(limit):
-                panel.axhline(limit, color=_COLOURS[3], linestyle="--", label="5% genome-wide")
-                panel.legend()
-            panel.set(
-                xticks=list(ticks.values()),
-                xticklabels=list(ticks),
-                xlabel="chromosome",
-                ylabel="likelihood ratio",
-                title=trait,
-            )
+    """From scan.txt: a panel for each trait, with the chromosomes side by side and the 5% threshold."""
+    by_trait = list(table.groupby("trait", sort=False))
+    image = io.BytesIO()
+    with panels(len(by_trait), 1, (9, 2.6 * len(by_trait)), form, image) as axes:
+        for panel, (trait, rows) in zip(axes, by_trait):
+            _draw_chromosomes(panel, rows)
+            if thresholds is not None:
+                _draw_threshold(panel, thresholds[(thresholds.trait == trait) & (thresholds.level == 0.05)].lrt.max())
+            panel.set(xlabel="chromosome", ylabel="likelihood ratio", title=trait)
     return image.getvalue()
+
+
+def _draw_chromosomes(panel: Any, rows: pd.DataFrame) -> None:
+    """In two alternating colours. Without numeric positions, the rows' order stands for them."""
+    positions = pd.to_numeric(rows["position"], errors="coerce")
+    if positions.isna().any():
+        positions = pd.Series(np.arange(len(rows)), rows.index)
+    gap = 0.08 * (np.ptp(positions) or 1)
+    start = 0.0
+    middles = {}
+    for number, (name, chromosome) in enumerate(rows.groupby(rows["chromosome"].fillna(""), sort=False)):
+        within = positions[chromosome.index]
+        x = (within - within.min() + start).sort_values()
+        panel.plot(x, chromosome["lrt"][x.index], marker=".", color=_COLOURS[number % 2])
+        middles[name] = (x.min() + x.max()) / 2
+        start = x.max() + gap
+    panel.set(xticks=list(middles.values()), xticklabels=list(middles))
+
+
+def _draw_threshold(panel: Any, threshold: float) -> None:
+    if not np.isnan(threshold):
+        panel.axhline(threshold, color=RED, linestyle="--", label="5% genome-wide")
+        panel.legend()

@@ -68,4 +68,13 @@ def model_summary(model: Model) -> dict[str, object]:
         "records": len(model.observations.y),
         "equations": model.equation_count,
         "dependent_levels": model.fixed_part.dependent,
+        "base_populations": _base_populations(model),
     }
+
+
+def _base_populations(model: Model) -> list[str]:
+    """The names of the unknown-parent groups or metafounders, which have solutions but are no animals."""
+    for effect in model.random:
+        if effect.relationship.pedigree:
+            return list(effect.levels.take(effect.relationship.base_populations).to_pylist())
+    return []

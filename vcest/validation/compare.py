@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, fields
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,14 +11,14 @@ import pandas as pd
 from vcest.io.run.folder import summary_of
 from vcest.io.run.results import Result, job
 from vcest.io.tables.table import read_table
-from vcest.io.tables.text import Text, encode, first_repeat, join, lookup
+from vcest.io.tables.text import Text, among, encode, first_repeat, join, lookup, text
 from vcest.io.tables.writing import aligned, frame
 from vcest.runtime import journal
-from vcest.runtime.arrays import Array
+from vcest.runtime.arrays import Floats
 from vcest.runtime.errors import InputError, listing, suggestion
 
 _KEYS = ("group", "term", "trait")
-Solutions = dict[tuple[str, ...], tuple[Text, Array]]
+_STATISTICS = ("correlation", "slope", "mean_change", "largest_change", "top_kept", "top_mean_change")
 
 
 @dataclass(frozen=True)
@@ -31,109 +31,176 @@ class Limits:
     min_top_kept: float | None = None
     max_mean_change: float | None = None
     max_largest_change: float | None = None
-    max_lost: int | None = None
+    max_lost: float | None = None
 
-    def passed(self, row: dict[str, Any]) -> Iterator[str]:
-        """A statistic that cannot be computed passes its limit: nothing is published unchecked."""
+    def exceeded(self, statistics: dict[str, Any]) -> Iterator[str]:
+        """What is beyond its limit. A statistic that cannot be computed counts so: nothing is published unchecked."""
         for field in fields(self):
+            limit = getattr(self, field.name)
+            if limit is None:
+                continue
             side, name = field.name.split("_", 1)
-            limit, value = getattr(self, field.name), abs(row[name]) if "change" in name else row[name]
-            if limit is not None and not (value >= limit if side == "min" else value <= limit):
-                yield f"{name} {value:.4g} is not {'at least' if side == 'min' else 'at most'} {limit:g}"
+            value = abs(statistics[name]) if name.endswith("change") else statistics[name]
+            if side == "min" and not value >= limit:
+                yield f"{name} {value:.4g} is not at least {limit:g}"
+            if side == "max" and not value <= limit:
+                yield f"{name} {value:.4g} is not at most {limit:g}"
 
 
-def _read(path: Path) -> tuple[Solutions, dict[str, Any]]:
-    path = path / "solutions.txt" if path.is_dir() else path
-    table, summary, found = read_table(path, [*_KEYS, "level", "solution"]), summary_of(path), {}
-    if summary is None and any(path.parent.glob("*.json")) and path.name == "solutions.txt":
-        journal.warn(f"{path} is not as any summary beside it records: it was changed, or its run was cut off.")
-    if summary and summary["status"] != "ok":
-        journal.warn(f"{path} is from a run that did not converge.")
-    names, code = encode(join([table.text(key) for key in _KEYS], "\t"))
-    levels, values = table.text("level"), table.numbers("solution")
-    for number, name in enumerate(names.to_pylist()):
-        own = levels.filter(code == number)
-        if not name.startswith("fixed\t"):
-            if repeat := first_repeat(own):
-                raise InputError(
-                    f"{table.where(np.flatnonzero(code == number)[repeat[1]])}: "
-                    f"{own[repeat[0]]} has a solution already. Keep one."
-                )
-            found[tuple(name.split("\t"))] = own, values[code == number]
-    return found, summary or {}
+class _Ebv(NamedTuple):
+    """Of one group, term and trait."""
+
+    levels: Text
+    values: Floats
+
+
+class _Evaluation(NamedTuple):
+    ebv: dict[tuple[str, ...], _Ebv]  # by group, term and trait
+    summary: dict[str, Any]  # empty if no run vouches for the file
+
+
+class _Comparison(NamedTuple):
+    statistics: dict[str, Any]
+    movers: pd.DataFrame
+    turnover: pd.DataFrame
 
 
 @job
 def run_compare(
     old: str | Path, new: str | Path, groups: tuple[str, ...] = (), top: int = 100, **limits: float | None
 ) -> Result:
-    """Tables: comparison, movers and turnover. The status is ``limit_passed`` if one of the ``Limits`` was.
+    """Tables: comparison, movers and turnover. The status is ``limit_passed`` if one of the ``Limits`` was exceeded.
 
     Changes are in standard deviations of the old values. The default groups are those with a relationship.
     """
-    (before, _), (after, summary), bounds = _read(Path(old)), _read(Path(new)), Limits(**limits)  # type: ignore[arg-type]
-    known = list(dict.fromkeys(key[0] for key in before))
-    for group in set(groups) - set(known):
-        raise InputError(f"{old}: there is no group '{group}'. {suggestion(group, known)}")
-    independent = [
-        name
-        for name, keys in summary.get("parameters", {}).get("random", {}).items()
-        if keys["relationship"]["kind"] == "identity"
-    ]
-    groups = groups or tuple(group for group in known if group not in independent) or tuple(known)
-    keys = [key for key in before if key[0] in groups]
-    if not any(key in after and (lookup(before[key][0], after[key][0]) >= 0).any() for key in keys):
+    before, after = _without_base_populations(_read(Path(old)), _read(Path(new)))
+    keys = _chosen_keys(before, after, groups, old)
+    if not any(key in after.ebv and (lookup(before.ebv[key].levels, after.ebv[key].levels) >= 0).any() for key in keys):
         raise InputError(
             f"{old} and {new} have no group, term, trait and level in common. Compare two runs of one model."
         )
-    rows, movers, turnover, passed = [], [], [], []
-    for key in keys:
-        row, moved, changed = _compare(before[key], after.get(key, (before[key][0][:0], np.empty(0))), top)
-        rows.append(dict(zip(_KEYS, key)) | row)
-        movers.append(moved.assign(**dict(zip(_KEYS, key)))[[*_KEYS, *moved.columns]])
-        turnover.append(changed.assign(group=key[0])[["group", *changed.columns]])
-        passed += [f"{' '.join(key)}: {what}" for what in bounds.passed(row)]
-    for what in passed:
-        journal.warn(f"Limit passed: {what}.")
-    tables = {
+    nothing = _Ebv(text([]), np.empty(0))
+    comparisons = {key: _compare(before.ebv[key], after.ebv.get(key, nothing), top) for key in keys}
+    exceeded = [
+        f"{' '.join(key)}: {excess}"
+        for key, comparison in comparisons.items()
+        for excess in Limits(**limits).exceeded(comparison.statistics)
+    ]
+    for excess in exceeded:
+        journal.warn(f"Limit passed: {excess}.")
+    tables = _tables(comparisons)
+    summary = {"status": "limit_passed" if exceeded else "ok", "limits_passed": exceeded}
+    return Result("compare", tables, summary, _report(tables))
+
+
+def _read(path: Path) -> _Evaluation:
+    """The random effects of a solutions.txt, or of the one in a folder."""
+    if path.is_dir():
+        path = path / "solutions.txt"
+    table = read_table(path, [*_KEYS, "level", "solution"])
+    summary = summary_of(path)
+    if summary is None and any(path.parent.glob("*.json")) and path.name == "solutions.txt":
+        journal.warn(f"{path} is not as any summary beside it records: it was changed, or its run was cut off.")
+    if summary and summary["status"] != "ok":
+        journal.warn(f"{path} is from a run that did not converge.")
+    names, name_of_row = encode(join([table.text(key) for key in _KEYS], "\t"))
+    levels = table.text("level")
+    values = table.numbers("solution")
+    ebv = {}
+    for number, name in enumerate(names.to_pylist()):
+        key = tuple(name.split("\t"))
+        if key[0] == "fixed":
+            continue
+        rows = np.flatnonzero(name_of_row == number)
+        ebv[key] = _Ebv(levels.take(rows), values[rows])
+        repeat = first_repeat(ebv[key].levels)
+        if repeat:
+            row = int(rows[repeat[1]])
+            raise InputError(f"{table.where(row)}: {levels[row]} has a solution already. Keep one.")
+    return _Evaluation(ebv, summary or {})
+
+
+def _without_base_populations(*evaluations: _Evaluation) -> list[_Evaluation]:
+    """Unknown-parent groups and metafounders are no animals, and a poorly estimated one would be the largest mover."""
+    names = [name for evaluation in evaluations for name in evaluation.summary.get("base_populations", [])]
+
+    def animals(ebv: _Ebv) -> _Ebv:
+        is_animal = ~among(ebv.levels, names)
+        return _Ebv(ebv.levels.filter(is_animal), ebv.values[is_animal])
+
+    return [_Evaluation({key: animals(ebv) for key, ebv in one.ebv.items()}, one.summary) for one in evaluations]
+
+
+def _chosen_keys(
+    before: _Evaluation, after: _Evaluation, groups: tuple[str, ...], old: str | Path
+) -> list[tuple[str, ...]]:
+    """Those of the named groups; by default of the groups with a relationship, and if there is none, of all."""
+    known = list(dict.fromkeys(key[0] for key in before.ebv))
+    for group in groups:
+        if group not in known:
+            raise InputError(f"{old}: there is no group '{group}'. {suggestion(group, known)}")
+    effects = after.summary.get("parameters", {}).get("random", {})
+    independent = [name for name, keys in effects.items() if keys["relationship"]["kind"] == "identity"]
+    chosen = groups or [group for group in known if group not in independent] or known
+    return [key for key in before.ebv if key[0] in chosen]
+
+
+def _compare(before: _Ebv, after: _Ebv, top: int) -> _Comparison:
+    place_after = lookup(before.levels, after.levels)
+    is_common = place_after >= 0
+    old = before.values[is_common]
+    new = after.values[place_after[is_common]]
+    lost_levels = before.levels.filter(~is_common)
+    new_levels = after.levels.filter(lookup(after.levels, before.levels) < 0)
+    statistics: dict[str, Any] = {"common": len(old), "new": len(new_levels), "lost": len(lost_levels)}
+    if len(old) > 1 and old.std():
+        change = (new - old) / old.std()
+        statistics |= _statistics(old, new, change, top)
+    else:
+        change = np.full(len(old), np.nan)
+        statistics |= dict.fromkeys(_STATISTICS, np.nan)
+    largest = np.argsort(-np.abs(new - old), kind="stable")[:top]
+    levels = before.levels.filter(is_common).take(largest)
+    movers = frame({"level": levels, "old": old[largest], "new": new[largest], "change": change[largest]})
+    turnover = [frame({"level": new_levels}).assign(status="new"), frame({"level": lost_levels}).assign(status="lost")]
+    return _Comparison(statistics, movers, pd.concat(turnover))
+
+
+def _statistics(old: Floats, new: Floats, change: Floats, top: int) -> dict[str, float]:
+    """The slope is that of new on old. The top animals are at most a tenth of all."""
+    top = min(top, max(len(old) // 10, 1))
+    old_top = np.argsort(-old, kind="stable")[:top]
+    new_top = np.argsort(-new, kind="stable")[:top]
+    covariance = (old - old.mean()) @ new / len(old)
+    return {
+        "correlation": covariance / old.std() / (new.std() or np.nan),
+        "slope": covariance / old.var(),
+        "mean_change": change.mean(),
+        "largest_change": np.abs(change).max(),
+        "top_kept": np.isin(old_top, new_top).mean(),
+        "top_mean_change": change[old_top].mean(),
+    }
+
+
+def _tables(comparisons: dict[tuple[str, ...], _Comparison]) -> dict[str, pd.DataFrame]:
+    rows = []
+    movers = []
+    turnover = []
+    for key, comparison in comparisons.items():
+        names = dict(zip(_KEYS, key))
+        rows.append(names | comparison.statistics)
+        movers.append(comparison.movers.assign(**names)[[*_KEYS, *comparison.movers.columns]])
+        turnover.append(comparison.turnover.assign(group=key[0])[["group", "level", "status"]])
+    return {
         "comparison": pd.DataFrame(rows),
         "movers": pd.concat(movers),
         "turnover": pd.concat(turnover).drop_duplicates(),
     }
-    report = [*aligned(tables["comparison"]), "", "Largest movers:", *aligned(pd.concat(own.head(5) for own in movers))]
+
+
+def _report(tables: dict[str, pd.DataFrame]) -> list[str]:
+    largest_movers = tables["movers"].groupby(list(_KEYS), sort=False).head(5)
+    lines = [*aligned(tables["comparison"]), "", "Largest movers:", *aligned(largest_movers)]
     for status, levels in tables["turnover"].groupby("status")["level"]:
-        report.append(f"{status}: {listing(levels.unique(), levels.nunique())}")
-    return Result("compare", tables, {"status": "limit_passed" if passed else "ok", "limits_passed": passed}, report)
-
-
-def _compare(
-    before: tuple[Text, Array], after: tuple[Text, Array], top: int
-) -> tuple[dict[str, Any], pd.DataFrame, pd.DataFrame]:
-    place = lookup(before[0], after[0])
-    levels, x, y = before[0].filter(place >= 0), before[1][place >= 0], after[1][place[place >= 0]]
-    lost, new = before[0].filter(place < 0), after[0].filter(lookup(after[0], before[0]) < 0)
-    row: dict[str, Any] = {"common": len(x), "new": len(new), "lost": len(lost)}
-    row |= dict.fromkeys(
-        ["correlation", "slope", "mean_change", "largest_change", "top_kept", "top_mean_change"], np.nan
-    )
-    change = (y - x) / (x.std() if len(x) > 1 and x.std() else np.nan)
-    if len(x) > 1 and x.std():
-        best, now = (np.argsort(-values, kind="stable")[: min(top, max(len(x) // 10, 1))] for values in (x, y))
-        covariance = (x - x.mean()) @ y / len(x)
-        row |= {
-            "correlation": covariance / x.std() / (y.std() or np.nan),
-            "slope": covariance / x.var(),
-            "mean_change": change.mean(),
-        }
-        row |= {
-            "largest_change": np.abs(change).max(),
-            "top_kept": np.isin(best, now).mean(),
-            "top_mean_change": change[best].mean(),
-        }
-    order = np.argsort(-np.abs(y - x), kind="stable")[:top]
-    movers = frame({"level": levels.take(order), "old": x[order], "new": y[order], "change": change[order]})
-    return (
-        row,
-        movers,
-        pd.concat(frame({"level": ids}).assign(status=status) for status, ids in (("new", new), ("lost", lost))),
-    )
+        lines.append(f"{status}: {listing(levels.unique(), levels.nunique())}")
+    return lines

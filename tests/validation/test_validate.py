@@ -1,0 +1,54 @@
+"""The LR method."""
+
+import pytest
+from dated import KEYS, dated_case, genetic
+from numpy.testing import assert_allclose
+from textbook import keyed
+
+from vcest import InputError, run_blup, run_reml, run_validate
+
+
+@pytest.fixture
+def case(tmp_path):
+    return dated_case(tmp_path)
+
+
+def test_validate_is_two_runs_and_the_lr_statistics(case):
+    found = (
+        run_validate(case.parameters(KEYS, "validate={column: year, cut: 2004}"))
+        .tables["validation"]
+        .set_index("statistic")
+    )
+    whole, late = run_blup(case.parameters(KEYS)), case.records.query("year >= 2004")
+    herd = keyed(whole.tables["solutions"]).solution["fixed", "herd", "p"]
+    adjusted = (late.p - herd[late.herd.astype(str)].to_numpy()).groupby(late.animal).mean()
+    case.records = case.records.query("year < 2004")
+    case.save_records()
+    p, w = (genetic(run)["p"][adjusted.index] for run in (run_blup(case.parameters(KEYS)), whole))
+    assert_allclose(
+        found.estimate, [(p - w).mean(), (p - w).mean(), p.cov(w) / p.var(), p.corr(w), p.corr(adjusted)], atol=1e-8
+    )
+    assert ((found.lower < found.estimate) & (found.estimate < found.upper)).all() and (found.animals == len(p)).all()
+
+
+@pytest.mark.parametrize(
+    ("setting", "message"),
+    [
+        ("validate={}", "say where to cut"),
+        ("validate={column: year, cut: 1990}", "Move the cut"),
+        ("validate={column: sex, cut: 2020-01-01}", "line 2: sex is 'F', so the record cannot be placed"),
+    ],
+)
+def test_validate_refusals(case, setting, message):
+    with pytest.raises(InputError, match=message):
+        run_validate(case.parameters(KEYS, setting))
+
+
+def test_slips_in_the_cut_the_base_and_a_formula_are_named(case, caplog):
+    case.records["day"] = case.records.year.astype(str) + "-03-31"
+    case.save_records()
+    for cut in ("2004", "31/03/2004"):
+        with pytest.raises(InputError, match=f"'{cut}' does not suit column day"):
+            run_validate(case.parameters(KEYS, f"validate={{column: day, cut: {cut}}}"))
+    run_reml(case.parameters(KEYS, "base={column: year, values: [2004, 2040]}", "reml.derived={odd: 1/0}"))
+    assert "no record has 2040 in column year" in caplog.text and "The formula odd has no value" in caplog.text
