@@ -1,0 +1,314 @@
+"""Models drawn from all the features together, and every command's results for them against dense algebra."""
+
+import numpy as np
+import pandas as pd
+from cases import covariance, make_case, write_triplets
+from numpy.testing import assert_allclose
+from textbook import BASE_POPULATIONS, GAMMA, Textbook, as_term, basis, keyed
+
+from vcest import run_blup, run_evaluate, run_predict, run_reliability, run_reml, run_validate
+
+CURVE = {"covariate": "age", "legendre": 1, "range": [1, 3]}
+CUT = 4
+SOLVERS = [
+    {"engine": "sparse"},
+    {"engine": "dense"},
+    {"solver": "pcg", "single_step": "regular"},
+    {"solver": "pcg"},
+    {"single_step": "markers"},
+    {"single_step": "extended"},
+    {"single_step": "iterative"},
+]
+# The terms of a genetic effect, with the nominal relationship of each two classes on one record.
+DESIGNS = {
+    "animal": ["animal"],
+    "maternal": ["animal", {"class": "dam", "traits": ["a"]}],
+    "curve": [{"class": "animal", **CURVE}],
+    "curve and dam": [{"class": "animal", **CURVE}, {"class": "dam", "traits": ["a"]}],
+    "social": ["animal", {"class": "mate", "plus": ["other_mate"], "traits": ["a"]}],
+    "half a sire": [{"class": "animal", "plus": [{"class": "sire", "covariate": "half"}]}],
+}
+NOMINAL = {frozenset(["animal", "dam"]): 0.5, frozenset(["animal", "sire"]): 0.5}
+
+
+def draw_case(folder, seed):
+    """The usual case, with the further columns and files that the features need."""
+    case = make_case(folder, seed, animals=60, records=130, genotyped=24, markers=60)
+    rng = np.random.default_rng([seed, 1])
+    names = np.array([*case.ids, "0"])
+    animal = np.array([case.ids.index(name) for name in case.records.animal])
+    case.records["sire"] = names[case.parent[animal, 0]]
+    case.records["mate"] = names[rng.integers(60, size=130)]
+    case.records["other_mate"] = names[rng.integers(60, size=130)]
+    case.records["half"] = 0.5
+    case.records["year"] = animal // 12
+    case.save_records()
+    write_triplets(folder / "gamma.txt", BASE_POPULATIONS, GAMMA)
+    (folder / "core.txt").write_text("\n".join(case.ids[i] for i in case.genotyped[::2]))
+    return case
+
+
+def draw_keys(seed):
+    """Each feature is drawn by itself, so that any two meet often."""
+    rng = np.random.default_rng([seed, 2])
+
+    def chance(probability):
+        return bool(rng.random() < probability)
+
+    def one_of(*choices):
+        return choices[rng.integers(len(choices))]
+
+    traits = one_of(["a"], ["a", "b"])
+
+    def effect(terms, relationship):
+        width = sum(len(basis(term, 2.0)) * len(term.get("traits", traits)) for term in map(as_term, terms))
+        return {"terms": terms, "relationship": relationship, "covariance": covariance(rng, width)}
+
+    pedigree = one_of(
+        {"file": "pedigree.txt"},
+        {"file": "grouped.txt", "groups": {"prefix": "G"}},
+        {"file": "grouped.txt", "metafounders": "gamma.txt"},
+    )
+    chip = {"file": "chip.bed", "min_call_rate": 0, "blend": one_of(0.05, 0.3)}
+    if chance(0.4):
+        chip["apy"] = {"core": "core.txt"}
+    if chance(0.3):
+        chip["tau"] = one_of(0.8, 1.3)
+    if chance(0.3):
+        chip["omega"] = one_of(0.6, 0.9)
+    is_single_step = chance(0.75)
+    design = one_of(*DESIGNS)
+    random = {"genetic": effect(DESIGNS[design], "single_step" if is_single_step else "pedigree")}
+    # Two effects with the same fixed groups would be confounded throughout.
+    if "groups" not in pedigree and chance(0.4):
+        polygenic = {"polygenic": effect(["animal"], "pedigree")}
+        random = one_of(polygenic | random, random | polygenic)
+    if chance(0.4):
+        random["permanent"] = effect(["animal"], "identity")
+    keys = {
+        "data": {"file": "records.csv"} | ({"weight": "w"} if chance(0.4) else {}),
+        "pedigree": pedigree,
+        "genotypes": chip,
+        "traits": traits,
+        "fixed": ["herd", *one_of([], ["sex"], [{"covariate": "age"}])],
+        "random": random,
+        "residual": {"covariance": covariance(rng, len(traits))},
+        "validate": {"column": "year", "cut": CUT},
+        "reliability": {"engine": one_of("sparse", "dense"), "denominator": one_of("pedigree", "h")},
+        "blup": {"tolerance": 1e-7},
+    }
+    if chance(0.3):
+        keys["residual"] = {"by": "sex", "covariance": {sex: covariance(rng, len(traits)) for sex in "FM"}}
+    if chance(0.5):
+        keys["base"] = {"column": "year", "values": [1, 2]}
+    if chance(0.5):
+        first_term = next(iter(basis(as_term(next(iter(random.values()))["terms"][0]), 2.0)))
+        keys["index"] = {f"{first_term}.{trait}": float(rng.normal()) for trait in traits}
+    has_marker_form = is_single_step and not {"apy", "tau", "omega"} & set(chip)
+    keys["blup"] |= one_of(*SOLVERS[:4], *(SOLVERS[4:5] * 3 if has_marker_form else []), *SOLVERS[5:] * is_single_step)
+    if is_single_step:
+        keys["blup"] |= {"marker_effects": True, "reweight": one_of(0, 0, 1)}
+    return keys
+
+
+def marker_effects(book):
+    """Z' G^-1 (u2 - Q2 g), on the scale of Z, as markers by components."""
+    effect = book.groups["genetic"]
+    deviations = book.table(book.given()).loc["genetic"].solution.to_numpy().reshape(len(effect.parts), -1)
+    return book.slope * book.z.T @ np.linalg.solve(book.g, deviations.T[book.case.genotyped])
+
+
+def solved_book(case, keys, records=None):
+    """The textbook's model, after its own rounds of re-weighting."""
+    book = Textbook(case, keys, records)
+    for _ in range(keys["blup"].get("reweight", 0)):
+        effects = marker_effects(book)
+        weights = 1.125 ** (np.minimum(np.sqrt((effects**2 / effects.var(0)).mean(1)), 7) - 2)
+        book = Textbook(case, keys, records, weights)
+    return book
+
+
+def hold_the_same_groups_at_zero(book, solutions):
+    """Which dependent group is zero is a free choice, so the textbook follows the program's."""
+    if book.whole_x.shape[1] > book.first_upg:
+        parts = book.groups["genetic"].parts
+        values = [solutions["genetic", part.term, part.trait, group] for part in parts for group in BASE_POPULATIONS]
+        rank = len(book.kept)
+        book.hold_at_zero(book.first_upg + np.flatnonzero(np.array(values) == 0))
+        assert len(book.kept) == rank
+
+
+def base_weights(book, name):
+    """The weights of the base's mean over an effect's levels; zeros if it has no base."""
+    effect = book.groups[name]
+    if "base" not in book.keys or name != next(iter(book.groups)):
+        return np.zeros(len(effect.ids))
+    recorded = book.records.iloc[np.unique(book.row)]
+    in_base = np.isin(effect.ids, recorded.animal[recorded.year.isin([1, 2])])
+    return in_base / in_base.sum()
+
+
+def reported(book, name):
+    """Each reported term and trait, with its weights on the components."""
+    parts = book.groups[name].parts
+    contrasts = {(part.term, part.trait): unit for part, unit in zip(parts, np.eye(len(parts)))}
+    if "index" in book.keys and name == next(iter(book.groups)):
+        weights = [book.keys["index"].get(f"{part.term}.{part.trait}", 0) for part in parts]
+        contrasts["index", "-"] = np.array(weights, float)
+    return contrasts
+
+
+def expected_tables(book):
+    """Solutions and reliabilities of the related effects, by group, term, trait and level."""
+    tables = []
+    for (name, effect), matrix in zip(book.groups.items(), book.given()):
+        if name == "permanent":
+            continue
+        u, total_errors = book.prediction(name)
+        g = np.kron(matrix, effect.k)
+        errors = g - g @ effect.z.T @ book.p(book.given()) @ effect.z @ g
+        from_base = np.eye(len(effect.ids)) - base_weights(book, name)
+        k = effect.exact if book.keys["reliability"]["denominator"] == "h" else effect.customary
+        for (term, trait), weights in reported(book, name).items():
+            deviations = np.kron(weights, effect.deviations)
+            published = np.kron(weights, from_base)
+            pev = (deviations @ errors @ deviations.T).diagonal()
+            prior = k * (weights @ matrix @ weights)
+            columns = {
+                "solution": published @ u.ravel(),
+                "pev": pev,
+                "reliability": np.where(prior > 1e-12, np.maximum(1 - pev / np.maximum(prior, 1e-12), 0), 0),
+                "pev_base": (published @ total_errors @ published.T).diagonal(),
+            }
+            tables.append(pd.DataFrame(columns, pd.MultiIndex.from_product([[name], [term], [trait], effect.ids])))
+    return pd.concat(tables)
+
+
+def check_solutions(book, expected, table):
+    assert_allclose(keyed(table).solution[expected.index], expected.solution, atol=2e-5, rtol=1e-6)
+    column = "unbased" if "base" in book.keys else "solution"
+    assert_allclose(book.fitted_by(table, column), book.fitted(book.given()), atol=2e-5)
+
+
+def check_reliabilities(book, expected, table):
+    found = keyed(table)
+    assert len(found) == len(expected)
+    assert_allclose(found.loc[expected.index, ["pev", "reliability"]], expected[["pev", "reliability"]], atol=2e-6)
+    assert ("pev_base" in found) == ("base" in book.keys)
+    if "base" in book.keys:
+        on_base = expected.loc[[next(iter(book.groups))]]
+        assert_allclose(found.pev_base[on_base.index], on_base.pev_base, atol=2e-6, rtol=1e-6)
+
+
+def check_animals(book, expected, table):
+    name = next(iter(book.groups))
+    animals = table.set_index("id").loc[book.groups[name].ids]
+    values = [column for column in animals if column.endswith("_value")]
+    assert len(values) == len(reported(book, name))
+    for column, (term, trait) in zip(values, reported(book, name)):
+        rows = expected.sort_index().loc[name, term, trait].loc[animals.index]
+        assert_allclose(animals[column], rows.solution, atol=2e-5, rtol=1e-6)
+        assert_allclose(animals[column.replace("_value", "_reliability")], rows.reliability, atol=2e-6)
+
+
+def check_predictions(book, expected, table):
+    """Z a + Q g, with the mean that the evaluated animals have."""
+    case = book.case
+    effect = book.groups["genetic"]
+    ids = [case.ids[i] for i in case.genotyped]
+    with_groups, _ = book.prediction("genetic")
+    without_groups = book.table(book.given()).loc["genetic"].solution.to_numpy().reshape(with_groups.shape)
+    direct = book.z @ marker_effects(book) + (with_groups - without_groups).T[case.genotyped]
+    found = keyed(table).solution.sort_index()
+    for part, values in zip(effect.parts, direct.T):
+        ebv = expected.solution.sort_index()["genetic", part.term, part.trait][ids]
+        assert_allclose(found["genetic", part.term, part.trait][ids], values - values.mean() + ebv.mean(), atol=1e-4)
+
+
+def check_validation(book, result):
+    """The focal animals' values from both runs, and the LR statistics of these."""
+    case = book.case
+    name = next(iter(book.groups))
+    effect = book.groups[name]
+    partial = solved_book(case, book.keys, case.records[case.records.year < CUT])
+    focal = np.isin(effect.ids, book.records.animal.iloc[book.row][book.records.year.iloc[book.row] >= CUT])
+    origin = base_weights(book, name)
+    if "groups" in book.keys["pedigree"] and "base" not in book.keys:
+        origin = ~focal / (~focal).sum()
+    animals = result.tables["validation_animals"].astype({"term": str, "trait": str})
+    animals = animals.set_index(["term", "trait", "level"]).sort_index()
+    statistics = result.tables["validation"].set_index(["term", "trait", "statistic"]).estimate
+    estimable = book.differences_are_estimable(name) and partial.differences_are_estimable(name)
+    for part, u_partial, u_whole in zip(effect.parts, partial.prediction(name)[0], book.prediction(name)[0]):
+        found = animals.loc[part.term, part.trait].loc[np.array(effect.ids)[focal]]
+        assert_allclose(found.whole, (u_whole - origin @ u_whole)[focal], atol=2e-5, rtol=1e-6)
+        if estimable:
+            assert_allclose(found.partial, (u_partial - origin @ u_partial)[focal], atol=2e-5, rtol=1e-6)
+        expected = {
+            "bias": (found.partial - found.whole).mean(),
+            "dispersion": found.partial.cov(found.whole) / found.partial.var(),
+            "accuracy_ratio": found.partial.corr(found.whole),
+        }
+        assert_allclose([statistics[part.term, part.trait, key] for key in expected], [*expected.values()], atol=1e-8)
+
+
+def record_variance(book, name, trait, age):
+    """What a random effect adds to the variance of a record: the sum over all pairs of its classes."""
+    parts = book.groups[name].parts
+    loads = {}
+    for term in map(as_term, book.keys["random"][name]["terms"]):
+        for one in (term, *map(as_term, term.get("plus", []))):
+            scale = 0.5 if one.get("covariate") == "half" else 1
+            values = basis(term, age if "covariate" in term else 1.0)
+            load = [scale * values.get(part.term, 0) * (part.trait == trait) for part in parts]
+            loads[one["class"][0]] = np.array(load, float)
+    matrix = book.given()[list(book.groups).index(name)]
+    is_related = book.keys["random"][name]["relationship"] != "identity"
+    return sum(
+        (1 if one == other else is_related * NOMINAL.get(frozenset([one, other]), 0))
+        * loads[one]
+        @ matrix
+        @ loads[other]
+        for one in loads
+        for other in loads
+    )
+
+
+def check_ratios(book, table):
+    """The residual's share, which has the whole variance of a record in its denominator."""
+    rows = table.query("name == 'ratio' and group == 'residual'")
+    assert set(rows.trait1) == set(book.traits)
+    for row in rows.itertuples():
+        at = dict(part.split("=") for part in row.at.split(", ") if "=" in part)
+        residual = book.keys["residual"]["covariance"]
+        trait = book.traits.index(row.trait1)
+        variance = (residual[at["sex"]] if "sex" in at else residual)[trait][trait]
+        random = sum(record_variance(book, name, row.trait1, float(at.get("age", 2))) for name in book.groups)
+        assert_allclose(row.estimate, variance / (variance + random), rtol=1e-4)
+
+
+def check_draw(folder, seed):
+    """Run every command on one drawn model."""
+    case = draw_case(folder, seed)
+    keys = draw_keys(seed)
+    parameters = case.parameters(keys)
+    book = solved_book(case, keys)
+    evaluated = run_evaluate(parameters)
+    assert evaluated.converged
+    solutions = keyed(evaluated.tables["solutions"])
+    hold_the_same_groups_at_zero(book, solutions["unbased" if "base" in keys else "solution"])
+    expected = expected_tables(book)
+    check_solutions(book, expected, evaluated.tables["solutions"])
+    check_reliabilities(book, expected, evaluated.tables["reliabilities"])
+    check_animals(book, expected, evaluated.tables["animals"])
+    check_reliabilities(book, expected, run_reliability(parameters).tables["reliabilities"])
+    evaluated.write(folder / "first")
+    if keys["blup"].get("marker_effects"):
+        check_predictions(
+            book, expected, run_predict(parameters, folder / "first" / "markers.txt").tables["predictions"]
+        )
+    restarted = run_blup(case.parameters(keys, "blup.start=first/solutions.txt"))
+    check_solutions(book, expected, restarted.tables["solutions"])
+    check_validation(book, run_validate(parameters))
+    held = [f"random.{name}.estimate=false" for name in keys["random"]]
+    check_ratios(book, run_reml(case.parameters(keys, "residual.estimate=false", *held)).tables["derived"])

@@ -1,0 +1,20 @@
+"""Features that are each right alone must be right together. ``make study`` draws hundreds more."""
+
+import pytest
+from combinations import DESIGNS, check_draw, draw_keys
+
+SEEDS = range(24)
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_every_command_agrees_with_dense_algebra(tmp_path, seed):
+    check_draw(tmp_path, seed)
+
+
+def test_the_seeds_reach_every_feature():
+    drawn = [draw_keys(seed) for seed in SEEDS]
+    text = repr(drawn)
+    for feature in ("groups", "metafounders", "weight", "by", "apy", "tau", "omega", "base", "index", "polygenic"):
+        assert f"'{feature}'" in text
+    assert any(keys["blup"].get("reweight") for keys in drawn)
+    assert all(any(keys["random"]["genetic"]["terms"] == terms for keys in drawn) for terms in DESIGNS.values())
