@@ -13,10 +13,12 @@ from vcest.linalg.krylov import solve_closely
 from vcest.linalg.symbolic import Analysis, analyse
 from vcest.pedigree.a_matrix import AMatrix
 from vcest.runtime import journal
-from vcest.runtime.arrays import Floats, Indices
+from vcest.runtime.arrays import CHUNK, Floats, Indices, spans
 
 MOST_FACTOR_BYTES = 2e9
 """Past this, the equations of the ungenotyped ancestors are solved by iteration."""
+
+_NEARLY_SINGULAR = 1e-3  # a Mendelian sampling variance
 
 
 class _InverseBlocks(NamedTuple):
@@ -56,8 +58,19 @@ class A22:
             return self.a.block(self.genotyped[rows], None if columns is None else self.genotyped[columns])
 
     def inverse(self) -> tuple[Floats, float]:
-        """The dense A22^-1, and log |A22|."""
-        return invert(self.block())
+        """The dense A22^-1, and log |A22|.
+
+        With inbred lines A22 is nearly singular, and inverting it would lose what has to cancel against A^-1 in H^-1.
+        The inverse then comes from the blocks of A^-1, and |A22| = |A| |A^11|.
+        """
+        if self.a.mendelian_variance.min() > _NEARLY_SINGULAR:
+            return invert(self.block())
+        order = len(self.genotyped)
+        inverse = np.empty((order, order))
+        for span in spans(order, CHUNK // self.a.size):
+            inverse[span] = self.solve(np.eye(order, span.stop - span.start, -span.start)).T
+        factor = self._factor or self._factorise()
+        return inverse, self.a.log_determinant + factor.log_determinant
 
     @cached_property
     def _inverse_blocks(self) -> _InverseBlocks:

@@ -10,11 +10,14 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from vcest.io.tables.text import some
 from vcest.pedigree.inbreeding import inbreeding, mendelian_variances
 from vcest.pedigree.order import with_ancestors
 from vcest.pedigree.passes import add_inverse, pass_down, pass_up
 from vcest.pedigree.pedigree import Pedigree
+from vcest.runtime import journal
 from vcest.runtime.arrays import Floats, Indices, places, spans
+from vcest.runtime.errors import counted
 from vcest.runtime.threads import parallel
 
 LEAST_MENDELIAN_VARIANCE = 1e-7
@@ -51,6 +54,7 @@ class AMatrix:
         elif inbred:
             f = pedigree.inbreeding
         variance = pedigree.noted("variance", mendelian_variances(pedigree.known, f))
+        variance = _with_least_variance(variance, pedigree)
         if rounded and inbred:
             variance = 1000 / np.rint(1000 / variance)
         variance[: len(pedigree.gamma)] = np.inf
@@ -209,3 +213,15 @@ class AMatrix:
         x = np.array(v, float, order="C")
         pass_up(self.parent, x)
         return x[self.base_populations]
+
+
+def _with_least_variance(mendelian_variance: Floats, pedigree: Pedigree) -> Floats:
+    """In an inbred line d = (1 - F_parents) / 2 falls towards zero, and then to rounding error."""
+    too_small = np.flatnonzero(mendelian_variance < LEAST_MENDELIAN_VARIANCE)
+    if len(too_small):
+        journal.warn(
+            f"{pedigree.path}: the parents of {counted(len(too_small), 'animal')} are all but fully inbred: "
+            f"{some(pedigree.ids.take(too_small))}. The Mendelian sampling variance of each is raised to "
+            f"{LEAST_MENDELIAN_VARIANCE:g} of the genetic variance, so that the equations keep their digits."
+        )
+    return np.maximum(mendelian_variance, LEAST_MENDELIAN_VARIANCE)
