@@ -27,8 +27,8 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 ROWS = [
     "cli",
     "commands validation",
-    "scan",
-    "reml blup reliability",
+    "scan reliability",
+    "reml blup",
     "results engines",
     "inputs mme",
     "model",

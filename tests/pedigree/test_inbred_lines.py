@@ -40,7 +40,7 @@ def check(keys, k, y, *overrides):
     result = run_evaluate(load_parameters(keys, ["reliability.engine=sparse", *overrides]))
     assert_allclose(result.tables["animals"].y_value, ebv, atol=2e-4)
     assert_allclose(result.tables["reliabilities"].pev, pev, atol=2e-5)
-    assert any("Mendelian sampling variance of each is raised to 1e-07" in text for text in result.summary["warnings"])
+    assert any("Mendelian sampling variance of each is raised to 1e-09" in text for text in result.summary["warnings"])
 
 
 @pytest.mark.parametrize("solver", ["blup.engine=sparse", "blup.solver=pcg"])
@@ -64,9 +64,9 @@ def test_a22_inverse_cancels_in_single_step(tmp_path):
     keys, y = line(tmp_path, SELFED, "single_step")
     keys["genotypes"] = {"file": tmp_path / "chip.bed", "tune": "none", "blend": 0.2}
     # A selfed line is a random walk, so A and A22 both have a tridiagonal inverse.
-    d = np.maximum(0.5 ** np.arange(71), 1e-7)
+    d = np.maximum(0.5 ** np.arange(71), 1e-9)
     a = np.minimum.outer(np.cumsum(d), np.cumsum(d))
-    steps = np.diff(np.cumsum(d)[genotyped], prepend=0)
+    steps = np.add.reduceat(d, np.append(0, genotyped[:-1] + 1))
     differences = np.eye(71) - np.eye(71, k=-1)
     h_inverse = differences.T / d @ differences
     h_inverse[np.ix_(genotyped, genotyped)] -= differences[:5, :5].T / steps @ differences[:5, :5]

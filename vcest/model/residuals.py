@@ -201,7 +201,7 @@ class _WeightedResiduals(Residuals):
         classes = self._model.record_class[records]
         entries = blocks.reshape(len(blocks), -1).T / self._weight[records]
         sums = [np.bincount(classes, entry, len(self._roots)) for entry in entries]
-        return np.transpose(sums).reshape(-1, *blocks.shape[1:])
+        return np.array(sums, float).T.reshape(-1, *blocks.shape[1:])
 
     def inverse_traces(self) -> Floats:
         traces = np.zeros((len(self._roots), *self._inverses.shape[1:]))

@@ -20,9 +20,10 @@ from vcest.runtime.arrays import Floats, Indices, places, spans
 from vcest.runtime.errors import counted
 from vcest.runtime.threads import parallel
 
-LEAST_MENDELIAN_VARIANCE = 1e-7
+LEAST_MENDELIAN_VARIANCE = 1e-9
 """A^-1 holds 1 / d, so the equations keep about 16 + log10(d) digits. A smaller d would cost more than it is worth."""
 
+_NEXT_TO_NO_VARIANCE = 1e-7
 _COLUMNS_A_PASS = 16
 
 
@@ -188,12 +189,12 @@ class AMatrix:
             return replace(self, parent=self.known, upg_count=0)
         metafounders = slice(self.metafounder_count)
         mendelian_variance = self.mendelian_variance.copy()
-        mendelian_variance[metafounders] = LEAST_MENDELIAN_VARIANCE
+        mendelian_variance[metafounders] = _NEXT_TO_NO_VARIANCE
         diagonal = self.one_plus_f.copy()
         root = np.linalg.cholesky(self.gamma)
         for span in spans(self.metafounder_count, _COLUMNS_A_PASS):
             diagonal -= (self.q_times(root[:, span]) ** 2).sum(1)
-        diagonal[metafounders] = LEAST_MENDELIAN_VARIANCE
+        diagonal[metafounders] = _NEXT_TO_NO_VARIANCE
         parent = np.where(self.known < self.metafounder_count, -1, self.known)
         return AMatrix(parent, mendelian_variance, diagonal, exact=self.exact)
 
