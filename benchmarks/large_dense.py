@@ -35,7 +35,7 @@ def _run(command: str, folder: Path, *settings: str, flags: tuple[str, ...] = ()
 
 def _genotypes(folder: Path) -> Floats:
     """Z, animals by markers, scaled so that G = Z Z' + GAMMA I."""
-    return Sources(load_parameters(folder / "params.yaml", MODEL)).files.markers.transposed(slice(None)).T
+    return Sources(load_parameters(folder / "params.yaml", MODEL)).files.markers.zt_rows(slice(None)).T
 
 
 def _multiply_g(z: Floats, v: Floats) -> Floats:

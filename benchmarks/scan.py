@@ -19,7 +19,7 @@ SCAN = ("scan.class=animal", "random.genetic.relationship=pedigree", "genotypes.
 def _fitter(*settings: str) -> tuple[RotatedFitter, Sources]:
     sources = Sources(load_parameters(simulated(**CROSS) / "params.yaml", [*SCAN, "fixed=[]", *settings]))
     model = build_model(sources)
-    z = sources.files.markers.transposed(slice(0, 50)).T
+    z = sources.files.markers.zt_rows(slice(0, 50)).T
     model.observations.y[:, 0] += 3 * z @ np.random.default_rng(0).normal(size=50) / np.sqrt((z**2).sum(1).mean())
     return RotatedFitter(model), sources
 
@@ -44,7 +44,7 @@ def one_position() -> Iterator[str]:
     """The low-rank fit of one position, beside dense AI-REML."""
     for label, settings in (("no background", ["random=null"]), ("a polygenic background", [])):
         fitter, sources = _fitter(*settings)
-        z = np.ascontiguousarray(sources.files.markers.transposed(slice(0, 50)).T) * 12
+        z = np.ascontiguousarray(sources.files.markers.zt_rows(slice(0, 50)).T) * 12
         kernels = [z @ z.T, *(effect.relationship.block(np.arange(767)) for effect in fitter.model.random), np.eye(767)]
         y = fitter.model.observations.y[:, 0]
         fit = fitter.fit(fitter.prepare(z))
@@ -75,7 +75,7 @@ def bootstrap() -> Iterator[str]:
 def truncation() -> Iterator[str]:
     """Markers weighted by their nearness give a matrix whose eigenvalues fall off slowly, as between markers."""
     fitter, sources = _fitter("random=null")
-    z = sources.files.markers.transposed(slice(0, 780)).T * np.exp(-np.abs(np.arange(780) - 25) / 100)
+    z = sources.files.markers.zt_rows(slice(0, 780)).T * np.exp(-np.abs(np.arange(780) - 25) / 100)
     matrix = z @ z.T / (z**2).sum(1).mean()
     exact = None
     for tau in (0, 0.001, 0.005, 0.01, 0.05, 0.1, 0.3):

@@ -32,12 +32,12 @@ def packed_product() -> Iterator[str]:
     """Products with the packed genotypes, beside DGEMV on the same genotypes as doubles."""
     markers = Sources(load_parameters(simulated(**MEDIUM, traits=1) / "params.yaml")).files.markers
     products = Products(markers)
-    z = markers.transposed(slice(None))
+    z = markers.zt_rows(slice(None))
     v = np.ones((z.shape[0], 1))
     w = np.ones((z.shape[1], 1))
     for name, ours, theirs in (
-        ("Z v", lambda: products.to_animals(v), lambda: v[:, 0] @ z),
-        ("Z'v", lambda: products.to_markers(w), lambda: z @ w[:, 0]),
+        ("Z v", lambda: products.z_times(v), lambda: v[:, 0] @ z),
+        ("Z'v", lambda: products.zt_times(w), lambda: z @ w[:, 0]),
     ):
         peer, packed = (min(seconds_of(work) for _ in range(12)) for work in (theirs, ours))
         yield f"{name}: {z.size / packed / 1e9:.0f} billion calls a second, {peer / packed:.1f} times DGEMV (target 5)"

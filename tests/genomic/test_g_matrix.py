@@ -34,7 +34,7 @@ def test_g_and_its_products_match_the_dense_formula(folder, seed, n, m, missing,
     assert_allclose(g.build(), z @ z.T, atol=1e-11)
     assert_allclose(g.between(rows, columns), z[rows] @ z[columns].T, atol=1e-11)
     assert_allclose(g.diagonal(), (z**2).sum(1), atol=1e-11)
-    assert_allclose(g.products.to_markers(v), z.T @ v, atol=1e-11)
+    assert_allclose(g.products.zt_times(v), z.T @ v, atol=1e-11)
     assert_allclose(g.multiply(v), z @ z.T @ v, atol=1e-10)
 
 

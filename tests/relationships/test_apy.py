@@ -8,7 +8,8 @@ from textbook import Textbook, marker_design, with_apy
 
 from vcest import InputError, run_blup, run_make_g
 from vcest.inputs.sources import Sources
-from vcest.relationships import apy, apy_core
+from vcest.relationships.apy import core as apy_core
+from vcest.relationships.apy import matrix as apy
 
 
 def solutions(case, keys, *overrides):

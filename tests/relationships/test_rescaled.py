@@ -8,7 +8,7 @@ from textbook import Textbook
 
 from vcest import InputError, run_blup, run_check, run_reliability
 from vcest.inputs.sources import Sources
-from vcest.relationships.apy import Apy
+from vcest.relationships.apy.matrix import Apy
 from vcest.runtime import memory
 from vcest.runtime.errors import ResourceError
 

@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from vcest.blup.solver import Pcg
-from vcest.linalg.krylov import Iterated, Watch
+from vcest.linalg.krylov import IterationCallback, IterativeSolution
 from vcest.linalg.unsymmetric import bicgstab
 from vcest.mme.blocks import RandomBlock
 from vcest.mme.equations import Equations
@@ -38,7 +38,9 @@ class Extended(Pcg):
     def priors(self) -> list[Prior]:
         return pedigree_priors(self.model)
 
-    def iterate(self, equations: Equations, roots: list[Floats], x: Floats, watch: Watch) -> Iterated:
+    def iterate(
+        self, equations: Equations, roots: list[Floats], x: Floats, watch: IterationCallback
+    ) -> IterativeSolution:
         """BiCGSTAB measures plain lengths, so it works on unknowns that are scaled to be free of units."""
         system = _ExtendedEquations(equations)
         scale = system.scale

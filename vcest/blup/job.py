@@ -52,5 +52,5 @@ def blup_result(run: SolvedModel, checkpoint: bool) -> Result:
     result = Result("blup", tables, summary, [f"Solved {counted(model.equation_count, 'equation')} ({outcome})"])
     result.files = solution_files(model, solutions, model.given_roots())
     if checkpoint and run.solved.converged:
-        result.spent = [model.parameters.results / CHECKPOINT]
+        result.used_checkpoints = [model.parameters.results / CHECKPOINT]
     return result

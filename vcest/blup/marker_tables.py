@@ -46,7 +46,7 @@ def window_table(solutions: MarkerSolutions, size: int) -> pd.DataFrame:
     windows = markers.windows(size, size)
     scale = markers.scale[:, None]
     scaled_effects = solutions.allele_effects / np.where(scale > 0, scale, np.inf)
-    variances = np.array([(markers.transposed(window).T @ scaled_effects[window]).var(0) for window in windows])
+    variances = np.array([(markers.zt_rows(window).T @ scaled_effects[window]).var(0) for window in windows])
     totals = variances.sum(0)
     first = np.tile(markers.used[[window[0] for window in windows]], solutions.effect.width)
     last = np.tile(markers.used[[window[-1] for window in windows]], solutions.effect.width)

@@ -58,11 +58,11 @@ def _back_solve(effect: RandomEffect, u: Floats, k_inverse_u: Floats, base_means
     relationship = effect.relationship
     assert relationship.markers
     genomic = relationship.markers.genomic
-    scaled_effects = relationship.markers.slope * genomic.products.to_markers(
+    scaled_effects = relationship.markers.slope * genomic.products.zt_times(
         relationship.g_inverse_times(u, k_inverse_u)
     )
     u2 = u[relationship.genotyped.levels] if relationship.genotyped else u
-    intercept = (u2 - genomic.products.to_animals(scaled_effects)).mean(0) - base_means
+    intercept = (u2 - genomic.products.z_times(scaled_effects)).mean(0) - base_means
     groups_mean = np.full(effect.width, np.nan)
     if relationship.genotyped and relationship.extra_levels:
         groups_mean = relationship.genotyped.q2_times(u[relationship.size :]).mean(0)

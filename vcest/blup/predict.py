@@ -15,7 +15,7 @@ from vcest.io.genotypes.formats import read_genotypes
 from vcest.io.run.folder import summary_of
 from vcest.io.run.results import Result, job
 from vcest.io.tables.table import Table, read_table
-from vcest.io.tables.text import encode, join, some
+from vcest.io.tables.text import encode, first_few, join
 from vcest.io.tables.writing import frame
 from vcest.params.schema import Genotypes, Parameters
 from vcest.runtime import journal
@@ -46,7 +46,7 @@ def run_predict(
     if len(unpredicted):
         journal.warn(
             f"{calls.path}: no prediction for {counted(len(unpredicted), 'animal')} with a call rate below "
-            f"{settings.min_call_rate:g}: {some(unpredicted)}."
+            f"{settings.min_call_rate:g}: {first_few(unpredicted)}."
         )
     summary = {"method": "markers", "animals": len(calls.ids), "markers": markers, "flipped": flipped}
     report = (
@@ -90,7 +90,7 @@ def _predict(table: Table, calls: Calls, group_shares: GroupShares) -> tuple[pd.
         rows = np.flatnonzero(component_of_row == component)
         first = int(rows[0])
         markers = Markers(calls, marker_of_row[rows], frequency[rows], np.ones(len(rows)))
-        genomic_values = Products(markers).to_animals(allele_effects[rows, None])[:, 0]
+        genomic_values = Products(markers).z_times(allele_effects[rows, None])[:, 0]
         columns = {key: table.text(key).take(np.full(len(calls.ids), first)) for key in _KEYS}
         columns["level"] = calls.ids
         columns["solution"] = intercepts[first] + genomic_values + group_shares.beyond_intercept(first)

@@ -11,7 +11,7 @@ import numpy as np
 from vcest.inputs.files import Files
 from vcest.io.run.folder import summary_of
 from vcest.io.tables.table import Table
-from vcest.io.tables.text import MISSING, Text, lookup, some
+from vcest.io.tables.text import MISSING, Text, first_few, lookup
 from vcest.model.design import Component
 from vcest.params.schema import Parameters, ParentGroups
 from vcest.pedigree.order import with_ancestors
@@ -98,7 +98,8 @@ class GroupShares:
         if is_new.any():
             journal.warn(
                 f"{self._solutions.path} has no solution for {counted(int(is_new.sum()), 'unknown-parent group')} of "
-                f"{pedigree.path}: {some(groups.filter(is_new))}. Each counts as the genotyped animals' average group."
+                f"{pedigree.path}: {first_few(groups.filter(is_new))}. "
+                "Each counts as the genotyped animals' average group."
             )
         values = np.concatenate([np.zeros(pedigree.size), np.where(is_new, mean, g)])[:, None]
         pass_down(pedigree.parent, values, 0.5)
@@ -109,7 +110,7 @@ class GroupShares:
         if is_unknown.any():
             unknown = self._ids.filter(is_unknown)
             journal.warn(
-                f"{pedigree.path} lacks {counted(len(unknown), 'animal')}: {some(unknown)}. Each is given the "
+                f"{pedigree.path} lacks {counted(len(unknown), 'animal')}: {first_few(unknown)}. Each is given the "
                 "genotyped animals' average unknown-parent group; add its parents to do better."
             )
         return np.where(is_unknown, mean, shares)

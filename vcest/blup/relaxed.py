@@ -10,7 +10,7 @@ import numpy as np
 
 from vcest.blup.extended import pedigree_priors
 from vcest.blup.solver import Pcg
-from vcest.linalg.krylov import Iterated, Operator, Watch, conjugate_gradients, solve_closely
+from vcest.linalg.krylov import IterationCallback, IterativeSolution, Operator, conjugate_gradients, solve_closely
 from vcest.mme.direct import analyse_equations, factorise
 from vcest.mme.equations import Equations
 from vcest.mme.preconditioner import Preconditioner
@@ -48,7 +48,9 @@ class Relaxed(Pcg):
         preconditioner = Preconditioner(equations)
         return lambda right: solve_closely(equations.multiply, preconditioner, right, "the pedigree equations")
 
-    def iterate(self, equations: Equations, roots: list[Floats], x: Floats, watch: Watch) -> Iterated:
+    def iterate(
+        self, equations: Equations, roots: list[Floats], x: Floats, watch: IterationCallback
+    ) -> IterativeSolution:
         pedigree_solve = self._pedigree_solver(roots)
         with journal.phase("iterating"):
             if self.settings.relaxation is not None:
@@ -58,8 +60,8 @@ class Relaxed(Pcg):
             return conjugate_gradients(equations.multiply, pedigree_solve, right, self.tolerance, limit, x, watch)
 
     def _richardson(
-        self, equations: Equations, pedigree_solve: Operator, x: Floats, relaxation: float, watch: Watch
-    ) -> Iterated:
+        self, equations: Equations, pedigree_solve: Operator, x: Floats, relaxation: float, watch: IterationCallback
+    ) -> IterativeSolution:
         """x += relaxation M^-1 r. The norm sqrt(r'M^-1 r) falls at every round unless the iteration diverges."""
         limit = self.settings.max_iterations
         residual = equations.right_side() - equations.multiply(x)
@@ -86,4 +88,4 @@ class Relaxed(Pcg):
             x = x + relaxation * step
             residual = residual - relaxation * equations.multiply(step)
             previous_norm = norm
-        return Iterated(x, rounds, float(error), bool(error <= self.tolerance))
+        return IterativeSolution(x, rounds, float(error), bool(error <= self.tolerance))

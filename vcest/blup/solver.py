@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from vcest.engines.base import Engine
 from vcest.io.run.checkpoint import Checkpoint
-from vcest.linalg.krylov import Iterated, Watch, reporting
+from vcest.linalg.krylov import IterationCallback, IterativeSolution, reporting
 from vcest.mme.equations import Equations
 from vcest.mme.iterative import iteration_cost, solve_iteratively, starting_point
 from vcest.model.model import Model
@@ -22,7 +22,7 @@ class Solved:
     """``solutions`` has levels by components for each effect. ``iterated`` is None after a direct solve."""
 
     solutions: list[Floats]
-    iterated: Iterated | None = None
+    iterated: IterativeSolution | None = None
 
     @property
     def converged(self) -> bool:
@@ -71,7 +71,9 @@ class Pcg(Solver):
     def priors(self) -> list[Prior]:
         return [effect.relationship.operator(self.markers) for effect in self.model.random]
 
-    def iterate(self, equations: Equations, roots: list[Floats], x: Floats, watch: Watch) -> Iterated:
+    def iterate(
+        self, equations: Equations, roots: list[Floats], x: Floats, watch: IterationCallback
+    ) -> IterativeSolution:
         """From the unknowns x to the solution."""
         right = equations.right_side()
         return solve_iteratively(equations, right, self.tolerance, self.settings.max_iterations, x, watch)

@@ -35,7 +35,14 @@ def run_evaluate(parameters: Parameters, checkpoint: bool = False, resume: bool 
     tables = blup.tables | reliability.tables
     tables["animals"] = _animal_table(run.model, sources, run.solved.solutions, tables["reliabilities"])
     summary = reliability.summary | blup.summary | {"reliability_method": reliability.summary["method"]}
-    return Result("evaluate", tables, summary, [*blup.report, *reliability.report], files=blup.files, spent=blup.spent)
+    return Result(
+        "evaluate",
+        tables,
+        summary,
+        [*blup.report, *reliability.report],
+        files=blup.files,
+        used_checkpoints=blup.used_checkpoints,
+    )
 
 
 def _animal_table(model: Model, sources: Sources, solutions: list[Floats], reliabilities: pd.DataFrame) -> pd.DataFrame:

@@ -8,7 +8,7 @@ from vcest.io.matrices import NamedMatrix, read_families
 from vcest.io.run.results import Result, job
 from vcest.io.tables.writing import frame
 from vcest.params.schema import Parameters
-from vcest.relationships import apy_file
+from vcest.relationships.apy import storage as apy_file
 from vcest.relationships.dense import Dense
 from vcest.relationships.single_step import SingleStep
 from vcest.runtime.arrays import Floats

@@ -5,7 +5,7 @@ from abc import abstractmethod
 import numpy as np
 
 from vcest.engines.base import Evaluation, effect_variates, inner_products
-from vcest.linalg.krylov import Iterated, conjugate_gradients
+from vcest.linalg.krylov import IterativeSolution, conjugate_gradients
 from vcest.linalg.stacks import per_level
 from vcest.mme.blocks import RandomBlock
 from vcest.mme.equations import Equations
@@ -77,7 +77,7 @@ def solve_bordered(
     right: Floats,
     tolerance: float,
     max_iterations: int,
-) -> Iterated:
+) -> IterativeSolution:
     """The augmented MME: bordered with F, as if the update were one more fixed effect. Its unknowns come last.
 
         [ C          W'R^-1 F ] [ x      ]   [ 0     ]

@@ -14,7 +14,7 @@ import numpy as np
 
 from vcest.engines.base import SAMPLE_TOLERANCE, Engine, Evaluation, Task, Traces, Workload, working_variate_count
 from vcest.engines.henderson import MmeEvaluation, k_zt_py, solve_bordered
-from vcest.linalg.krylov import conjugate_gradients, converged
+from vcest.linalg.krylov import conjugate_gradients, require_converged
 from vcest.linalg.stacks import transposed
 from vcest.mme.blocks import RandomBlock
 from vcest.mme.equations import Equations
@@ -167,7 +167,7 @@ class _MonteCarloEvaluation(MmeEvaluation):
                 self.equations.multiply, self._preconditioner, right, tolerance, self._max_iterations, start
             )
         self._engine.matrix_products += iterated.iterations * right.shape[1]
-        return converged(iterated, "the equations")
+        return require_converged(iterated, "the equations")
 
     def solve(self, right: Floats) -> Floats:
         blocks = spans(right.shape[1], self._engine.block_columns)

@@ -19,7 +19,7 @@ from vcest.engines.henderson import MmeEvaluation, solve_bordered
 from vcest.engines.sparse_traces import traces_from_inverse
 from vcest.linalg.cholesky import Cholesky
 from vcest.linalg.entries import PanelMatrix
-from vcest.linalg.krylov import converged
+from vcest.linalg.krylov import require_converged
 from vcest.linalg.symbolic import Analysis
 from vcest.mme.blocks import RandomBlock
 from vcest.mme.direct import analyse_equations, factorise, selected_inverse
@@ -172,7 +172,7 @@ class _SparseEvaluation(MmeEvaluation):
         if self._engine.iterative:
             iterated = solve_iteratively(self.equations, right, _PCG_TOLERANCE, _PCG_ITERATIONS)
             self._engine.matrix_products += iterated.iterations * right.shape[1]
-            return converged(iterated, "the equations")
+            return require_converged(iterated, "the equations")
         factor = self._factorise()
         with journal.phase("solving"):
             return factor.solve(right)

@@ -9,7 +9,7 @@ import numpy as np
 from vcest.genomic.packed import count_calls
 from vcest.io.genotypes.calls import UNSEEN_ALLELE, Calls
 from vcest.io.tables.table import Table
-from vcest.io.tables.text import encode, first_repeat, join, lookup, some
+from vcest.io.tables.text import encode, first_few, first_repeat, join, lookup
 from vcest.runtime import journal
 from vcest.runtime.arrays import Floats, Indices, Mask
 from vcest.runtime.errors import InputError, counted
@@ -168,7 +168,7 @@ def _find_markers(table: Table, calls: Calls) -> Indices:
     if len(absent):
         raise InputError(
             f"{calls.path}: this is another marker panel: it lacks {counted(len(absent), 'marker')} of {table.path}: "
-            f"{some(absent)}. Impute to the evaluation's panel first."
+            f"{first_few(absent)}. Impute to the evaluation's panel first."
         )
     return markers
 
@@ -191,7 +191,7 @@ def _check_frequencies(table: Table, calls: Calls, markers_of_lines: Indices) ->
     if len(flipped):
         journal.warn(
             f"{calls.path}: at {counted(len(flipped), 'marker')} its allele frequency mirrors that of {table.path}, "
-            f"so their effects may have the wrong sign: {some(flipped)}. {remedy}"
+            f"so their effects may have the wrong sign: {first_few(flipped)}. {remedy}"
         )
 
 

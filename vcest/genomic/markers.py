@@ -13,7 +13,7 @@ from vcest.io.genotypes.calls import Calls
 from vcest.io.samples import distinct_ids
 from vcest.io.tables.grid import Grid
 from vcest.io.tables.table import read_plain
-from vcest.io.tables.text import encode, lookup, some
+from vcest.io.tables.text import encode, first_few, lookup
 from vcest.params.schema import Genotypes
 from vcest.runtime.arrays import Floats, Indices, Mask, spans
 from vcest.runtime.errors import InputError, counted
@@ -66,29 +66,29 @@ class Markers:
                 windows.append(markers[start : start + size])
         return windows
 
-    def transposed(self, span: slice | Indices) -> Floats:
+    def zt_rows(self, span: slice | Indices) -> Floats:
         """These rows of Z', as markers by animals."""
         if self.calls.share:
             chosen = replace(self, used=self.used[span], frequency=self.frequency[span], scale=self.scale[span])
             held, local = chosen.local()
             z: Floats = np.zeros((len(held), self.animals))
-            z[held] = local.transposed(slice(None))
+            z[held] = local.zt_rows(slice(None))
             return self.calls.total(z)
         z = unpack(self.calls.packed, self.used[span], self.coding[span], self.animals)
         if self.calls.fractions is not None:
             z += self.calls.fractions[self.used[span]] * self.scale[span, None]
         return z
 
-    def squares(self) -> Floats:
+    def g_diagonal(self) -> Floats:
         """The diagonal of Z Z'."""
         if self.calls.share:
             _, local = self.local()
-            return self.calls.total(local.squares())
+            return self.calls.total(local.g_diagonal())
         if self.calls.fractions is None:
             return sum_coded(self.calls, self.used, self.coding**2)
         diagonal = np.zeros(self.animals)
         for span in spans(len(self.used), 256):
-            diagonal += (self.transposed(span) ** 2).sum(0)
+            diagonal += (self.zt_rows(span) ** 2).sum(0)
         return diagonal
 
 
@@ -116,7 +116,7 @@ def code_markers(screened: Screened, settings: Genotypes, dominance: bool = Fals
             raise InputError(f"{settings.weights}: every weight is 0. Give some marker a positive weight.")
     markers = Markers(screened.calls, screened.markers, frequency, np.sqrt(squared_scale), dominance)
     if settings.scale == "trace":
-        return replace(markers, scale=markers.scale / np.sqrt(markers.squares().mean()))
+        return replace(markers, scale=markers.scale / np.sqrt(markers.g_diagonal().mean()))
     return markers
 
 
@@ -139,7 +139,7 @@ def _read_by_marker(path: Path, screened: Screened, noun: str, bounds: tuple[flo
         rows = lookup(names.take(screened.markers), distinct_ids(table, 0))
         absent = names.take(screened.markers[rows < 0])
         if len(absent):
-            raise InputError(f"{path}: no {noun} for {counted(len(absent), 'marker')}: {some(absent)}. Add them.")
+            raise InputError(f"{path}: no {noun} for {counted(len(absent), 'marker')}: {first_few(absent)}. Add them.")
     elif len(values) == len(names):
         rows = screened.markers
     else:

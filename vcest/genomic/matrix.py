@@ -43,11 +43,11 @@ def _by_blas(markers: Markers, columns: Markers | None) -> Floats:
     if columns is None:
         product = np.zeros((markers.animals, markers.animals))
         for span in pieces:
-            tiles.add_gram(product, markers.transposed(span).T)
+            tiles.add_gram(product, markers.zt_rows(span).T)
         return tiles.mirror(product)
     product = np.zeros((markers.animals, columns.animals))
     for span in pieces:
-        views.add_product(product, markers.transposed(span).T, columns.transposed(span))
+        views.add_product(product, markers.zt_rows(span).T, columns.zt_rows(span))
     return product
 
 

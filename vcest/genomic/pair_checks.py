@@ -8,7 +8,7 @@ from vcest.genomic.packed import gather_rows
 from vcest.genomic.planes import bit_planes, call_masks, compare
 from vcest.genomic.sex_chromosomes import look_hemizygous, on_sex_chromosomes, regions_of
 from vcest.io.genotypes.calls import Calls
-from vcest.io.tables.text import Text, encode, lookup, some
+from vcest.io.tables.text import Text, encode, first_few, lookup
 from vcest.params.schema import Genotypes
 from vcest.runtime import journal
 from vcest.runtime.arrays import Floats, Indices, Mask
@@ -69,7 +69,7 @@ class PairChecks:
         sex_linked = on_sex_chromosomes(self._chromosomes, named)
         if sex_linked.any():
             names, _ = encode(self._chromosomes.filter(sex_linked))
-            journal.note(f"{path}: parents are checked without the markers of chromosome {some(names)}")
+            journal.note(f"{path}: parents are checked without the markers of chromosome {first_few(names)}")
         return ~sex_linked
 
     def _opposing_shares(self, pairs: Indices, markers: Mask) -> Floats:
@@ -92,7 +92,7 @@ class PairChecks:
         if not ((shares > limit) & (new_shares <= limit)).any():
             return shares
         if len(encode(self._chromosomes)[0]) > 1:
-            region = f"chromosome {some(encode(self._chromosomes.filter(hemizygous))[0])}"
+            region = f"chromosome {first_few(encode(self._chromosomes.filter(hemizygous))[0])}"
         else:
             names = self._calls.markers.take(self._markers[hemizygous])
             region = f"{counted(len(names), 'marker')} between {names[0]} and {names[-1]}"

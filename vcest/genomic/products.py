@@ -51,7 +51,7 @@ class Products:
         fractions = local.calls.fractions
         self._fractions = None if fractions is None else fractions[local.used].astype(float)
 
-    def to_markers(self, v: Floats) -> Floats:
+    def zt_times(self, v: Floats) -> Floats:
         """Z'V, as markers by columns, for V of animals by columns."""
         columns = v.shape[1]
         by_animal = _aligned_zeros((columns, 4 * self._width))
@@ -66,7 +66,7 @@ class Products:
         product[self._held] = (dosage_products - self._centre * sums_of_called) * self._scale
         return self._total(product)
 
-    def to_animals(self, v: Floats) -> Floats:
+    def z_times(self, v: Floats) -> Floats:
         """Z V, as animals by columns, for V of markers by columns."""
         columns = v.shape[1]
         scaled = v[self._held] * self._scale

@@ -10,7 +10,7 @@ from vcest.genomic.findings import Findings
 from vcest.genomic.packed import choose_animals, count_calls, count_missing
 from vcest.genomic.pair_checks import PairChecks
 from vcest.io.genotypes.calls import Calls
-from vcest.io.tables.text import Text, some
+from vcest.io.tables.text import Text, first_few
 from vcest.params.schema import Genotypes
 from vcest.runtime import journal
 from vcest.runtime.arrays import Floats, Indices, Mask
@@ -96,7 +96,7 @@ def _filter_animals(calls: Calls, markers: Indices, settings: Genotypes, finding
         findings.add("animal", ids, "call_rate", call_rate[fails], least)
         journal.warn(
             f"{calls.path}: the genotypes of {counted(len(ids), 'animal')} are not used, for a call rate "
-            f"below {least:g} (genotypes.min_call_rate): {some(ids)}."
+            f"below {least:g} (genotypes.min_call_rate): {first_few(ids)}."
         )
     return ~fails
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from vcest.io.tables.ids import warn_of_two_spellings
 from vcest.io.tables.suspects import is_missing_code, is_placeholder, says_unknown, warn_of_formulas
-from vcest.io.tables.text import MISSING, Text, among, is_number, some
+from vcest.io.tables.text import MISSING, Text, among, first_few, is_number
 from vcest.params.schema import Data
 from vcest.runtime import journal
 
@@ -50,7 +50,7 @@ def _warn_of_codes(codes: Text, where: str, data: Data) -> None:
     """The remedy lists the usual codes too, since data.missing_levels takes their place."""
     present_codes = MISSING if data.missing_levels is None else data.missing_levels
     all_codes = ", ".join(f"'{code}'" for code in (*present_codes, *codes[:10].to_pylist()))
-    shown = some(codes) or "an empty cell"
+    shown = first_few(codes) or "an empty cell"
     journal.warn(
         f"{where}: {shown} is used as a level, so its records share one effect. If it means no value, write NA in "
         f"its place, or set data.missing_levels to [{all_codes}], which holds for every class."

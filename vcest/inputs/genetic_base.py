@@ -8,7 +8,7 @@ from vcest.inputs.records import Records
 from vcest.inputs.sources import Sources
 from vcest.io.tables.grid import Grid
 from vcest.io.tables.ids import likely_cause, whole_number_list
-from vcest.io.tables.text import Text, among, lookup, some, text
+from vcest.io.tables.text import Text, among, first_few, lookup, text
 from vcest.model.design import RandomEffect
 from vcest.params.schema import Base
 from vcest.runtime import journal
@@ -46,7 +46,7 @@ def _levels_in_file(path: Path, ids: Text) -> Indices:
     absent = listed.filter(is_absent)
     if len(absent) and (levels >= 0).any():
         journal.warn(
-            f"{path}: {counted(len(absent), 'animal')} of the base not in the evaluation: {some(absent)}."
+            f"{path}: {counted(len(absent), 'animal')} of the base not in the evaluation: {first_few(absent)}."
             f"{likely_cause(absent, ids)}"
         )
     return levels
@@ -64,5 +64,5 @@ def _rows_in_base(base: Base, records: Records, where: str) -> Mask:
     present = set(labels.filter(is_in_base).unique().to_pylist())
     absent = text(value for value in base.values if value not in present)
     if present and len(absent):
-        journal.warn(f"{where}: no record has {some(absent)} in column {base.column}.")
+        journal.warn(f"{where}: no record has {first_few(absent)} in column {base.column}.")
     return is_in_base

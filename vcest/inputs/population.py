@@ -8,7 +8,7 @@ import pyarrow as pa
 
 from vcest.inputs.records import Records
 from vcest.io.tables.ids import likely_cause
-from vcest.io.tables.text import Text, counting, encode, lookup, some
+from vcest.io.tables.text import Text, counting, encode, first_few, lookup
 from vcest.params import schema
 from vcest.pedigree.pedigree import Pedigree
 from vcest.relationships.dense import Dense
@@ -87,7 +87,8 @@ def _genotyped(pedigree: Pedigree, genomic: Dense) -> _NamedAnimals:
     numbers = lookup(ids, pedigree.ids)
     if pedigree.size and (numbers < 0).all():
         raise InputError(
-            f"{genomic.source}: no genotyped ID ({some(ids, 3)}) is in {pedigree.path} ({some(pedigree.ids, 3)}). "
+            f"{genomic.source}: no genotyped ID ({first_few(ids, 3)}) is in {pedigree.path} "
+            f"({first_few(pedigree.ids, 3)}). "
             f"IDs are compared as text: check for prefixes and leading zeros.{likely_cause(ids, pedigree.ids)}"
         )
     if (numbers >= pedigree.size).any():
@@ -119,7 +120,7 @@ def _admit_founders(pedigree: Pedigree, named: list[_NamedAnimals]) -> Pedigree:
         if len(ids) and pedigree.size:
             journal.warn(
                 f"{pedigree.path} lacks {counted(len(ids), 'animal')} of {animals.origin}, now added with unknown "
-                f"parents: {some(ids)}.{likely_cause(ids, pedigree.ids)}"
+                f"parents: {first_few(ids)}.{likely_cause(ids, pedigree.ids)}"
             )
     return enlarged
 

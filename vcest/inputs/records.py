@@ -12,7 +12,7 @@ from vcest.inputs.outliers import warn_of_wild_values
 from vcest.io.tables.ids import likely_cause, whole_number_ids
 from vcest.io.tables.suspects import warn_of_lines_with_hash, warn_of_mangled
 from vcest.io.tables.table import read_table
-from vcest.io.tables.text import MISSING, Text, among, blank, encode, join, lookup, numbers, sample_rows, some
+from vcest.io.tables.text import MISSING, Text, among, blank, encode, first_few, join, lookup, numbers, sample_rows
 from vcest.params.schema import Parameters, Term
 from vcest.pedigree.reading.names import names_a_parent, names_sire_or_dam
 from vcest.runtime import journal
@@ -289,12 +289,13 @@ class Records:
         recorded = self.classes(term).filter(self.observed.any(axis=1)).drop_null()
         if len(recorded):
             raise InputError(
-                f"{self.table.path}: no ID in column {':'.join(term.classes)} ({some(recorded, 3)}) is in {source} "
-                f"({some(ids, 3)}). IDs are compared as text: check for prefixes, leading zeros and the right column."
+                f"{self.table.path}: no ID in column {':'.join(term.classes)} ({first_few(recorded, 3)}) is in "
+                f"{source} ({first_few(ids, 3)}). "
+                "IDs are compared as text: check for prefixes, leading zeros and the right column."
                 f"{likely_cause(recorded, ids)}"
             )
 
-    def leave_out_strangers(self, term: Term, ids: Text, source: object) -> None:
+    def leave_out_unmatched(self, term: Term, ids: Text, source: object) -> None:
         """Leave out the records whose level is not among the ``ids`` of ``source``. The level 0 is just unknown."""
         recorded = self.classes(term)
         levels = lookup(recorded, ids)
@@ -304,7 +305,7 @@ class Records:
         if is_unmatched.any():
             unmatched, _ = encode(recorded.filter(is_unmatched))
             cause = likely_cause(unmatched, ids).removesuffix(".")
-            why = f"{source} lacks their {':'.join(term.classes)}: {some(unmatched)}"
+            why = f"{source} lacks their {':'.join(term.classes)}: {first_few(unmatched)}"
             self.leave_out(is_unmatched, f"{why};{cause}" if cause else why)
 
     def used(self) -> Indices:
@@ -327,5 +328,5 @@ def _model_columns(parameters: Parameters) -> list[str]:
     names: list[str | None] = [parameters.trait_columns.get(trait, trait) for trait in parameters.traits]
     for term in parameters.terms:
         names += [*term.classes, term.covariate]
-    names += [*parameters.also_read, parameters.residual.by, parameters.data.weight]
+    names += [*parameters.other_columns, parameters.residual.by, parameters.data.weight]
     return [name for name in names if name]

@@ -12,10 +12,10 @@ from vcest.io.tables.text import MISSING, Text
 from vcest.params import schema
 from vcest.pedigree.a22 import A22
 from vcest.pedigree.a_matrix import AMatrix
-from vcest.relationships import apy_file
 from vcest.relationships.additive import Additive
-from vcest.relationships.apy import Apy
-from vcest.relationships.apy_core import choose_core
+from vcest.relationships.apy import storage as apy_file
+from vcest.relationships.apy.core import choose_core
+from vcest.relationships.apy.matrix import Apy
 from vcest.relationships.base import Relationship
 from vcest.relationships.blended import Blended
 from vcest.relationships.dense import Dense
@@ -101,7 +101,7 @@ class Sources:
         source = given.matrix or given.inverse or given.factor or self.files.genomic.source
         for term in spec.terms:
             for part in term.parts:
-                records.leave_out_strangers(part, self.relationship(given).ids, source)
+                records.leave_out_unmatched(part, self.relationship(given).ids, source)
 
     @cached_property
     def population(self) -> Population:
@@ -169,7 +169,9 @@ class Sources:
         a22 = A22(self.additive.pedigree, self.population.genotyped)
         if not _inbreeding_in_a22_alone(self.parameters):
             return a22, a22
-        with_inbreeding = A22(AMatrix.of(replace(self.population.pedigree, notes={})), self.population.genotyped)
+        with_inbreeding = A22(
+            AMatrix.of(replace(self.population.pedigree, extra_columns={})), self.population.genotyped
+        )
         if np.array_equal(with_inbreeding.a.mendelian_variance, a22.a.mendelian_variance):
             return a22, a22
         return a22, with_inbreeding

@@ -17,7 +17,7 @@ from vcest.runtime.errors import ConvergenceError
 Operator = Callable[[Floats], Floats]
 """The product of a matrix with a block of columns."""
 
-Watch = Callable[[int, float, Floats], None]
+IterationCallback = Callable[[int, float, Floats], None]
 """Told each iteration's number, error and solution."""
 
 _ROUNDING = 1e-12  # a column whose error is this share of the tolerance is solved to rounding
@@ -28,12 +28,12 @@ _INNER_TOLERANCE = 1e-10
 _INNER_ITERATIONS = 5000
 
 
-def reporting(name: str) -> Watch:
+def reporting(name: str) -> IterationCallback:
     return lambda iteration, error, x: journal.progress(f"{name} iteration {iteration}: error about {error:.1e}")
 
 
 @dataclass(frozen=True)
-class Iterated:
+class IterativeSolution:
     """Where an iterative solver ended."""
 
     solution: Floats
@@ -49,8 +49,8 @@ def conjugate_gradients(
     tolerance: float,
     max_iterations: int,
     start: Floats | None = None,
-    watch: Watch | None = None,
-) -> Iterated:
+    watch: IterationCallback | None = None,
+) -> IterativeSolution:
     """Solve C X = B for each column of B, until the error e of each has sqrt(e'Ce) below ``tolerance``.
 
     That norm is free of units, and no unknown is off by more than it times sqrt(C^-1[i, i]). It is at
@@ -74,11 +74,11 @@ def conjugate_gradients(
     while rz.any():
         if iteration == max_iterations:
             least_eigenvalue = min(least_eigenvalue, _least_ritz_value(alphas, betas))
-            return Iterated(x, iteration, _error_bound(rz, least_eigenvalue), False)
+            return IterativeSolution(x, iteration, _error_bound(rz, least_eigenvalue), False)
         product = multiply(direction)
         curvature = _column_dots(direction, product)
         if not (curvature[rz > 0] > 0).all():  # the matrix is not positive definite
-            return Iterated(x, iteration, error, False)
+            return IterativeSolution(x, iteration, error, False)
         iteration += 1
         alpha = _ratio(rz, curvature)
         x += alpha * direction
@@ -105,7 +105,7 @@ def conjugate_gradients(
             error = _error_bound(rz, least_eigenvalue)
             if error <= tolerance and least_eigenvalue > _RITZ_SETTLED * previous_estimate:
                 break
-    return Iterated(x, iteration, error, True)
+    return IterativeSolution(x, iteration, error, True)
 
 
 def solve_closely(multiply: Operator, precondition: Operator, right: Floats, name: str) -> Floats:
@@ -115,10 +115,10 @@ def solve_closely(multiply: Operator, precondition: Operator, right: Floats, nam
         norms = np.sqrt(np.abs(_column_dots(right, precondition(right))))
     scaled = right / np.where(norms > 0, norms, 1)
     iterated = conjugate_gradients(multiply, precondition, scaled, _INNER_TOLERANCE, _INNER_ITERATIONS)
-    return converged(iterated, name) * norms
+    return require_converged(iterated, name) * norms
 
 
-def converged(iterated: Iterated, name: str) -> Floats:
+def require_converged(iterated: IterativeSolution, name: str) -> Floats:
     """The solution of an inner solve with the matrix of this name. One that has not converged ends the run."""
     if not iterated.converged:
         raise ConvergenceError(

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.linalg import norm
 
-from vcest.linalg.krylov import Iterated, Operator, Watch
+from vcest.linalg.krylov import IterationCallback, IterativeSolution, Operator
 from vcest.runtime.arrays import Floats
 
 _BREAKDOWN = 1e-10  # a cosine between vectors that the recurrence divides by
@@ -24,8 +24,8 @@ def bicgstab(
     watched: int,
     tolerance: float,
     max_iterations: int,
-    watch: Watch,
-) -> Iterated:
+    watch: IterationCallback,
+) -> IterativeSolution:
     """Solve C x = b for one column (n by 1), in unknowns that are scaled alike.
 
     A milestone is reached each time that the true residual has fallen tenfold. The largest change in the first
@@ -42,7 +42,7 @@ def bicgstab(
     floor = _ROUNDING * norm(right)
     for iteration in range(1, max_iterations + 1):
         if norm(residual) <= floor:
-            return Iterated(x, iteration - 1, 0.0, True)
+            return IterativeSolution(x, iteration - 1, 0.0, True)
         preconditioned_direction = precondition(direction)
         v = multiply(preconditioned_direction)
         rho = np.vdot(shadow, residual)
@@ -70,14 +70,14 @@ def bicgstab(
         if norm(true_residual) < _CONFIRMED * milestone_norm:
             error = float(np.abs(x[:watched] - milestone_x).max())
             if error <= tolerance:
-                return Iterated(x, iteration, error, True)
+                return IterativeSolution(x, iteration, error, True)
             milestone_x = x[:watched].copy()
             milestone_norm = norm(true_residual)
         elif norm(residual) < _DRIFTED * milestone_norm:
             residual = true_residual
             shadow = residual
             direction = residual
-    return Iterated(x, max_iterations, min(error, float(milestone_norm)), False)
+    return IterativeSolution(x, max_iterations, min(error, float(milestone_norm)), False)
 
 
 def _are_orthogonal(a: Floats, b: Floats) -> bool:

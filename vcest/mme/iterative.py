@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from vcest.linalg.krylov import Iterated, Watch, conjugate_gradients, reporting
+from vcest.linalg.krylov import IterationCallback, IterativeSolution, conjugate_gradients, reporting
 from vcest.mme.equations import Equations
 from vcest.mme.preconditioner import Preconditioner
 from vcest.model.model import Model
@@ -30,8 +30,8 @@ def solve_iteratively(
     tolerance: float,
     max_iterations: int,
     start: Floats | None = None,
-    watch: Watch | None = None,
-) -> Iterated:
+    watch: IterationCallback | None = None,
+) -> IterativeSolution:
     """C^-1 ``right``, until each column's error e has sqrt(e'Ce) below ``tolerance``."""
     with journal.phase("preconditioning"):
         preconditioner = Preconditioner(equations)

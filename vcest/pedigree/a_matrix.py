@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from vcest.io.tables.text import some
+from vcest.io.tables.text import first_few
 from vcest.pedigree.inbreeding import inbreeding, mendelian_variances
 from vcest.pedigree.order import with_ancestors
 from vcest.pedigree.passes import add_inverse, pass_down, pass_up
@@ -50,7 +50,7 @@ class AMatrix:
         inbreeding codes do.
         """
         f: Floats = np.zeros(pedigree.size)
-        if inbred and "inbreeding" in pedigree.notes:
+        if inbred and "inbreeding" in pedigree.extra_columns:
             f = pedigree.noted("inbreeding", f)
         elif inbred:
             f = pedigree.inbreeding
@@ -59,7 +59,7 @@ class AMatrix:
         if rounded and inbred:
             variance = 1000 / np.rint(1000 / variance)
         variance[: len(pedigree.gamma)] = np.inf
-        from_file = "variance" in pedigree.notes or "inbreeding" in pedigree.notes
+        from_file = "variance" in pedigree.extra_columns or "inbreeding" in pedigree.extra_columns
         exact = inbred and not rounded and not from_file
         return cls(pedigree.parent, variance, 1 + f, pedigree.upg_count, exact, pedigree.gamma)
 
@@ -222,7 +222,7 @@ def _with_least_variance(mendelian_variance: Floats, pedigree: Pedigree) -> Floa
     if len(too_small):
         journal.warn(
             f"{pedigree.path}: the parents of {counted(len(too_small), 'animal')} are all but fully inbred: "
-            f"{some(pedigree.ids.take(too_small))}. The Mendelian sampling variance of each is raised to "
+            f"{first_few(pedigree.ids.take(too_small))}. The Mendelian sampling variance of each is raised to "
             f"{LEAST_MENDELIAN_VARIANCE:g} of the genetic variance, so that the equations keep their digits."
         )
     return np.maximum(mendelian_variance, LEAST_MENDELIAN_VARIANCE)

@@ -30,8 +30,10 @@ class Pedigree:
     parent: Indices  # animals by (sire, dam): an animal, a UPG, or -1
     unknown: tuple[str, ...] = ()  # the codes that mean no animal
     gamma: Floats = field(default_factory=lambda: np.empty((0, 0)))  # the relationships among the metafounders
-    fallback: Indices | None = None  # like ``parent``: the UPG that stands for each parent if pruning cuts it off
-    notes: dict[str, tuple[Text, Any]] = field(default_factory=dict)  # further columns, each with its animals' IDs
+    upg_if_pruned: Indices | None = None  # like ``parent``: the UPG that stands for each parent if pruning cuts it off
+    extra_columns: dict[str, tuple[Text, Any]] = field(
+        default_factory=dict
+    )  # further columns, each with its animals' IDs
 
     @classmethod
     def ordered(cls, path: Path, draft: Draft) -> "Pedigree":
@@ -44,8 +46,8 @@ class Pedigree:
         generation = generations(np.where(parent_is_no_animal, -1, draft.parent))
         order = np.argsort(np.where(draft.is_group, levels, generation), kind="stable")
         new_number = places(order, levels)
-        fallback = None if draft.fallback is None else new_number[draft.fallback[order[:animals]]]
-        return cls(path, draft.ids.take(order), new_number[draft.parent[order[:animals]]], fallback=fallback)
+        upg_if_pruned = None if draft.upg_if_pruned is None else new_number[draft.upg_if_pruned[order[:animals]]]
+        return cls(path, draft.ids.take(order), new_number[draft.parent[order[:animals]]], upg_if_pruned=upg_if_pruned)
 
     @property
     def size(self) -> int:
@@ -69,9 +71,9 @@ class Pedigree:
 
     def noted(self, name: str, default: Floats) -> Floats:
         """A further column's value for each animal, or its default where it has none."""
-        if name not in self.notes:
+        if name not in self.extra_columns:
             return default
-        ids, values = self.notes[name]
+        ids, values = self.extra_columns[name]
         row = lookup(self.ids[: self.size], ids)
         return np.where(row >= 0, values[row], default)
 
@@ -79,9 +81,9 @@ class Pedigree:
         """The foster dam, if the file names one, or else the dam; null if neither is known."""
         number = lookup(animals, self.ids[: self.size])
         dams = self.ids_of(np.append(self.known[:, 1], -1)[number])
-        if "nurse" not in self.notes:
+        if "nurse" not in self.extra_columns:
             return dams
-        ids, nurses = self.notes["nurse"]
+        ids, nurses = self.extra_columns["nurse"]
         row = lookup(animals, ids)
         return pc.coalesce(nurses.take(pa.array(row, mask=row < 0)), dams)
 
@@ -122,9 +124,9 @@ class Pedigree:
             renumbered = np.where(parent >= self.size, parent + len(ids), parent)
             return np.concatenate([renumbered, np.full((len(ids), 2), -1)], dtype=np.int32)
 
-        fallback = None if self.fallback is None else extended(self.fallback)
+        upg_if_pruned = None if self.upg_if_pruned is None else extended(self.upg_if_pruned)
         all_ids = pa.concat_arrays([self.ids[: self.size], ids, self.ids[self.size :]])
-        return replace(self, ids=all_ids, parent=extended(self.parent), fallback=fallback)
+        return replace(self, ids=all_ids, parent=extended(self.parent), upg_if_pruned=upg_if_pruned)
 
     def pruned_to(self, animals: Indices, depth: int | None = None) -> tuple["Pedigree", Indices]:
         """The pedigree of these animals and ``depth`` generations of their ancestors; all UPG and metafounders stay.
@@ -137,6 +139,6 @@ class Pedigree:
         levels = np.concatenate([kept, np.arange(self.size, len(self.ids))])
         new_number = places(levels, len(self.ids))
         parent = new_number[self.parent[kept]]
-        if self.fallback is not None:
-            parent = np.where(parent < 0, new_number[self.fallback[kept]], parent)
-        return replace(self, ids=self.ids.take(levels), parent=parent, fallback=None), new_number
+        if self.upg_if_pruned is not None:
+            parent = np.where(parent < 0, new_number[self.upg_if_pruned[kept]], parent)
+        return replace(self, ids=self.ids.take(levels), parent=parent, upg_if_pruned=None), new_number

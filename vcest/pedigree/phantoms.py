@@ -7,7 +7,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from vcest.io.tables.table import Table
-from vcest.io.tables.text import MISSING, Text, among, blank, encode_sorted, join, lookup, some, text
+from vcest.io.tables.text import MISSING, Text, among, blank, encode_sorted, first_few, join, lookup, text
 from vcest.params.schema import PedigreeFile
 from vcest.runtime import journal
 from vcest.runtime.arrays import Indices, Mask
@@ -24,7 +24,7 @@ class Draft:
     ids: Text
     parent: Indices  # by (sire, dam), with -1 for unknown
     is_group: Mask
-    fallback: Indices | None = None  # the group that would stand for each parent, if pruning cuts that off
+    upg_if_pruned: Indices | None = None  # the group that would stand for each parent, if pruning cuts that off
 
     def extend(self, ids: Text, parent: Indices | int, is_group: bool) -> Indices:
         """Add animals or groups with these parents, and return their numbers."""
@@ -32,8 +32,8 @@ class Draft:
         self.ids = pa.concat_arrays([self.ids, ids])
         self.is_group = np.append(self.is_group, np.full(len(ids), is_group))
         self.parent = np.concatenate([self.parent, np.broadcast_to(parent, (len(ids), 2))], dtype=np.int32)
-        if self.fallback is not None:
-            self.fallback = np.pad(self.fallback, ((0, len(ids)), (0, 0)), constant_values=-1)
+        if self.upg_if_pruned is not None:
+            self.upg_if_pruned = np.pad(self.upg_if_pruned, ((0, len(ids)), (0, 0)), constant_values=-1)
         return numbers
 
 
@@ -51,7 +51,7 @@ def named_groups(source: PedigreeFile, ids: Text, listed: int) -> Mask:
     declared = text(groups.ids)
     unused = declared.filter(lookup(declared, ids.filter(is_group)) < 0)
     if len(unused):
-        journal.warn(f"{source.file} does not use these of pedigree.groups: {some(unused)}.")
+        journal.warn(f"{source.file} does not use these of pedigree.groups: {first_few(unused)}.")
     is_group[listed:] |= groups.unlisted
     return is_group
 
@@ -67,9 +67,9 @@ def assign_groups(draft: Draft, source: PedigreeFile, table: Table, animal_of_li
         dam_groups = _group_names(table, columns[1], cuts, "dam_group")
     names, codes = encode_sorted(pa.concat_arrays([sire_groups, dam_groups]))
     numbers = np.append(draft.extend(names, -1, is_group=True), -1)  # a line without a group looks up the last
-    draft.fallback = np.full(draft.parent.shape, -1, np.int32)
-    draft.fallback[animal_of_line] = numbers[codes].reshape(2, -1).T
-    draft.parent = np.where(draft.parent < 0, draft.fallback, draft.parent)
+    draft.upg_if_pruned = np.full(draft.parent.shape, -1, np.int32)
+    draft.upg_if_pruned[animal_of_line] = numbers[codes].reshape(2, -1).T
+    draft.parent = np.where(draft.parent < 0, draft.upg_if_pruned, draft.parent)
 
     lacks_parent = (draft.parent[animal_of_line] < 0).any(axis=1)
     rows = np.flatnonzero(lacks_parent & ~draft.is_group[animal_of_line])

@@ -16,7 +16,7 @@ from vcest.runtime.arrays import CHUNK, Floats, Indices, spans
 from vcest.runtime.cost import Cost, arithmetic, streaming
 
 if TYPE_CHECKING:
-    from vcest.relationships.apy import Apy
+    from vcest.relationships.apy.matrix import Apy
     from vcest.relationships.genomic import MarkerPart
     from vcest.relationships.genotyped import GenotypedPart
 

@@ -31,9 +31,9 @@ class Blended(Dense):
         self.a22 = a22
         self.remedy_if_singular = f"Raise genotypes.blend (now {settings.blend:g}), or set genotypes.tune to none."
         shift, scale = self._tuning(settings)
-        self.slope = scale * settings.kept
+        self.slope = scale * settings.g_weight
         if settings.tune_first:
-            self.constant = settings.delta + settings.kept * shift
+            self.constant = settings.delta + settings.g_weight * shift
             self.blend = settings.blend
             self.ridge = settings.gamma
         else:
@@ -50,8 +50,8 @@ class Blended(Dense):
         g = self._means(self.genomic)
         a22 = self._means(self.a22)
         if not settings.tune_first:
-            diagonal = settings.kept * g.diagonal + settings.blend * a22.diagonal + settings.gamma
-            overall = settings.kept * g.overall + settings.blend * a22.overall + settings.gamma / self.size
+            diagonal = settings.g_weight * g.diagonal + settings.blend * a22.diagonal + settings.gamma
+            overall = settings.g_weight * g.overall + settings.blend * a22.overall + settings.gamma / self.size
             g = Means(self.size, diagonal + settings.delta, overall + settings.delta)
         return tuning(settings.tune, g, a22)
 

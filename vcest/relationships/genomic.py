@@ -55,10 +55,10 @@ class Genomic(Dense):
     def multiply(self, v: Floats) -> Floats:
         """Z (Z'V)."""
         if not self.z.dominance and v.shape[1] <= _MOST_PACKED_COLUMNS:
-            return self.products.to_animals(self.products.to_markers(v))
+            return self.products.z_times(self.products.zt_times(v))
         product = np.zeros(v.shape)
         for span in spans(self.marker_count, CHUNK // self.size):
-            zt = self.z.transposed(span)
+            zt = self.z.zt_rows(span)
             product += zt.T @ (zt @ v)
         return product
 
@@ -66,15 +66,15 @@ class Genomic(Dense):
         """Z m, with independent marker effects m."""
         effects = rng.normal(size=(self.marker_count, columns))
         if not self.z.dominance:
-            return self.products.to_animals(effects)
+            return self.products.z_times(effects)
         values = np.zeros((self.size, columns))
         for span in spans(self.marker_count, CHUNK // self.size):
-            values += self.z.transposed(span).T @ effects[span]
+            values += self.z.zt_rows(span).T @ effects[span]
         return values
 
     @cached_property
     def _diagonal(self) -> Floats:
-        return self.z.squares()
+        return self.z.g_diagonal()
 
     def diagonal(self) -> Floats:
         return self._diagonal
@@ -85,7 +85,7 @@ class Genomic(Dense):
         return replace(self.z, calls=choose_animals(self.z.calls, levels))
 
     def root(self, levels: Indices) -> Floats:
-        return self._rows_of_z(levels).transposed(slice(None)).T
+        return self._rows_of_z(levels).zt_rows(slice(None)).T
 
     def block(self, levels: Indices) -> Floats:
         with journal.phase("G"):
@@ -139,10 +139,10 @@ class MarkerEffects(Prior):
         return self._genomic.marker_count + 1
 
     def to_levels(self, w: Floats) -> Floats:
-        return self._scale * self._genomic.products.to_animals(w[:-1]) + self._constant * w[-1]
+        return self._scale * self._genomic.products.z_times(w[:-1]) + self._constant * w[-1]
 
     def from_levels(self, v: Floats) -> Floats:
-        return np.vstack([self._scale * self._genomic.products.to_markers(v), self._constant * v.sum(0)])
+        return np.vstack([self._scale * self._genomic.products.zt_times(v), self._constant * v.sum(0)])
 
     def unknowns_near(self, u: Floats) -> Floats:
         """Z' G^-1 u, from a few iterations with a G that a small ridge makes invertible."""

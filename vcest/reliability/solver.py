@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from vcest.linalg.krylov import conjugate_gradients, converged
+from vcest.linalg.krylov import conjugate_gradients, require_converged
 from vcest.mme.equations import Equations
 from vcest.mme.preconditioner import Preconditioner
 from vcest.runtime.arrays import Floats
@@ -26,4 +26,4 @@ class BlockSolver:
         """C^-1 ``right``, until each column's error e has sqrt(e'Ce) below ``tolerance``."""
         limit = self.equations.model.parameters.blup.max_iterations
         iterated = conjugate_gradients(self.equations.multiply, self._preconditioner, right, tolerance, limit, start)
-        return converged(iterated, "the equations")
+        return require_converged(iterated, "the equations")

@@ -66,7 +66,7 @@ def run_reml(parameters: Parameters, checkpoint: bool = False, resume: bool = Fa
         _summary(plan, fit, solutions),
         _report(plan.method, fit, tables),
         files=solution_files(model, solutions, fit.roots()),
-        spent=[saved.file.path] if saved and fit.converged else [],
+        used_checkpoints=[saved.file.path] if saved and fit.converged else [],
     )
 
 

@@ -81,7 +81,7 @@ def _null_model(all_traits: Sources, trait: str) -> tuple[Model, Text]:
     records = sources.records
     if parameters.scan.window:
         calls = all_traits.files.markers.calls
-        records.leave_out_strangers(term, calls.ids, calls.path)
+        records.leave_out_unmatched(term, calls.ids, calls.path)
     record_ids = records.classes(term).take(records.used())
     if record_ids.null_count:
         journal.warn(

@@ -12,7 +12,7 @@ from vcest.genomic.markers import Markers
 from vcest.io.matrices import distinct_ids, read_factor, read_matrix
 from vcest.io.source import require
 from vcest.io.tables.table import Table, read_table
-from vcest.io.tables.text import Text, encode, lookup, some
+from vcest.io.tables.text import Text, encode, first_few, lookup
 from vcest.linalg import tiles
 from vcest.linalg.dense import eigenpairs, pivoted_root
 from vcest.relationships.given import non_negative
@@ -67,7 +67,7 @@ def _rows_of(record_ids: Text, ids: Text) -> Indices:
     absent, _ = encode(record_ids.filter(rows < 0).drop_null())
     if len(absent):
         raise InputError(
-            f"it lacks {counted(len(absent), 'recorded ID')}: {some(absent)}; its own are {some(ids, 3)}. "
+            f"it lacks {counted(len(absent), 'recorded ID')}: {first_few(absent)}; its own are {first_few(ids, 3)}. "
             "Add them, or remove their records."
         )
     return rows
@@ -118,7 +118,7 @@ class Window(Position):
     def _root(self, tau: float) -> _Root:
         p = self.markers.frequency[self.members]
         expected_diagonal = float(2 * (p * (1 - p)) @ self.markers.scale[self.members] ** 2)
-        z = self.markers.transposed(self.members).T / np.sqrt(max(expected_diagonal, 1e-300))
+        z = self.markers.zt_rows(self.members).T / np.sqrt(max(expected_diagonal, 1e-300))
         return _Root(self.markers.calls.ids, z, float(np.vdot(z, z)))
 
 

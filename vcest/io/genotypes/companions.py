@@ -11,7 +11,7 @@ from vcest.io.samples import distinct_ids
 from vcest.io.tables.grid import Grid
 from vcest.io.tables.ids import whole_number_ids
 from vcest.io.tables.table import Table, trimmed
-from vcest.io.tables.text import Text, first_repeat, lookup, some
+from vcest.io.tables.text import Text, first_few, first_repeat, lookup
 from vcest.runtime import journal
 from vcest.runtime.errors import InputError
 
@@ -44,8 +44,8 @@ def _check_original_ids(calls: Calls, table: Table, original: Text) -> None:
         return
     if (lookup(original, calls.ids) < 0).all():
         journal.warn(
-            f"{table.path}: its original IDs ({some(original, 3)}) are not those of {calls.path} "
-            f"({some(calls.ids, 3)}). The lines are paired in order, which could not be checked."
+            f"{table.path}: its original IDs ({first_few(original, 3)}) are not those of {calls.path} "
+            f"({first_few(calls.ids, 3)}). The lines are paired in order, which could not be checked."
         )
         return
     row = int(differs.argmax())

@@ -15,7 +15,7 @@ from vcest.io.genotypes.pairs import AllelePairs
 from vcest.io.genotypes.pieces import Cells, Lines, line_pieces
 from vcest.io.samples import require_samples
 from vcest.io.tables.table import trimmed
-from vcest.io.tables.text import Text, encode, lookup, some, text
+from vcest.io.tables.text import Text, encode, first_few, lookup, text
 from vcest.runtime import journal
 from vcest.runtime.arrays import Indices, Mask
 from vcest.runtime.errors import InputError, counted, listing
@@ -145,7 +145,7 @@ def _read_standard(path: Path, header: _Header, body: Iterable[Lines], pairs: Al
     if len(incomplete):
         journal.warn(
             f"{path}: some of the {len(calls.markers):,} markers have no line for {counted(len(incomplete), 'animal')}"
-            f", and are taken as missing calls: {some(incomplete)}. Check that the file is whole, and of one chip."
+            f", and are taken as missing calls: {first_few(incomplete)}. Check that the file is whole, and of one chip."
         )
     if "chr" in marker_map:
         calls = replace(calls, chromosomes=pa.concat_arrays(marker_map["chr"]))

@@ -37,7 +37,7 @@ class Result:
     matrix_format: str | None = None
     archives: dict[str, dict[str, Any]] = field(default_factory=dict)
     files: dict[str, bytes] = field(default_factory=dict)
-    spent: list[Path] = field(default_factory=list)  # checkpoints that are of no use once this is written
+    used_checkpoints: list[Path] = field(default_factory=list)  # removed once this is written
     record: journal.Journal = field(default_factory=journal.current, repr=False)
 
     @property
@@ -53,7 +53,7 @@ class Result:
             text = json.dumps(summary, indent=1, ensure_ascii=False, default=str)
             (stage / f"{self.command}.json").write_text(text + "\n", encoding="utf-8", errors="backslashreplace")
             names = sorted(path.name for path in stage.iterdir())
-        for path in self.spent:
+        for path in self.used_checkpoints:
             path.unlink(missing_ok=True)
         return names
 

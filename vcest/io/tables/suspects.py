@@ -6,7 +6,7 @@ import pyarrow as pa
 from vcest.io.tables.hashing import buffers, holds_any
 from vcest.io.tables.remarks import SPREADSHEET_ERROR
 from vcest.io.tables.table import Table
-from vcest.io.tables.text import Text, among, matches, some
+from vcest.io.tables.text import Text, among, first_few, matches
 from vcest.runtime import journal
 from vcest.runtime.arrays import Indices, Mask
 from vcest.runtime.errors import counted
@@ -42,7 +42,7 @@ def warn_of_mangled(ids: Text, where: str) -> None:
     for pattern, explanation in _MANGLED.items():
         mangled = ids.filter(matches(ids, pattern))
         if len(mangled):
-            journal.warn(f"{where}: {counted(len(mangled), 'ID')} like {some(mangled, 3)}. {explanation}.")
+            journal.warn(f"{where}: {counted(len(mangled), 'ID')} like {first_few(mangled, 3)}. {explanation}.")
 
 
 def warn_of_formulas(names: Text, where: str) -> None:
@@ -56,7 +56,7 @@ def warn_of_formulas(names: Text, where: str) -> None:
     formulas = candidates.filter(matches(candidates, _FORMULA))
     if len(formulas):
         journal.warn(
-            f"{where}: a spreadsheet would run {some(formulas)} as a formula. The results keep such names as they "
+            f"{where}: a spreadsheet would run {first_few(formulas)} as a formula. The results keep such names as they "
             "are, so import their column as text."
         )
 
@@ -65,7 +65,7 @@ def warn_of_lines_with_hash(table: Table, rows: Indices) -> None:
     """Warn that these rows of the table's grid were read as data, although a # begins them."""
     journal.warn(
         f"{table.grid.where(rows[0])}: {counted(len(rows), 'line')} read as data although a # comes first: "
-        f"{some(table.grid.cells(rows, 0))}. If such a line is a remark, put a space after its #."
+        f"{first_few(table.grid.cells(rows, 0))}. If such a line is a remark, put a space after its #."
     )
 
 

@@ -96,7 +96,7 @@ def first_repeat(values: Text) -> tuple[int, int] | None:
     return int(first_places[repeats[0]]), int(repeats[0])
 
 
-def some(values: Text, most: int = 5) -> str:
+def first_few(values: Text, most: int = 5) -> str:
     """The first few values for a message, and how many more there are."""
     return listing(values[:most].to_pylist(), len(values), most)
 

@@ -175,7 +175,7 @@ class Genotypes(Section):
     apy: Apy | None = None
 
     @property
-    def kept(self) -> float:
+    def g_weight(self) -> float:
         """The weight of G in the blend alpha G + w A22."""
         return 1 - self.blend if self.alpha is None else self.alpha
 

@@ -65,7 +65,7 @@ class Parameters(Section):
         return [part for group in self.random.values() for term in group.terms for part in term.parts]
 
     @property
-    def also_read(self) -> tuple[str, ...]:
+    def other_columns(self) -> tuple[str, ...]:
         """The columns of the data that a scan, a validation or the base needs beside the model's."""
         columns = [*self.scan.classes, self.validation.column]
         if self.base:

@@ -9,7 +9,7 @@ import numpy as np
 from vcest.io.matrices import NamedMatrix, read_matrix
 from vcest.io.tables.ids import warn_of_two_spellings
 from vcest.io.tables.suspects import is_placeholder, warn_of_formulas, warn_of_mangled
-from vcest.io.tables.text import among, lookup, some, text
+from vcest.io.tables.text import among, first_few, lookup, text
 from vcest.params.schema import PedigreeFile
 from vcest.pedigree.pedigree import Pedigree
 from vcest.pedigree.phantoms import Draft, add_phantom_dams, assign_groups, named_groups
@@ -59,7 +59,7 @@ def read_pedigree(source: PedigreeFile, missing: Sequence[str] = ()) -> Pedigree
         assign_groups(draft, source, table, lines.animal)
     if source.sire_model or source.phantom_dams:
         add_phantom_dams(draft, np.flatnonzero(~draft.is_group), source.sire_model)
-    pedigree = replace(Pedigree.ordered(table.path, draft), unknown=ids.unknown, notes=notes)
+    pedigree = replace(Pedigree.ordered(table.path, draft), unknown=ids.unknown, extra_columns=notes)
     if source.metafounders and gamma:
         pedigree = _with_metafounders(pedigree, gamma, source.metafounders)
     _warn_of_selfing(pedigree)
@@ -93,7 +93,7 @@ def _warn_of_doubtful_ids(lines: NumberedLines, draft: Draft, metafounders: Sequ
     placeholders = suspects.filter(~among(suspects, (*metafounders, *UNKNOWN)))
     if len(placeholders):
         journal.warn(
-            f"{where}: {some(placeholders)} is used as a real parent, which makes all its progeny sibs. "
+            f"{where}: {first_few(placeholders)} is used as a real parent, which makes all its progeny sibs. "
             "If it means unknown, list it under pedigree.unknown."
         )
 
@@ -104,7 +104,7 @@ def _with_metafounders(pedigree: Pedigree, matrix: NamedMatrix, path: Path) -> P
     is_used = levels >= 0
     if not is_used.any():
         raise InputError(
-            f"{path}: none of these metafounders ({some(matrix.ids)}) is a parent in {pedigree.path}. "
+            f"{path}: none of these metafounders ({first_few(matrix.ids)}) is a parent in {pedigree.path}. "
             "Check their spelling."
         )
     levels = levels[is_used]
@@ -138,6 +138,6 @@ def _warn_of_selfing(pedigree: Pedigree) -> None:
     if len(both):
         journal.warn(
             f"{pedigree.path}: {counted(len(both), 'animal')} used as both sire and dam: "
-            f"{some(pedigree.ids.take(both))}. "
+            f"{first_few(pedigree.ids.take(both))}. "
             "That is right for plants; otherwise check for swapped columns or shared IDs."
         )

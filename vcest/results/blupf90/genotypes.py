@@ -30,7 +30,7 @@ def genotype_files(h: Relationship, sources: Sources) -> tuple[dict[str, bytes],
         "SNP_file renf90.snp",
         "no_quality_control",
         f"tunedG {_TUNED_G.index(settings.tune)}",
-        f"AlphaBeta {settings.kept} {settings.blend}",
+        f"AlphaBeta {settings.g_weight} {settings.blend}",
         f"GammaDelta {settings.gamma} {settings.delta}",
         f"TauOmega {settings.tau} {settings.omega}",
     ]

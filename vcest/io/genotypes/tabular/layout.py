@@ -10,7 +10,7 @@ import numpy as np
 from vcest.io.samples import FamilyIds, distinct_ids
 from vcest.io.tables.grid import Grid
 from vcest.io.tables.table import Table, trimmed
-from vcest.io.tables.text import MISSING, Text, encode, is_number, some
+from vcest.io.tables.text import MISSING, Text, encode, first_few, is_number
 from vcest.runtime import journal
 from vcest.runtime.arrays import CHUNK, Indices, spans
 from vcest.runtime.errors import InputError
@@ -128,7 +128,7 @@ def _animal_ids(table: Table, column: int) -> Text:
         codes = set(distinct.to_pylist()) - set(MISSING)
         if codes and all(code in ("-1", "0", "1", "2") or LETTER_CALL.fullmatch(code) for code in codes):
             raise InputError(
-                f"{table.path}: its first column holds calls ({some(distinct)}), and no IDs. Put the IDs first."
+                f"{table.path}: its first column holds calls ({first_few(distinct)}), and no IDs. Put the IDs first."
             )
     return distinct_ids(table, column)
 

@@ -18,7 +18,7 @@ from scipy.linalg import blas
 from vcest.linalg import tiles
 from vcest.linalg.cholesky import NotPositiveDefiniteError
 from vcest.linalg.dense import mirror
-from vcest.relationships.apy_file import SavedApy
+from vcest.relationships.apy.storage import SavedApy
 from vcest.relationships.base import FACTOR_ROWS, FactorRows
 from vcest.relationships.dense import LEAST_PIVOT, Dense
 from vcest.relationships.priors import Precision, Prior

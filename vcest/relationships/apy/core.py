@@ -9,7 +9,7 @@ from scipy.linalg import eigh_tridiagonal
 from vcest.io.tables.grid import Grid
 from vcest.io.tables.ids import whole_number_list
 from vcest.io.tables.table import without_header
-from vcest.io.tables.text import Text, lookup, some
+from vcest.io.tables.text import Text, first_few, lookup
 from vcest.linalg.dense import eigenvalues
 from vcest.params import schema
 from vcest.relationships.dense import Dense
@@ -50,7 +50,7 @@ def _read_core(path: Path, id_column: int, flag_column: int | None, ids: Text) -
         tolerated[0] |= names[0].as_py().isalpha()
     if not matched.any() or not (matched | tolerated).all():
         raise InputError(
-            f"{path}: these core animals have no usable genotype: {some(names.filter(~matched))}. Remove them."
+            f"{path}: these core animals have no usable genotype: {first_few(names.filter(~matched))}. Remove them."
         )
     return np.unique(levels[matched])
 
