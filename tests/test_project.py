@@ -47,10 +47,11 @@ def test_each_example_runs(path, tmp_path):
     parameters = package.load_parameters(path, [f"variances={tmp_path}/variances.txt"])
     result = package.run_evaluate(parameters)
     assert fit.converged and result.converged
-    assert (
-        result.tables["reliabilities"].reliability.between(0, 1).all()
-        and np.isfinite(result.tables["solutions"].solution).all()
-    )
+    assert np.isfinite(result.tables["solutions"].solution).all()
+    # The reliability is clipped, so the check is on the PEV, which is not.
+    reliabilities = result.tables["reliabilities"]
+    assert (reliabilities.pev >= 0).all()
+    assert 0.05 < reliabilities.reliability.max() < 1
 
 
 def test_the_schema_is_current_and_accepts_the_examples():

@@ -184,7 +184,12 @@ def test_reduced_rank_feeds_blup_and_reliability(case, tmp_path):
     results[0].write(tmp_path / "out")
     again = case.parameters(keys, "variances=out/variances.txt")
     assert_allclose(run_blup(again).tables["solutions"].solution, results[0].tables["solutions"].solution, atol=1e-6)
-    assert run_reliability(again).tables["reliabilities"].reliability.between(0, 1).all()
+    pev = run_reliability(again).tables["reliabilities"].pev
+    dense = case.parameters(keys, "variances=out/variances.txt", "reliability.engine=dense")
+    sparse = case.parameters(keys, "variances=out/variances.txt", "reliability.engine=sparse")
+    assert pev.min() > 0
+    assert_allclose(run_reliability(dense).tables["reliabilities"].pev, pev, atol=1e-8)
+    assert_allclose(run_reliability(sparse).tables["reliabilities"].pev, pev, atol=1e-8)
 
 
 def test_components_that_cannot_be_separated_are_named(case):
