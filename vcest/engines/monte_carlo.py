@@ -156,6 +156,8 @@ class _MonteCarloEvaluation(MmeEvaluation):
         self._preconditioner = Preconditioner(equations)
         self._max_iterations = engine.model.parameters.blup.max_iterations
         self._tightening = min((_tightening(block, equations.residuals) for block in equations.random), default=1.0)
+        if any(len(x) != equations.size for x in engine.last_solutions.values()):
+            engine.last_solutions.clear()  # from a checkpoint that had fewer animals without records
         x = self._iterate(equations.right_side(y), _DATA_TOLERANCE, engine.last_solutions.get(_DATA))
         engine.last_solutions[_DATA] = x
         super().__init__(equations, y, x)

@@ -158,7 +158,11 @@ class Parameters(Section):
     def model_settings(self) -> dict[str, Any]:
         """The keys that define the model, as against how it is solved or reported."""
         keys = ("data", "pedigree", "genotypes", "traits", "trait_columns", "mean", "fixed", "random", "residual")
-        return {key: stable_value(getattr(self, key)) for key in keys}
+        settings = {key: stable_value(getattr(self, key)) for key in keys}
+        if self.pedigree:
+            # Animals without records change neither the likelihood nor the others' solutions.
+            settings["pedigree"].pop("keep_unrecorded", None)
+        return settings
 
     def set_origin(self, origin: Origin) -> None:
         """Note where the keys were written. Copies that are made later keep it."""
