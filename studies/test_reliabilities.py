@@ -24,6 +24,15 @@ SIMULATED = {
 REAL = {"holstein": "repeatability_known.yaml", "pig": "t3_known.yaml", "pine": "single_step_known.yaml"}
 
 
+def limits(name, term, genotyped):
+    """How far the slope may be from 1, and the largest mean absolute error: the targets, or the manual's limits."""
+    if name == "maternal" and term == "animal":
+        return 0.12, 0.035 if genotyped else 0.02
+    if name == "maternal":
+        return 0.12, 0.075 if genotyped else 0.035
+    return 0.06 if name == "random regression" else 0.05, 0.02
+
+
 @pytest.mark.parametrize("name", [*SIMULATED, *REAL])
 def test_agreement(tmp_path, name):
     file = SHARED / name / REAL[name] if name in REAL else tmp_path / "params.yaml"
@@ -34,7 +43,8 @@ def test_agreement(tmp_path, name):
         )
     elif not file.exists():
         pytest.skip("the real data are absent")
-    parameters, faults = load_parameters(file), []
+    parameters = load_parameters(file)
+    faults = []
     exact = run_reliability(parameters).tables["reliabilities"]
     genotyped = exact.level.isin(Sources(parameters).files.genomic.ids.to_pylist() if parameters.genotypes else [])
     # The second is what national data get: the linear first step, and the fewest draws.
@@ -48,5 +58,7 @@ def test_agreement(tmp_path, name):
                 f"{slope:.3f}, bias {bias:+.3f}, error {error:.3f}"
             )
             print(f"\n{line}", end="")
-            faults += [line] * (not (r >= 0.98 and np.abs(slope - 1) <= 0.05 and error <= 0.02))
-    assert name in ("maternal", "random regression") or not faults
+            slope_off, largest_error = limits(name, term, typed)
+            if not (r >= 0.98 and np.abs(slope - 1) <= slope_off and error <= largest_error):
+                faults.append(line)
+    assert not faults

@@ -65,8 +65,8 @@ def test_every_model_is_approximated_and_its_error_stated(tmp_path, name):
     result = run_reliability(case.parameters(keys, APPROXIMATE, "reliability.sample=400", "reliability.draws=48"))
     found, check = result.tables["reliabilities"], result.tables["reliability_check"]
     errors = (found.reliability - exact.reliability).abs()
-    assert found.reliability.between(0, 1).all()
-    assert errors.mean() < 0.08
+    assert found.pev.min() >= 0
+    assert errors.mean() < (0.03 if name in ("genomic", "maternal") else 0.02)
     assert np.average(check.mean_absolute_error, weights=check["sample"]) == pytest.approx(errors.mean(), abs=0.005)
 
 
