@@ -6,6 +6,7 @@ from vcest.genomic.markers import Markers
 from vcest.genomic.packed import count_missing
 from vcest.genomic.products.cross import cross_products
 from vcest.genomic.products.cross_missing import add_missing_terms
+from vcest.genomic.products.cross_permutes import can_permute_bytes, cross_products_by_permutes
 from vcest.linalg import tiles
 from vcest.runtime.arrays import Floats, spans
 from vcest.runtime.jit import kernel
@@ -56,7 +57,7 @@ def _by_counting(rows: Markers, columns: Markers | None = None) -> Floats:
     X X' is summed in small integers, and S is sparse.
     """
     scale = rows.scale[0] ** 2
-    product = cross_products(rows, columns)
+    product = (cross_products_by_permutes if can_permute_bytes() else cross_products)(rows, columns)
     if columns is None:
         product[np.diag_indices(len(product))] /= 2  # folding doubles it
         shift = add_missing_terms(product, rows, rows)

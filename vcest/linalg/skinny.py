@@ -7,7 +7,7 @@ the result.
 
 import numpy as np
 
-from vcest.runtime.arrays import Floats, aligned_zeros, rounded_up, spans
+from vcest.runtime.arrays import Floats, aligned_zeros, padded_with_zeros, rounded_up, spans
 from vcest.runtime.jit import at, kernel
 from vcest.runtime.threads import parallel
 from vcest.runtime.vectors import add_scaled, load, store
@@ -27,7 +27,7 @@ def suits(matrix: Floats, v: Floats) -> bool:
 
 def times(matrix: Floats, v: Floats) -> Floats:
     """M V."""
-    padded = _in_lanes(v)
+    padded = padded_with_zeros(v, (len(v), _LANES), v.dtype)
     product = aligned_zeros((len(matrix), _LANES), matrix.dtype)
     parallel(lambda rows: _add_product(matrix[rows], padded, product[rows]), _tasks(matrix, least_rows=4))
     return np.ascontiguousarray(product[:, : v.shape[1]])
@@ -35,7 +35,7 @@ def times(matrix: Floats, v: Floats) -> Floats:
 
 def transposed_times(matrix: Floats, v: Floats) -> Floats:
     """M'V."""
-    padded = _in_lanes(v)
+    padded = padded_with_zeros(v, (len(v), _LANES), v.dtype)
 
     def multiply(rows: slice) -> Floats:
         product = aligned_zeros((matrix.shape[1], _LANES), matrix.dtype)
@@ -49,12 +49,6 @@ def transposed_times(matrix: Floats, v: Floats) -> Floats:
 def _tasks(matrix: Floats, least_rows: int) -> list[slice]:
     rows = max(_ENTRIES_A_TASK // matrix.shape[1], least_rows)
     return list(spans(len(matrix), rounded_up(rows, 4)))
-
-
-def _in_lanes(v: Floats) -> Floats:
-    padded = aligned_zeros((len(v), _LANES), v.dtype)
-    padded[:, : v.shape[1]] = v
-    return padded
 
 
 @kernel

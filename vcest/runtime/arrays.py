@@ -36,6 +36,13 @@ def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike = float) -> Array:
     return padded[start : start + size].view(dtype).reshape(shape)
 
 
+def padded_with_zeros(values: Array, shape: tuple[int, int], dtype: DTypeLike = float) -> Array:
+    """A matrix in the top left corner of ``aligned_zeros``."""
+    padded = aligned_zeros(shape, dtype)
+    padded[: len(values), : values.shape[1]] = values
+    return padded
+
+
 def rounded_up(count: int, multiple: int) -> int:
     return -(-count // multiple) * multiple
 

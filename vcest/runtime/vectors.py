@@ -106,6 +106,15 @@ def zeros(context: Any, lanes: Any) -> Any:
     return vector(lanes), generate
 
 
+def joined(builder: Any, parts: list[Any]) -> Any:
+    """For an intrinsic's code: one vector from two, four or more of the same length."""
+    while len(parts) > 1:
+        length = 2 * parts[0].type.count
+        all_lanes = ir.VectorType(ir.IntType(32), length)([*range(length)])
+        parts = [builder.shuffle_vector(one, other, all_lanes) for one, other in zip(parts[::2], parts[1::2])]
+    return parts[0]
+
+
 def _scale(builder: Any, factor: Any, vector: Any) -> Any:
     word = ir.IntType(32)
     in_first_lane = builder.insert_element(vector.type(ir.Undefined), factor, word(0))

@@ -9,15 +9,17 @@ X is multiplied tile by tile, and M is sparse. The tiles do not depend on the th
 
 from collections.abc import Callable, Sequence
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from vcest.genomic.markers import Markers
 from vcest.genomic.products.missing import MissingCalls
+from vcest.genomic.products.permutes import can_permute, multiply_by_permutes
 from vcest.genomic.products.recoding import GROUP, Recoded
 from vcest.genomic.products.shuffles import can_shuffle, multiply_by_shuffles
 from vcest.genomic.products.tables import lanes_for, multiply_by_tables
-from vcest.runtime.arrays import Array, Floats, rounded_up, spans
+from vcest.runtime.arrays import Array, Bytes, Floats, padded_with_zeros, rounded_up, spans
 from vcest.runtime.threads import together
 
 _MARKERS_A_TASK = 8192  # for the missing calls and the fractions
@@ -90,20 +92,18 @@ def _multiply(
     """X V or X'V, and the results of other tasks, which share the threads with the tiles."""
     recoded.count_use(is_one_of_many=single)
     columns = v.shape[1]
-    shuffles = single and columns == 1 and can_shuffle()
-    multiply_tile = multiply_by_shuffles if shuffles else multiply_by_tables
-    dtype = np.dtype(np.float32 if single and columns > 1 else np.float64)
-    # A column is scaled to about 1, since single precision has a narrow range too.
-    units = np.ones(columns)
-    if dtype == np.float32:
-        units = np.maximum(np.abs(v).max(0, initial=0), np.finfo(float).tiny)
+    dtype = np.dtype(np.float32 if single else np.float64)
     turns = list(spans(columns, lanes_for(columns, dtype)))
-    padded = [_padded(v[:, turn] / units[turn], dtype) for turn in turns]
+    methods = [_method(turn.stop - turn.start, dtype) for turn in turns]
+    # A column is scaled to about 1, since single precision has a narrow range too.
+    units = np.maximum(np.abs(v).max(0, initial=0), np.finfo(float).tiny) if single else np.ones(columns)
+    padded = [_padded(v[:, turn] / units[turn], method) for turn, method in zip(turns, methods)]
 
     def multiply(number: int) -> list[Array]:
         codes = recoded.codes(number)
         start = recoded.tiles[number].inputs.start
-        return [multiply_tile(codes, values[start : start + 4 * len(codes)]) for values in padded]
+        inputs = slice(start, start + 4 * len(codes))
+        return [method.multiply_tile(codes, values[inputs]) for method, values in zip(methods, padded)]
 
     tile_tasks = [partial(multiply, number) for number in range(len(recoded.tiles))]
     worth_threads = recoded.inputs * recoded.outputs * columns >= _LEAST_FOR_THREADS
@@ -117,8 +117,24 @@ def _multiply(
     return product, outcomes[len(tile_tasks) :]
 
 
-def _padded(v: Floats, dtype: np.dtype) -> Array:
+class _Method(NamedTuple):
+    """A kernel, and the values that it takes."""
+
+    multiply_tile: Callable[[Bytes, Array], Array]
+    lanes: int
+    dtype: np.dtype
+
+
+def _method(columns: int, dtype: np.dtype) -> _Method:
+    """The fastest that this processor has for so many columns, in this precision or better."""
+    if can_permute(columns, dtype):
+        return _Method(multiply_by_permutes, columns, dtype)
+    if columns == 1:
+        shuffles = dtype == np.float32 and can_shuffle()
+        return _Method(multiply_by_shuffles if shuffles else multiply_by_tables, 1, np.dtype(np.float64))
+    return _Method(multiply_by_tables, lanes_for(columns, dtype), dtype)
+
+
+def _padded(v: Floats, method: _Method) -> Array:
     """With zeros for the inputs and the lanes that fill up the last tile and the vectors."""
-    values = np.zeros((rounded_up(len(v), 4 * GROUP), lanes_for(v.shape[1], dtype)), dtype)
-    values[: len(v), : v.shape[1]] = v
-    return values
+    return padded_with_zeros(v, (rounded_up(len(v), 4 * GROUP), method.lanes), method.dtype)

@@ -11,17 +11,20 @@ import numpy as np
 from vcest.genomic.packed import CODES, DOSAGE
 from vcest.runtime import memory
 from vcest.runtime.arrays import Bytes, Indices, aligned_zeros, rounded_up, spans
-from vcest.runtime.jit import at, kernel
+from vcest.runtime.jit import at, kernel, prefetch
 
 GROUP = 8
 """Rows of bytes that a kernel takes together. A tile's rows are a multiple of it."""
 
-BLOCK = 32
+BLOCK = 64
 """Outputs that a kernel takes together. A tile's columns are a multiple of it."""
 
 TILE_INPUTS = 8192
 TILE_OUTPUTS = 4096
 """Enough to pay for making the tables, and few enough that the outputs' sums stay in the second cache."""
+
+HALF_BYTE_CALLS = np.array(np.divmod(np.arange(16, dtype=np.int32), 3)) - 1
+"""x - 1 at the first and at the second input of each half-byte. Only the first nine occur."""
 
 _SHARE_OF_MEMORY = 0.6  # up to which the process may grow by keeping tiles
 _USES_BEFORE_KEEPING = 3  # a job that wants a product or two should not pay in memory
@@ -87,7 +90,8 @@ class Recoded:
         first_byte = animals.start // 4
         byte_count = rounded_up(animals.stop, 4) // 4 - first_byte
         if self._to_animals:
-            _combine_markers(self._packed, self._used[markers], first_byte, byte_count, codes.view(np.uint32))
+            words = codes.view(np.uint32)
+            combine_markers(self._packed, self._used[markers], first_byte, byte_count, _PLACE_VALUES, words)
         else:
             _transpose_bytes(self._packed, self._used[markers], first_byte, byte_count, codes)
         return codes
@@ -105,12 +109,15 @@ def _cut(count: int, most: int, multiple: int) -> list[slice]:
 
 
 @kernel
-def _combine_markers(packed: Bytes, markers: Indices, first_byte: int, byte_count: int, words: Indices) -> None:
+def combine_markers(
+    packed: Bytes, markers: Indices, first_byte: int, byte_count: int, place_values: Indices, words: Indices
+) -> None:
     """A word holds four animals' bytes, and each of four markers adds its place value to all of them at once."""
     for k in range(len(markers)):
+        prefetch(at(packed, markers[min(k + 16, len(markers) - 1)] * packed.shape[1] + first_byte))
         calls = at(packed, markers[k] * packed.shape[1] + first_byte)
         row = at(words, (k >> 2) * words.shape[1])
-        place_value = np.uint32(_PLACE_VALUES[k & 3])
+        place_value = np.uint32(place_values[k & 3])
         for b in range(byte_count):
             row[b] += place_value * _SPREAD_BYTE[calls[b]]
 

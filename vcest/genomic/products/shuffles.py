@@ -12,11 +12,12 @@ from llvmlite import ir
 from numba.core import cgutils, types
 from numba.extending import intrinsic
 
-from vcest.genomic.products.recoding import BLOCK, GROUP
+from vcest.genomic.products.recoding import GROUP, HALF_BYTE_CALLS
 from vcest.runtime.arrays import Array, Bytes, Floats, aligned_zeros
 from vcest.runtime.jit import at, kernel
-from vcest.runtime.vectors import Vector, add, has_instructions, load, store
+from vcest.runtime.vectors import Vector, add, has_instructions, joined, load, store
 
+_BLOCK = 32  # outputs in a register
 _DIGITS = 4
 _DIGIT_BITS = 6
 _BIAS = 1 << (_DIGITS * _DIGIT_BITS - 1)  # makes the sum of two values positive
@@ -24,11 +25,9 @@ _LARGEST_VALUE = _BIAS // 2 - 1
 _ROWS_AT_ONCE = 512  # whose digits add up to less than 2^16
 _ENTRIES = 16  # of a table, of which nine are used
 _ROW_TABLES = 2 * _DIGITS * _ENTRIES  # bytes of tables for one row of a tile
-_WORDS = _DIGITS * BLOCK // 2  # the digits of a block of outputs, two to a 16-bit word
+_WORDS = _DIGITS * _BLOCK // 2  # the digits of a block of outputs, two to a 16-bit word
 
-# x - 1 at the two inputs of each half-byte.
-_FIRST_CALL = (np.arange(_ENTRIES) // 3 - 1).astype(np.int32)
-_SECOND_CALL = (np.arange(_ENTRIES) % 3 - 1).astype(np.int32)
+_FIRST_CALL, _SECOND_CALL = HALF_BYTE_CALLS
 
 
 def can_shuffle() -> bool:
@@ -40,7 +39,7 @@ def multiply_by_shuffles(codes: Bytes, values: Floats) -> Floats:
     width = codes.shape[1]
     sums = np.zeros((width, 1))
     tables = aligned_zeros((GROUP * _ROW_TABLES,), np.uint8)
-    words = aligned_zeros((width // BLOCK, 2 * _WORDS), np.uint16)
+    words = aligned_zeros((width // _BLOCK, 2 * _WORDS), np.uint16)
     _multiply(codes, values, tables, words, sums)
     return sums
 
@@ -83,7 +82,7 @@ def _add_digits(codes: Bytes, first_row: int, tables: Bytes, words: Array) -> No
         both = load(at(words, 2 * block * _WORDS), _WORDS)
         seconds = load(at(words, (2 * block + 1) * _WORDS), _WORDS)
         for row in range(0, GROUP, 2):
-            place = (first_row + row) * width + block * BLOCK
+            place = (first_row + row) * width + block * _BLOCK
             digits = _look_up(at(tables, row * _ROW_TABLES), at(codes, place), at(codes, place + width))
             both = add(both, digits)
             seconds = add(seconds, _upper_bytes(digits))
@@ -97,23 +96,19 @@ def _add_up(words: Array, bias: int, step: float, sums: Floats) -> None:
     for block in range(len(words)):
         both = at(words, 2 * block * _WORDS)
         seconds = at(words, (2 * block + 1) * _WORDS)
-        for pair in range(BLOCK // 2):
+        for pair in range(_BLOCK // 2):
             first_total = np.int64(-bias)
             second_total = np.int64(-bias)
             for digit in range(_DIGITS):
-                word = digit * BLOCK // 2 + pair
+                word = digit * _BLOCK // 2 + pair
                 second = np.int64(seconds[word])
                 first = (np.int64(both[word]) - (second << 8)) & 0xFFFF
                 first_total += first << _DIGIT_BITS * digit
                 second_total += second << _DIGIT_BITS * digit
-            sums[block * BLOCK + 2 * pair, 0] += step * first_total
-            sums[block * BLOCK + 2 * pair + 1, 0] += step * second_total
+            sums[block * _BLOCK + 2 * pair, 0] += step * first_total
+            sums[block * _BLOCK + 2 * pair + 1, 0] += step * second_total
         for word in range(2 * _WORDS):
             both[word] = 0
-
-
-def _lanes(numbers: list[int]) -> Any:
-    return ir.VectorType(ir.IntType(32), len(numbers))(numbers)
 
 
 @intrinsic
@@ -121,28 +116,25 @@ def _look_up(context: Any, tables: Any, one_row: Any, next_row: Any) -> Any:
     """For a block of outputs, each digit summed over the four half-bytes of two rows: digits by outputs, as words."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        block_type = ir.VectorType(ir.IntType(8), BLOCK)
+        block_type = ir.VectorType(ir.IntType(8), _BLOCK)
         table_type = ir.VectorType(ir.IntType(8), _ENTRIES)
         prototype = ir.FunctionType(block_type, [block_type, block_type])
         shuffle = cgutils.get_or_insert_function(builder.module, prototype, "llvm.x86.avx2.pshuf.b")
         halves = []
         for row in arguments[1:]:
             codes = builder.load(builder.bitcast(row, block_type.as_pointer()), align=1)
-            halves.append(builder.lshr(codes, block_type([4] * BLOCK)))
-            halves.append(builder.and_(codes, block_type([15] * BLOCK)))
+            halves.append(builder.lshr(codes, block_type([4] * _BLOCK)))
+            halves.append(builder.and_(codes, block_type([15] * _BLOCK)))
         first_table = builder.bitcast(arguments[0], table_type.as_pointer())
         parts = []
         for digit in range(_DIGITS):
-            total = block_type([0] * BLOCK)
+            total = block_type([0] * _BLOCK)
             for pair, half in enumerate(halves):
                 table = builder.load(builder.gep(first_table, [ir.IntType(64)(pair * _DIGITS + digit)]), align=1)
-                in_both_halves = builder.shuffle_vector(table, table, _lanes([*range(_ENTRIES)] * 2))
+                in_both_halves = joined(builder, [table, table])
                 total = builder.add(total, builder.call(shuffle, [in_both_halves, half]))
             parts.append(total)
-        while len(parts) > 1:
-            joined = _lanes([*range(2 * parts[0].type.count)])
-            parts = [builder.shuffle_vector(one, other, joined) for one, other in zip(parts[::2], parts[1::2])]
-        return builder.bitcast(parts[0], ir.VectorType(ir.IntType(16), _WORDS))
+        return builder.bitcast(joined(builder, parts), ir.VectorType(ir.IntType(16), _WORDS))
 
     return Vector(types.uint16, _WORDS)(tables, one_row, next_row), generate
 

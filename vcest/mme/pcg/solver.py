@@ -14,7 +14,7 @@ from vcest.mme.pcg.sharing import column_groups, share_groups
 from vcest.mme.pcg.system import System
 from vcest.mme.pcg.workspace import WIDE, Workspace
 from vcest.runtime import journal
-from vcest.runtime.arrays import Floats, aligned_zeros
+from vcest.runtime.arrays import Floats, aligned_zeros, padded_with_zeros
 
 _MOST_FOR_FIXED = 60  # iterations
 
@@ -153,7 +153,5 @@ def with_fitted_fixed(equations: Equations, x: Floats, tolerance: float) -> Floa
 
 
 def _in_lanes(values: Floats, columns: slice) -> Floats:
-    count = columns.stop - columns.start
-    in_lanes = np.zeros((len(values), 1 if count == 1 else WIDE))
-    in_lanes[:, :count] = values[:, columns]
-    return in_lanes
+    is_one = columns.stop - columns.start == 1
+    return padded_with_zeros(values[:, columns], (len(values), 1 if is_one else WIDE))
