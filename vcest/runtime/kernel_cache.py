@@ -104,10 +104,11 @@ class KernelCache:
     def load_overload(self, signature: Any, target_context: Any) -> Any:
         """The compiled kernel for these argument types, or None if it has to be compiled."""
         address_space.require_free(address_space.TO_LOAD, "to load a kernel")
-        target_context.refresh()
         path = self._path(signature, target_context.codegen())
         payload = _read(path) if path else None
         if payload:
+            if b"NRT_" in payload:  # only code that calls numba's runtime needs it loaded, which takes a while
+                target_context.refresh()
             return compiler.CompileResult._rebuild(target_context, *pickle.loads(payload))
         address_space.require_free(address_space.TO_COMPILE, "to compile a kernel")
         _explain_wait()
