@@ -48,30 +48,31 @@ class BandReduction:
         self._triangles.append(triangle)
 
         trailing = self._matrix[below:, below:].T
-        v = self._householder_vectors(start)
+        v = np.asfortranarray(np.vstack(self._householder_parts(start)))
         vt = blas.dgemm(1.0, v, triangle)
         avt = tiles.multiply_symmetric(trailing, vt)
         inner = blas.dgemm(1.0, vt, avt, trans_a=True)
         w = blas.dgemm(-0.5, v, inner, 1.0, avt, overwrite_c=True)
         tiles.add_cross_products(trailing, v, w, -1.0)
 
-    def _householder_vectors(self, start: int) -> Floats:
-        """V for the panel that begins at this column: unit lower triangular, with a row for each row below the band."""
+    def _householder_parts(self, start: int) -> tuple[Floats, Floats]:
+        """V for the panel that begins at this column: its unit lower triangle, and a view of the rows beneath that."""
         below = start + self._width
         count = min(self._width, len(self._matrix) - below)
-        v = np.array(self._matrix[start : start + count, below:].T, order="F")
-        v[:count] = np.tril(v[:count], -1) + np.eye(count)
-        return v
+        head, tail = np.vsplit(self._matrix[start : start + count, below:].T, [count])
+        return np.tril(head, -1) + np.eye(count), tail
 
     def rotate(self, x: Floats, back: bool = False) -> Floats:
         """Q'X, or with ``back`` Q X."""
         rotated = np.array(x, float)
         panels = range(len(self._triangles))
         for panel in reversed(panels) if back else panels:
-            v = self._householder_vectors(panel * self._width)
+            head, tail = self._householder_parts(panel * self._width)
             triangle = self._triangles[panel] if back else self._triangles[panel].T
-            trailing = rotated[(panel + 1) * self._width :]
-            trailing -= tiles.product(v, triangle @ tiles.product(v.T, trailing))
+            on_head, on_tail = np.vsplit(rotated[(panel + 1) * self._width :], [len(head)])
+            amounts = triangle @ (head.T @ on_head + tiles.product(tail.T, on_tail))
+            on_head -= head @ amounts
+            on_tail -= tiles.product(tail, amounts)
         return rotated
 
 

@@ -156,12 +156,13 @@ def add_cross_products(matrix: Floats, one: Floats, other: Floats, scale: float 
         if rows == columns:
             views.add_cross_products(matrix[rows, rows], one[rows], other[rows], scale)
         else:
-            views.add_product(matrix[rows, columns], one[rows], other[columns].T, scale)
-            views.add_product(matrix[rows, columns], other[rows], one[columns].T, scale)
+            views.add_product(matrix[rows, columns], both[rows], swapped[columns].T, scale)
 
     if len(matrix) <= LARGEST_UNTILED:
         views.add_cross_products(matrix, one, other, scale)
     else:
+        both = np.hstack([one, other])  # so that each tile is read and written once
+        swapped = np.hstack([other, one])
         _in_parallel(update, _lower_tiles(len(matrix)))
     return matrix
 
