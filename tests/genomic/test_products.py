@@ -74,12 +74,12 @@ def test_each_small_number_of_columns(tmp_path, instructions, columns):
 
 def test_the_largest_sums_do_not_overflow(tmp_path, instructions):
     """Nearly all calls are one homozygote and all values the greatest, so every digit and byte is at its limit."""
-    dosage = np.full((5, 17_000), 2.0)
+    dosage = np.full((5, 33_000), 2.0)
     dosage[0] = 0
     dosage[1, ::2] = 1
     z = marker_design(dosage)
     g = genomic(tmp_path, dosage)
     for sign in (1, -1, 0):
-        effects = np.full((17_000, 1), float(sign))
+        effects = np.full((33_000, 1), float(sign))
         assert_allclose(g.products.z_times(effects, single=True), z @ effects, atol=1e-4)
     assert_allclose(g.build(), z @ z.T, atol=1e-11)

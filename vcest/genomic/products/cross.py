@@ -64,7 +64,7 @@ def _add_tile(codes: Bytes, tile: Tile, others: Markers, is_triangle: bool, prod
             sums = aligned_zeros(shape, np.int16)
             start = first_row + run.start
             _multiply(codes, start - tile.outputs.start, strip, tables, aligned_zeros(shape, np.int8), sums)
-            _add_sums(sums[: run.stop - run.start], start, strip_animals.start, is_triangle, product)
+            add_sums(sums[: run.stop - run.start], start, strip_animals.start, is_triangle, product)
 
     parallel(add_strip, spans(tile.outputs.stop if is_triangle else others.animals, STRIP))
 
@@ -81,10 +81,11 @@ def _multiply(codes: Bytes, first_output: int, strip: Array, tables: Array, byte
 
 
 @kernel
-def _add_sums(sums: Array, first_row: int, first_column: int, is_triangle: bool, product: Floats) -> None:
+def add_sums(sums: Array, first_row: int, first_column: int, is_triangle: bool, product: Floats) -> None:
+    """Add a block of integers to the product, as far as that or its lower triangle goes."""
     for i in range(len(sums)):
         end = first_row + i + 1 if is_triangle else product.shape[1]
         row = at(product, (first_row + i) * product.shape[1] + first_column)
-        values = at(sums, i * STRIP)
-        for j in range(min(STRIP, end - first_column)):
+        values = at(sums, i * sums.shape[1])
+        for j in range(min(sums.shape[1], end - first_column)):
             row[j] += values[j]

@@ -12,6 +12,7 @@ from numba.core import cgutils, types
 from numba.extending import intrinsic
 
 from vcest.genomic.markers import Markers
+from vcest.genomic.products.cross import add_sums
 from vcest.genomic.products.recoding import combine_markers
 from vcest.runtime.arrays import Array, Bytes, Floats, Indices, aligned_zeros, rounded_up, spans
 from vcest.runtime.jit import at, kernel
@@ -22,7 +23,7 @@ _REGISTER = 64  # bytes
 _PANEL = 4 * _REGISTER  # animals
 _TABLE = 2 * _REGISTER
 _ROWS_IN_A_BYTE = 31  # each adds at most 4, so the sum stays below 128
-_MARKERS_AT_ONCE = 4 * 132 * _ROWS_IN_A_BYTE  # whose sum stays within 16 bits
+_MARKERS_AT_ONCE = 4 * 264 * _ROWS_IN_A_BYTE  # whose sum stays within 16 bits
 
 _PLACE_VALUES = np.array([27, 9, 3, 1])
 _CALLS = np.arange(81)[:, None] // _PLACE_VALUES % 3 - 1  # of each pattern
@@ -61,11 +62,10 @@ def _panels(side: Markers, markers: slice) -> list[Bytes]:
 def _add_panels(of_rows: list[Bytes], of_columns: list[Bytes], is_triangle: bool, product: Floats) -> None:
     def add_pair(pair: tuple[int, int]) -> None:
         i, j = pair
-        block = product[i * _PANEL : (i + 1) * _PANEL, j * _PANEL : (j + 1) * _PANEL]
-        sums = aligned_zeros((rounded_up(len(block), 4), _PANEL), np.int16)
+        animals = min(len(product) - i * _PANEL, _PANEL)
+        sums = aligned_zeros((rounded_up(animals, 4), _PANEL), np.int16)
         _multiply(of_rows[i], of_columns[j], _PRODUCTS, np.zeros(_PANEL, np.int8), sums)
-        sums = sums[: len(block), : block.shape[1]]
-        block += np.tril(sums) if is_triangle and i == j else sums
+        add_sums(sums[:animals], i * _PANEL, j * _PANEL, is_triangle, product)
 
     pairs = [(i, j) for i in range(len(of_rows)) for j in range(i + 1 if is_triangle else len(of_columns))]
     parallel(add_pair, pairs)
