@@ -10,6 +10,9 @@ from scipy.linalg import orth
 from textbook import Textbook, keyed
 
 from vcest import load_parameters, run_reml
+from vcest.engines import sparse
+from vcest.mme.direct import factorise
+from vcest.reml.fixed.tests import FixedTester
 
 
 @pytest.fixture
@@ -105,3 +108,22 @@ def test_a_large_class_is_passed_over_and_named(case, caplog):
     result = run_reml(case.parameters({"traits": "p", "fixed": ["herd", "sex"], "reml": {"most_tested": 3}}))
     assert result.tables["fixed_tests"].f_value.isna().tolist() == [True, False]
     assert "No test or standard errors for herd (p, 4 solutions)" in caplog.text
+
+
+@pytest.mark.parametrize("limit", [1, 200])
+def test_the_tests_use_the_factor_of_the_last_iterate(case, monkeypatch, limit):
+    factorised = []
+
+    def counting(*arguments):
+        factorised.append(arguments)
+        return factorise(*arguments)
+
+    monkeypatch.setattr(sparse, "factorise", counting)
+    parameters = case.parameters(model_keys("complete", case), "reml.engine=sparse", f"reml.max_iterations={limit}")
+    prepared = run_reml(parameters)
+    count = len(factorised)
+    monkeypatch.setattr(FixedTester, "prepare", lambda *arguments: None)
+    afterwards = run_reml(parameters)
+    assert len(factorised) - count == count + 1
+    for name in ("fixed_tests", "predicted_means", "solutions"):
+        pd.testing.assert_frame_equal(prepared.tables[name], afterwards.tables[name])

@@ -88,8 +88,8 @@ class Evaluation(ABC):
     def fixed_influence(self, loads: list[Floats]) -> tuple[list[Floats], Floats]:
         """For loads l (levels, components, columns) on each fixed effect: (X'V^-1 X)^-1 l, and V^-1 X times that.
 
-        The first is the covariance of the fixed solutions with l'b. The second is on the records: l'b is its inner
-        product with y.
+        The first is the covariance of the fixed solutions with l'b. The second is in the engine's coordinates: l'b
+        is its inner product with the response.
         """
 
     def project_records(self, f: Floats) -> Floats:
@@ -129,6 +129,11 @@ class Engine(ABC):
 
     def __init__(self, model: Model) -> None:
         self.model = model
+
+    @property
+    def spends_factor(self) -> bool:
+        """Whether the traces overwrite a factor, so that a later solve has to make it again."""
+        return not self.sampled
 
     def obstacle(self, task: Task) -> str | None:
         """Why this engine cannot do the task for this model."""
@@ -179,6 +184,10 @@ class Engine(ABC):
     def from_records(self, y: Floats) -> Floats:
         """Values on the records (records, traits, columns), in the engine's coordinates."""
         return y
+
+    def to_records(self, f: Floats) -> Floats:
+        """The transpose of ``from_records``."""
+        return f
 
     @property
     def response(self) -> Floats:

@@ -45,6 +45,10 @@ class CanonicalEngine(Engine):
     def _one_trait(self) -> Engine:
         return self._make_engine(self.model.first_trait())
 
+    @property
+    def spends_factor(self) -> bool:
+        return self._one_trait.spends_factor
+
     def _one_trait_work(self, work: Workload) -> Workload:
         return replace(work, ranks=[1], held_at_once=len(self.model.traits))
 
@@ -67,6 +71,10 @@ class CanonicalEngine(Engine):
     def from_records(self, y: Floats) -> Floats:
         traits_as_columns = self._one_trait.from_records(y.reshape(len(y), 1, -1))
         return traits_as_columns.reshape(len(traits_as_columns), *y.shape[1:])
+
+    def to_records(self, f: Floats) -> Floats:
+        traits_as_columns = self._one_trait.to_records(f.reshape(len(f), 1, -1))
+        return traits_as_columns.reshape(len(traits_as_columns), *f.shape[1:])
 
     @cached_property
     def response(self) -> Floats:

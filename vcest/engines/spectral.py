@@ -122,6 +122,10 @@ class SpectralEngine(Engine):
         super().__init__(model)
         self._responses = responses
 
+    @property
+    def spends_factor(self) -> bool:
+        return False
+
     def obstacle(self, task: Task) -> str | None:
         if task == "gwas":
             return "it solves only for the model's own records"
@@ -165,6 +169,10 @@ class SpectralEngine(Engine):
     def from_records(self, y: Floats) -> Floats:
         rotation, _ = self._rotation_and_x
         return rotation.forward(y[:, 0])[:, None]
+
+    def to_records(self, f: Floats) -> Floats:
+        rotation, _ = self._rotation_and_x
+        return rotation.back(f[:, 0])[:, None]
 
     def evaluate(self, roots: Sequence[Floats], y: Floats | None = None, shapes: Floats | None = None) -> Evaluation:
         if y is None:
@@ -226,7 +234,7 @@ class _SpectralEvaluation(Evaluation):
 
     def fixed_influence(self, loads: list[Floats]) -> tuple[list[Floats], Floats]:
         values, influence = fixed_influence(self._model, self._gls, loads)
-        return values, self._rotation.back(influence)[:, None]
+        return values, influence[:, None]
 
     def solutions(self) -> list[Floats]:
         on_records = self._rotation.back(self.projected[:, 0])[:, None]

@@ -17,7 +17,7 @@ from vcest.params.schema import Parameters
 from vcest.reml.checkpoint import RemlCheckpoint
 from vcest.reml.derived import derived_table
 from vcest.reml.estimates import estimates_of
-from vcest.reml.fixed.tests import fixed_tests
+from vcest.reml.fixed.tests import FixedTester
 from vcest.reml.parameters import parameter_table
 from vcest.reml.search import maximise
 from vcest.reml.state import Fit
@@ -72,14 +72,15 @@ def run_reml(parameters: Parameters, checkpoint: bool = False, resume: bool = Fa
         reml_plans(model), "reml", "estimate from fewer traits or animals, or with a reduced rank", agreed=True
     )
     saved = RemlCheckpoint(plan.method, resume) if checkpoint or resume else None
+    tester = FixedTester(plan.method)
     with refusing_singular(model):
-        fit = maximise(plan.method, saved)
+        fit = maximise(plan.method, saved, tester.prepare)
     if not fit.converged:
         _warn_not_converged(parameters, fit)
 
     estimates = estimates_of(fit)
-    solutions = fit.evaluation.solutions()
-    tests = fixed_tests(fit, estimates.uncertainty, plan.method.sampled)
+    solutions = fit.solutions
+    tests = tester.tests(fit, estimates.uncertainty)
 
     def listed_entries(matrices: list[Floats], theta: Floats) -> Floats:
         return lower_entries(fit.parameterisation.at_origin(matrices, theta))

@@ -33,6 +33,10 @@ _PILOT_TOLERANCE = 0.2  # the first few Monte Carlo samples have that much noise
 _SHORTENINGS = 15  # of one step, each by at least a half
 _SECANT_ITERATES = 6  # that may correct the average information
 _REPORTED = 50  # iterates; after these, one in as many
+_END_MARGIN = 30  # times the tolerance: an iterate that is expected within this distance may be the last
+
+NearEnd = Callable[[Parameterisation, Floats, Evaluation], None]
+"""Given the theta and the evaluation of an iterate that may be the last, before its traces are found."""
 
 
 class _Move(NamedTuple):
@@ -92,11 +96,11 @@ class Optimiser:
         tolerance = self._settings.tolerance or (_SAMPLED_TOLERANCE if self._engine.sampled else _EXACT_TOLERANCE)
         return max(tolerance, _PILOT_TOLERANCE) if self.is_pilot else tolerance
 
-    def run(self, save: Callable[[State], None] | None = None) -> Fit:
+    def run(self, save: Callable[[State], None] | None = None, near_end: NearEnd | None = None) -> Fit:
         """Until it converges or gives up. ``save`` is called after each step."""
         self._clock = time.perf_counter()
         while True:
-            fit = self._iterate()
+            fit = self._iterate(near_end)
             if fit:
                 return fit
             if save:
@@ -108,10 +112,10 @@ class Optimiser:
         self._state.round_start = len(history)
         self._state.length = 0.0
 
-    def _iterate(self) -> Fit | None:
+    def _iterate(self, near_end: NearEnd | None) -> Fit | None:
         """Take one step, or else return the fit."""
         state = self._state
-        derivatives = self._differentiate()
+        derivatives = self._differentiate(near_end)
         # With a non-linear structure the full step may lead to a maximum that only the quadratic model has.
         length = 1.0
         if not self._parameterisation.is_linear and state.length:
@@ -139,12 +143,26 @@ class Optimiser:
         self._next_evaluation = move.evaluation
         return None
 
-    def _differentiate(self) -> Derivatives:
+    def _differentiate(self, near_end: NearEnd | None) -> Derivatives:
         """At the state's theta."""
         evaluation = self._next_evaluation or self._parameterisation.evaluate(self._state.theta)
         self._next_evaluation = None
+        if near_end and self._may_be_last():
+            near_end(self._parameterisation, self._state.theta, evaluation)
         update = self._settings.update
         return Derivatives(self._parameterisation, evaluation, update, self._engine.iterative, self._sample_tolerance())
+
+    def _may_be_last(self) -> bool:
+        """Whether the iterate at hand is at the limit, or will have arrived if the distance falls as it last did."""
+        if len(self._state.history) >= self._limit:
+            return True
+        distances = [iterate.distance for iterate in self._state.this_round[-2:]]
+        if len(distances) < 2:
+            return False
+        before, last = distances
+        # After a slow fall the rate is reliable, and a margin would take in many iterates.
+        margin = _END_MARGIN if last < before / _END_MARGIN else 1
+        return last * last < margin * self._tolerance * before
 
     def _sample_tolerance(self) -> float:
         """A solve that starts from the last iterate's solution lags behind by its error, and so does the score.
@@ -208,7 +226,7 @@ class Optimiser:
         """The last few, if the average information has converged only linearly among them, near the optimum."""
         iterates = self._state.this_round
         # An exact engine that iterates has to pay for the information, so it gives the plain update longer.
-        patience = 20 if self._engine.iterative and not self._engine.sampled else 3
+        patience = 20 if self._engine.iterative and not self._engine.sampled else 2
         if self._is_em or len(iterates) < patience:
             return []
         slow_rate = 0.3 if self._engine.sampled else 0.1

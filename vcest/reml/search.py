@@ -5,7 +5,7 @@ import numpy as np
 from vcest.engines.base import Engine, Evaluation
 from vcest.linalg.cholesky import NotPositiveDefiniteError
 from vcest.reml.checkpoint import RemlCheckpoint
-from vcest.reml.optimiser import NEGLIGIBLE, Optimiser, try_to_evaluate
+from vcest.reml.optimiser import NEGLIGIBLE, NearEnd, Optimiser, try_to_evaluate
 from vcest.reml.parameterisation import Parameterisation
 from vcest.reml.state import Fit, State
 from vcest.reml.uncertainty import uncertainty_of
@@ -23,11 +23,11 @@ _LARGEST_PLAUSIBLE = 10
 _LEAST_PLAUSIBLE_RESIDUAL = 0.02
 
 
-def maximise(engine: Engine, checkpoint: RemlCheckpoint | None = None) -> Fit:
+def maximise(engine: Engine, checkpoint: RemlCheckpoint | None = None, near_end: NearEnd | None = None) -> Fit:
     """The REML fit of the engine's model. It goes on from the checkpoint if that holds a state, and saves to it."""
     optimiser = _first_optimiser(engine, checkpoint)
     save = checkpoint.save if checkpoint else None
-    fit = optimiser.run(save)
+    fit = optimiser.run(save, near_end)
     while engine.can_refine and fit.converged:
         was_pilot = optimiser.is_pilot
         is_refined = engine.refine(uncertainty_of(fit, roughly=was_pilot).largest_monte_carlo_share())

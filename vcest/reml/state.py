@@ -81,6 +81,10 @@ class Fit:
         products = self.evaluation.expected_products(directions) / np.outer(standard_errors, standard_errors)
         return (products + products.T) / 4
 
+    @cached_property
+    def solutions(self) -> list[Floats]:
+        return self.evaluation.solutions()
+
     def matrices(self) -> list[Floats]:
         return self.parameterisation.matrices(self.theta)
 

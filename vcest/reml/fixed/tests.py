@@ -1,17 +1,19 @@
 """Standard errors of the fixed effects, and Wald's F for each term with Satterthwaite's degrees of freedom."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import scipy  # scipy.special loads when it is first used
 
+from vcest.engines.base import Engine, Evaluation
 from vcest.engines.shapes import quadratic_forms
 from vcest.model.centring import centre_loads
 from vcest.model.model import Model
 from vcest.reml.fixed.hypotheses import testable
-from vcest.reml.fixed.means import Means
-from vcest.reml.parameterisation import joined
+from vcest.reml.fixed.means import Covariances, Means
+from vcest.reml.parameterisation import Parameterisation, joined
 from vcest.reml.state import Fit
 from vcest.reml.uncertainty import Uncertainty
 from vcest.results.tables import user_solutions
@@ -33,90 +35,153 @@ class FixedTests:
     standard_errors: list[Floats]
 
 
-def fixed_tests(fit: Fit, uncertainty: Uncertainty, iterates: bool) -> FixedTests:
-    """The tables fixed_tests and predicted_means. Each solution takes a solve, so large terms are passed over."""
-    model = fit.model()
-    most = min(
-        model.parameters.reml.most_tested,
-        max(_MOST_NUMBERS // max(model.observations.y.size, model.equation_count), _MOST_BY_ITERATION),
-    )
-    if iterates:
-        most = min(most, _MOST_BY_ITERATION)
-    inference = _Inference(fit, model, uncertainty, most)
-    rows = []
+class _Test(NamedTuple):
+    """Of one term and trait. ``slopes`` is df by theta: how the variances of its independent contrasts depend on it."""
+
+    df: float
+    f_value: float = np.nan
+    slopes: Floats | None = None
+
+
+@dataclass(frozen=True)
+class _Inference:
+    """All that takes the evaluation at theta. It is on the scale of the user's own covariates."""
+
+    theta: Floats
+    tests: list[tuple[tuple[str, str], _Test]]  # each after its term and trait
+    passed_over: list[str]
+    means: pd.DataFrame
+    standard_errors: list[Floats]
+
+
+class FixedTester:
+    """The tests need solves, and some engines spend their factor on the traces.
+
+    So the optimiser calls ``prepare`` before the traces of an iterate that may be the last. If it is, nothing has to be
+    factorised again.
+    """
+
+    def __init__(self, engine: Engine) -> None:
+        self._engine = engine
+        self._prepared: _Inference | None = None
+
+    def prepare(self, parameterisation: Parameterisation, theta: Floats, evaluation: Evaluation) -> None:
+        if self._engine.spends_factor:
+            self._prepared = _infer(self._engine, parameterisation, theta, evaluation, evaluation.solutions())
+
+    def tests(self, fit: Fit, uncertainty: Uncertainty) -> FixedTests:
+        """The tables fixed_tests and predicted_means, and the standard errors."""
+        inference = self._prepared
+        if inference is None or not np.array_equal(inference.theta, fit.theta):
+            inference = _infer(self._engine, fit.parameterisation, fit.theta, fit.evaluation, fit.solutions)
+        passed_over = inference.passed_over
+        if passed_over and self._engine.model.parameters.reml.most_tested:
+            journal.note(
+                f"No test or standard errors for {listing(passed_over, len(passed_over))}: that would take too long. "
+                "reml.most_tested sets the limit."
+            )
+        rows = [(*names, test.df, test.f_value, *_significance(test, uncertainty)) for names, test in inference.tests]
+        table = pd.DataFrame(rows, columns=COLUMNS).astype(dict.fromkeys(COLUMNS[2:], float))
+        return FixedTests({"fixed_tests": table, "predicted_means": inference.means}, inference.standard_errors)
+
+
+def _significance(test: _Test, uncertainty: Uncertainty) -> tuple[float, float]:
+    """The denominator's df, and the p-value. A contrast of variance 1 has 2 / var(its estimated variance) df."""
+    if test.slopes is None:
+        return np.nan, np.nan
+    with np.errstate(divide="ignore"):
+        den_df = _combined(2 / ((test.slopes @ uncertainty.sampling) ** 2).sum(1))
+    if den_df < 1e9:
+        return den_df, float(scipy.special.fdtrc(test.df, den_df, test.f_value))
+    return den_df if np.isfinite(den_df) else np.nan, float(scipy.special.chdtrc(test.df, test.df * test.f_value))
+
+
+def _most_solutions(model: Model, iterates: bool) -> int:
+    """Of a term that is tested. Each takes a solve, so larger terms are passed over."""
+    affordable = _MOST_NUMBERS // max(model.observations.y.size, model.equation_count)
+    most = _MOST_BY_ITERATION if iterates else max(affordable, _MOST_BY_ITERATION)
+    return min(most, model.parameters.reml.most_tested)
+
+
+def _infer(
+    engine: Engine, parameterisation: Parameterisation, theta: Floats, evaluation: Evaluation, solutions: list[Floats]
+) -> _Inference:
+    model = parameterisation.model.with_shapes(parameterisation.shape_values(theta))
+    most = _most_solutions(model, engine.sampled)
+
+    def covariances(loads: list[Floats]) -> tuple[Floats, Floats]:
+        values, influence = evaluation.fixed_influence(loads)
+        matrix = np.sum([np.tensordot(one, other, ([0, 1], [0, 1])) for one, other in zip(loads, values)], axis=0)
+        return (matrix + matrix.T) / 2, engine.to_records(influence)
+
+    tests = []
     passed_over = []
     with journal.phase("testing the fixed effects"):
+        examiner = _Examiner(model, parameterisation, theta, solutions, covariances, most)
         for number, effect in enumerate(model.fixed):
             spec = effect.terms[0].spec
             for trait in np.flatnonzero(effect.terms[0].applies).tolist():
                 is_of_trait = np.isin(np.arange(effect.width), effect.terms[0].component[:, trait])
                 chosen = model.fixed_part.estimable[number] & is_of_trait
-                test: tuple[float, ...] = (np.nan,) * 4
+                test = _Test(np.nan)
                 if most and chosen.sum() <= most:
-                    test = inference.examine(number, trait, chosen)
+                    test = examiner.examine(number, trait, chosen)
                 elif spec:
                     passed_over.append(f"{spec.title} ({model.traits[trait]}, {chosen.sum():,} solutions)")
                 if spec:
-                    rows.append((spec.title, model.traits[trait], *test))
-    if passed_over and model.parameters.reml.most_tested:
-        journal.note(
-            f"No test or standard errors for {listing(passed_over, len(passed_over))}: that would take too long. "
-            "reml.most_tested sets the limit."
-        )
-    table = pd.DataFrame(rows, columns=COLUMNS).astype(dict.fromkeys(COLUMNS[2:], float))
-    return FixedTests({"fixed_tests": table, "predicted_means": inference.means.table()}, inference.standard_errors)
+                    tests.append(((spec.title, model.traits[trait]), test))
+    return _Inference(theta, tests, passed_over, examiner.means.table(), examiner.standard_errors)
 
 
-class _Inference:
-    """All is on the scale of the user's own covariates."""
+class _Examiner:
+    """It tests one term and trait at a time, and gathers the standard errors and the predicted means."""
 
-    def __init__(self, fit: Fit, model: Model, uncertainty: Uncertainty, most: int) -> None:
-        self._fit = fit
+    def __init__(
+        self,
+        model: Model,
+        parameterisation: Parameterisation,
+        theta: Floats,
+        solutions: list[Floats],
+        covariances: Covariances,
+        most: int,
+    ) -> None:
         self._model = model
-        self._uncertainty = uncertainty
-        self._solutions = user_solutions(model, fit.evaluation.solutions())[: len(model.fixed)]
+        self._parts = parameterisation.parts
+        self._roots = parameterisation.roots(theta)
+        self._covariances = covariances
+        self._solutions = user_solutions(model, solutions)[: len(model.fixed)]
         self.standard_errors: list[Floats] = [np.full(values.shape, np.nan) for values in self._solutions]
-        self.means = Means(model, self._solutions, self._covariances, most + 1)
+        self.means = Means(model, self._solutions, covariances, most + 1)
 
-    def _covariances(self, loads: list[Floats]) -> tuple[Floats, Floats]:
-        """Of the estimates with these loads on the model's fixed solutions, and their influence on the records."""
-        values, influence = self._fit.evaluation.fixed_influence(loads)
-        covariances = np.sum([np.tensordot(one, other, ([0, 1], [0, 1])) for one, other in zip(loads, values)], axis=0)
-        return (covariances + covariances.T) / 2, influence
-
-    def examine(self, number: int, trait: int, chosen: Mask) -> tuple[float, ...]:
-        """The df, F, its denominator's df and its p-value, for the ``chosen`` solutions of one effect."""
+    def examine(self, number: int, trait: int, chosen: Mask) -> _Test:
+        """The ``chosen`` solutions of one effect."""
         model = self._model
         self.means.add(number, trait)
         if not chosen.any():
-            return 0, np.nan, np.nan, np.nan
+            return _Test(0)
         loads: list[Floats] = [np.zeros((len(effect.levels), effect.width, chosen.sum())) for effect in model.fixed]
         loads[number][chosen] = np.eye(chosen.sum())
         loads = centre_loads(model.fixed, model.centrings, loads, model.observations.observed)
         covariances, influence = self._covariances(loads)
         self.standard_errors[number][chosen] = np.sqrt(covariances.diagonal())
         if model.fixed[number].terms[0].spec is None:
-            return (np.nan,) * 4
+            return _Test(np.nan)
         contrasts = testable(model, number, trait, influence)
         df = contrasts.shape[1]
         if not df:
-            return 0, np.nan, np.nan, np.nan
+            return _Test(0)
         contrasts = contrasts @ _whitening(contrasts.T @ covariances @ contrasts, model.fixed[number].terms[0].values)
         f_value = float(((self._solutions[number][chosen] @ contrasts) ** 2).sum() / df)
-        den_df = _combined(self._degrees_of_freedom(np.ascontiguousarray(influence @ contrasts)))
-        p_value = scipy.special.fdtrc(df, den_df, f_value) if den_df < 1e9 else scipy.special.chdtrc(df, df * f_value)
-        return df, f_value, den_df if np.isfinite(den_df) else np.nan, float(p_value)
+        return _Test(df, f_value, self._slopes(np.ascontiguousarray(influence @ contrasts)))
 
-    def _degrees_of_freedom(self, influence: Floats) -> Floats:
-        """2 / var(its estimated variance), for each estimate of variance 1. That variance's slope is v'dV v."""
-        parts = self._fit.parameterisation.parts
-        forms = quadratic_forms(self._model, self._fit.roots(), influence)
+    def _slopes(self, influence: Floats) -> Floats:
+        """v'dV v for each column v, and each entry of theta."""
+        forms = quadratic_forms(self._model, self._roots, influence)
         slopes = [
-            joined(np.tensordot(part.directions, forms[part.number][column]) for part in parts)
+            joined(np.tensordot(part.directions, forms[part.number][column]) for part in self._parts)
             for column in range(influence.shape[2])
         ]
-        with np.errstate(divide="ignore"):
-            return 2 / ((np.array(slopes) @ self._uncertainty.sampling) ** 2).sum(1)
+        return np.array(slopes)
 
 
 def _whitening(covariances: Floats, covariates: Floats | None) -> Floats:
