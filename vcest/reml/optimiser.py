@@ -33,7 +33,7 @@ _PILOT_TOLERANCE = 0.2  # the first few Monte Carlo samples have that much noise
 _SHORTENINGS = 15  # of one step, each by at least a half
 _SECANT_ITERATES = 6  # that may correct the average information
 _REPORTED = 50  # iterates; after these, one in as many
-_END_MARGIN = 30  # times the tolerance: an iterate that is expected within this distance may be the last
+_FASTER_FALL = 1.5  # the power of the distance's last fall that its next one may well reach
 
 NearEnd = Callable[[Parameterisation, Floats, Evaluation], None]
 """Given the theta and the evaluation of an iterate that may be the last, before its traces are found."""
@@ -153,16 +153,14 @@ class Optimiser:
         return Derivatives(self._parameterisation, evaluation, update, self._engine.iterative, self._sample_tolerance())
 
     def _may_be_last(self) -> bool:
-        """Whether the iterate at hand is at the limit, or will have arrived if the distance falls as it last did."""
+        """Whether the iterate at hand is at the limit, or may have arrived, by how the distance last fell."""
         if len(self._state.history) >= self._limit:
             return True
         distances = [iterate.distance for iterate in self._state.this_round[-2:]]
         if len(distances) < 2:
             return False
         before, last = distances
-        # After a slow fall the rate is reliable, and a margin would take in many iterates.
-        margin = _END_MARGIN if last < before / _END_MARGIN else 1
-        return last * last < margin * self._tolerance * before
+        return last * (last / before) ** _FASTER_FALL < self._tolerance
 
     def _sample_tolerance(self) -> float:
         """A solve that starts from the last iterate's solution lags behind by its error, and so does the score.
