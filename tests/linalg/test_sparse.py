@@ -14,7 +14,7 @@ from vcest.linalg.supernodal import inverse as inverse_module
 from vcest.linalg.supernodal import schedule
 from vcest.linalg.supernodal.ordering import minimum_degree
 from vcest.linalg.symbolic import analyse
-from vcest.runtime import threads
+from vcest.runtime import jit, threads
 
 seeds = st.integers(0, 10**6)
 
@@ -64,6 +64,19 @@ def test_factor_solve_and_selected_inverse_match_dense(monkeypatch, in_tasks, pa
     rows, columns = np.nonzero(pattern)
     entries = factor.into_inverse().take(rows[:, None], columns[:, None])
     assert_allclose(entries.ravel(), inverse[rows, columns], atol=1e-12)
+
+
+@pytest.mark.parametrize("sides", [1, 3, 8])
+def test_solves_that_are_compiled_for_their_columns(monkeypatch, sides):
+    monkeypatch.setattr(jit, "_WORTH_COMPILING", 0)
+    monkeypatch.setattr(symbolic, "PANEL", 50)
+    analysis, matrix, pattern = next(
+        system for system in (random_system(seed, 400) for seed in range(50)) if system[0].width.max() > 200
+    )
+    kept = np.flatnonzero(pattern.diagonal())
+    right = np.random.default_rng(0).normal(size=(len(matrix), sides))
+    solution = Cholesky(stored(analysis, matrix)).solve(right)
+    assert_allclose(solution[kept], np.linalg.solve(matrix[np.ix_(kept, kept)], right[kept]), atol=1e-12)
 
 
 @given(seed=seeds, nodes=st.integers(1, 60))

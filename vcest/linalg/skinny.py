@@ -5,6 +5,9 @@ by side in one vector, and four rows of M are read at a time. The tasks do not d
 the result.
 """
 
+from collections.abc import Callable
+from functools import cache
+
 import numpy as np
 
 from vcest.runtime.arrays import Floats, aligned_zeros, padded_with_zeros, rounded_up, spans
@@ -29,7 +32,11 @@ def times(matrix: Floats, v: Floats) -> Floats:
     """M V."""
     padded = padded_with_zeros(v, (len(v), _LANES), v.dtype)
     product = aligned_zeros((len(matrix), _LANES), matrix.dtype)
-    parallel(lambda rows: _add_product(matrix[rows], padded, product[rows]), _tasks(matrix, least_rows=4))
+
+    def multiply(rows: slice) -> None:
+        product_kernel(_LANES)(*_as_arguments(matrix[rows]), padded, product[rows])
+
+    parallel(multiply, _tasks(matrix, least_rows=4))
     return np.ascontiguousarray(product[:, : v.shape[1]])
 
 
@@ -39,11 +46,16 @@ def transposed_times(matrix: Floats, v: Floats) -> Floats:
 
     def multiply(rows: slice) -> Floats:
         product = aligned_zeros((matrix.shape[1], _LANES), matrix.dtype)
-        _add_transposed_product(matrix[rows], padded[rows], product)
+        transposed_product_kernel(_LANES)(*_as_arguments(matrix[rows]), padded[rows], product)
         return product
 
     first, *others = parallel(multiply, _tasks(matrix, _LEAST_ROWS_A_SUM))
     return np.ascontiguousarray(sum(others, first)[:, : v.shape[1]])
+
+
+def _as_arguments(matrix: Floats) -> tuple[Floats, int, int, int, int]:
+    height, width = matrix.shape
+    return matrix, 0, width, height, width
 
 
 def _tasks(matrix: Floats, least_rows: int) -> list[slice]:
@@ -51,52 +63,75 @@ def _tasks(matrix: Floats, least_rows: int) -> list[slice]:
     return list(spans(len(matrix), rounded_up(rows, 4)))
 
 
-@kernel
-def _add_product(matrix: Floats, v: Floats, product: Floats) -> None:
-    height, width = matrix.shape
-    in_fours = height - height % 4
-    for i in range(0, in_fours, 4):
-        rows = at(matrix, i * width)
-        sum0 = load(at(product, i * _LANES), _LANES)
-        sum1 = load(at(product, (i + 1) * _LANES), _LANES)
-        sum2 = load(at(product, (i + 2) * _LANES), _LANES)
-        sum3 = load(at(product, (i + 3) * _LANES), _LANES)
-        for j in range(width):
-            values = load(at(v, j * _LANES), _LANES)
-            sum0 = add_scaled(sum0, rows[j], values)
-            sum1 = add_scaled(sum1, rows[width + j], values)
-            sum2 = add_scaled(sum2, rows[2 * width + j], values)
-            sum3 = add_scaled(sum3, rows[3 * width + j], values)
-        store(at(product, i * _LANES), sum0)
-        store(at(product, (i + 1) * _LANES), sum1)
-        store(at(product, (i + 2) * _LANES), sum2)
-        store(at(product, (i + 3) * _LANES), sum3)
-    for i in range(in_fours, height):
-        total = load(at(product, i * _LANES), _LANES)
-        for j in range(width):
-            total = add_scaled(total, matrix[i, j], load(at(v, j * _LANES), _LANES))
-        store(at(product, i * _LANES), total)
+Kernel = Callable[[Floats, int, int, int, int, Floats, Floats], None]
+"""It takes M as ``values, start, stride, height, width``: its row i begins at ``values.flat[start + i * stride]``.
+
+Then come V and the product, which it adds to. Both have a vector in each row.
+"""
 
 
-@kernel
-def _add_transposed_product(matrix: Floats, v: Floats, product: Floats) -> None:
-    height, width = matrix.shape
-    in_fours = height - height % 4
-    for i in range(0, in_fours, 4):
-        rows = at(matrix, i * width)
-        values0 = load(at(v, i * _LANES), _LANES)
-        values1 = load(at(v, (i + 1) * _LANES), _LANES)
-        values2 = load(at(v, (i + 2) * _LANES), _LANES)
-        values3 = load(at(v, (i + 3) * _LANES), _LANES)
-        for j in range(width):
-            total = load(at(product, j * _LANES), _LANES)
-            total = add_scaled(total, rows[j], values0)
-            total = add_scaled(total, rows[width + j], values1)
-            total = add_scaled(total, rows[2 * width + j], values2)
-            total = add_scaled(total, rows[3 * width + j], values3)
-            store(at(product, j * _LANES), total)
-    for i in range(in_fours, height):
-        values = load(at(v, i * _LANES), _LANES)
-        for j in range(width):
-            target = at(product, j * _LANES)
-            store(target, add_scaled(load(target, _LANES), matrix[i, j], values))
+@cache
+def product_kernel(lanes: int) -> Kernel:
+    """For M V."""
+
+    @kernel
+    def add_product(
+        values: Floats, start: int, stride: int, height: int, width: int, v: Floats, product: Floats
+    ) -> None:
+        in_fours = height - height % 4
+        for i in range(0, in_fours, 4):
+            rows = at(values, start + i * stride)
+            sum0 = load(at(product, i * lanes), lanes)
+            sum1 = load(at(product, (i + 1) * lanes), lanes)
+            sum2 = load(at(product, (i + 2) * lanes), lanes)
+            sum3 = load(at(product, (i + 3) * lanes), lanes)
+            for j in range(width):
+                vector = load(at(v, j * lanes), lanes)
+                sum0 = add_scaled(sum0, rows[j], vector)
+                sum1 = add_scaled(sum1, rows[stride + j], vector)
+                sum2 = add_scaled(sum2, rows[2 * stride + j], vector)
+                sum3 = add_scaled(sum3, rows[3 * stride + j], vector)
+            store(at(product, i * lanes), sum0)
+            store(at(product, (i + 1) * lanes), sum1)
+            store(at(product, (i + 2) * lanes), sum2)
+            store(at(product, (i + 3) * lanes), sum3)
+        for i in range(in_fours, height):
+            row = at(values, start + i * stride)
+            total = load(at(product, i * lanes), lanes)
+            for j in range(width):
+                total = add_scaled(total, row[j], load(at(v, j * lanes), lanes))
+            store(at(product, i * lanes), total)
+
+    return add_product
+
+
+@cache
+def transposed_product_kernel(lanes: int) -> Kernel:
+    """For M'V."""
+
+    @kernel
+    def add_transposed_product(
+        values: Floats, start: int, stride: int, height: int, width: int, v: Floats, product: Floats
+    ) -> None:
+        in_fours = height - height % 4
+        for i in range(0, in_fours, 4):
+            rows = at(values, start + i * stride)
+            vector0 = load(at(v, i * lanes), lanes)
+            vector1 = load(at(v, (i + 1) * lanes), lanes)
+            vector2 = load(at(v, (i + 2) * lanes), lanes)
+            vector3 = load(at(v, (i + 3) * lanes), lanes)
+            for j in range(width):
+                total = load(at(product, j * lanes), lanes)
+                total = add_scaled(total, rows[j], vector0)
+                total = add_scaled(total, rows[stride + j], vector1)
+                total = add_scaled(total, rows[2 * stride + j], vector2)
+                total = add_scaled(total, rows[3 * stride + j], vector3)
+                store(at(product, j * lanes), total)
+        for i in range(in_fours, height):
+            row = at(values, start + i * stride)
+            vector = load(at(v, i * lanes), lanes)
+            for j in range(width):
+                target = at(product, j * lanes)
+                store(target, add_scaled(load(target, lanes), row[j], vector))
+
+    return add_transposed_product

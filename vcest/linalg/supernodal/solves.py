@@ -4,6 +4,7 @@ from collections.abc import Callable
 from functools import cache
 from typing import NamedTuple
 
+from vcest.linalg.skinny import product_kernel, transposed_product_kernel
 from vcest.linalg.supernodal.blas import LOWER, PLAIN, RIGHT, TRANSPOSED, gemm, gemv, trsm, trsv
 from vcest.linalg.supernodal.panels import SMALL_PRODUCT, Layout
 from vcest.runtime.arrays import Floats
@@ -26,6 +27,9 @@ def solves_for(layout: Layout, sides: int) -> Solves:
 @cache
 def _solves(known_sides: int) -> Solves:
     least_for_blas = 4 * SMALL_PRODUCT if known_sides else SMALL_PRODUCT
+    is_skinny = known_sides > 1
+    add_l2_times = transposed_product_kernel(max(known_sides, 1))  # a panel's columns are the rows of its transpose
+    add_l2t_times = product_kernel(max(known_sides, 1))
 
     @kernel
     def forward(layout: Layout, values: Floats, x: Floats, work: Floats) -> None:
@@ -57,7 +61,12 @@ def _solves(known_sides: int) -> Solves:
                 gemv(PLAIN, below, width, 1, l2, height, known, 1, 0, at(work, 0), 1)
             else:
                 trsm(RIGHT, LOWER, TRANSPOSED, PLAIN, sides, width, 1, l1, height, known, sides)
-                gemm(PLAIN, TRANSPOSED, sides, below, width, 1, known, sides, l2, height, 0, at(work, 0), sides)
+                if is_skinny:
+                    for k in range(below * sides):
+                        at(work, 0)[k] = 0
+                    add_l2_times(values, start + width, height, width, below, x[first_column:], work)
+                else:
+                    gemm(PLAIN, TRANSPOSED, sides, below, width, 1, known, sides, l2, height, 0, at(work, 0), sides)
             for i in range(below):
                 for side in range(sides):
                     x[rows[width + i], side] -= work[i, side]
@@ -89,12 +98,15 @@ def _solves(known_sides: int) -> Solves:
             unknown = at(x, first_column * sides)
             for i in range(below):
                 for side in range(sides):
-                    work[i, side] = x[rows[width + i], side]
+                    work[i, side] = -x[rows[width + i], side]
             if sides == 1:
-                gemv(TRANSPOSED, below, width, -1, l2, height, at(work, 0), 1, 1, unknown, 1)
+                gemv(TRANSPOSED, below, width, 1, l2, height, at(work, 0), 1, 1, unknown, 1)
                 trsv(LOWER, TRANSPOSED, PLAIN, width, l1, height, unknown, 1)
             else:
-                gemm(PLAIN, PLAIN, sides, width, below, -1, at(work, 0), sides, l2, height, 1, unknown, sides)
+                if is_skinny:
+                    add_l2t_times(values, start + width, height, width, below, work, x[first_column:])
+                else:
+                    gemm(PLAIN, PLAIN, sides, width, below, 1, at(work, 0), sides, l2, height, 1, unknown, sides)
                 trsm(RIGHT, LOWER, PLAIN, PLAIN, sides, width, 1, l1, height, unknown, sides)
 
     return Solves(forward, backward)
