@@ -146,10 +146,11 @@ def analyse(
     used = np.flatnonzero(weights)
     new_number = places(used, len(weights))
     weights = weights[used]
-    graph = _renumbered_graph(edges, new_number, len(used))
+    lower = _renumbered_graph(edges, new_number, len(used)).lower()
+    one, other = lower.tocoo().coords
+    graph = _Graph(one, other, len(used))  # with each edge once, however many records give it
     cliques = [_renumbered_nodes(clique, new_number) for clique in cliques]
     if order is None:
-        lower = graph.lower()
         order = minimum_degree(lower + lower.T, weights, cliques)
     else:
         order = _renumbered_nodes(order, new_number)

@@ -142,21 +142,20 @@ class _TraitDesign:
         self._records = len(observations.y)
         self._root_weights = np.sqrt(residual.weights(trait))
         self._y = observations.y[:, trait] * self._root_weights
-        blocks = [sparse.csr_array((self._records, 0))]
         labels = [np.empty((3, 0), int)]
-        has_records = []
+        entries = []
+        first_column = 0
         for number, effect in enumerate(self._effects):
             count = effect.fixed_levels
             for component in self._components(effect):
                 labels.append(np.array([np.full(count, number), np.arange(count), np.full(count, component)]))
                 if number < len(fixed):
-                    parts = [self._term_columns(term, component, count) for term in effect.terms]
-                    blocks.append(sum(parts[1:], parts[0]))
-                    has_records.append(np.any([np.bincount(part.indices, minlength=count) for part in parts], axis=0))
-        self._x = sparse.hstack(blocks, format="csr")
+                    entries += [self._term_entries(term, component, first_column) for term in effect.terms]
+                    first_column += count
+        self._x = self._as_sparse(entries, first_column)
         self.effect, self.level, self.component = np.hstack(labels)
         self.columns = len(self.effect)
-        self._has_records = np.concatenate([*has_records, np.zeros(self.columns - self._x.shape[1], bool)])
+        self._has_records = np.bincount(self._x.indices, minlength=self.columns) > 0
         self._upg_parts = list(self._list_upg_parts(random))
 
     def _list_upg_parts(self, random: list[RandomEffect]) -> Iterator[_UpgPart]:
@@ -164,19 +163,32 @@ class _TraitDesign:
         for effect in random:
             for component in self._components(effect) if effect.fixed_levels else ():
                 terms = [term for term in effect.terms if component in term.component[:, self._trait]]
-                parts = [self._term_columns(term, component, len(effect.levels)) for term in terms]
-                yield _UpgPart(slice(start, start + effect.fixed_levels), sum(parts[1:], parts[0]), effect.relationship)
+                z = self._as_sparse([self._term_entries(term, component) for term in terms], len(effect.levels))
+                yield _UpgPart(slice(start, start + effect.fixed_levels), z, effect.relationship)
                 start += effect.fixed_levels
 
     def _components(self, effect: Effect) -> list[int]:
         """The effect's components for this trait."""
         return sorted({number for term in effect.terms for number in term.component[:, self._trait] if number >= 0})
 
-    def _term_columns(self, term: Term, component: int, levels: int) -> sparse.csr_array:
-        records = np.flatnonzero((self._root_weights > 0) & (term.level >= 0))
+    def _term_entries(self, term: Term, component: int, first_column: int = 0) -> tuple[Indices, Floats]:
+        """Each record's column, or -1 if it has none, and its weighted value there."""
+        has_entry = (self._root_weights > 0) & (term.level >= 0)
         coefficient = term.component[:, self._trait].tolist().index(component)
-        values = self._root_weights[records] * term.covariates(records)[:, coefficient]
-        return sparse.csr_array((values, (records, term.level[records])), (self._records, levels))
+        values = self._root_weights * term.covariates()[:, coefficient]
+        return np.where(has_entry, first_column + term.level, -1), values
+
+    def _as_sparse(self, entries: list[tuple[Indices, Floats]], width: int) -> sparse.csr_array:
+        """Records by columns. Entries in the same place add up."""
+        if not entries:
+            return sparse.csr_array((self._records, width))
+        columns, values = (np.column_stack(by_term) for by_term in zip(*entries))
+        is_entry = columns >= 0
+        index_type = np.int32 if columns.size < 1 << 31 else np.int64
+        starts = np.append(0, np.cumsum(is_entry.ravel())[len(entries) - 1 :: len(entries)]).astype(index_type)
+        return sparse.csr_array(
+            (values[is_entry], columns[is_entry].astype(index_type), starts), (self._records, width)
+        )
 
     def name(self, column: int) -> str:
         effect = self._effects[self.effect[column]]
