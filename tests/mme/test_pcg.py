@@ -72,6 +72,16 @@ def test_unrolled_kernels_and_fixed_effects_that_are_not_absorbed(case, monkeypa
     assert_allclose(PcgSolver(equations).solve(right[:, :1], 1e-8, surely=True), exact, atol=1e-6)
 
 
+def test_the_coarse_correction_of_a_long_column(case, monkeypatch):
+    model = case.model(model_keys("complete_groups", case)).first_trait()
+    equations = operator_equations(model, [np.eye(1), np.eye(1)], markers=True)
+    by_blas = PcgSolver(equations).approximately()(equations.right_side())
+    monkeypatch.setattr(coarse, "_LEAST_FOR_KERNELS", 0)
+    by_kernels = PcgSolver(equations).approximately()(equations.right_side())
+    assert not np.array_equal(by_kernels, by_blas)
+    assert_allclose(by_kernels, by_blas, atol=1e-4 * np.abs(by_blas).max())
+
+
 @pytest.mark.parametrize(("name", "markers"), [("groups", True), ("metafounders", True), ("maternal", False)])
 def test_the_stated_error_is_above_the_true_one_and_within_ten_times(tmp_path, name, markers):
     case = make_case(tmp_path, 4, animals=1200, records=1000, genotyped=200, markers=300)

@@ -106,6 +106,16 @@ def zeros(context: Any, lanes: Any) -> Any:
     return vector(lanes), generate
 
 
+@intrinsic
+def as_doubles(context: Any, singles: Any) -> Any:
+    doubles = Vector(types.float64, singles.lanes)
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.fpext(arguments[0], context.get_value_type(doubles))
+
+    return doubles(singles), generate
+
+
 def joined(builder: Any, parts: list[Any]) -> Any:
     """For an intrinsic's code: one vector from two, four or more of the same length."""
     while len(parts) > 1:

@@ -6,6 +6,7 @@ errors to go, and the hardest to notice. With V the shapes, the correction is V 
 """
 
 from collections.abc import Callable
+from functools import cache
 
 import numpy as np
 
@@ -14,7 +15,9 @@ from vcest.mme.pcg.parts import Part
 from vcest.mme.pcg.workspace import WIDE, Workspace
 from vcest.model.design import flat
 from vcest.runtime.arrays import Floats, spans
+from vcest.runtime.jit import at, kernel
 from vcest.runtime.threads import parallel, shares
+from vcest.runtime.vectors import add_scaled, as_doubles, load, store
 
 _MOST_COLUMNS = 160  # shapes times components, each of which costs a pass over the records
 _MOST_SHAPES = 48
@@ -23,6 +26,7 @@ _MOST_NUMBERS = 1 << 27  # in the shapes, if they are more than a few
 _MOST_FOR_WIDE = 1 << 23  # rows of a vector, for many lanes of it to be held
 _DEPENDENT = 1e-10
 _ROWS_AT_ONCE = 4096
+_LEAST_FOR_KERNELS = 100_000  # rows
 
 
 class Coarse:
@@ -31,7 +35,7 @@ class Coarse:
     def __init__(self, part: Part, data_times: Callable[[Floats, Workspace], Floats], size: int) -> None:
         self._part = part
         most = min(_MOST_SHAPES, _MOST_COLUMNS // part.block.rank, max(_MOST_NUMBERS // part.rows, _FEW_SHAPES))
-        self._shapes = part.shapes(max(most, 2))
+        self._shapes = np.ascontiguousarray(part.shapes(max(most, 2)))
         self.count = self._shapes.shape[1]
         if self.count:
             self._inverse = _generalised_inverse(self._matrix(data_times, size), part.is_definite)
@@ -61,6 +65,10 @@ class Coarse:
     def _cuts(self, values: Floats) -> list[slice]:
         return shares(len(values), 1 + LEAST_SHARE // (self.count + values[0].size))
 
+    def _is_long_column(self, values: Floats) -> bool:
+        """BLAS is slow with one column and a few shapes."""
+        return values[0].size == 1 and len(values) >= _LEAST_FOR_KERNELS
+
     def _restrict(self, values: Floats, dtype: type) -> Floats:
         """V'r in this precision, for values on the part's first rows."""
 
@@ -68,6 +76,9 @@ class Coarse:
             shapes = self._shapes[cut]
             r = flat(values)[cut]
             total = np.zeros((self.count, r.shape[1]))
+            if self._is_long_column(values):
+                _restricting_kernel(self.count)(shapes, r, total)
+                return total
             for rows in spans(len(r), _ROWS_AT_ONCE):
                 total += shapes[rows].astype(dtype, copy=False).T @ r[rows].astype(dtype, copy=False)
             return total
@@ -84,10 +95,43 @@ class Coarse:
         def prolong(cut: slice) -> None:
             shapes = self._shapes[cut]
             total = flat(values)[cut]
+            if self._is_long_column(values):
+                _prolonging_kernel(self.count)(shapes, amounts, total)
+                return
             for rows in spans(len(total), _ROWS_AT_ONCE):
                 total[rows] += shapes[rows] @ amounts
 
         parallel(prolong, self._cuts(values))
+
+
+@cache
+def _restricting_kernel(count: int) -> Callable[[Floats, Floats, Floats], None]:
+    """Adds V'r to ``total``, for so many shapes and one column."""
+
+    @kernel
+    def restrict(shapes: Floats, r: Floats, total: Floats) -> None:
+        sums = load(at(total, 0), count)
+        for i in range(len(r)):
+            sums = add_scaled(sums, at(r, 0)[i], as_doubles(load(at(shapes, i * count), count)))
+        store(at(total, 0), sums)
+
+    return restrict
+
+
+@cache
+def _prolonging_kernel(count: int) -> Callable[[Floats, Floats, Floats], None]:
+    """Adds V ``amounts`` to z, for so many shapes and one column."""
+
+    @kernel
+    def prolong(shapes: Floats, amounts: Floats, z: Floats) -> None:
+        for i in range(len(z)):
+            row = at(shapes, i * count)
+            total = np.float32(0)
+            for shape in range(count):
+                total += row[shape] * at(amounts, 0)[shape]
+            at(z, 0)[i] += total
+
+    return prolong
 
 
 def _generalised_inverse(matrix: Floats, is_definite: bool) -> Floats:
