@@ -53,6 +53,11 @@ class A22:
     def diagonal(self) -> Floats:
         return self.a.diagonal[self.genotyped]
 
+    def mean(self) -> float:
+        """Of all its entries."""
+        order = len(self.genotyped)
+        return float(self.multiply(np.ones((order, 1))).mean()) / order
+
     def block(self, rows: Indices | slice = slice(None), columns: Indices | None = None) -> Floats:
         """The dense matrix among ``rows``, or between them and ``columns``; both count the genotyped animals."""
         with journal.phase("A22"):

@@ -60,8 +60,7 @@ class Blended(Dense):
         return tuning(settings.tune, g.with_identity(removed), a22.with_identity(removed))
 
     def _means(self, matrix: Dense | A22) -> Means:
-        row_sums = matrix.multiply(np.ones((self.size, 1)))
-        return Means(self.size, float(matrix.diagonal().mean()), float(row_sums.mean()) / self.size)
+        return Means(self.size, float(matrix.diagonal().mean()), matrix.mean())
 
     def multiply(self, v: Floats) -> Floats:
         return self.constant * v.sum(0) + self._multiply_without_constant(v)

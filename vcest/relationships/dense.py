@@ -46,6 +46,10 @@ class Dense(Relationship):
         """K, as a new array."""
         return self.block(np.arange(self.size))
 
+    def mean(self) -> float:
+        """Of all K's entries."""
+        return float(self.multiply(np.ones((self.size, 1))).mean()) / self.size
+
     def between(self, rows: Indices, columns: Indices) -> Floats:
         """K between two sets of levels."""
         return self.columns(columns)[rows]

@@ -7,7 +7,7 @@ import numpy as np
 
 from vcest.genomic.markers import Markers
 from vcest.genomic.matrix import genomic_matrix, is_countable
-from vcest.genomic.packed import choose_animals
+from vcest.genomic.packed import choose_animals, count_calls
 from vcest.genomic.products.design import Products
 from vcest.genomic.products.recoding import has_room_for
 from vcest.linalg import tiles
@@ -48,7 +48,7 @@ class Genomic(Dense):
     @property
     def may_be_singular(self) -> bool:
         """It is singular too if it is centred on the animals' own mean."""
-        return self.rank_bound < self.size or bool(self.multiply(np.ones((self.size, 1))).mean() < 1e-8)
+        return self.rank_bound < self.size or self.size * self.mean() < 1e-8
 
     @cached_property
     def products(self) -> Products:
@@ -63,6 +63,14 @@ class Genomic(Dense):
             zt = self.z.zt_rows(span)
             product += tiles.product(zt.T, tiles.product(zt, v))
         return product
+
+    def mean(self) -> float:
+        """1'Z Z'1 over n^2, where Z'1 follows from the counts of alleles."""
+        if self.z.dominance:
+            return super().mean()
+        called, copies = (counts[self.z.used] for counts in count_calls(self.z.calls))
+        column_sums = self.z.scale * (copies - 2 * self.z.frequency * called)
+        return float(column_sums @ column_sums) / self.size**2
 
     def sample(self, rng: np.random.Generator, columns: int) -> Floats:
         """Z m, with independent marker effects m."""
