@@ -59,10 +59,11 @@ def test_both_precisions_over_many_tiles(folder, instructions, small_tiles, monk
         assert_allclose(g.products.z_times(effects * units, single) / units, z @ effects, atol=tolerance)
         assert_allclose(g.products.zt_times(values * units, single) / units, z.T @ values, atol=tolerance)
     assert_allclose(g.build(), z @ z.T, atol=1e-12)
+    assert g.mean() == pytest.approx((z @ z.T).mean(), abs=1e-12)
     assert_allclose(g.between(np.arange(n)[::-1], np.arange(n // 2)), z[::-1] @ z[: n // 2].T, atol=1e-12)
 
 
-@pytest.mark.parametrize("columns", [1, 2, 3, 4])
+@pytest.mark.parametrize("columns", [1, 2, 3, 4, 5])
 def test_each_small_number_of_columns(tmp_path, instructions, columns):
     _, dosage = random_dosages(columns, 150, 330)
     z = marker_design(dosage)

@@ -18,7 +18,8 @@ from vcest.runtime.arrays import Array, Bytes, aligned_zeros
 from vcest.runtime.jit import at, kernel, prefetch
 from vcest.runtime.vectors import Vector, add_scaled, has_instructions, joined, load, scaled, store
 
-_MOST_COLUMNS = {np.dtype(np.float32): 4, np.dtype(np.float64): 3}  # for more, tables in the cache are faster
+_MOST_COLUMNS = {np.dtype(np.float32): 6, np.dtype(np.float64): 3}  # for more, tables in the cache are faster
+_COLUMNS_AT_ONCE = 4  # whose sums fill half the registers
 _REGISTER = 64  # bytes
 _ENTRIES = 16  # of a table, of which nine are used
 _ROWS_AT_ONCE = 16
@@ -32,6 +33,8 @@ def can_permute(columns: int, dtype: np.dtype) -> bool:
 def multiply_by_permutes(codes: Bytes, values: Array) -> Array:
     """(X - 1) V for one tile, as outputs by columns. V has four rows for each of the tile's."""
     columns = values.shape[1]
+    if columns > _COLUMNS_AT_ONCE:
+        return np.hstack([multiply_by_permutes(codes, half.copy()) for half in np.array_split(values, 2, axis=1)])
     lanes = _REGISTER // values.itemsize
     tables = aligned_zeros((_ROWS_AT_ONCE, columns, 2, _ENTRIES), values.dtype)
     sums = aligned_zeros((codes.shape[1] // (4 * lanes), columns, 4, lanes), values.dtype)

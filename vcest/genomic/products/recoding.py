@@ -89,11 +89,11 @@ class Recoded:
         markers, animals = tile if self._to_animals else tile[::-1]
         first_byte = animals.start // 4
         byte_count = rounded_up(animals.stop, 4) // 4 - first_byte
+        words = codes.view(np.uint32)
         if self._to_animals:
-            words = codes.view(np.uint32)
             combine_markers(self._packed, self._used[markers], first_byte, byte_count, _PLACE_VALUES, words)
         else:
-            _transpose_bytes(self._packed, self._used[markers], first_byte, byte_count, codes)
+            _transpose_bytes(self._packed, self._used[markers], first_byte, byte_count, words)
         return codes
 
 
@@ -123,13 +123,19 @@ def combine_markers(
 
 
 @kernel
-def _transpose_bytes(packed: Bytes, markers: Indices, first_byte: int, byte_count: int, codes: Bytes) -> None:
-    """PLINK's bytes hold four animals already. They are moved in squares that fit the first cache."""
-    width = codes.shape[1]
+def _transpose_bytes(packed: Bytes, markers: Indices, first_byte: int, byte_count: int, words: Indices) -> None:
+    """PLINK's bytes hold four animals already. They move in squares that fit the first cache, four markers a word."""
+    width = words.shape[1]
+    last = len(markers) - 1
     for first in range(0, len(markers), _TRANSPOSED_AT_ONCE):
         for start in range(0, byte_count, _TRANSPOSED_AT_ONCE):
-            for k in range(first, min(first + _TRANSPOSED_AT_ONCE, len(markers))):
-                calls = at(packed, markers[k] * packed.shape[1] + first_byte + start)
-                column = at(codes, start * width + k)
+            for k in range(first, min(first + _TRANSPOSED_AT_ONCE, len(markers)), 4):
+                calls0 = at(packed, markers[k] * packed.shape[1] + first_byte + start)
+                calls1 = at(packed, markers[min(k + 1, last)] * packed.shape[1] + first_byte + start)
+                calls2 = at(packed, markers[min(k + 2, last)] * packed.shape[1] + first_byte + start)
+                calls3 = at(packed, markers[min(k + 3, last)] * packed.shape[1] + first_byte + start)
+                column = at(words, start * width + k // 4)
                 for b in range(min(_TRANSPOSED_AT_ONCE, byte_count - start)):
-                    column[b * width] = _RECODED_BYTE[calls[b]]
+                    low = _RECODED_BYTE[calls0[b]] | _RECODED_BYTE[calls1[b]] << 8
+                    high = _RECODED_BYTE[calls2[b]] | _RECODED_BYTE[calls3[b]] << 8
+                    column[b * width] = low | high << 16
