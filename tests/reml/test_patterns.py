@@ -163,6 +163,7 @@ def test_factors_with_a_specific_variance_of_zero(case):
     assert own.converged and own.summary["log_likelihood"] == pytest.approx(dense.summary["log_likelihood"], abs=1e-6)
     table = own.tables["parameters"]
     assert_allclose(table[["estimate", "se"]], dense.tables["parameters"][["estimate", "se"]], rtol=1e-3, atol=1e-4)
+    assert_allclose(own.tables["solutions"].se, dense.tables["solutions"].se, rtol=1e-4)
     loadings, specific = table.estimate.to_numpy().reshape(2, 3)
     implied = (np.outer(loadings, loadings) + np.diag(specific))[np.tril_indices(3)]
     assert_allclose(own.tables["variances"].estimate[:6], implied, atol=1e-4)

@@ -63,10 +63,9 @@ class FactorEngine(Engine):
     def from_records(self, y: Floats) -> Floats:
         return y[self.record, self.trait][:, None]
 
-    def to_records(self, values: Floats) -> Floats:
-        """From observations by columns."""
-        on_records = np.zeros((*self.model.observations.y.shape, values.shape[1]))
-        on_records[self.record, self.trait] = values
+    def to_records(self, f: Floats) -> Floats:
+        on_records = np.zeros((*self.model.observations.y.shape, f.shape[2]))
+        on_records[self.record, self.trait] = f[:, 0]
         return on_records
 
     def analysis(self, layout: list[Unknowns]) -> Analysis:
@@ -255,7 +254,7 @@ class _FactorEvaluation(Evaluation):
             right[unknowns.specifics] = part
         x = self._factorise().solve(right)
         values = [unknowns.values(x) for unknowns in self._layout[: len(loads)]]
-        return values, self._engine.to_records(self._r_inverse * (self._w @ x))
+        return values, (self._r_inverse * (self._w @ x))[:, None]
 
 
 def _trace(unknowns: Unknowns, weighted: Floats, rough: Floats | None) -> Floats:
