@@ -103,7 +103,7 @@ class Blended(Dense):
 
     def block_cost(self, count: int) -> Cost:
         strips = count * min(count, 2 * _ROWS_OF_A22)  # one is made before the last is let go
-        return self.genomic.block_cost(count) + arithmetic(100.0 * count * self.a22.a.size, strips)
+        return self.genomic.block_cost(count) + arithmetic(50.0 * count * self.a22.a.size, strips)
 
     def product_cost(self, columns: int, times: float) -> Cost:
         return self.genomic.product_cost(columns, times)

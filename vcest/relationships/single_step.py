@@ -182,7 +182,8 @@ class SingleStep(Additive):
         analysis = self._a22.analysis
         factor_bytes = min(analysis.bytes, MOST_FACTOR_BYTES)
         flops = analysis.flops if analysis.bytes <= MOST_FACTOR_BYTES else 0
-        nanoseconds = (0.3 * factor_bytes + 3 * PASS_NANOSECONDS * self._a22.a.size) * for_lanes(columns)
+        nanoseconds = (0.2 + 0.03 * columns) * factor_bytes  # it is read once for all the columns
+        nanoseconds += 3 * PASS_NANOSECONDS * self._a22.a.size * for_lanes(columns)
         return arithmetic(flops, held=factor_bytes / 8) + passes(nanoseconds * iterations)
 
     def without_genotypes(self) -> Relationship:

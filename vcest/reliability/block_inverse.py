@@ -23,12 +23,13 @@ from vcest.runtime.arrays import Floats
 from vcest.runtime.cost import Cost, arithmetic
 
 
-def block_inverse_cost(g: Relationship, components: int) -> Cost:
+def block_inverse_cost(g: Relationship, components: int, after_solves: bool) -> Cost:
+    """``after_solves`` with G, a factor that it holds has been paid for."""
     columns = g.factor_columns
     flops = components * (2 * g.size + columns) * columns**2
     memory = components * 2 * columns**2 + 3 * min(g.size, FACTOR_ROWS) * columns
     if g.holds_factor:
-        return g.factor_cost() + arithmetic(flops / 2, memory)
+        return (Cost() if after_solves else g.factor_cost()) + arithmetic(flops / 2, memory)
     return g.factor_cost() + arithmetic(flops, memory) + Cost(disk=8.0 * g.size * columns)
 
 
