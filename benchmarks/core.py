@@ -28,7 +28,7 @@ def make_g() -> Iterator[str]:
     """G from a PLINK file, beside plink2 if that is installed."""
     folder = simulated(animals=16_000, traits=1, genotyped=8000, markers=51_200, missing_calls=0.002)
     warm("makeG")
-    ours = vcest("makeG", folder)
+    ours = vcest("makeG", folder, trials=3)
     yield f"8,000 x 51,200: {ours}; {profile(ours)}"
     if shutil.which("plink2"):
         peer = timed(
@@ -42,7 +42,7 @@ def reml_one_trait() -> Iterator[str]:
     """The time of a sparse REML iterate, and the factor's fill beside that of SuiteSparse's AMD."""
     folder = simulated(**TANGLED, traits=1)
     warm("reml", "reml.engine=sparse")
-    run = vcest("reml", folder, "reml.engine=sparse")
+    run = vcest("reml", folder, "reml.engine=sparse", trials=3)
     iterates = run.summary["iterations"] + 1
     factor = run.summary["factor"]
     yield (
@@ -90,7 +90,7 @@ def renumber() -> Iterator[str]:
     """Renumbering beside the time that pandas takes to read the same files, and its growth to 10 million animals."""
     warm("renumber")
     folder = simulated(animals=1_000_000, traits=1)
-    ours = min((vcest("renumber", folder) for _ in range(3)), key=lambda run: run.seconds)
+    ours = vcest("renumber", folder, trials=3)
     yield f"1 million: {ours}; {profile(ours)}"
     for label, types in (("as text", dict.fromkeys(["animal", "sire", "dam"], str)), ("as integers", None)):
 
@@ -110,8 +110,6 @@ def renumber() -> Iterator[str]:
 def small_run() -> Iterator[str]:
     folder = simulated(animals=1000, genotyped=300, missing=0.2, missing_calls=0.002)
     with tempfile.TemporaryDirectory() as empty:
-        first, second = (vcest("reml", folder, NUMBA_CACHE_DIR=empty) for _ in range(2))
-    yield (
-        f"two-trait single-step REML on 1,000 animals: {second.seconds:.1f} s (target 2.5); first ever "
-        f"{first.seconds:.1f} s (target 45)"
-    )
+        first = vcest("reml", folder, NUMBA_CACHE_DIR=empty)
+        second = vcest("reml", folder, trials=3, NUMBA_CACHE_DIR=empty)
+    yield (f"two-trait single-step REML on 1,000 animals: {second} (target 2.5 s); first ever {first} (target 45 s)")

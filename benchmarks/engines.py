@@ -27,7 +27,7 @@ def against_gemma() -> Iterator[str]:
     """Four-trait genomic REML, beside GEMMA if that is installed."""
     folder = simulated(animals=3000, genotyped=3000, markers=10_240, traits=4, group_size=1000)
     warm("reml", *GBLUP)
-    ours = vcest("reml", folder, *GBLUP)
+    ours = vcest("reml", folder, *GBLUP, trials=3)
     yield f"3,000 x 10,240, four traits, {ours.summary['method']}: {ours}; {_forecast(ours)}; {profile(ours)}"
     if shutil.which("gemma"):
         records = pd.read_csv(folder / "records.txt", sep="\t")

@@ -13,6 +13,7 @@ import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cache
+from operator import attrgetter
 from pathlib import Path
 from typing import Any
 
@@ -90,16 +91,22 @@ def vcest(
     out: str = "results",
     flags: tuple[str, ...] = (),
     compare: bool = True,
+    trials: int = 1,
     **environment: str,
 ) -> Run:
-    """One command on a simulated folder, and unless ``compare`` is off the baseline's too."""
-    ours = run_program([sys.executable, "-m", "vcest"], command, folder, settings, out, flags, environment)
-    if not (BASELINE and compare):
-        return ours
-    environment |= {"PYTHONPATH": ""}
-    return replace(
-        ours, baseline=run_program([BASELINE], command, folder, settings, f"{out}_baseline", flags, environment)
-    )
+    """One command on a simulated folder, and unless ``compare`` is off the baseline's too.
+
+    With several ``trials`` the two take turns, and the quickest run of each counts.
+    """
+    ours = []
+    theirs = []
+    for _ in range(trials):
+        ours.append(run_program([sys.executable, "-m", "vcest"], command, folder, settings, out, flags, environment))
+        if BASELINE and compare:
+            alone = environment | {"PYTHONPATH": ""}
+            theirs.append(run_program([BASELINE], command, folder, settings, f"{out}_baseline", flags, alone))
+    seconds = attrgetter("seconds")
+    return replace(min(ours, key=seconds), baseline=min(theirs, key=seconds, default=None))
 
 
 def run_program(

@@ -19,7 +19,9 @@ def _warm_up(animals: int, compare: bool) -> None:
 @benchmark
 def medium() -> Iterator[str]:
     _warm_up(16_000, compare=True)
-    run = vcest("reml", simulated(animals=16_000, genotyped=3000, markers=10_000, traits=1), SAMPLED, *UNKNOWN)
+    run = vcest(
+        "reml", simulated(animals=16_000, genotyped=3000, markers=10_000, traits=1), SAMPLED, *UNKNOWN, trials=3
+    )
     samples = f"{run.summary['samples']} samples"
     if run.baseline:
         samples += f" (baseline {run.baseline.summary['samples']})"
@@ -48,5 +50,8 @@ def crossover() -> Iterator[str]:
     warm("reml", SAMPLED, "reml.samples=6", traits=1)
     for genotyped in (1000, 4000):
         folder = simulated(animals=10 * genotyped, genotyped=genotyped, markers=10_000, traits=1)
-        exact, sampled = (vcest("reml", folder, engine, *UNKNOWN) for engine in ("reml.engine=sparse", SAMPLED))
+        exact, sampled = (
+            vcest("reml", folder, engine, *UNKNOWN, trials=3 if genotyped < 2000 else 1)
+            for engine in ("reml.engine=sparse", SAMPLED)
+        )
         yield f"{10 * genotyped:,} animals, {genotyped:,} genotyped: sparse {exact}; monte_carlo {sampled}"

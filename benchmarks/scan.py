@@ -64,7 +64,7 @@ def bootstrap() -> Iterator[str]:
     settings = (*SCAN, "scan.window=40", "scan.bootstrap=1000")
     warm("scan", *settings[:-1], traits=1)
     for label, more in (("a polygenic background", ()), ("no background", ("random=null",))):
-        run = vcest("scan", simulated(**CROSS), *settings, *more)
+        run = vcest("scan", simulated(**CROSS), *settings, *more, trials=2)
         yield (
             f"{run.summary['positions']} positions of rank 40, 1,000 replicates, {label}: {run} "
             f"(target 15); {profile(run)}"

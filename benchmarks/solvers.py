@@ -20,7 +20,7 @@ def _line(run: Run) -> str:
 @benchmark
 def medium() -> Iterator[str]:
     _warm_up(traits=1)
-    run = vcest("blup", simulated(**MEDIUM, traits=1))
+    run = vcest("blup", simulated(**MEDIUM, traits=1), trials=3)
     yield f"200,000 animals (target 2.5 times version 0.1.0, 2 GB): {_line(run)}"
 
 
@@ -38,7 +38,10 @@ def large() -> Iterator[str]:
 def pedigree_only() -> Iterator[str]:
     """Whole solves, and how the time of a PCG iteration grows from 1 to 10 million animals."""
     vcest("blup", simulated(animals=60_000, traits=1), "blup.solver=pcg")
-    runs = [vcest("blup", simulated(animals=animals, traits=1)) for animals in (1_000_000, 10_000_000)]
+    runs = [
+        vcest("blup", simulated(animals=animals, traits=1), trials=trials)
+        for animals, trials in ((1_000_000, 3), (10_000_000, 1))
+    ]
     each = [run.summary["seconds"]["iterating"] / run.summary["iterations"] for run in runs]
     yield f"1 million: {each[0]:.3f} s an iteration; {_line(runs[0])}"
     yield f"10 million: {each[1]:.3f} s, {each[1] / each[0]:.1f} times that (target 12, 10 GB); {_line(runs[1])}"
