@@ -10,7 +10,7 @@ _THREAD_EXPONENT = 0.9  # twice the threads are not quite twice as fast
 _THREAD_EXPONENT_OF_PASSES = 0.7
 _BANDWIDTH = 15e9  # bytes a second
 _DOUBLE_BYTES = 8.0
-_TOO_SHORT_TO_MEASURE = 0.2  # seconds
+_TOO_SHORT_TO_MEASURE = 1.0  # seconds
 
 size = memory_size
 
