@@ -60,8 +60,8 @@ def one_position() -> Iterator[str]:
 
 @benchmark
 def bootstrap() -> Iterator[str]:
-    """A whole scan with 1,000 replicates for its thresholds."""
-    settings = (*SCAN, "scan.window=40", "scan.bootstrap=1000")
+    """A whole scan with 1,000 replicates for its thresholds. A baseline may lack matplotlib, so no plot is drawn."""
+    settings = (*SCAN, "scan.window=40", "scan.plot=false", "scan.bootstrap=1000")
     warm("scan", *settings[:-1], traits=1)
     for label, more in (("a polygenic background", ()), ("no background", ("random=null",))):
         run = vcest("scan", simulated(**CROSS), *settings, *more, trials=2)
