@@ -55,7 +55,8 @@ class Approximation(Method):
 
     def cost(self) -> Cost:
         """The solves come first, since what they hold may be in memory throughout."""
-        markers, total = self._cheaper_form
+        _, total = self._cheaper_form
+        after_solves = self._solves > 0
         for number in self._effects:
             effect = self._model.random[number]
             relationship = effect.relationship
@@ -64,9 +65,9 @@ class Approximation(Method):
             if relationship.pedigree:
                 total += streaming(6e4 * entries)
             if relationship.genotyped:
-                total += block_inverse_cost(relationship.genotyped.g, effect.width, after_solves=markers).released()
+                total += block_inverse_cost(relationship.genotyped.g, effect.width, after_solves).released()
             elif not relationship.pedigree and not relationship.is_identity:
-                total += block_inverse_cost(relationship, effect.width, after_solves=bool(self._solves)).released()
+                total += block_inverse_cost(relationship, effect.width, after_solves).released()
         return total
 
     def run(self, roots: list[Floats]) -> Outcome:

@@ -148,7 +148,9 @@ class Optimiser:
         evaluation = self._next_evaluation or self._parameterisation.evaluate(self._state.theta)
         self._next_evaluation = None
         if near_end and self._may_be_last():
+            began = time.perf_counter()
             near_end(self._parameterisation, self._state.theta, evaluation)
+            self._clock += time.perf_counter() - began  # it is no part of the iterate
         update = self._settings.update
         return Derivatives(self._parameterisation, evaluation, update, self._engine.iterative, self._sample_tolerance())
 
@@ -160,7 +162,7 @@ class Optimiser:
         if len(distances) < 2:
             return False
         before, last = distances
-        return last * (last / before) ** _FASTER_FALL < self._tolerance
+        return last ** (1 + _FASTER_FALL) < self._tolerance * before**_FASTER_FALL
 
     def _sample_tolerance(self) -> float:
         """A solve that starts from the last iterate's solution lags behind by its error, and so does the score.

@@ -117,11 +117,12 @@ def as_doubles(context: Any, singles: Any) -> Any:
 
 
 def joined(builder: Any, parts: list[Any]) -> Any:
-    """For an intrinsic's code: one vector from two, four or more of the same length."""
+    """For an intrinsic's code: one vector from several of the same length, whose number is a power of two."""
     while len(parts) > 1:
         length = 2 * parts[0].type.count
         all_lanes = ir.VectorType(ir.IntType(32), length)([*range(length)])
-        parts = [builder.shuffle_vector(one, other, all_lanes) for one, other in zip(parts[::2], parts[1::2])]
+        pairs = zip(parts[::2], parts[1::2], strict=True)
+        parts = [builder.shuffle_vector(one, other, all_lanes) for one, other in pairs]
     return parts[0]
 
 

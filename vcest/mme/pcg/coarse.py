@@ -70,7 +70,7 @@ class Coarse:
         return values[0].size == 1 and len(values) >= _LEAST_FOR_KERNELS
 
     def _restrict(self, values: Floats, dtype: type) -> Floats:
-        """V'r in this precision, for values on the part's first rows."""
+        """V'r in this precision or better, for values on the part's first rows."""
 
         def restrict(cut: slice) -> Floats:
             shapes = self._shapes[cut]
