@@ -2,7 +2,7 @@
 
 import pytest
 
-from vcest.runtime import cost, planning
+from vcest.runtime import cost, memory, planning
 from vcest.runtime.cost import Cost, arithmetic
 from vcest.runtime.errors import ResourceError
 from vcest.runtime.planning import Plan, choose
@@ -17,6 +17,13 @@ def test_temporary_files_must_fit_their_folder(monkeypatch):
     assert choose([quick, slow], "the job", "") is slow
     with pytest.raises(ResourceError, match=r"the job needs about 4\.0G in .* but 1\.0G are free\. Set TMPDIR"):
         choose([quick], "the job", "")
+
+
+def test_the_forecast_of_memory_stays_as_it_was_made(monkeypatch):
+    plan = Plan("only", None, Cost(1, peak=1e6), "")
+    expected = plan.forecast["memory"]
+    monkeypatch.setattr(memory, "peak", lambda: 2 * expected)
+    assert plan.forecast["memory"] == expected
 
 
 def test_the_machine_changes_the_forecast_and_not_the_choice(monkeypatch):

@@ -29,13 +29,14 @@ class Plan(Generic[Method]):
     reason: str
     exact: bool = True
     before: int = field(default_factory=memory.in_use)
+    peak_before: int = field(default_factory=memory.peak)
     limit: int = field(default_factory=memory.limit)
     elapsed: float = field(default_factory=journal.elapsed)
 
     @property
     def memory(self) -> float:
-        """The peak of the whole process."""
-        return max(self._peak_to_come, memory.peak())
+        """The expected peak of the whole process."""
+        return max(self._peak_to_come, self.peak_before)
 
     @property
     def _peak_to_come(self) -> float:
@@ -110,6 +111,7 @@ def _too_large(smallest: Plan[Method], task: str, options: str) -> ResourceError
             f"{task} needs about {size(smallest.cost.disk)} in {tempfile.gettempdir()} with {smallest.name} "
             f"({smallest.reason}), but {size(_free_disk())} are free. Set TMPDIR to a folder with more room."
         )
+    needed = max(smallest.memory, memory.peak())
     remedy = "Raise --memory or use a larger machine"
     if smallest.limit < memory.granted():
         remedy = f"That is what remains usable, since {address_space.tightest_cap()}. Raise that cap"
@@ -120,6 +122,6 @@ def _too_large(smallest: Plan[Method], task: str, options: str) -> ResourceError
     if options:
         remedy += f", or {options}"
     return ResourceError(
-        f"{task} needs about {size(smallest.memory)} of memory with {smallest.name} ({smallest.reason}), "
+        f"{task} needs about {size(needed)} of memory with {smallest.name} ({smallest.reason}), "
         f"but the limit is {size(smallest.limit)}. {remedy}."
     )
