@@ -30,6 +30,10 @@ from vcest.runtime.cost import Cost, arithmetic, streaming
 
 _SHARE_OF_A_SOLVE = 0.4  # of the iterations for breeding values, that a draw or a check needs
 
+# The most matrices (components, components) for each level that are in memory at one time.
+_STACKS_FOR_LOCAL_ERRORS = 16
+_STACKS_FOR_SMOOTHING = 28  # beside the draws' sums and the preconditioners
+
 
 class Approximation(Method):
     """For these random effects of the model."""
@@ -57,11 +61,12 @@ class Approximation(Method):
         """The solves come first, since what they hold may be in memory throughout."""
         _, total = self._cheaper_form
         after_solves = self._solves > 0
+        stacks = _STACKS_FOR_LOCAL_ERRORS if self._settings.pedigree_reliabilities else _STACKS_FOR_SMOOTHING
         for number in self._effects:
             effect = self._model.random[number]
             relationship = effect.relationship
             entries = len(effect.levels) * effect.width**2
-            total += arithmetic(0, 16 * entries)
+            total += arithmetic(0, stacks * entries)
             if relationship.pedigree:
                 total += streaming(6e4 * entries)
             if relationship.genotyped:
