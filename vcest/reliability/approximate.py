@@ -32,7 +32,7 @@ _SHARE_OF_A_SOLVE = 0.4  # of the iterations for breeding values, that a draw or
 
 # The most matrices (components, components) for each level that are in memory at one time.
 _STACKS_FOR_LOCAL_ERRORS = 16
-_STACKS_FOR_SMOOTHING = 28  # beside the draws' sums and the preconditioners
+_STACKS_FOR_SMOOTHING = 28  # the draws' sums and the preconditioners included
 
 
 class Approximation(Method):
