@@ -13,7 +13,7 @@ from vcest.linalg.krylov import solve_closely
 from vcest.linalg.symbolic import Analysis, analyse
 from vcest.pedigree.a_matrix import AMatrix
 from vcest.runtime import journal
-from vcest.runtime.arrays import CHUNK, Floats, Indices, spans
+from vcest.runtime.arrays import CHUNK, Floats, Indices, all_but, spans
 from vcest.runtime.cost import Cost, arithmetic
 
 MOST_FACTOR_BYTES = 2e9
@@ -38,7 +38,7 @@ class A22:
 
     def __init__(self, a: AMatrix, genotyped: Indices) -> None:
         self.a, self.genotyped = a.among_ancestors(genotyped)
-        self.ungenotyped = np.setdiff1d(np.arange(self.a.size), self.genotyped, assume_unique=True)
+        self.ungenotyped = all_but(self.genotyped, self.a.size)
 
     def multiply(self, v: Floats) -> Floats:
         """A22 V."""

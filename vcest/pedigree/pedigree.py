@@ -15,7 +15,7 @@ from vcest.pedigree.order import generations, with_ancestors
 from vcest.pedigree.passes import pass_down
 from vcest.pedigree.phantoms import Draft
 from vcest.runtime import journal
-from vcest.runtime.arrays import Floats, Indices, places, spans
+from vcest.runtime.arrays import Floats, Indices, all_but, places, spans
 
 
 @dataclass(frozen=True)
@@ -121,7 +121,7 @@ class Pedigree:
 
     def with_metafounders(self, founders: Indices, gamma: Floats) -> "Pedigree":
         """With these founders as the metafounders, and so moved to the front."""
-        order = np.concatenate([founders, np.setdiff1d(np.arange(self.size), founders)])
+        order = np.concatenate([founders, all_but(founders, self.size)])
         new_number = places(order, self.size)
         parent = new_number[self.parent[order]]
         upg_if_pruned = None if self.upg_if_pruned is None else new_number[self.upg_if_pruned[order]]

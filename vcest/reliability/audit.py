@@ -12,7 +12,7 @@ from vcest.relationships.base import Relationship
 from vcest.reliability.method import PredictionErrors, reliabilities
 from vcest.reliability.origins import BasePopulations
 from vcest.runtime import journal
-from vcest.runtime.arrays import Floats, Indices, spans
+from vcest.runtime.arrays import Floats, Indices, all_but, spans
 
 _TOLERANCE = 0.05  # in the energy norm; a reliability is off by its square at most
 _USUAL_SAMPLE = 40
@@ -46,13 +46,10 @@ def agreement(exact: Floats, approximate: Floats) -> dict[str, float]:
 
 def strata(relationship: Relationship) -> dict[str, Indices]:
     """The levels by name: in single-step the genotyped animals and the others, and otherwise all together."""
-    levels = np.arange(relationship.size)
     if relationship.genotyped:
-        return {
-            "genotyped": relationship.genotyped.levels,
-            "other": np.setdiff1d(levels, relationship.genotyped.levels),
-        }
-    return {"all" if relationship.pedigree else "listed": levels}
+        genotyped = relationship.genotyped.levels
+        return {"genotyped": genotyped, "other": all_but(genotyped, relationship.size)}
+    return {"all" if relationship.pedigree else "listed": np.arange(relationship.size)}
 
 
 def sample_size(model: Model, number: int) -> int:

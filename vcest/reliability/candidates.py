@@ -42,7 +42,7 @@ def candidate_lines(model: Model, number: int, roots: list[Floats], reliabilitie
     effect = model.random[number]
     contrasts = model.contrasts[number]
     animals = youngest_genotyped(effect.relationship)
-    unrecorded = np.setdiff1d(animals, effect.recorded)
+    unrecorded = animals[~np.isin(animals, effect.recorded)]
     if len(unrecorded) >= _ENOUGH:
         animals = unrecorded
         y = reliabilities[animals]

@@ -53,6 +53,13 @@ def spans(count: int, step: int) -> Iterator[slice]:
     return (slice(start, min(start + step, count)) for start in range(0, count, step))
 
 
+def all_but(members: Indices, size: int) -> Indices:
+    """Those of ``range(size)`` that are not ``members``. NumPy's set functions take a second for each million."""
+    is_other = np.ones(size, bool)
+    is_other[members] = False
+    return np.flatnonzero(is_other)
+
+
 def places(members: Indices, size: int) -> Indices:
     """For each of ``range(size)``, its place in ``members``, or -1.
 

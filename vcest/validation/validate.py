@@ -20,7 +20,7 @@ from vcest.model.model import Model
 from vcest.params.schema import Parameters
 from vcest.relationships.base import Relationship
 from vcest.results.tables import published_contrasts
-from vcest.runtime.arrays import Floats, Indices, Mask
+from vcest.runtime.arrays import Floats, Indices, Mask, all_but
 from vcest.runtime.errors import InputError, counted
 from vcest.validation.cut import focal_animals, later_records
 from vcest.validation.statistics import STATISTICS, lr_statistics, resampling_units
@@ -87,7 +87,7 @@ def _compare(model: Model, partial: list[Floats], whole: list[Floats], is_later:
     assert effect
     if not len(model.base):
         # Each run has an origin of its own, so both are put on the animals that are not focal.
-        model = replace(model, base=np.setdiff1d(np.arange(effect.relationship.size), focal))
+        model = replace(model, base=all_but(focal, effect.relationship.size))
     partial_ebv = partial[model.genetic_index] - model.base_means(partial)
     whole_ebv = whole[model.genetic_index] - model.base_means(whole)
     direct = replace(effect, terms=[term for term in effect.terms if term.classes == effect.direct_term.classes])

@@ -22,7 +22,7 @@ from vcest.mme.direct import selected_inverse
 from vcest.model.design import RandomEffect
 from vcest.model.model import Model
 from vcest.runtime import journal
-from vcest.runtime.arrays import CHUNK, Floats, Indices, spans
+from vcest.runtime.arrays import CHUNK, Floats, Indices, all_but, spans
 from vcest.runtime.cost import Cost, arithmetic
 
 _PROBES = 32  # for the traces that only bend a step
@@ -130,7 +130,7 @@ def _specifics_first(graph: sparse.coo_array, specifics: Indices) -> Indices:
     """An order of the nodes. Minimum degree alone takes some factors early, which ties all the components together."""
     links = sparse.csr_array(graph + graph.T)
     first = specifics[minimum_degree(links[specifics][:, specifics], np.ones(len(specifics), np.int64))]
-    rest = np.setdiff1d(np.arange(links.shape[0]), specifics)
+    rest = all_but(specifics, links.shape[0])
     return np.append(first, rest[np.argsort(np.diff(links.indptr)[rest], kind="stable")])
 
 

@@ -17,7 +17,7 @@ from vcest.io.tables.ids import whole_number_ids
 from vcest.io.tables.table import Table, read_plain, trimmed
 from vcest.io.tables.text import Text, counting, encode, is_number, lookup, text
 from vcest.runtime import journal
-from vcest.runtime.arrays import Floats, Indices
+from vcest.runtime.arrays import Floats, Indices, all_but
 from vcest.runtime.errors import InputError
 
 _ASYMMETRY = 1e-6  # of the largest entry: what rounding in a text file can explain
@@ -123,7 +123,7 @@ def _read_triplets(table: Table, first_column: int = 0) -> NamedMatrix:
             f"{table.where(line)}: {ids[rows[line]]} and {ids[columns[line]]} have {values[line]:g} here but "
             f"{values[earlier]:g} on line {table.lines[earlier]}. The matrix must be symmetric: keep one."
         )
-    without_diagonal = np.setdiff1d(np.arange(order), rows[rows == columns])
+    without_diagonal = all_but(rows[rows == columns], order)
     if len(without_diagonal):
         name = ids[without_diagonal[0]]
         raise InputError(f"{table.path}: {name} has no diagonal entry. Add the line '{name} {name} VALUE'.")

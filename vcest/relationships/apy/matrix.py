@@ -22,7 +22,7 @@ from vcest.relationships.base import FACTOR_ROWS, FactorRows
 from vcest.relationships.dense import LEAST_PIVOT, Dense
 from vcest.relationships.priors import Precision, Prior
 from vcest.runtime import journal, memory, ranks
-from vcest.runtime.arrays import Floats, Indices, spans
+from vcest.runtime.arrays import Floats, Indices, all_but, spans
 from vcest.runtime.cost import Cost, arithmetic, streaming
 from vcest.runtime.errors import InputError
 
@@ -39,7 +39,7 @@ class Apy(Dense):
         self.apy = self
         self.g = g
         self.core = core
-        self.noncore = np.setdiff1d(np.arange(self.size), core)
+        self.noncore = all_but(core, self.size)
         self._core_factor = saved.core_factor if saved else None
         self._remainders = saved.remainders if saved else None
 
