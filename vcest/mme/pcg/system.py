@@ -126,11 +126,17 @@ class System:
         self._add_data(x, None, product, space)
         return product
 
-    def multiply(self, x: Floats, space: Workspace, outer_right: Floats | None = None) -> Floats:
-        """(C22 - C21 C11^-1 C12) x, in the workspace. With a right side, C21 C11^-1 r1 is added."""
+    def multiply(self, x: Floats, space: Workspace, outer_right: Floats | None = None, is_zero: bool = False) -> Floats:
+        """(C22 - C21 C11^-1 C12) x, in the workspace. With a right side, C21 C11^-1 r1 is added.
+
+        If x ``is_zero``, the priors' products are spared.
+        """
         product = space.array("product", self.size)
-        for part in self.parts:
-            part.multiply_prior(part.g0_inverse, part.of(x), part.of(product), space)
+        if is_zero:
+            product[:] = 0
+        else:
+            for part in self.parts:
+                part.multiply_prior(part.g0_inverse, part.of(x), part.of(product), space)
         self._add_data(x, outer_right, product, space)
         for part in self.parts:
             part.move_residual(part.of(product))
@@ -141,8 +147,9 @@ class System:
         residual[:] = 0
         for part in self.parts:
             part.set_right_side(part.block.of(outer_right), part.of(residual))
-        residual -= self.multiply(x, space, outer_right)
-        if x.any():  # the prior's large terms cancel only on the unknowns
+        is_zero = not x.any()
+        residual -= self.multiply(x, space, outer_right, is_zero)
+        if not is_zero:  # the prior's large terms cancel only on the unknowns
             for part in self.parts:
                 part.settle_residual(part.of(residual))
 
