@@ -9,6 +9,7 @@ from cases import ROOT
 
 from vcest import load_parameters, run_reliability
 from vcest.inputs.sources import Sources
+from vcest.reliability import shared_errors
 from vcest.reliability.audit import agreement
 
 SHARED = ROOT.parent / "shared" / "cases"
@@ -63,3 +64,20 @@ def test_agreement(tmp_path, name):
             if not (r >= least_r and np.abs(slope - 1) <= slope_off and error <= largest_error):
                 faults.append(line)
     assert not faults
+
+
+@pytest.mark.parametrize("kind", ["beef", "dairy", "pig"])
+def test_the_draws_of_a_large_run_are_solved_closely_enough(tmp_path, monkeypatch, kind):
+    """Against the same draws, solved as closely as those of a small run."""
+    generator = SHARED.parent / "herds.py"
+    if not generator.exists():
+        pytest.skip("the generator of herds is absent")
+    subprocess.run([sys.executable, generator, tmp_path, kind, "100000", "10000", "3000", "1"], check=True)
+    settings = ["genotypes.apy.core=1000", "reliability={method: approximate, first_step: linear, sample: 0}"]
+    parameters = load_parameters(tmp_path / "params.yaml", settings)
+    usual = run_reliability(parameters).tables["reliabilities"].reliability
+    monkeypatch.setattr(shared_errors, "_MANY_EQUATIONS", np.inf)
+    close = run_reliability(parameters).tables["reliabilities"].reliability
+    changes = (usual - close).abs()
+    print(f"\n{kind}: reliabilities move by {changes.mean():.5f} in the mean, and {changes.max():.4f} at most", end="")
+    assert 0 < changes.mean() < 0.001

@@ -7,6 +7,7 @@ A few directions, such as the population's mean and trend, carry much of the gap
 animals. The gap's covariance with those is solved for exactly, and only the rest is sampled.
 """
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -23,7 +24,18 @@ from vcest.runtime.arrays import Floats, Indices, spans
 
 # In the energy norm of the equations.
 _DIRECTION_TOLERANCE = 0.01
-_SAMPLE_TOLERANCE = 0.5
+_DRAW_TOLERANCE = 0.5
+
+_MANY_EQUATIONS = 50_000  # beyond these, a draw's tolerance is for each equation
+
+
+def _draw_tolerance(equations: int) -> float:
+    """The error sqrt(e'Ce) at which the solves for a draw may stop.
+
+    e'Ce is a sum over the equations, and a draw's error is spread over them all. So among many it is held to the same
+    amount for each. Otherwise the largest runs would be solved the most closely.
+    """
+    return _DRAW_TOLERANCE * math.sqrt(max(equations / _MANY_EQUATIONS, 1))
 
 
 @dataclass(frozen=True)
@@ -143,10 +155,11 @@ class SharedErrors:
                 effect.z_times(effects[number], y)
         truth = effects[self._local[0]]
         del effects
-        if_known = self._known_solver.solve(known_right, _SAMPLE_TOLERANCE)
+        tolerance = _draw_tolerance(model.equation_count)
+        if_known = self._known_solver.solve(known_right, tolerance)
         if populations is not None:
             if_known += populations
-        if_estimated = self._solver.solve(self._equations.right_side(y), _SAMPLE_TOLERANCE, if_known)
+        if_estimated = self._solver.solve(self._equations.right_side(y), tolerance, if_known)
         known_values = self._block.values(if_known)
         return self._block.values(if_estimated) - known_values, truth - known_values
 
