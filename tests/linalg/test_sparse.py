@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import sparse
 
+from vcest.linalg import entries as entries_module
 from vcest.linalg import symbolic
 from vcest.linalg.cholesky import Cholesky, NotPositiveDefiniteError
 from vcest.linalg.entries import PanelMatrix
@@ -49,6 +50,7 @@ def test_factor_solve_and_selected_inverse_match_dense(monkeypatch, in_tasks, pa
         monkeypatch.setattr(threads, "_limit", 3)
         monkeypatch.setattr(schedule, "LEAST_WORK", 0)
         monkeypatch.setattr(inverse_module, "_LEAST_SHARE", 2)
+        monkeypatch.setattr(entries_module, "_LEAST_SHARE", 2)
     monkeypatch.setattr(symbolic, "PANEL", panel)
     analysis, matrix, pattern = random_system(seed, nodes)
     kept = np.flatnonzero(pattern.diagonal())

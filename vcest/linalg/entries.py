@@ -10,8 +10,12 @@ from scipy import sparse
 from vcest.linalg.supernodal.panels import Layout, find_row
 from vcest.runtime.arrays import CHUNK, Floats, Indices, spans
 from vcest.runtime.jit import at, kernel, variable
+from vcest.runtime.threads import parallel, shares, threads_here
 
 _ADD, _TRACE, _TAKE = range(3)
+
+_LEAST_SHARE = 1 << 15  # entries that are worth a thread
+_MOST_ADDERS = 8  # threads; each reads all the blocks, so more would gain little
 
 
 class PanelMatrix:
@@ -22,15 +26,29 @@ class PanelMatrix:
         self.values = np.zeros(layout.value_start[-1])
 
     def add(self, rows: Indices, columns: Indices, blocks: Floats) -> None:
-        """Add ``blocks[n]`` at ``rows[n]`` x ``columns[n]``. Together the blocks must be symmetric."""
-        position = self.layout.position
-        _visit_blocks(self.layout, self.values, position[rows], position[columns], np.ascontiguousarray(blocks), True)
+        """Add ``blocks[n]`` at ``rows[n]`` x ``columns[n]``. Together the blocks must be symmetric.
+
+        Each thread adds to columns of its own, in the order of the blocks. So the sums do not depend on the threads.
+        """
+        rows = self.layout.position[rows]
+        columns = self.layout.position[columns]
+        blocks = np.ascontiguousarray(blocks)
+        adders = min(threads_here(), _MOST_ADDERS, 1 + blocks.size // _LEAST_SHARE)
+
+        def add_own_columns(adder: int) -> None:
+            _add_blocks(self.layout, self.values, rows, columns, blocks, adder, adders)
+
+        parallel(add_own_columns, range(adders))
 
     def take(self, rows: Indices, columns: Indices) -> Floats:
         """The blocks at ``rows[n]`` x ``columns[n]``."""
         position = self.layout.position
         blocks = np.zeros((len(rows), rows.shape[1], columns.shape[1]))
-        _visit_blocks(self.layout, self.values, position[rows], position[columns], blocks, False)
+
+        def take_some(some: slice) -> None:
+            _take_blocks(self.layout, self.values, position[rows[some]], position[columns[some]], blocks[some])
+
+        parallel(take_some, shares(len(blocks), 1 + _LEAST_SHARE // max(blocks[:1].size, 1)))
         return blocks
 
     def diagonal(self) -> Floats:
@@ -79,24 +97,41 @@ class PanelMatrix:
 
 
 @kernel
-def _visit_blocks(layout: Layout, values: Floats, rows: Indices, columns: Indices, blocks: Floats, add: bool) -> None:
-    """Add the blocks to the matrix, or read them from it. Entries above the diagonal are read from their mirror."""
+def _place_of(layout: Layout, row: int, column: int) -> int:
+    """Where the values hold an entry of the lower triangle."""
+    panel = layout.panel_of[column]
+    height = layout.height[panel]
+    j = column - layout.first_column[panel]
+    i = find_row(layout.rows, layout.row_start[panel], height, j, row)
+    return layout.value_start[panel] + j * height + i
+
+
+@kernel
+def _add_blocks(
+    layout: Layout, values: Floats, rows: Indices, columns: Indices, blocks: Floats, adder: int, adders: int
+) -> None:
+    """Add the entries that fall in the lower triangle, and in this adder's columns. The columns are dealt in turn."""
+    for n in range(len(blocks)):
+        for b in range(columns.shape[1]):
+            column = variable(columns[n, b])
+            if column < 0 or column % adders != adder:
+                continue
+            for a in range(rows.shape[1]):
+                row = variable(rows[n, a])
+                if row >= column:
+                    values[_place_of(layout, row, column)] += blocks[n, a, b]
+
+
+@kernel
+def _take_blocks(layout: Layout, values: Floats, rows: Indices, columns: Indices, blocks: Floats) -> None:
+    """Read the blocks. Entries above the diagonal are read from their mirror image."""
     for n in range(len(blocks)):
         for a in range(rows.shape[1]):
             for b in range(columns.shape[1]):
-                row = max(rows[n, a], columns[n, b])
-                column = min(rows[n, a], columns[n, b])
-                if column < 0 or (add and row != rows[n, a]):
-                    continue
-                panel = layout.panel_of[column]
-                height = layout.height[panel]
-                j = column - layout.first_column[panel]
-                i = find_row(layout.rows, layout.row_start[panel], height, j, variable(row))
-                entry = layout.value_start[panel] + j * height + i
-                if add:
-                    values[entry] += blocks[n, a, b]
-                else:
-                    blocks[n, a, b] = values[entry]
+                row = variable(max(rows[n, a], columns[n, b]))
+                column = variable(min(rows[n, a], columns[n, b]))
+                if column >= 0:
+                    blocks[n, a, b] = values[_place_of(layout, row, column)]
 
 
 @kernel
