@@ -59,7 +59,7 @@ class Products:
         )
         for run, values in zip(self._marker_runs, corrections):
             local[run] += values
-        local -= self._centre * v.sum(0)
+        local -= self._centre * _column_sums(v)
         local *= self._scale
         if len(local) == len(self._held):
             return self._total(local)
@@ -82,7 +82,7 @@ class Products:
         product, corrections = _multiply(self._to_animals, scaled, single, tasks)
         for values in corrections:
             product += values
-        product -= centring.sum(0)
+        product -= _column_sums(centring)
         return self._total(product)
 
 
@@ -95,8 +95,10 @@ def _multiply(
     dtype = np.dtype(np.float32 if single else np.float64)
     turns = list(spans(columns, lanes_for(columns, dtype)))
     methods = [_method(turn.stop - turn.start, dtype) for turn in turns]
-    # A column is scaled to about 1, since single precision has a narrow range too.
-    units = np.maximum(np.abs(v).max(0, initial=0), np.finfo(float).tiny) if single else np.ones(columns)
+    units = np.ones(columns)
+    if single:  # its range is narrow too, so each column is scaled to at most 1
+        magnitudes = np.abs(v.T, order="C")  # a maximum is found much sooner along a row
+        units = magnitudes.max(1, initial=np.finfo(float).tiny)
     padded = [_padded(v[:, turn] / units[turn], method) for turn, method in zip(turns, methods)]
 
     def multiply(number: int) -> list[Array]:
@@ -115,6 +117,11 @@ def _multiply(
             target += sums[: len(target), : target.shape[1]]
     product *= units
     return product, outcomes[len(tile_tasks) :]
+
+
+def _column_sums(v: Floats) -> Floats:
+    """By BLAS, since NumPy's own sum takes ten times as long over a few columns."""
+    return np.ones(len(v)) @ v
 
 
 class _Method(NamedTuple):
