@@ -12,7 +12,7 @@ import numpy as np
 
 from vcest.linalg.krylov import LEAST_SHARE
 from vcest.mme.pcg.parts import Part
-from vcest.mme.pcg.workspace import WIDE, Workspace
+from vcest.mme.pcg.workspace import WIDE, Workspace, assign
 from vcest.model.design import flat
 from vcest.runtime.arrays import Floats, spans
 from vcest.runtime.jit import at, kernel
@@ -52,14 +52,14 @@ class Coarse:
         x = space.array("x", size)
         for span in spans(self.count, space.lanes):
             lanes = slice(span.stop - span.start)
-            shapes[:, 0, lanes] = self._shapes[:, span]
+            assign(shapes[:, 0, lanes], self._shapes[:, span])
             part.multiply_prior(np.eye(1), shapes, product, space)
             of_prior[:, span] = self._restrict(product, float)[:, lanes]
             for component in range(rank):
-                part.of(x)[:, component] = shapes[:, 0]
+                assign(part.of(x)[:, component], shapes[:, 0])
                 restricted = self._restrict(part.of(data_times(x, space))[: part.level_rows], float)
                 of_data[:, :, span, component] = restricted.reshape(self.count, rank, -1)[:, :, lanes]
-                part.of(x)[:, component] = 0
+                assign(part.of(x)[:, component], 0)
         return of_data.reshape(self.count * rank, -1) + np.kron(of_prior, part.g0_inverse)
 
     def _cuts(self, values: Floats) -> list[slice]:

@@ -17,7 +17,7 @@ from vcest.mme.pcg.marker_form import MarkerFormPart
 from vcest.mme.pcg.markers import SnpPart
 from vcest.mme.pcg.parts import GeneralPart, IndependentPart, Part
 from vcest.mme.pcg.records import Design, Records
-from vcest.mme.pcg.workspace import Workspace
+from vcest.mme.pcg.workspace import Workspace, assign
 from vcest.runtime.arrays import Floats, Indices, Mask, aligned_zeros
 
 
@@ -122,7 +122,7 @@ class System:
 
     def _data_times(self, x: Floats, space: Workspace) -> Floats:
         product = space.array("product", self.size)
-        product[:] = 0
+        assign(product, 0)
         self._add_data(x, None, product, space)
         return product
 

@@ -1,9 +1,13 @@
-"""The memory of one solve."""
+"""The memory of one solve, and filling it on the threads."""
 
 from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
+import numpy as np
+
+from vcest.linalg.krylov import LEAST_SHARE
 from vcest.runtime.arrays import Floats, aligned_zeros
+from vcest.runtime.threads import parallel, shares
 
 Kept = TypeVar("Kept")
 
@@ -26,3 +30,10 @@ class Workspace:
     def array(self, key: Hashable, *shape: int) -> Floats:
         """With lanes after this shape. It begins as zeros, and then holds what was last left in it."""
         return self.kept(key, lambda: aligned_zeros((*shape, self.lanes)))
+
+
+def assign(target: Floats, values: Floats | float) -> None:
+    """``target[:] = values``, with a share of the rows for each thread."""
+    source = np.broadcast_to(values, target.shape)
+    cuts = shares(len(target), 1 + LEAST_SHARE // target[0].size)
+    parallel(lambda rows: np.copyto(target[rows], source[rows]), cuts)
