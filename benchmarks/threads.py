@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
+from operator import attrgetter
 from pathlib import Path
 
 from benchmarks.core import TANGLED
@@ -9,6 +10,7 @@ from benchmarks.harness import Run, benchmark, simulated, vcest, warm
 from benchmarks.herds import CHIP, UNTIDY, warm_up
 
 _PHASES = {"blup": ("iterating",), "reml": ("factorising", "inverting")}
+_TURNS = 3
 
 
 def _jobs() -> Iterator[tuple[str, Path]]:
@@ -22,6 +24,12 @@ def _run(command: str, folder: Path, out: str, *flags: str) -> Run:
     return vcest(command, folder, "reml.engine=sparse", out=out, flags=flags, compare=False)
 
 
+def _quickest_by_threads(command: str, folder: Path) -> list[Run]:
+    """On one thread and on two. They take turns, so that a change in the machine's load meets both."""
+    turns = [[_run(command, folder, "one", "--threads", threads) for threads in "12"] for _ in range(_TURNS)]
+    return [min(runs, key=attrgetter("seconds")) for runs in zip(*turns)]
+
+
 def _at_once(command: str, folder: Path, *flags: str) -> float:
     with ThreadPoolExecutor(2) as pool:
         return max(run.seconds for run in pool.map(lambda out: _run(command, folder, out, *flags), ("one", "two")))
@@ -31,7 +39,7 @@ def _at_once(command: str, folder: Path, *flags: str) -> float:
 def two_threads() -> Iterator[str]:
     """By Amdahl's law, a gain g on two threads means a serial share of 2 / g - 1."""
     for command, folder in _jobs():
-        one, two = (_run(command, folder, "one", "--threads", threads) for threads in "12")
+        one, two = _quickest_by_threads(command, folder)
         gain = one.seconds / two.seconds
         inner_one, inner_two = (sum(run.summary["seconds"][name] for name in _PHASES[command]) for run in (one, two))
         yield (
