@@ -26,8 +26,21 @@ def test_the_forecast_of_memory_stays_as_it_was_made(monkeypatch):
     assert plan.forecast["memory"] == expected
 
 
+def test_a_long_forecast_rests_on_more_trials(monkeypatch):
+    asked = []
+
+    def slowness(trials):
+        asked.append(trials)
+        return Slowness(products=1, passes=3)
+
+    monkeypatch.setattr(cost, "machine_slowness", slowness)
+    assert [Cost(seconds).seconds_here for seconds in (0.5, 10, 1000)] == [0.5, 30, 3000]
+    for_short, for_long = asked
+    assert for_long > 10 * for_short
+
+
 def test_the_machine_changes_the_forecast_and_not_the_choice(monkeypatch):
-    monkeypatch.setattr(cost, "machine_slowness", lambda: Slowness(products=10, passes=2))
+    monkeypatch.setattr(cost, "machine_slowness", lambda trials: Slowness(products=10, passes=2))
     products = Plan("products", None, arithmetic(1e12), "")
     passes = Plan("passes", None, Cost(2 * products.cost.seconds), "")
     assert (products.cost + passes.cost).seconds_here == pytest.approx(14 * products.cost.seconds)

@@ -10,7 +10,12 @@ _THREAD_EXPONENT = 0.9  # twice the threads are not quite twice as fast
 _THREAD_EXPONENT_OF_PASSES = 0.7
 _BANDWIDTH = 15e9  # bytes a second
 _DOUBLE_BYTES = 8.0
+
+# A moment's load on the machine can double the time of a few trials. A long step can afford enough to outlast it.
 _TOO_SHORT_TO_MEASURE = 1.0  # seconds
+_LONG = 60.0  # seconds
+_FEW_TRIALS = 5
+_MANY_TRIALS = 500
 
 size = memory_size
 
@@ -30,7 +35,7 @@ class Cost:
         """On this machine. Methods are chosen by ``seconds``, so that the choice is the same from run to run."""
         if self.seconds < _TOO_SHORT_TO_MEASURE:
             return self.seconds
-        slowness = machine_slowness()
+        slowness = machine_slowness(_MANY_TRIALS if self.seconds >= _LONG else _FEW_TRIALS)
         return self.in_products * slowness.products + (self.seconds - self.in_products) * slowness.passes
 
     def __add__(self, then: "Cost") -> "Cost":
