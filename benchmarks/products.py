@@ -1,6 +1,7 @@
 """Products with the packed genotypes."""
 
 import json
+import os
 import subprocess
 import sys
 from collections.abc import Iterator
@@ -36,7 +37,7 @@ print(json.dumps(rates))
 """
 
 
-def _rates(python: str | Path, set_up: str, environment: dict[str, str] | None = None) -> dict[str, float]:
+def _rates(python: str | Path, set_up: str, environment: dict[str, str]) -> dict[str, float]:
     """In billions of calls times columns a second, for Z (Z'V)."""
     script = _SCRIPT.format(set_up=set_up, animals=MEDIUM["genotyped"])
     folder = simulated(**MEDIUM, traits=1)
@@ -47,7 +48,7 @@ def _rates(python: str | Path, set_up: str, environment: dict[str, str] | None =
 @benchmark
 def packed() -> Iterator[str]:
     """The baseline has to be version 0.1.0 here, since the script names its modules."""
-    ours = _rates(sys.executable, _TODAY)
+    ours = _rates(sys.executable, _TODAY, os.environ | {"OPENBLAS_NUM_THREADS": "1"})  # as in every job
     theirs = _rates(Path(BASELINE).with_name("python"), _FIRST_VERSION, {}) if BASELINE else None
     for columns, target in ((1, 3), (4, 3), (16, 7)):
         single = ours[f"single{columns}"]
