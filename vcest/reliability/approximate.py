@@ -28,7 +28,7 @@ from vcest.runtime import journal
 from vcest.runtime.arrays import Floats
 from vcest.runtime.cost import Cost, arithmetic, streaming
 
-_SHARE_OF_A_SOLVE = 0.4  # of the iterations for breeding values, that a draw or a check needs
+_SHARE_OF_A_SOLVE = 0.3  # of the iterations for breeding values, that a draw or a check needs
 
 # The most matrices (components, components) for each level that are in memory at one time.
 _STACKS_FOR_LOCAL_ERRORS = 16
