@@ -17,8 +17,8 @@ from vcest.mme.equations import Equations
 from vcest.mme.information import rough_deviations
 from vcest.mme.pcg.solver import PcgSolver, with_fitted_fixed
 from vcest.model.model import Model
-from vcest.relationships.genotyped import GenotypedPart
 from vcest.relationships.priors import Prior
+from vcest.relationships.single_step.genotyped import GenotypedPart
 from vcest.runtime import journal
 from vcest.runtime.arrays import Floats
 

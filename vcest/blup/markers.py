@@ -9,7 +9,7 @@ from vcest.genomic.markers import Markers
 from vcest.model.design import RandomEffect
 from vcest.model.model import Model
 from vcest.relationships.genomic import MarkerPart
-from vcest.relationships.genotyped import GenotypedPart
+from vcest.relationships.single_step.genotyped import GenotypedPart
 from vcest.runtime.arrays import Floats
 from vcest.runtime.errors import InputError
 

@@ -10,7 +10,7 @@ from vcest.io.tables.writing import frame
 from vcest.params.schema import Parameters
 from vcest.relationships.apy import storage as apy_file
 from vcest.relationships.dense import Dense
-from vcest.relationships.single_step import SingleStep
+from vcest.relationships.single_step.matrix import SingleStep
 from vcest.runtime.arrays import Floats
 from vcest.runtime.cost import Cost, arithmetic
 from vcest.runtime.errors import counted

@@ -19,13 +19,13 @@ from vcest.relationships.apy import storage as apy_file
 from vcest.relationships.apy.core import choose_core
 from vcest.relationships.apy.matrix import Apy
 from vcest.relationships.base import Relationship
-from vcest.relationships.blended import Blended
 from vcest.relationships.dense import Dense
 from vcest.relationships.gamma import check_gamma
 from vcest.relationships.genomic import Genomic
-from vcest.relationships.genotyped import GenotypedPart
-from vcest.relationships.rescaled import rescaled
-from vcest.relationships.single_step import SingleStep
+from vcest.relationships.single_step.blended import Blended
+from vcest.relationships.single_step.genotyped import GenotypedPart
+from vcest.relationships.single_step.matrix import SingleStep
+from vcest.relationships.single_step.rescaled import rescaled
 from vcest.runtime import journal
 from vcest.runtime.arrays import Floats
 from vcest.runtime.errors import InputError

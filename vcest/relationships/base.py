@@ -18,7 +18,7 @@ from vcest.runtime.cost import Cost, arithmetic, streaming
 if TYPE_CHECKING:
     from vcest.relationships.apy.matrix import Apy
     from vcest.relationships.genomic import MarkerPart
-    from vcest.relationships.genotyped import GenotypedPart
+    from vcest.relationships.single_step.genotyped import GenotypedPart
 
 FACTOR_ROWS = 4096
 """Levels in one piece of a factor."""

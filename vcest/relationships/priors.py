@@ -15,8 +15,8 @@ from vcest.runtime.arrays import Floats, Indices
 if TYPE_CHECKING:
     from vcest.relationships.apy.matrix import HeldApy
     from vcest.relationships.genomic import MarkerEffects
-    from vcest.relationships.genotyped import GenotypedPart
-    from vcest.relationships.single_step_priors import Difference, Polygenic
+    from vcest.relationships.single_step.genotyped import GenotypedPart
+    from vcest.relationships.single_step.priors import Difference, Polygenic
 
 
 class Prior(ABC):

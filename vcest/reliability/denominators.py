@@ -6,7 +6,7 @@ from vcest.params import schema
 from vcest.pedigree.order import with_ancestors
 from vcest.pedigree.passes import pass_down
 from vcest.relationships.base import Relationship
-from vcest.relationships.genotyped import GenotypedPart
+from vcest.relationships.single_step.genotyped import GenotypedPart
 from vcest.reliability.origins import BasePopulations
 from vcest.runtime import journal
 from vcest.runtime.arrays import CHUNK, Floats, spans

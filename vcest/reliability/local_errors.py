@@ -16,7 +16,7 @@ from vcest.model.model import Model
 from vcest.pedigree.a_matrix import AMatrix
 from vcest.relationships.additive import Additive
 from vcest.relationships.base import Relationship
-from vcest.relationships.genotyped import GenotypedPart
+from vcest.relationships.single_step.genotyped import GenotypedPart
 from vcest.reliability.block_inverse import error_variances
 from vcest.reliability.denominators import customary_denominators
 from vcest.reliability.families import Families

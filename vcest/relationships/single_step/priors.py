@@ -7,10 +7,10 @@ import numpy as np
 
 from vcest.linalg.krylov import conjugate_gradients
 from vcest.relationships.apy.matrix import HeldApy
-from vcest.relationships.blended import Blended
 from vcest.relationships.genomic import MarkerEffects
-from vcest.relationships.genotyped import GenotypedPart
 from vcest.relationships.priors import PedigreePrior
+from vcest.relationships.single_step.blended import Blended
+from vcest.relationships.single_step.genotyped import GenotypedPart
 from vcest.runtime.arrays import Floats
 
 

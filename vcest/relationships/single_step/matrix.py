@@ -17,11 +17,11 @@ from vcest.pedigree.a22 import MOST_FACTOR_BYTES
 from vcest.relationships.additive import PASS_NANOSECONDS, Additive
 from vcest.relationships.apy.matrix import HeldApy
 from vcest.relationships.base import Relationship
-from vcest.relationships.blended import Blended
 from vcest.relationships.dense import dense_product_cost
-from vcest.relationships.genotyped import GenotypedPart
 from vcest.relationships.priors import Precision, Prior
-from vcest.relationships.single_step_priors import Difference, MarkerPrior, RegularPrior
+from vcest.relationships.single_step.blended import Blended
+from vcest.relationships.single_step.genotyped import GenotypedPart
+from vcest.relationships.single_step.priors import Difference, MarkerPrior, RegularPrior
 from vcest.runtime import journal
 from vcest.runtime.arrays import CHUNK, Floats, Indices, places, spans
 from vcest.runtime.cost import Cost, arithmetic, for_lanes, passes
