@@ -6,7 +6,7 @@ import numpy as np
 
 from vcest.model.design import flat
 from vcest.model.model import Model
-from vcest.model.residuals import Residuals
+from vcest.model.residuals.base import Residuals
 from vcest.runtime.arrays import Floats
 
 

@@ -13,7 +13,7 @@ from vcest.gibbs.steps.smooth import SmoothMoves, shapes_of
 from vcest.gibbs.steps.sweep import sweep
 from vcest.gibbs.steps.wishart import draw_matrix
 from vcest.model.model import Model
-from vcest.model.residuals import Residuals
+from vcest.model.residuals.base import Residuals
 from vcest.runtime.arrays import Floats, Indices
 from vcest.threshold.working import marginal_thresholds
 

@@ -7,8 +7,8 @@ import numpy as np
 from vcest.inputs.records import Records
 from vcest.inputs.shapes import given_values
 from vcest.io.tables.text import encode_sorted
-from vcest.model.residuals import ResidualModel
-from vcest.model.weighted import LogLinear, WeightedClasses
+from vcest.model.residuals.base import ResidualModel
+from vcest.model.residuals.weighted import LogLinear, WeightedClasses
 from vcest.runtime.arrays import Indices
 from vcest.runtime.errors import InputError
 

@@ -12,7 +12,7 @@ import numpy as np
 from vcest.mme.blocks import Block, RandomBlock
 from vcest.model.design import RandomEffect
 from vcest.model.model import Model
-from vcest.model.residuals import Residuals
+from vcest.model.residuals.base import Residuals
 from vcest.relationships.priors import Prior
 from vcest.runtime.arrays import Floats, Indices
 

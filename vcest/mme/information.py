@@ -7,7 +7,7 @@ import numpy as np
 from vcest.linalg.stacks import per_level
 from vcest.mme.blocks import Block
 from vcest.model.design import Term
-from vcest.model.residuals import InverseTable, Residuals
+from vcest.model.residuals.base import InverseTable, Residuals
 from vcest.runtime.arrays import Floats, Indices
 from vcest.runtime.jit import kernel
 

@@ -10,7 +10,7 @@ import numpy as np
 from vcest.io.tables.table import read_table
 from vcest.linalg.dense import correlation_spectrum
 from vcest.model.design import Component, RandomEffect
-from vcest.model.residuals import ResidualModel
+from vcest.model.residuals.base import ResidualModel
 from vcest.model.structures.base import Structure
 from vcest.model.structures.choice import allowed_entries, structure_for
 from vcest.params import schema

@@ -21,7 +21,7 @@ from vcest.linalg.symbolic import analyse
 from vcest.model.centring import largest_class
 from vcest.model.design import Effect, RandomEffect, Term
 from vcest.model.observations import Observations
-from vcest.model.residuals import ResidualModel
+from vcest.model.residuals.base import ResidualModel
 from vcest.relationships.base import Relationship
 from vcest.runtime import journal
 from vcest.runtime.arrays import CHUNK, Floats, Indices, Mask, spans

@@ -13,7 +13,7 @@ from vcest.model.covariances import CovarianceMatrix, covariance_matrices, requi
 from vcest.model.dependence import FixedPart, analyse_fixed
 from vcest.model.design import Effect, RandomEffect
 from vcest.model.observations import Observations
-from vcest.model.residuals import ResidualModel, Residuals
+from vcest.model.residuals.base import ResidualModel, Residuals
 from vcest.model.shapes import Shape, shapes_of
 from vcest.params.schema import Parameters
 from vcest.pedigree.pedigree import Pedigree

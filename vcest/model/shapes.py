@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from vcest.model.design import RandomEffect
-from vcest.model.residuals import ResidualModel
+from vcest.model.residuals.base import ResidualModel
 from vcest.params.schema import Parameters
 from vcest.runtime.errors import InputError
 

@@ -13,7 +13,7 @@ from vcest.mme.blocks import Block
 from vcest.mme.information import cross_information
 from vcest.model.design import Term
 from vcest.model.model import Model
-from vcest.model.weighted import ScaledResiduals
+from vcest.model.residuals.weighted import ScaledResiduals
 from vcest.reliability.information import absorb, class_discounts, independent_effects
 from vcest.runtime.arrays import Floats, Mask
 

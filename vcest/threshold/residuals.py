@@ -8,8 +8,8 @@ from typing import Self
 import numpy as np
 
 from vcest.linalg.stacks import invert_in_place
-from vcest.model.residuals import InverseTable, Records, ResidualModel, Residuals
-from vcest.model.weighted import WeightedClasses, WeightedResiduals
+from vcest.model.residuals.base import InverseTable, Records, ResidualModel, Residuals
+from vcest.model.residuals.weighted import WeightedClasses, WeightedResiduals
 from vcest.runtime.arrays import Floats, Indices, Mask
 
 

@@ -13,7 +13,7 @@ from vcest.mme.blocks import RandomBlock
 from vcest.mme.information import information_blocks
 from vcest.mme.pcg.sharing import block_columns
 from vcest.mme.pcg.solver import PcgSolver
-from vcest.model.residuals import Residuals
+from vcest.model.residuals.base import Residuals
 from vcest.runtime.arrays import Floats, spans
 
 DATA_TOLERANCE = 5e-3

@@ -6,7 +6,7 @@ from scipy.special import log_ndtr, ndtri_exp
 from vcest.gibbs.state import State
 from vcest.gibbs.steps.small import inverse, lower_root
 from vcest.model.model import Model
-from vcest.model.residuals import InverseTable
+from vcest.model.residuals.base import InverseTable
 from vcest.runtime.arrays import Floats, Indices
 from vcest.runtime.jit import at, kernel
 from vcest.threshold.intervals import log_probability

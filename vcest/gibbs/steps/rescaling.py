@@ -15,7 +15,7 @@ from vcest.gibbs.steps.directions import Rows, SampledEffect
 from vcest.gibbs.steps.offsets import Offset
 from vcest.gibbs.steps.small import draw_step, inverse
 from vcest.linalg.cholesky import NotPositiveDefiniteError
-from vcest.model.residuals import InverseTable
+from vcest.model.residuals.base import InverseTable
 from vcest.runtime.arrays import Floats, Indices
 from vcest.runtime.jit import at, kernel
 

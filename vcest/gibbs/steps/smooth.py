@@ -14,7 +14,7 @@ from vcest.gibbs.steps.directions import SampledEffect
 from vcest.gibbs.steps.offsets import Offset
 from vcest.gibbs.steps.small import draw_step
 from vcest.model.design import RandomEffect
-from vcest.model.residuals import ResidualModel, Residuals
+from vcest.model.residuals.base import ResidualModel, Residuals
 from vcest.pedigree.order import generations
 from vcest.pedigree.passes import pass_down
 from vcest.runtime.arrays import Floats, Indices

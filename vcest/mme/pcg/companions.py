@@ -13,7 +13,7 @@ from vcest.mme.information import cross_information
 from vcest.mme.pcg.levels import add_from_rows, add_to_rows
 from vcest.mme.pcg.parts import Part
 from vcest.model.design import Term
-from vcest.model.residuals import Residuals
+from vcest.model.residuals.base import Residuals
 from vcest.runtime.arrays import Floats, Indices
 
 

@@ -14,7 +14,7 @@ import numpy as np
 from vcest.linalg.krylov import LEAST_SHARE
 from vcest.mme.blocks import Block
 from vcest.mme.pcg.workspace import Workspace
-from vcest.model.residuals import InverseTable
+from vcest.model.residuals.base import InverseTable
 from vcest.runtime.arrays import Floats, Indices
 from vcest.runtime.jit import at, kernel
 from vcest.runtime.threads import parallel, shares

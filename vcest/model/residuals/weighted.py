@@ -9,7 +9,7 @@ import numpy as np
 
 from vcest.linalg.cholesky import NotPositiveDefiniteError
 from vcest.linalg.stacks import invert_in_place, per_level, transposed
-from vcest.model.residuals import InverseTable, LogLinear, Records, ResidualModel, Residuals
+from vcest.model.residuals.base import InverseTable, LogLinear, Records, ResidualModel, Residuals
 from vcest.runtime.arrays import Floats, Indices, Mask
 from vcest.runtime.jit import at, kernel
 
