@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from vcest.linalg import krylov
 from vcest.linalg.stopping import EnergyBound
 from vcest.mme.iterative import operator_equations
-from vcest.mme.pcg import absorbed, coarse, levels, records, workspace
+from vcest.mme.pcg import absorbed, coarse, levels, records
 from vcest.mme.pcg.solver import PcgSolver
 from vcest.mme.pcg.system import System
 from vcest.mme.pcg.workspace import Workspace
@@ -20,7 +20,7 @@ from vcest.runtime import jit, threads
 def three_threads(monkeypatch):
     monkeypatch.setattr(threads, "_limit", 3)
     monkeypatch.setattr(passes, "_LEAST_SHARE", 0)
-    for module in (krylov, coarse, levels, records, workspace):
+    for module in (krylov, coarse, levels, records):
         monkeypatch.setattr(module, "LEAST_SHARE", 0)
 
 

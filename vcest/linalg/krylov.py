@@ -4,6 +4,7 @@ The system is C X = B with the preconditioner M. The columns of B are solved sid
 beta, so that they share the products with C.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -131,16 +132,17 @@ def _ratio(numerator: Floats, denominator: Floats) -> Floats:
     return np.divide(numerator, denominator, out=np.zeros_like(numerator), where=denominator > 0)
 
 
-def _row_shares(vectors: Floats) -> list[slice]:
-    return shares(len(vectors), 1 + LEAST_SHARE // vectors.shape[1])
+def row_shares(values: Floats) -> list[slice]:
+    """The rows in a slice for each thread, or in fewer if a pass over one would not be worth a thread."""
+    return shares(len(values), 1 + LEAST_SHARE // math.prod(values.shape[1:]))
 
 
 def _in_shares(update: Callable[..., None], scalars: Floats, *vectors: Floats) -> None:
-    parallel(lambda rows: update(scalars, *(vector[rows] for vector in vectors)), _row_shares(vectors[0]))
+    parallel(lambda rows: update(scalars, *(vector[rows] for vector in vectors)), row_shares(vectors[0]))
 
 
 def _column_dots(a: Floats, b: Floats) -> Floats:
-    cuts = _row_shares(a)
+    cuts = row_shares(a)
     sums = np.zeros((len(cuts), a.shape[1] + 8))  # each thread has cache lines of its own
     parallel(lambda number: _add_dots(a[cuts[number]], b[cuts[number]], sums[number]), range(len(cuts)))
     return sums[:, : a.shape[1]].sum(0)

@@ -133,7 +133,7 @@ class System:
         """
         product = space.array("product", self.size)
         if is_zero:
-            product[:] = 0
+            assign(product, 0)
         else:
             for part in self.parts:
                 part.multiply_prior(part.g0_inverse, part.of(x), part.of(product), space)

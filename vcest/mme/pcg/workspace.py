@@ -5,9 +5,9 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from vcest.linalg.krylov import LEAST_SHARE
+from vcest.linalg.krylov import row_shares
 from vcest.runtime.arrays import Floats, aligned_zeros
-from vcest.runtime.threads import parallel, shares
+from vcest.runtime.threads import parallel
 
 Kept = TypeVar("Kept")
 
@@ -35,5 +35,4 @@ class Workspace:
 def assign(target: Floats, values: Floats | float) -> None:
     """``target[:] = values``, with a share of the rows for each thread."""
     source = np.broadcast_to(values, target.shape)
-    cuts = shares(len(target), 1 + LEAST_SHARE // target[0].size)
-    parallel(lambda rows: np.copyto(target[rows], source[rows]), cuts)
+    parallel(lambda rows: np.copyto(target[rows], source[rows]), row_shares(target))
