@@ -95,10 +95,8 @@ def _multiply(
     dtype = np.dtype(np.float32 if single else np.float64)
     turns = list(spans(columns, lanes_for(columns, dtype)))
     methods = [_method(turn.stop - turn.start, dtype) for turn in turns]
-    units = np.ones(columns)
-    if single:  # its range is narrow too, so each column is scaled to at most 1
-        magnitudes = np.abs(v.T, order="C")  # a maximum is found much sooner along a row
-        units = magnitudes.max(1, initial=np.finfo(float).tiny)
+    # The range of single precision is narrow too, so each column is then scaled to at most 1.
+    units = _largest_magnitudes(v) if single else np.ones(columns)
     padded = [_padded(v[:, turn] / units[turn], method) for turn, method in zip(turns, methods)]
 
     def multiply(number: int) -> list[Array]:
@@ -117,6 +115,12 @@ def _multiply(
             target += sums[: len(target), : target.shape[1]]
     product *= units
     return product, outcomes[len(tile_tasks) :]
+
+
+def _largest_magnitudes(v: Floats) -> Floats:
+    """For each column. None is zero, so that it can divide."""
+    magnitudes = np.abs(v.T, order="C")  # a maximum is found much sooner along a row
+    return magnitudes.max(1, initial=np.finfo(float).tiny)
 
 
 def _column_sums(v: Floats) -> Floats:
