@@ -12,11 +12,13 @@ from vcest.io.tables.text import Text
 from vcest.runtime.arrays import Bytes, Indices, Mask
 from vcest.runtime.errors import InputError
 from vcest.runtime.jit import at, kernel
+from vcest.runtime.threads import parallel, shares
 
 _TAB, _LF, _CR, _SPACE, _QUOTE, _HASH = b'\t\n\r "#'
 _BYTES_PER_CELL = 12  # its start and its length
 _BYTES_PER_ROW = 24  # its first cell, its width and its line
 _MOST_UNCHECKED_CELLS = 1 << 22  # looking up the limit takes longer than copying so few
+_LEAST_CELLS_FOR_A_THREAD = 1 << 16
 
 
 @dataclass(frozen=True)
@@ -36,12 +38,19 @@ class Cells:
         """The text of the cells with these numbers."""
         if len(numbers) > _MOST_UNCHECKED_CELLS:
             require_memory(self.path, numbers.nbytes, "reading a column")
-        offsets = np.empty(len(numbers) + 1, np.int64)
-        if not _add_up_lengths(self.lengths, numbers, offsets):
+        offsets = np.zeros(len(numbers) + 1, np.int64)
+        ends = offsets[1:]
+        parts = shares(len(numbers), _LEAST_CELLS_FOR_A_THREAD)
+        sizes = parallel(lambda part: _add_up_lengths(self.lengths, numbers[part], ends[part]), parts)
+        if min(sizes) < 0:
             raise IndexError("a row lacks one of the columns")
-        require_memory(self.path, int(offsets[-1]), "reading a column")
-        characters = np.empty(offsets[-1], np.uint8)
-        _copy(self.text, self.starts, numbers, offsets, characters)
+        require_memory(self.path, sum(sizes), "reading a column")
+        characters = np.empty(sum(sizes), np.uint8)
+
+        def copy_part(k: int) -> None:
+            _copy(self.text, self.starts, numbers[parts[k]], sum(sizes[:k]), ends[parts[k]], characters)
+
+        parallel(copy_part, range(len(parts)))
         cells = pa.LargeStringArray.from_buffers(len(numbers), pa.py_buffer(offsets), pa.py_buffer(characters))
         return pc.replace_substring(cells, '""', '"') if self.has_escaped_quotes else cells
 
@@ -226,22 +235,25 @@ def _find_repeats(
 
 
 @kernel
-def _add_up_lengths(lengths: Indices, numbers: Indices, offsets: Indices) -> bool:
-    """Fill in where each of these cells will begin. Returns whether they all exist."""
+def _add_up_lengths(lengths: Indices, numbers: Indices, ends: Indices) -> int:
+    """Fill in where each of these cells will end. Returns their total length, or -1 if one does not exist."""
     total = 0
-    offsets[0] = 0
     for n in range(len(numbers)):
         if not 0 <= numbers[n] < len(lengths):
-            return False
+            return -1
         total += lengths[numbers[n]]
-        offsets[n + 1] = total
-    return True
+        ends[n] = total
+    return total
 
 
 @kernel
-def _copy(text: Bytes, starts: Indices, numbers: Indices, offsets: Indices, characters: Bytes) -> None:
+def _copy(text: Bytes, starts: Indices, numbers: Indices, offset: int, ends: Indices, characters: Bytes) -> None:
+    """Copy these cells into ``characters`` from ``offset`` on, and move their ``ends`` by as much."""
+    begin = offset
     for n in range(len(numbers)):
+        ends[n] += offset
         source = at(text, starts[numbers[n]])
-        target = at(characters, offsets[n])
-        for i in range(offsets[n + 1] - offsets[n]):
+        target = at(characters, begin)
+        for i in range(ends[n] - begin):
             target[i] = source[i]
+        begin = ends[n]
