@@ -1,6 +1,7 @@
 """Tables of results: as data frames, as tab-separated files, and as lines for a person to read."""
 
 from collections.abc import Callable, Iterable
+from functools import partial
 from pathlib import Path
 from typing import BinaryIO
 
@@ -10,11 +11,11 @@ import pyarrow as pa
 
 from vcest.io.tables.lines import format_lines
 from vcest.io.tables.text import Text, text
-from vcest.runtime.arrays import Array, Indices, spans
-from vcest.runtime.threads import parallel, thread_count
+from vcest.runtime.arrays import Array, Bytes, Indices, spans
+from vcest.runtime.threads import thread_count, together
 
 ROWS_IN_A_PIECE = 1 << 15
-_PIECES_PER_THREAD = 4  # formatted before any is written: enough to keep the threads busy, and little memory
+_PIECES_PER_THREAD = 4  # in a batch: enough to keep the threads busy, and little memory
 
 
 def frame(columns: dict[str, Text | Array]) -> pd.DataFrame:
@@ -49,11 +50,20 @@ def write_rows(handle: BinaryIO, columns: list[Text]) -> None:
 
 
 def write_pieces(handle: BinaryIO, columns: Callable[[slice], list[Text]], pieces: Iterable[slice]) -> None:
-    """Write the rows of ``columns(piece)`` for each piece, formatting several pieces at a time."""
-    pieces = list(pieces)
-    for batch in spans(len(pieces), _PIECES_PER_THREAD * thread_count()):
-        formatted = parallel(lambda piece: format_lines(columns(piece)), pieces[batch])
+    """Write the rows of ``columns(piece)`` for each piece. One batch of pieces is written as the next is formatted."""
+
+    def format_piece(piece: slice) -> Bytes:
+        return format_lines(columns(piece))
+
+    def write(formatted: list[Bytes]) -> None:
         handle.writelines(lines.data for lines in formatted)
+
+    pieces = list(pieces)
+    formatted: list[Bytes] = []
+    for batch in spans(len(pieces), _PIECES_PER_THREAD * thread_count()):
+        formatting = [partial(format_piece, piece) for piece in pieces[batch]]
+        _, *formatted = together([partial(write, formatted), *formatting], worthwhile=len(pieces) > 1)
+    write(formatted)
 
 
 def _contiguous(column: pa.Array | pa.ChunkedArray) -> pa.Array:
