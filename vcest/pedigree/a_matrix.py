@@ -12,8 +12,7 @@ from scipy import sparse
 
 from vcest.io.tables.text import first_few
 from vcest.pedigree.inbreeding import inbreeding, mendelian_variances
-from vcest.pedigree.order import with_ancestors
-from vcest.pedigree.passes import add_inverse, pass_down, pass_up
+from vcest.pedigree.passes import add_inverse, mark_ancestors, pass_down, pass_up
 from vcest.pedigree.pedigree import Pedigree
 from vcest.runtime import journal
 from vcest.runtime.arrays import Floats, Indices, places, spans
@@ -170,8 +169,11 @@ class AMatrix:
 
     def _with_ancestors(self, animals: Indices) -> Indices:
         """In ascending order, and with all the metafounders."""
-        wanted = np.concatenate([np.arange(self.metafounder_count), animals])
-        return np.flatnonzero(with_ancestors(self.known, wanted))
+        is_kept = np.zeros(self.size, bool)
+        is_kept[: self.metafounder_count] = True
+        is_kept[animals] = True
+        mark_ancestors(self.known, is_kept)
+        return np.flatnonzero(is_kept)
 
     def _among(self, kept: Indices, with_upg: bool = False) -> tuple["AMatrix", Indices]:
         """A over animals that include all their ancestors, and every animal's number in it, or -1."""

@@ -3,7 +3,7 @@
 ``parent`` is animals by (sire, dam), with parents first and -1 for unknown. ``x`` is levels by columns.
 """
 
-from vcest.runtime.arrays import Floats, Indices
+from vcest.runtime.arrays import Floats, Indices, Mask
 from vcest.runtime.jit import at, kernel
 from vcest.runtime.vectors import add_scaled, load, store
 
@@ -69,3 +69,14 @@ def add_inverse(parent: Indices, mendelian_variance: Floats, x: Floats, product:
             sums[animal_row + c] += weighted
             sums[sire_row + c] -= sire_share * weighted
             sums[dam_row + c] -= dam_share * weighted
+
+
+@kernel
+def mark_ancestors(parent: Indices, is_marked: Mask) -> None:
+    """From the youngest, each marked animal marks its parents."""
+    for animal in range(len(parent) - 1, -1, -1):
+        if not is_marked[animal]:
+            continue
+        for side in range(2):
+            if parent[animal, side] >= 0:
+                is_marked[parent[animal, side]] = True
