@@ -102,7 +102,7 @@ def renumber() -> Iterator[str]:
             f"pandas reads the files, IDs {label}, in {peer:.2f} s; ours is "
             f"{ours.seconds / peer:.1f} times that (target 12)"
         )
-    large = vcest("renumber", simulated(animals=10_000_000, traits=1))
+    large = vcest("renumber", simulated(animals=10_000_000, traits=1), trials=2)
     yield f"10 million: {large}, {large.seconds / ours.seconds:.1f} times 1 million (target 14, 8 GB); {profile(large)}"
 
 

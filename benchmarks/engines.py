@@ -46,7 +46,7 @@ def five_traits() -> Iterator[str]:
         animals=12_200, genotyped=12_200, markers=54_000, chromosomes=30, traits=5, group_size=2000, sires=0.16
     )
     warm("reml", *GBLUP)
-    ours = vcest("reml", folder, *GBLUP)
+    ours = vcest("reml", folder, *GBLUP, trials=2)
     yield (
         f"12,200 x 54,000, {ours.summary['iterations']} iterations: {ours} (target 6 GB); "
         f"{_forecast(ours)}; {profile(ours)}"
@@ -80,6 +80,7 @@ def meyer_missing() -> Iterator[str]:
             "fixed=[]",
             f"reml.scale={scale}",
             "reml.max_iterations=1",
+            trials=2,
         )
         each = float(pd.read_csv(run.out / "iterations.txt", sep="\t")["seconds"].iloc[-1])
         bound = 3 * run.summary["factor"]["flops"] / dgemm_rate()

@@ -51,7 +51,7 @@ def crossover() -> Iterator[str]:
     for genotyped in (1000, 4000):
         folder = simulated(animals=10 * genotyped, genotyped=genotyped, markers=10_000, traits=1)
         exact, sampled = (
-            vcest("reml", folder, engine, *UNKNOWN, trials=3 if genotyped < 2000 else 1)
+            vcest("reml", folder, engine, *UNKNOWN, trials=3 if genotyped < 2000 else 2)
             for engine in ("reml.engine=sparse", SAMPLED)
         )
         yield f"{10 * genotyped:,} animals, {genotyped:,} genotyped: sparse {exact}; monte_carlo {sampled}"
