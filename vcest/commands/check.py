@@ -13,7 +13,7 @@ from vcest.io.run.results import Result, job
 from vcest.model.model import Model
 from vcest.params.schema import Parameters
 from vcest.reliability.plans import reliability_plans
-from vcest.reml.job import reml_plans
+from vcest.reml.plans import reml_plans
 from vcest.results.derived.formulas import parse_formulas
 from vcest.results.tables import model_summary
 from vcest.results.thin_data import FEW_RECORDS, SMALL_CLASS

@@ -32,7 +32,8 @@ INVERTED_FLOOR = 1e-6
 SAMPLE_TOLERANCE = 0.1
 """The error that the solve for a Monte Carlo sample may have, in standard errors, unless the caller knows better."""
 
-_REML_ITERATES = 10  # as many as AI-REML usually takes
+USUAL_ITERATES = 10
+"""As many as AI-REML usually takes."""
 
 
 @dataclass(frozen=True)
@@ -113,10 +114,11 @@ class Workload:
     ranks: list[int]  # of the random effects' matrices
     parameters: int = 0  # the working variates of REML
     held_at_once: int = 1  # evaluations
+    iterates: int = USUAL_ITERATES  # of REML
 
     @property
     def evaluations(self) -> int:
-        return self.held_at_once * (_REML_ITERATES if self.task == "reml" else 1)
+        return self.held_at_once * (self.iterates if self.task == "reml" else 1)
 
 
 class Engine(ABC):

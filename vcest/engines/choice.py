@@ -19,7 +19,7 @@ from vcest.runtime.planning import Plan
 def engine_plans(model: Model, task: Task, exact_only: bool = False) -> list[Plan[Engine]]:
     """A plan for each engine that may do the task. Refuses an engine that the user names, if it cannot."""
     wanted = _wanted_engine(model, task)
-    work = _workload(model, task)
+    work = workload(model, task)
     plans = []
     obstacle = None
     for engine in _engines(model, task, wanted):
@@ -48,7 +48,7 @@ def _wanted_engine(model: Model, task: Task) -> str:
     return "sparse"
 
 
-def _workload(model: Model, task: Task) -> Workload:
+def workload(model: Model, task: Task) -> Workload:
     """A matrix that is used as given has its own rank, and any other the most that its structure allows."""
     ranks = []
     for matrix in model.matrices[: len(model.random)]:

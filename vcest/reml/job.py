@@ -4,7 +4,6 @@ import numpy as np
 import pandas as pd
 
 from vcest.engines.base import Engine
-from vcest.engines.choice import engine_plans
 from vcest.inputs.build import build_model
 from vcest.inputs.evaluation import note_unused_keys
 from vcest.inputs.sources import Sources, markers_can_be_shared
@@ -19,6 +18,7 @@ from vcest.reml.derived import derived_table
 from vcest.reml.estimates import estimates_of
 from vcest.reml.fixed.tests import FixedTester
 from vcest.reml.parameters import parameter_table
+from vcest.reml.plans import reml_plans
 from vcest.reml.search import maximise
 from vcest.reml.state import Fit
 from vcest.results.blupf90.solutions import solution_files
@@ -33,10 +33,6 @@ from vcest.runtime.errors import InputError, counted
 from vcest.runtime.planning import Plan, choose
 
 _MOST_FOR_MARKERS = 0.2  # of the memory; the products want the calls twice more
-
-
-def reml_plans(model: Model) -> list[Plan[Engine]]:
-    return engine_plans(model, "reml")
 
 
 def is_shared(parameters: Parameters) -> bool:

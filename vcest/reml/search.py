@@ -4,6 +4,7 @@ import numpy as np
 
 from vcest.engines.base import Engine, Evaluation
 from vcest.linalg.cholesky import NotPositiveDefiniteError
+from vcest.model.model import Model
 from vcest.reml.checkpoint import RemlCheckpoint
 from vcest.reml.optimiser import NEGLIGIBLE, NearEnd, Optimiser, try_to_evaluate
 from vcest.reml.parameterisation import Parameterisation
@@ -85,17 +86,25 @@ def _is_plausible(parameterisation: Parameterisation, theta: Floats) -> bool:
     return True
 
 
-def _restart_count(fit: Fit) -> int:
-    """With few observations for each parameter, a maximum on the boundary may not be the highest.
+def planned_restarts(model: Model) -> int | None:
+    """The restarts of an exact engine, or None if they depend on where the first fit ends.
 
     Factor-analytic matrices can have several maxima with any number of observations.
     """
+    if model.parameters.reml.restarts is not None:
+        return model.parameters.reml.restarts
+    if any(matrix.settings.estimate and matrix.settings.structure.factor_analytic for matrix in model.matrices):
+        return _RESTARTS if model.residual_df < _MOST_FOR_RESTARTS else _RESTARTS_OF_LARGE_FACTORS
+    return None
+
+
+def _restart_count(fit: Fit) -> int:
+    """With few observations for each parameter, a maximum on the boundary may not be the highest."""
     parameterisation = fit.parameterisation
     settings = parameterisation.model.parameters.reml
-    if settings.restarts is not None:
-        return settings.restarts
-    if any(matrix.declared.settings.structure.factor_analytic for matrix in parameterisation.estimated):
-        return _RESTARTS if parameterisation.model.residual_df < _MOST_FOR_RESTARTS else _RESTARTS_OF_LARGE_FACTORS
+    planned = planned_restarts(parameterisation.model)
+    if planned is not None:
+        return planned
     few = min(_FEW_FOR_EACH_PARAMETER * parameterisation.size, _MOST_FOR_RESTARTS)
     if settings.update == "em" or parameterisation.model.residual_df >= few:
         return 0

@@ -21,13 +21,17 @@ _LIBRARIES = 60 << 20  # kernels and BLAS buffers that are yet to be loaded
 
 @dataclass(frozen=True)
 class Plan(Generic[Method]):
-    """One way to do a job, with its cost and the memory and the time that the run had taken when that was stated."""
+    """One way to do a job, with its cost and the memory and the time that the run had taken when that was stated.
+
+    Plans are compared by ``cost``. A job that is known to run longer or shorter than that has an ``expected`` cost too.
+    """
 
     name: str
     method: Method
     cost: Cost
     reason: str
     exact: bool = True
+    expected: Cost | None = None
     before: int = field(default_factory=memory.in_use)
     peak_before: int = field(default_factory=memory.peak)
     limit: int = field(default_factory=memory.limit)
@@ -56,14 +60,18 @@ class Plan(Generic[Method]):
         return not self.cost.disk or self.cost.disk <= _free_disk()
 
     @property
+    def _to_come(self) -> Cost:
+        return self.expected or self.cost
+
+    @property
     def forecast(self) -> dict[str, float]:
         """For the whole run, with the reading that is done already."""
-        seconds = round(self.elapsed + (self.cost + _AROUND).seconds_here, 1)
+        seconds = round(self.elapsed + (self._to_come + _AROUND).seconds_here, 1)
         return {"seconds": seconds, "memory": round(self.memory), "temporary_files": round(self.cost.disk)}
 
     def __str__(self) -> str:
         disk = f", and {size(self.cost.disk)} of temporary files" if self.cost.disk >= _DISK_WORTH_SAYING else ""
-        return f"{self.name} ({self.reason}): {duration(self.cost.seconds_here)}, {size(self.memory)}{disk}"
+        return f"{self.name} ({self.reason}): {duration(self._to_come.seconds_here)}, {size(self.memory)}{disk}"
 
 
 def _free_disk() -> int:

@@ -17,6 +17,7 @@ import numpy as np
 
 from vcest.engines.base import (
     SAMPLE_TOLERANCE,
+    USUAL_ITERATES,
     Directions,
     Engine,
     Evaluation,
@@ -54,7 +55,6 @@ _DATA = -1  # stands for the real records among the streams
 # For the forecast, in shares of the iterations of a solve for breeding values.
 _PILOT_SOLVES = 2.0
 _FURTHER_SOLVE = 0.5
-_USUAL_ITERATES = 10
 
 
 class _Signs(np.random.Generator):
@@ -92,7 +92,7 @@ class MonteCarloEngine(Engine):
         samples = self._given_samples or 1.2 / limit**2
         in_lanes = _PILOT_SOLVES * WIDE * math.ceil(self.pilots / WIDE) + _FURTHER_SOLVE * (samples - self.pilots)
         in_lanes += 3 * working_variate_count(self.model)
-        return cheaper_form(self.model, in_lanes, single_solves=0.6 * _USUAL_ITERATES, set_ups=_USUAL_ITERATES)
+        return cheaper_form(self.model, in_lanes, single_solves=0.6 * USUAL_ITERATES, set_ups=USUAL_ITERATES)
 
     @cached_property
     def _limit(self) -> float:
