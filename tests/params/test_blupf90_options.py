@@ -66,7 +66,7 @@ def test_all_problems_are_reported_at_once(load):
 )
 def test_an_option_that_blupf90_ignores_draws_a_warning(load, line, said):
     parameters = load(RENUM + line)
-    assert said in parameters.warnings[0] and parameters.written == load(RENUM).written
+    assert said in "".join(parameters.warnings) and parameters.written == load(RENUM).written
 
 
 def test_other_spellings(load):

@@ -18,7 +18,7 @@ from vcest.params.blupf90.model_keys import (
 )
 from vcest.params.blupf90.syntax import ParFile, Tree
 from vcest.params.schema import MOST_TRAITS
-from vcest.runtime.errors import suggestion
+from vcest.runtime.errors import counted, suggestion
 
 KEYWORDS = (
     "DATAFILE",
@@ -98,6 +98,8 @@ def _read_effects(par: ParFile, traits: int, count: int) -> tuple[dict[int, Effe
     equations_of: dict[int, int] = {}
     without_levels: list[Effect] = []
     for number in range(1, count + 1):
+        if not par.value_follows:
+            raise par.refuse(f"NUMBER_OF_EFFECTS is {count}, but the effects end after {number - 1}. Correct it.")
         effect, levels = _read_effect_line(par, traits, number)
         if not levels:
             without_levels.append(effect)
@@ -106,6 +108,8 @@ def _read_effects(par: ParFile, traits: int, count: int) -> tuple[dict[int, Effe
         equations_of |= dict.fromkeys(range(number - len(without_levels), number + 1), number)
         effects[number] = effect
         without_levels = []
+    if par.number_follows:
+        raise par.refuse(f"NUMBER_OF_EFFECTS is {count}, but more effects follow this line. Correct it.")
     if without_levels:
         raise par.refuse(
             "an effect with 0 levels shares the equations of the next, but none follows. Give it its levels."
@@ -116,6 +120,11 @@ def _read_effects(par: ParFile, traits: int, count: int) -> tuple[dict[int, Effe
 def _read_effect_line(par: ParFile, traits: int, number: int) -> tuple[Effect, int]:
     """A column for each trait, the number of levels, cross or cov, and perhaps the columns that a cov is nested in."""
     words = par.words()
+    if any(word[0].isalpha() for word in words[: traits + 1]):
+        raise par.refuse(
+            f"an effect needs {counted(traits, 'column')}, one for each trait, and then its number of levels. "
+            "Add what is lacking."
+        )
     *columns, levels = par.whole_numbers(words, traits + 1)
     kind = class_kind(words[traits + 1 : traits + 2])
     nesting_words = list(takewhile(lambda word: not word[0].isalpha(), words[traits + 2 :]))  # a remark may follow

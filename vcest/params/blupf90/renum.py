@@ -21,9 +21,16 @@ from vcest.params.schema import MOST_TRAITS
 from vcest.runtime.errors import suggestion
 
 _HEAD = ("COMBINE", "DATAFILE", "SKIP_HEADER", "TRAITS", "FIELDS_PASSED", "WEIGHT", "RESIDUAL_VARIANCE", "EFFECT")
+_OF_ANIMALS = ("OPTIONAL", "FILE", "SNP_FILE", "PLINK_FILE", "UPG_TYPE")
+_OF_PEDIGREE_FILES = ("SKIP_HEADER", "FILE_POS", "PED_DEPTH", "GEN_INT", "REC_SEX", "INBREEDING")
 _DETAILS = (
-    *("NESTED", "FIXED_REGRESSION", "RANDOM", "OPTIONAL", "FILE", "SKIP_HEADER", "FILE_POS", "SNP_FILE", "PED_DEPTH"),
-    *("PLINK_FILE", "GEN_INT", "REC_SEX", "UPG_TYPE", "INBREEDING", "RANDOM_REGRESSION", "RR_POSITION"),
+    "NESTED",
+    "FIXED_REGRESSION",
+    "RANDOM",
+    *_OF_ANIMALS,
+    *_OF_PEDIGREE_FILES,
+    "RANDOM_REGRESSION",
+    "RR_POSITION",
 )
 _MATRICES = ("(CO)VARIANCES", "(CO)VARIANCES_PE", "(CO)VARIANCES_MPE")
 KEYWORDS = (*_HEAD, *_DETAILS, *_MATRICES)
@@ -92,6 +99,7 @@ class _EffectBlock:
         self._lines: dict[str, int] = {}
         self._details = self._read_details()
         self._check_regression(kind)
+        self._warn_of_unused(kind)
 
         self._classes: Columns = columns
         self._covariates: list[Columns] = []  # for each regression coefficient
@@ -128,7 +136,7 @@ class _EffectBlock:
             )
 
     def _columns_and_type(self, words: list[str], kinds: tuple[str, ...]) -> tuple[list[int], str]:
-        columns = self._par.whole_numbers(words, self._traits)
+        columns = self._par.columns(words, self._traits)
         kind = class_kind(words[self._traits :])
         if kind.startswith("cov "):
             kind = "cov"
@@ -142,14 +150,37 @@ class _EffectBlock:
 
     def _read_details(self) -> dict[str, list[str]]:
         """The words under each keyword that follows the EFFECT."""
-        details = {}
+        details: dict[str, list[str]] = {}
         while keyword := self._par.take_any(_DETAILS):
             words = self._par.words(optional=keyword in ("FILE", "OPTIONAL", "GEN_INT", "REC_SEX"))
             if keyword == "UPG_TYPE" and words == ["yob"]:
                 words += self._par.words()  # the years at which groups are cut
+            if details.get(keyword, words) != words:
+                self._warn_of_repeat(keyword)
             details[keyword] = words
             self._lines[keyword] = self._par.line
         return details
+
+    def _warn_of_repeat(self, keyword: str, remedy: str = "Remove one") -> None:
+        self._par.warn(
+            f"this effect has {keyword} twice. This one holds, and the one on line {self._lines[keyword]} is passed "
+            f"over. {remedy}."
+        )
+
+    def _warn_of_unused(self, kind: str) -> None:
+        """Name each keyword that means nothing under an effect of this kind."""
+        relationship = self._details.get("RANDOM", [""])[0].lower()
+        needs = {"RR_POSITION": "a cross effect"} if kind == "cov" else {"NESTED": "a cov effect"}
+        if relationship not in ("animal", "sire"):
+            needs |= dict.fromkeys(_OF_ANIMALS, "RANDOM animal")
+        if relationship in MATRIX_TYPES:
+            del needs["FILE"]
+        for keyword, needed in needs.items():
+            if self._details.get(keyword):
+                self._par.warn(
+                    f"{keyword} is passed over, since it needs {needed}. Correct the effect, or remove {keyword}.",
+                    self._lines[keyword],
+                )
 
     def _check_regression(self, kind: str) -> None:
         for keyword in ("FIXED_REGRESSION", "RANDOM_REGRESSION"):
@@ -205,15 +236,26 @@ class _EffectBlock:
     def _add_groups(self, groups: dict[str, _RandomGroup]) -> None:
         """``groups`` are keyed by the keyword of their matrix, which may be left out."""
         par = self._par
-        matrices = {}
+        matrices: dict[str, Matrix] = {}
         while keyword := par.take_any(_MATRICES):
             if keyword not in groups:
                 raise par.refuse(f"{keyword} has no effect to belong to. Name that under OPTIONAL, or remove this.")
-            matrices[keyword] = par.matrix(len(groups[keyword].effects) * self._traits)
+            matrix = par.matrix(len(groups[keyword].effects) * self._traits)
+            if matrices.get(keyword, matrix) != matrix:
+                lacking = [other for other in groups if other not in matrices]
+                self._warn_of_repeat(keyword, f"Remove one, or call it {lacking[0]}" if lacking else "Remove one")
+            matrices[keyword] = matrix
+            self._lines[keyword] = par.line
         for keyword, group in groups.items():
-            matrix = matrices.get(keyword) or _default_matrix(len(group.effects) * self._traits)
+            matrix = matrices.get(keyword) or self._default_matrix(keyword, group)
             add_random_group(par, group.effects, matrix, group.relationship)
 
-
-def _default_matrix(order: int) -> Matrix:
-    return [[_DEFAULT_VARIANCE if i == j else _DEFAULT_COVARIANCE for j in range(order)] for i in range(order)]
+    def _default_matrix(self, keyword: str, group: _RandomGroup) -> Matrix:
+        self._par.warn(
+            f"this effect has no {keyword}, so it gets RENUMF90's variances of {_DEFAULT_VARIANCE:g} and covariances "
+            f"of {_DEFAULT_COVARIANCE:g}. They will do as a start for reml or gibbs. For breeding values, add the "
+            "matrix or pass --variances.",
+            self._lines["RANDOM"],
+        )
+        order = len(group.effects) * self._traits
+        return [[_DEFAULT_VARIANCE if i == j else _DEFAULT_COVARIANCE for j in range(order)] for i in range(order)]

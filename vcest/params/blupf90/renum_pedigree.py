@@ -7,6 +7,7 @@ from vcest.runtime.errors import suggestion
 _FILE_POS = ("animal", "sire", "dam", "nurse", "birth", "group", "dam_group")
 _PEDIGREE_KEYS = _FILE_POS[:5]
 _DEFAULT_DEPTH = "3"
+_GROUP_COLUMNS = {"yob": "the birth year's column as item 5", "group_sex": "the groups' columns as items 6 and 7"}
 
 
 def pedigree_keys(par: ParFile, details: dict[str, list[str]]) -> Tree:
@@ -58,6 +59,9 @@ def _upg_keys(par: ParFile, words: list[str], columns: dict[str, str]) -> Tree:
         "group_unisex": {"by": [group]},
         "group_sex": {"by": [group, columns.get("dam_group")]},
     }
-    if kind not in kinds or None in kinds[kind].get("by", []):
-        raise par.refuse(f"UPG_TYPE {kind} is not supported, or FILE_POS lacks its column. {suggestion(kind, kinds)}")
+    if kind not in kinds:
+        raise par.refuse(f"UPG_TYPE {kind} is not supported. {suggestion(kind, kinds)}")
+    if None in kinds[kind].get("by", []):
+        needed = _GROUP_COLUMNS.get(kind, "the group's column as item 6")
+        raise par.refuse(f"UPG_TYPE {kind} needs {needed} of FILE_POS. Correct that line.")
     return kinds[kind]

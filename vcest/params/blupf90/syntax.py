@@ -5,11 +5,12 @@ from collections import deque
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import cache
+from itertools import takewhile
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from vcest.runtime import journal
-from vcest.runtime.errors import InputError, suggestion
+from vcest.runtime.errors import InputError, counted, suggestion
 
 Tree = dict[str, Any]
 """Keys and their values, nested as in a YAML parameter file."""
@@ -41,7 +42,7 @@ class Option(NamedTuple):
 def is_blupf90(text: str) -> bool:
     """Whether a parameter file begins with one of BLUPF90's first keywords, and not with a key of YAML."""
     first = next((line for line in map(_without_comment, text.splitlines()) if line), "")
-    return bool(re.match(r"(DATAFILE|COMBINE|OPTION)\b[^:]*$", first))
+    return bool(re.match(r"(DATAFILE|COMBINE|OPTION)\b[^:]*$", first, re.IGNORECASE))
 
 
 @cache
@@ -108,13 +109,22 @@ class ParFile:
         if messages:
             raise InputError(messages[0])
 
-    def warn(self, message: str) -> None:
-        journal.warn(f"{self.path}, line {self.line}: {message}")
+    def warn(self, message: str, line: int | None = None) -> None:
+        journal.warn(f"{self.path}, line {line or self.line}: {message}")
 
     @property
     def has_more(self) -> bool:
         self._skip_blank_lines()
         return bool(self._unread)
+
+    @property
+    def value_follows(self) -> bool:
+        return self.has_more and not self._keyword_of(self._unread[0].text)
+
+    @property
+    def number_follows(self) -> bool:
+        """Whether the next line begins with a number."""
+        return self.has_more and bool(_FORTRAN_NUMBER.fullmatch(self._unread[0].text.split()[0]))
 
     def peek(self) -> str | None:
         """The next keyword, or None at the end."""
@@ -125,7 +135,10 @@ class ParFile:
         keyword = self._keyword_of(text)
         if keyword is None:
             self.line = number
-            hint = suggestion(text.split()[0], self._keywords)
+            word = text.split()[0]
+            hint = suggestion(word, self._keywords)
+            if _FORTRAN_NUMBER.fullmatch(word):
+                hint = "The keyword above has one line of values too many, or this line lacks its own."
             raise self.refuse(f"expected a keyword, but found '{text[:60]}'. {hint}")
         return keyword
 
@@ -186,6 +199,16 @@ class ParFile:
             if not re.fullmatch(r"[0-9]{1,10}", word) or int(word) > most:
                 raise self.refuse(f"'{word}' is not a whole number from 0 to {most:,}. Correct it.")
         return [int(word) for word in words[:count]]
+
+    def columns(self, words: list[str], traits: int) -> list[int]:
+        """The first words of an effect's line: a column for each trait."""
+        given = len(list(takewhile(lambda word: not word[0].isalpha(), words)))
+        if given < traits:
+            raise self.refuse(
+                f"this line has {counted(given, 'column')} for {counted(traits, 'trait')}. Give one for each trait, "
+                "with 0 where a trait lacks the effect."
+            )
+        return self.whole_numbers(words, traits)
 
     def whole_number(self, words: list[str], most: int = 10**9) -> int:
         return self.whole_numbers(words, 1, most)[0]

@@ -1,0 +1,75 @@
+"""The usual slips in a BLUPF90 parameter file, and what is said of each."""
+
+import pytest
+from renum import RENUM, application
+
+from vcest import InputError
+
+COMPLETE = RENUM + "(CO)VARIANCES_PE\n 3 0\n 0 3\n"
+EFFECTS = ["2 3 cross", "3 50 cross"]
+
+
+def test_a_complete_file_draws_no_warning(load):
+    assert load(COMPLETE).warnings == []
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "warning"),
+    [
+        (
+            "VARIANCES_PE",
+            "VARIANCES",
+            "line 32: this effect has (CO)VARIANCES twice. This one holds, and the one on line 29",
+        ),
+        ("VARIANCES_PE", "VARIANCES", "or call it (CO)VARIANCES_PE"),
+        ("PED_DEPTH\n", "PED_DEPTH\n 2\nPED_DEPTH\n", "line 28: this effect has PED_DEPTH twice"),
+        ("(CO)VARIANCES_PE\n 3 0\n 0 3\n", "", "line 20: this effect has no (CO)VARIANCES_PE, so it gets RENUMF90's"),
+        (
+            "3 cross alpha\n",
+            "3 cross alpha\nNESTED\n 4 4 alpha\n",
+            "line 16: NESTED is passed over, since it needs a cov",
+        ),
+        ("0 5 cov\n", "0 5 cov\nRR_POSITION\n 5\n", "line 18: RR_POSITION is passed over, since it needs a cross"),
+        ("3 cross alpha\n", "3 cross alpha\nRANDOM\ndiagonal\nFILE\nped.txt\n", "line 18: FILE is passed over"),
+    ],
+)
+def test_what_is_passed_over_or_filled_in_is_named(load, old, new, warning):
+    assert any(warning in given for given in load(COMPLETE.replace(old, new)).warnings)
+
+
+def test_a_blank_file_under_a_diagonal_effect_is_usual(load):
+    diagonal = "3 cross alpha\nRANDOM\ndiagonal\nFILE\n\n(CO)VARIANCES\n1 0\n0 1\n"
+    assert load(COMPLETE.replace("3 cross alpha\n", diagonal)).warnings == []
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        (" 9 3 cross", " 9 cross", "line 14: this line has 1 column for 2 traits. Give one for each"),
+        (" 0 5 cov\n", " 0 5 cov\n 0 4 cov\n", "line 17: expected a keyword.*one line of values too many"),
+        ("COMBINE", "combine", "line 1: expected a keyword.*Did you mean 'COMBINE'"),
+        ("PED_DEPTH", "UPG_TYPE\nyob\n1991\nPED_DEPTH", "UPG_TYPE yob needs the birth year's column as item 5"),
+        ("PED_DEPTH", "UPG_TYPE\ngroup\nPED_DEPTH", "UPG_TYPE group needs the group's column as item 6"),
+        ("PED_DEPTH", "UPG_TYPE\ninternal\nPED_DEPTH", "UPG_TYPE internal is not supported"),
+    ],
+)
+def test_refusals_of_a_renum_file(load, old, new, message):
+    with pytest.raises(InputError, match=message):
+        load(COMPLETE.replace(old, new))
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("EFFECTS\n2", "EFFECTS\n1", "line 12: NUMBER_OF_EFFECTS is 1, but more effects follow"),
+        ("EFFECTS\n2", "EFFECTS\n3", "line 13: NUMBER_OF_EFFECTS is 3, but the effects end after 2"),
+        (
+            "2 3 cross",
+            "2 cross",
+            "line 12: an effect needs 1 column, one for each trait, and then its number of levels",
+        ),
+    ],
+)
+def test_refusals_of_an_application_file(load, old, new, message):
+    with pytest.raises(InputError, match=message):
+        load(application(EFFECTS, []).replace(old, new))
