@@ -228,3 +228,15 @@ def test_later_features_are_exported_too(case, feature, monkeypatch):
     tables = (run_blup(one).tables["solutions"] for one in (parameters, load_parameters("renf90.par")))
     ours, theirs = (table.solution[(table.group != "fixed") & (table.solution != 0)] for table in tables)
     assert_allclose(np.sort(theirs), np.sort(ours), atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("position", "column"), [(3, "5"), (4, "9"), (5, "3"), (6, "5"), (7, "4"), (9, "dam"), (10, "2")]
+)
+def test_positions_count_the_columns_of_the_renumbered_data(load, position, column):
+    changes = {"OUTPUT\n": "OUTPUT\n2", "0 5 cov\n": "0 5 cov\nNESTED\n0 4 alpha\n", " pe\n": " mpe\n"}
+    changes["PED_DEPTH"] = "RANDOM_REGRESSION\ndata\nRR_POSITION\n5\nPED_DEPTH"
+    text = RENUM
+    for old, new in changes.items():
+        text = text.replace(old, new)
+    assert load(f"{text}OPTION hetres_int {position} 2").residual.by == column

@@ -59,19 +59,28 @@ def read_renum(par: ParFile) -> None:
     par.tree["data"] |= {"skip": skip, "derived": combined} | par.separator_keys(data, 2, skip)
     par.expect("RESIDUAL_VARIANCE", "residual")
     par.tree["residual"] = {"covariance": par.matrix(len(observed)), "keep_zeros": True}
-    par.coded_columns = [str(column) for column in (*observed, *weights) if column]
 
-    next_number = 1
+    blocks: list[_EffectBlock] = []
     while par.has_more:
         with par.noting_problems(resume_at="EFFECT"):
             if par.take("COMBINE"):
                 combined |= _combination(par)
                 continue
             par.expect("EFFECT")
-            block = _EffectBlock(par, next_number)
+            block = _EffectBlock(par, blocks[-1].next_number if blocks else 1)
             block.add_to_model()
-            next_number = block.next_number
-    par.coded_columns += optional["FIELDS_PASSED"]
+            blocks.append(block)
+    par.coded_columns = _coded_columns([*observed, *weights], blocks) + optional["FIELDS_PASSED"]
+
+
+def _coded_columns(first: Columns, blocks: list["_EffectBlock"]) -> list[str]:
+    """Those of renf90.dat: after the traits and the weights come the regressions' covariates, and then the effects."""
+    columns = list(first)
+    for block in blocks:
+        columns += block.regression_columns
+    for block in blocks:
+        columns += block.effect_columns
+    return [str(column) for column in columns if column]
 
 
 def _combination(par: ParFile) -> Tree:
@@ -95,7 +104,8 @@ class _EffectBlock:
         self._par = par
         self._traits = len(par.tree["traits"])
         columns, kind = self._columns_and_type(par.words(), ("cross alpha", "cross numer", "cross", "cov"))
-        par.coded_columns += [str(column) for column in dict.fromkeys(columns) if column]
+        self.effect_columns: list[int | str] = list(dict.fromkeys(columns))
+        self.regression_columns: list[int] = []
         self._lines: dict[str, int] = {}
         self._details = self._read_details()
         self._check_regression(kind)
@@ -109,8 +119,10 @@ class _EffectBlock:
             if "NESTED" in self._details:
                 nesting, kind = self._columns_and_type(self._details["NESTED"], ("alpha", "numer"))
             self._classes = only_where(columns, nesting)
+            self.effect_columns += dict.fromkeys(self._classes)
         else:
-            for position in par.whole_numbers(self._details.get("RR_POSITION", ["0"])):
+            self.regression_columns = par.whole_numbers(self._details.get("RR_POSITION", ["0"]))
+            for position in self.regression_columns:
                 self._covariates.append(only_where(columns, [position] * self._traits))
         self._class_keys = NUMBERED_LEVELS if "numer" in kind else {}
 
@@ -212,6 +224,7 @@ class _EffectBlock:
         if optional & {"mat", "mpe"}:
             animal_column = next(column for column in animals if column)
             par.tree["data"]["derived"]["dam"] = {"dam_of": str(animal_column)}
+            self.effect_columns.append("dam")
         if "SNP_FILE" in self._details:
             par.tree["genotypes"] = {"file": par.file(self._details["SNP_FILE"][0])}
         if "PLINK_FILE" in self._details:
