@@ -3,13 +3,15 @@
 import copy
 import re
 from collections.abc import Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from pydantic import ValidationError
 
 from vcest.params import yaml_text
-from vcest.params.blupf90.syntax import is_blupf90
+from vcest.params.blupf90.glossary import glossed
+from vcest.params.blupf90.syntax import is_application, is_blupf90
 from vcest.params.blupf90.translate import translate
 from vcest.params.schema import MisplacedError, Origin, Parameters
 from vcest.runtime import journal
@@ -35,7 +37,7 @@ def load_parameters(source: str | Path | Mapping[str, Any], overrides: Sequence[
         parameters = Parameters.model_validate(origin.written, context={"folder": origin.folder})
     except ValidationError as faults:
         key, message = _explain(faults.errors()[0])
-        raise InputError(f"{origin.where(key)}: {message}") from None
+        raise InputError(origin.gloss(f"{origin.where(key)}: {message}")) from None
     parameters.set_origin(origin)
     return parameters
 
@@ -48,7 +50,10 @@ def _read_file(file: Path) -> Origin:
     if not isinstance(tree, Mapping):
         raise InputError(f"{file}: not a parameter file. It should hold lines such as 'data: records.txt'.")
     places = {key: f"{file}, line {line}" for key, line in lines.items() if key}
-    return Origin(file, dict(tree), places, record.warnings)
+    origin = Origin(file, dict(tree), places, record.warnings)
+    if is_blupf90(text):
+        origin.gloss = partial(glossed, is_application=is_application(text))
+    return origin
 
 
 def _apply_override(tree: dict[str, Any], override: str) -> str:

@@ -5,7 +5,7 @@ Messages go to the ``vcest`` logger. While a journal is open they are also kept 
 
 import logging
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
@@ -51,6 +51,7 @@ class Journal:
     inputs: list[Path] = field(default_factory=list)
     facts: dict[str, object] = field(default_factory=dict)  # for the summary
     files: dict[str, bytes] = field(default_factory=dict)  # by-products that go with the results
+    gloss: Callable[[str], str] = str  # adds to a warning what it means for this kind of parameter file
     silent: bool = False
     started: float = field(default_factory=time.perf_counter)
 
@@ -64,9 +65,9 @@ def current() -> Journal:
 
 
 @contextmanager
-def recording() -> Iterator[Journal]:
-    """Open a journal, or go on with the one that is open."""
-    journal = current()
+def recording(journal: Journal | None = None) -> Iterator[Journal]:
+    """Go on with this journal, or else with the one that is open, or else open one."""
+    journal = journal or current()
     token = _open.set(journal)
     try:
         yield journal
@@ -107,6 +108,7 @@ def is_progress(record: logging.LogRecord) -> bool:
 def warn(message: str) -> None:
     """Give a warning once, and keep it for the summary."""
     warnings = current().warnings
+    message = current().gloss(message)
     if message not in warnings and not current().silent:
         warnings.append(message)
         log.warning(message)

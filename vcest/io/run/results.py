@@ -19,6 +19,7 @@ from vcest.io.run.folder import checksum, staging
 from vcest.io.tables.writing import write_table
 from vcest.runtime import journal, memory
 from vcest.runtime.blas_threads import one_blas_thread
+from vcest.runtime.errors import InputError
 from vcest.runtime.threads import parallel
 
 Arguments = ParamSpec("Arguments")
@@ -99,9 +100,14 @@ def job(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
         with journal.recording() as record, one_blas_thread():
             if parameters:
                 record.warnings += parameters.warnings
+                record.gloss = parameters.glossed
                 if parameters.file:
                     journal.reading(parameters.file)
-            result = function(*arguments, **options)
+            try:
+                result = function(*arguments, **options)
+            except InputError as refusal:
+                refusal.args = (record.gloss(str(refusal)),)
+                raise
         result.files |= record.files
         result.summary = {
             "command": result.command,

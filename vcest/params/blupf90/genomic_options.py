@@ -66,7 +66,9 @@ def apply_genomic_options(par: ParFile) -> None:
     for option in par.options:
         par.line = option.line
         with par.noting_problems():
-            keys |= _keys_of(par, option)
+            of_option = _keys_of(par, option)
+            keys |= of_option
+            par.places |= {f"genotypes.{key}": option.line for key in of_option}
     options = {option.name: option for option in par.options}  # the last of each name holds
     if "SNP_file" in options:
         _set_snp_file(par, options["SNP_file"])

@@ -130,6 +130,7 @@ def _apply_to_output(par: ParFile, option: Option) -> None:
             par.tree["blup"]["window"] = par.whole_number(values)
     elif name == "store_accuracy":
         output["accuracy_effects"] = par.whole_numbers([value for value in values if value != "orig"])
+        par.places["blupf90.accuracy_effects"] = option.line
     elif name == "acctype":
         if par.number(values[0]) not in _ACCURACY_SCALES:
             raise par.refuse(f"OPTION acctype {values[0]} is not supported. Choose from 1.0, 0.5 and 2.0.")

@@ -45,6 +45,11 @@ def is_blupf90(text: str) -> bool:
     return bool(re.match(r"(DATAFILE|COMBINE|OPTION)\b[^:]*$", first, re.IGNORECASE))
 
 
+def is_application(text: str) -> bool:
+    """Whether a BLUPF90 parameter file is one for the application programs, and not for RENUMF90."""
+    return bool(re.search(r"^\s*NUMBER[_ ]OF[_ ]", text, re.MULTILINE))
+
+
 @cache
 def _spellings(keyword: str) -> re.Pattern[str]:
     """Such as WEIGHT(S), EFFECTS:, RESIDUAL VARIANCE, COVARIANCES and FIELDS_PASSED_TO_OUTPUT."""

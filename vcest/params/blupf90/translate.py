@@ -1,7 +1,6 @@
 """A BLUPF90 file as the keys of a YAML file, and as that file's text."""
 
 import os
-import re
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +8,7 @@ import yaml
 
 from vcest.params.blupf90 import application, renum
 from vcest.params.blupf90.options import apply_options, sort_options
-from vcest.params.blupf90.syntax import ParFile, Tree
+from vcest.params.blupf90.syntax import ParFile, Tree, is_application
 
 _COMMENTS = {
     "data": "Columns are known by their numbers. As in BLUPF90, the missing code applies to traits alone.",
@@ -30,10 +29,10 @@ _COMMENTS = {
 
 def translate(path: Path, text: str) -> tuple[Tree, dict[str, int]]:
     """The keys of a RENUMF90 file or an application file, and the line that each came from."""
-    is_application = re.search(r"^\s*NUMBER[_ ]OF[_ ]", text, re.MULTILINE)
-    par = ParFile(path, text, application.KEYWORDS if is_application else renum.KEYWORDS)
+    is_coded = is_application(text)
+    par = ParFile(path, text, application.KEYWORDS if is_coded else renum.KEYWORDS)
     with par.noting_problems():
-        (application.read_application if is_application else renum.read_renum)(par)
+        (application.read_application if is_coded else renum.read_renum)(par)
     has_model = not par.problems
     sort_options(par)
     if has_model:

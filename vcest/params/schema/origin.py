@@ -1,5 +1,6 @@
 """Where the parameters were written, so that faults found later can name the file and line."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,7 @@ class Origin:
     written: dict[str, Any] = field(default_factory=dict)  # the keys as they were read, before defaults
     places: dict[str, str] = field(default_factory=dict)  # by dotted key: its file and line, or --set
     warnings: list[str] = field(default_factory=list)
+    gloss: Callable[[str], str] = field(default=str, compare=False)  # adds to a message its keys' names in the file
 
     @property
     def folder(self) -> Path:

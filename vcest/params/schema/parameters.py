@@ -261,6 +261,10 @@ class Parameters(Section):
         """The folder for the results."""
         return self.out or self._origin.folder / "results"
 
+    def glossed(self, message: str) -> str:
+        """The message, and what the keys in it are called in a file that is not YAML."""
+        return self._origin.gloss(message)
+
     def where(self, key: str) -> str:
         """The start of a message about a dotted key: its file and line, and the key."""
         return self._origin.where(key)
