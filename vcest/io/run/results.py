@@ -16,6 +16,7 @@ import pandas as pd
 from vcest.io.matrices import NamedMatrix
 from vcest.io.matrices.writing import write_matrix
 from vcest.io.run.folder import checksum, staging
+from vcest.io.run.level_numbers import guard_level_numbers
 from vcest.io.tables.writing import write_table
 from vcest.runtime import journal, memory
 from vcest.runtime.blas_threads import one_blas_thread
@@ -51,6 +52,8 @@ class Result:
         start = time.perf_counter()
         with staging(Path(folder), self.record.inputs) as stage:
             self._write_files(stage)
+            with journal.recording(self.record):
+                guard_level_numbers(stage, Path(folder))
             summary = self.summary | self._checksums(stage) | self._effort(writing_since=start)
             text = json.dumps(summary, indent=1, ensure_ascii=False, default=str)
             (stage / f"{self.command}.json").write_text(text + "\n", encoding="utf-8", errors="backslashreplace")

@@ -1,0 +1,47 @@
+"""BLUPF90's files know a level by its number, so a new renaddXX.ped or renf90.tables concerns the files beside it."""
+
+import re
+import shutil
+from pathlib import Path
+
+from vcest.io.run.folder import checksum, summary_of
+from vcest.runtime import journal
+from vcest.runtime.errors import listing
+
+_KEY = re.compile(r"renadd\d+\.ped|renf90\.tables")
+_NUMBERED = re.compile(r"renadd\d+\.ped|solutions|final_solutions|acc_bf90|renf90\.(dat|inb)|.*_XrefID")
+_KEPT_AS = "{}.before_vcest"
+
+
+def guard_level_numbers(stage: Path, folder: Path) -> None:
+    """Call before the files in ``stage`` replace those in ``folder``.
+
+    A key to the level numbers that vcest did not write gets a copy. Files that go by the earlier numbers are named.
+    """
+    changed = [
+        path.name
+        for path in sorted(stage.iterdir())
+        if _KEY.fullmatch(path.name) and checksum(path) != checksum(folder / path.name)
+    ]
+    for name in changed:
+        if (folder / name).is_file() and summary_of(folder / name) is None:
+            shutil.copy2(folder / name, stage / _KEPT_AS.format(name))
+            journal.warn(
+                f"{folder / name} is not from vcest, and is replaced. It is kept as {_KEPT_AS.format(name)}. Put that "
+                "back, or run RENUMF90 again, before you run BLUPF90 in this folder."
+            )
+    if changed:
+        _warn_of_earlier_numbers(stage, folder, changed)
+
+
+def _warn_of_earlier_numbers(stage: Path, folder: Path, changed: list[str]) -> None:
+    left = [
+        path.name
+        for path in sorted(folder.iterdir())
+        if _NUMBERED.fullmatch(path.name) and not (stage / path.name).exists()
+    ]
+    if left:
+        journal.warn(
+            f"{folder}: these files are left from an earlier run, and their level numbers may not be those of the new "
+            f"{' and '.join(changed)}: {listing(left, len(left), 10)}. Remove them, or give each model its own --out."
+        )
