@@ -244,3 +244,14 @@ def test_doubtful_ids_are_kept_and_named(tmp_path, caplog, lines, keys, animal, 
 def test_a_parent_whose_id_begins_with_a_hash_is_an_animal(tmp_path, caplog):
     assert read(tmp_path, "a 0 0\n#b 0 0\nc a #b\n")["c"] == ("a", "#b")
     assert "WARNING" not in caplog.text
+
+
+def test_negative_parents_are_named_as_likely_groups(tmp_path, caplog):
+    lines = "1,-1,-2\n2,-1,-3\n3,1,2\n4,1,2\n"
+    read(tmp_path, lines, header=False, groups={"prefix": "-"})
+    read(tmp_path, "-3,-1,-2\n-4,-3,-2\n", header=False)
+    assert "taken as animals" not in caplog.text
+    caplog.clear()
+    read(tmp_path, lines, header=False)
+    assert "the parents -1, -2, -3 are taken as animals" in caplog.text
+    assert "real parent" not in caplog.text

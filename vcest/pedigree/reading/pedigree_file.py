@@ -9,7 +9,7 @@ import numpy as np
 from vcest.io.matrices import read_matrix
 from vcest.io.tables.ids import warn_of_two_spellings
 from vcest.io.tables.suspects import is_placeholder, warn_of_formulas, warn_of_mangled
-from vcest.io.tables.text import among, first_few, text
+from vcest.io.tables.text import Text, among, first_few, matches, text
 from vcest.params.schema import PedigreeFile
 from vcest.pedigree.pedigree import Pedigree
 from vcest.pedigree.phantoms import Draft, add_phantom_dams, assign_groups, named_groups
@@ -21,7 +21,10 @@ from vcest.pedigree.reading.metafounders import with_metafounders
 from vcest.pedigree.reading.numbering import NumberedLines
 from vcest.pedigree.reading.vital import check_births, check_sexes
 from vcest.runtime import journal
+from vcest.runtime.arrays import Mask
 from vcest.runtime.errors import InputError, counted
+
+_NEGATIVE = r"^-\d+$"
 
 
 def read_pedigree(source: PedigreeFile, missing: Sequence[str] = ()) -> Pedigree:
@@ -92,7 +95,15 @@ def _warn_of_doubtful_ids(lines: NumberedLines, draft: Draft, metafounders: Sequ
     is_parent[draft.parent.ravel()] = True
     is_founder = np.maximum(*draft.parent.T) < 0
     founders = lines.ids.filter(is_parent[:-1] & is_founder & ~draft.is_group)
-    suspects = founders.filter(is_placeholder(founders, lines.ids))
+    is_suspect = is_placeholder(founders, lines.ids)
+    is_negative = _look_like_groups(founders, lines.ids) & ~among(founders, metafounders)
+    if (is_negative & ~is_suspect).any():
+        is_suspect &= ~is_negative
+        journal.warn(
+            f"{where}: the parents {first_few(founders.filter(is_negative))} are taken as animals, so that each one's "
+            "progeny are sibs. If they are unknown-parent groups, set pedigree.groups.prefix to '-'."
+        )
+    suspects = founders.filter(is_suspect)
     # A usual code is an animal only where pedigree.unknown leaves it out, which is the user's word for it.
     placeholders = suspects.filter(~among(suspects, (*metafounders, *UNKNOWN)))
     if len(placeholders):
@@ -100,6 +111,14 @@ def _warn_of_doubtful_ids(lines: NumberedLines, draft: Draft, metafounders: Sequ
             f"{where}: {first_few(placeholders)} is used as a real parent, which makes all its progeny sibs. "
             "If it means unknown, list it under pedigree.unknown."
         )
+
+
+def _look_like_groups(founders: Text, ids: Text) -> Mask:
+    """Which founders are negative numbers, unless most of the ``ids`` are."""
+    is_negative = matches(founders, _NEGATIVE)
+    if is_negative.any() and matches(ids, _NEGATIVE).mean() > 0.5:
+        return np.zeros(len(founders), bool)
+    return is_negative
 
 
 def _warn_of_selfing(pedigree: Pedigree) -> None:
