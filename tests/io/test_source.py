@@ -8,7 +8,7 @@ import pyarrow as pa
 import pytest
 
 from vcest import InputError
-from vcest.io.source import as_utf8, read_bytes
+from vcest.io.source import as_utf8, read_bytes, require
 from vcest.runtime import memory
 from vcest.runtime.errors import ResourceError
 
@@ -55,3 +55,11 @@ def test_a_pipe_is_read(tmp_path):
 def test_a_stray_byte_does_not_spoil_the_utf8_around_it(tmp_path, caplog):
     assert as_utf8("Süd,".encode() + "Maë\n".encode("cp1252"), tmp_path).decode() == "Süd,Maë\n"
     assert "read in part as Windows-1252. If 'Maë' looks wrong" in caplog.text
+
+
+def test_a_missing_file_gets_its_near_miss_and_no_list_of_others(tmp_path):
+    (tmp_path / "records.txt").touch()
+    with pytest.raises(InputError, match=r"no such file. Did you mean 'records.txt'\?"):
+        require(tmp_path / "record.txt")
+    with pytest.raises(InputError, match=r"no such file\. Check its name"):
+        require(tmp_path / "Gi")

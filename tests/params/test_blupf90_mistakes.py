@@ -3,7 +3,7 @@
 import pytest
 from renum import RENUM, application
 
-from vcest import InputError
+from vcest import InputError, run_blup, run_renumber
 
 COMPLETE = RENUM + "(CO)VARIANCES_PE\n 3 0\n 0 3\n"
 EFFECTS = ["2 3 cross", "3 50 cross"]
@@ -73,3 +73,31 @@ def test_refusals_of_a_renum_file(load, old, new, message):
 def test_refusals_of_an_application_file(load, old, new, message):
     with pytest.raises(InputError, match=message):
         load(application(EFFECTS, []).replace(old, new))
+
+
+def warnings_for(case, load, records, text):
+    (case.folder / "few.txt").write_text(records)
+    head = "DATAFILE\nfew.txt\nTRAITS\n2\nRESIDUAL_VARIANCE\n1\nEFFECT\n"
+    return "".join(run_renumber(load(head + text)).summary["warnings"])
+
+
+def test_a_numbered_class_with_a_level_0(case, load):
+    records = "0 5\n0 7\n0 0\n1 6\n1 9\n"
+    assert "this class adds nothing to 2 records" in warnings_for(case, load, records, "1 cross numer\n")
+    assert not warnings_for(case, load, records, "1 cross alpha\n")
+
+
+def test_a_trait_of_zeros_and_ones(case, load):
+    records = "a 0\na 1\nb 0\nb 1\nb 0\n"
+    warning = warnings_for(case, load, records, "1 cross alpha\n")
+    assert "0 means no value, which takes 3 records from trait 1" in warning and "OPTION missing" in warning
+    assert not warnings_for(case, load, records, "1 cross alpha\nOPTION missing -9")
+    assert "number the categories from 1" in warnings_for(case, load, records, "1 cross alpha\nOPTION cat 2")
+    assert not warnings_for(case, load, records + "a 2\n", "1 cross alpha\nOPTION cat 2")
+
+
+def test_letters_under_numer_and_accuracies_of_a_fixed_effect(load):
+    with pytest.raises(InputError, match="take the levels as text, as BLUPF90's 'alpha' does"):
+        run_blup(load(COMPLETE.replace("9 3 cross alpha", "4 4 cross numer")))
+    with pytest.raises(InputError, match=r"line 33: .*store_accuracy takes the numbers of random effects.* are 3, 4"):
+        run_blup(load(COMPLETE + "OPTION store_accuracy 1"))

@@ -19,7 +19,7 @@ from vcest.params import schema
 from vcest.relationships.base import Identity, Relationship
 from vcest.runtime import journal
 from vcest.runtime.arrays import Floats, Indices, Mask
-from vcest.runtime.errors import InputError, counted
+from vcest.runtime.errors import InputError, counted, titled
 
 _CROWDED = 0.8  # levels for each record, above which a fixed class is probably a mistake
 
@@ -123,9 +123,10 @@ class _Builder:
                 "Check its column, or remove the term."
             )
         if without_level:
+            column = titled("level in column", ":".join(spec.classes))
             journal.note(
-                f"{counted(without_level, 'record')} without a known {':'.join(spec.classes)}, to which that term of "
-                f"{name} adds nothing"
+                f"{counted(without_level, 'record')} without a known {column}, to which that term of "
+                f"{titled('group', name)} adds nothing"
             )
 
     def _components(self, spec: schema.Term) -> list[Component]:

@@ -7,7 +7,7 @@ from vcest.io.tables.text import MISSING, encode, is_number
 from vcest.params.schema import Parameters
 from vcest.runtime import journal
 from vcest.runtime.arrays import Floats
-from vcest.runtime.errors import InputError, counted, listing
+from vcest.runtime.errors import InputError, counted, listing, titled
 
 _MOST_UNLISTED = 20  # categories that are taken from the data; more are hardly meant as such
 
@@ -37,9 +37,10 @@ def read_categories(table: Table, parameters: Parameters, trait: str) -> tuple[t
         if _key(value) not in score_of and _key(value) not in missing:
             rows = np.flatnonzero(codes == number)
             raise InputError(
-                f"{table.where(rows[0])}, column {column}: '{value}' is not among the levels of {trait} "
-                f"({listing(categories, len(categories), 12)}), in {counted(len(rows), 'record')}. Correct it, add it "
-                "to the levels, or if it means no value list it under data.missing_traits."
+                f"{table.where(rows[0])}, column {column}: '{value}' is not among the levels of "
+                f"{titled('trait', trait)} ({listing(categories, len(categories), 12)}), in "
+                f"{counted(len(rows), 'record')}. Correct it, add it to traits.{trait}.levels, or if it means no value "
+                "list it under data.missing_traits."
             )
     scores = np.array([*(score_of.get(_key(value), np.nan) for value in values), np.nan])
     return categories, scores[codes]

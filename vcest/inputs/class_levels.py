@@ -51,7 +51,8 @@ def _warn_of_codes(codes: Text, where: str, data: Data) -> None:
     present_codes = MISSING if data.missing_levels is None else data.missing_levels
     all_codes = ", ".join(f"'{code}'" for code in (*present_codes, *codes[:10].to_pylist()))
     shown = first_few(codes) or "an empty cell"
+    by_writing = "write NA in its place, or " if "NA" in present_codes else ""
     journal.warn(
-        f"{where}: {shown} is used as a level, so its records share one effect. If it means no value, write NA in "
-        f"its place, or set data.missing_levels to [{all_codes}], which holds for every class."
+        f"{where}: {shown} is used as a level, so its records share one effect. If it means no value, {by_writing}"
+        f"set data.missing_levels to [{all_codes}], which holds for every class."
     )

@@ -10,6 +10,7 @@ import pyarrow.compute as pc
 from vcest.inputs.categories import read_categories
 from vcest.inputs.class_levels import ClassUse, check_levels, is_flag
 from vcest.inputs.outliers import warn_of_wild_values
+from vcest.inputs.zero_codes import warn_of_level_zero, warn_of_scores_from_zero
 from vcest.io.tables.ids import likely_cause, whole_number_ids
 from vcest.io.tables.suspects import warn_of_lines_with_hash, warn_of_mangled
 from vcest.io.tables.table import read_table
@@ -18,7 +19,7 @@ from vcest.params.schema import Parameters, Term
 from vcest.pedigree.reading.names import names_a_parent, names_sire_or_dam
 from vcest.runtime import journal
 from vcest.runtime.arrays import Floats, Indices, Mask
-from vcest.runtime.errors import InputError, counted, listing
+from vcest.runtime.errors import InputError, counted, listing, titled
 
 _CHECKED_ROWS = 200_000
 """The levels of a class are checked in at most this many records; a level that is rarer than that does little harm."""
@@ -60,13 +61,17 @@ class Records:
         self.observed: Mask = ~np.isnan(self.y)
         self._leave_out_incomplete()
         self._check_classes()
+        if parameters.blupf90.layout and not parameters.blupf90.coded:
+            self._check_numbered_classes()
 
     def _read_trait(self, number: int) -> Floats:
         trait = self.parameters.traits[number]
         if trait not in self.parameters.categorical:
-            return self.numbers(self.parameters.column_of(trait), self.data.missing_traits)
-        self.categories[number], scores = read_categories(self.table, self.parameters, trait)
-        return scores
+            values = self.numbers(self.parameters.column_of(trait), self.data.missing_traits)
+        else:
+            self.categories[number], values = read_categories(self.table, self.parameters, trait)
+        warn_of_scores_from_zero(self.table, self.parameters, trait, values)
+        return values
 
     def _file_columns(self, columns: Sequence[str]) -> list[str]:
         """The columns of the file behind these, each once: a derived column stands for its sources."""
@@ -93,10 +98,20 @@ class Records:
     def numbers(self, column: str, missing: tuple[str, ...] = ()) -> Floats:
         """A value for each row, with NaN for the file's missing codes and for ``missing``."""
         if (column, missing) not in self._numbers:
-            values = self.table.numbers(column, (*MISSING, *self.data.missing, *missing), self.data.decimal)
+            remedy = " or list it under data.missing"
+            if self._may_begin_with_header(column):
+                remedy += ". If the first line is a header, set data.skip"
+            values = self.table.numbers(column, (*MISSING, *self.data.missing, *missing), self.data.decimal, remedy)
             warn_of_wild_values(values, self._where(column), self.table.lines)
             self._numbers[column, missing] = values
         return self._numbers[column, missing]
+
+    def _may_begin_with_header(self, column: str) -> bool:
+        """Whether no line was taken for a header, and this column of numbers begins with a word."""
+        if self.table.start:
+            return False
+        first = self.table.grid.cells(slice(0, 1), self.table.index(column))[0].as_py() or ""
+        return first[:1].isalpha() and first not in (*MISSING, *self.data.missing)
 
     def labels(self, column: str) -> Text:
         """A level or an ID for each row, and null where it is missing."""
@@ -180,14 +195,16 @@ class Records:
         if merged:
             journal.warn(
                 f"{self.table.path}: joining {' and '.join(columns)} merges {counted(merged, 'combination')} with "
-                "others, as 1 and 11 would with 11 and 1. To keep them apart, list the columns under 'class'."
+                "others, as 1 and 11 would with 11 and 1. To keep them apart, give each column's codes one width, "
+                "or list the columns under 'class'."
             )
         return joined
 
     def whole_numbers(self, column: str, level_count: int | None) -> Text:
         """Levels in one spelling, so that 01 and 1.0 are the level 1. They run up to ``level_count``, if given."""
         if (column, level_count) not in self._numeric_levels:
-            values = numbers(self.labels(column), lambda row: f"{self.table.where(row)}, column {column}")
+            remedy = "" if level_count else ", or take the levels as text, as BLUPF90's 'alpha' does"
+            values = numbers(self.labels(column), lambda row: f"{self.table.where(row)}, column {column}", remedy)
             lowest = 0 if level_count else -_EXACT_WHOLE_NUMBERS
             highest = level_count or _EXACT_WHOLE_NUMBERS
             bad = np.flatnonzero((values % 1 > 0) | (values < lowest) | (values > highest))
@@ -233,6 +250,14 @@ class Records:
             levels = self.labels(column).take(rows[self.observed[rows][:, applies].any(axis=1)]).unique().drop_null()
             levels = levels.filter(~among(levels, (level for term in users for level in term.none)))
             check_levels(levels, self._where(column), self.data, self._use_of(column, users))
+
+    def _check_numbered_classes(self) -> None:
+        """A random term says of itself how many records lack a level."""
+        for term in self.parameters.fixed_terms:
+            if term.numeric and "0" in term.none and len(term.classes) == 1:
+                (column,) = term.classes
+                applies = self.observed[:, self.applies(term)].any(axis=1)
+                warn_of_level_zero(self._where(column), self.whole_numbers(column, term.levels).filter(applies))
 
     def _use_of(self, column: str, terms: list[Term]) -> ClassUse:
         # Where the user has listed just the usual codes, or the pedigree has an animal 0, a 0 is meant as a level.
@@ -337,7 +362,8 @@ class Records:
         for trait, is_observed in zip(self.parameters.traits, self.observed.T):
             if not is_observed.any():
                 raise InputError(
-                    f"{self.table.path}: no usable observation of {trait}. Check its column and the model's."
+                    f"{self.table.path}: no usable observation of {titled('trait', trait)}. "
+                    "Check its column and the model's."
                 )
         return np.flatnonzero(self.observed.any(axis=1))
 

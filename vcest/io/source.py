@@ -11,7 +11,7 @@ from typing import Any
 import pyarrow as pa
 
 from vcest.runtime import journal, memory
-from vcest.runtime.errors import InputError, ResourceError, suggestion
+from vcest.runtime.errors import InputError, ResourceError, near_miss
 
 _GZIP_MAGIC = b"\x1f\x8b"
 _ZSTD_MAGIC = (b"\x28\xb5\x2f\xfd", b"\x50\x2a\x4d\x18")  # a frame, and the skippable frame that pzstd writes first
@@ -38,7 +38,7 @@ def require(path: Path) -> Path:
             path.open("rb").close()
     except FileNotFoundError:
         neighbours = [entry.name for entry in path.parent.glob("*")]
-        hint = suggestion(path.name, neighbours) if neighbours else "Paths are relative to the parameter file."
+        hint = near_miss(path.name, neighbours) or "Check its name. Paths are relative to the parameter file."
         raise InputError(f"{path}: no such file. {hint}") from None
     except (OSError, ValueError) as error:
         raise InputError(f"{path}: cannot be read ({error}). Check the path and its permissions.") from None

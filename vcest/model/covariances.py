@@ -16,7 +16,7 @@ from vcest.model.structures.choice import allowed_entries, structure_for
 from vcest.params import schema
 from vcest.runtime import journal
 from vcest.runtime.arrays import Floats, Mask
-from vcest.runtime.errors import InputError, listing, suggestion
+from vcest.runtime.errors import InputError, listing, suggestion, titled
 
 _ROUNDING = 1e-8  # a negative eigenvalue of the correlations that ten printed digits can cause
 _NULL = 1e-13  # an eigenvalue of the correlations that is zero but for the arithmetic's rounding
@@ -59,7 +59,8 @@ class CovarianceMatrix:
     def label(self, row: int) -> str:
         """A component's name in messages."""
         term, trait = self.components[row]
-        return trait if self.is_residual else f"{term} for {trait}"
+        trait = titled("trait", trait)
+        return trait if self.is_residual else f"{titled('effect', term)} for {trait}"
 
     def required(self) -> Floats:
         """The user's values, for a job that cannot do without them."""

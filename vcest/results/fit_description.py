@@ -29,7 +29,7 @@ def _matrices(model: Model) -> dict[str, dict[str, Any]]:
     for matrix in model.matrices:
         settings = matrix.settings
         is_used = matrix.free if settings.estimate else matrix.required() != 0
-        names = [matrix.label(row) for row in range(len(is_used))]
+        names = [trait if matrix.is_residual else f"{term} for {trait}" for term, trait in matrix.components]
         source: object
         if matrix.is_residual:
             source = model.parameters.data.weight if model.parameters.data else None

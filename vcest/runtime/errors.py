@@ -29,13 +29,17 @@ class ResourceError(RunError):
     exit_code = 4
 
 
-def suggestion(word: str, known: Iterable[str]) -> str:
-    """A sentence that offers the known word nearest to ``word``, or else the choice."""
+def near_miss(word: str, known: Iterable[str]) -> str:
+    """A sentence that offers the known word nearest to ``word``; empty if none is near."""
     folded = {name.lower(): name for name in known}
     nearest = get_close_matches(word.lower(), folded, n=1)
-    if nearest:
-        return f"Did you mean '{folded[nearest[0]]}'?"
-    return f"Choose from: {listing(folded.values(), len(folded), most=10)}."
+    return f"Did you mean '{folded[nearest[0]]}'?" if nearest else ""
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    """A sentence that offers the known word nearest to ``word``, or else the choice."""
+    names = list(dict.fromkeys(known))
+    return near_miss(word, names) or f"Choose from: {listing(names, len(names), most=10)}."
 
 
 def listing(items: Iterable[object], total: int, most: int = 5) -> str:
@@ -46,6 +50,11 @@ def listing(items: Iterable[object], total: int, most: int = 5) -> str:
 
 def counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def titled(kind: str, name: str) -> str:
+    """A name in a sentence. One that is a bare number, as in a BLUPF90 file, comes with its kind: 'trait 2'."""
+    return f"{kind} {name}" if name.isdecimal() else name
 
 
 def memory_size(count: float) -> str:

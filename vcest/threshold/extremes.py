@@ -12,7 +12,7 @@ from vcest.model.design import Effect
 from vcest.model.model import Model
 from vcest.runtime import journal
 from vcest.runtime.arrays import Mask
-from vcest.runtime.errors import InputError, counted, listing
+from vcest.runtime.errors import InputError, counted, listing, titled
 
 
 def without_extremes(model: Model) -> Model:
@@ -46,8 +46,9 @@ def _require_all_categories(model: Model, trait: int, lack: str) -> None:
     for category, count in zip(model.categories[trait], model.category_counts(trait)):
         if not count:
             raise InputError(
-                f"{model.parameters.where(f'traits.{name}.levels')}: the category '{category}' of {name} has {lack}, "
-                "so its threshold cannot be placed. Remove it from the levels, or merge it with its neighbour."
+                f"{model.parameters.where(f'traits.{name}.levels')}: the category '{category}' of "
+                f"{titled('trait', name)} has {lack}, so its threshold cannot be placed. "
+                "Remove it from the levels, or merge it with its neighbour."
             )
 
 

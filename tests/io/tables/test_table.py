@@ -50,7 +50,7 @@ def test_a_table_reads_alike_however_it_is_saved(tmp_path, form):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        (b"id gain\na 1\n\nb 1.2x\n", "line 4, column gain: '1.2x' is not a number.*data.missing"),
+        (b"id gain\na 1\n\nb 1.2x\n", "line 4, column gain: '1.2x' is not a number.*write NA"),
         (b"id gain\na inf\n", "'inf' is not a number"),
         (b"id gain\na 1\nb\n", "line 3: 1 cell"),
         (b"id,gain\na,1,5\n", "line 2: 3 cells"),

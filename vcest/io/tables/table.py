@@ -73,7 +73,9 @@ class Table:
             return place
         hint = suggestion(name, self.names)
         if self.names[-1] == str(len(self.names)):
-            hint = f"Its rows have {counted(int(self.grid.widths.max()), 'column')}."
+            hint = (
+                f"Its rows have {counted(int(self.grid.widths.max()), 'column')}. Check the number, and the separator."
+            )
         elif any(is_number(header) for header in self.names):
             hint += " If the file has no header row, list the names under its 'columns' key."
         raise InputError(f"{self.path}: there is no column '{name}'. {hint}")
@@ -103,8 +105,13 @@ class Table:
         cells = self.sample(np.arange(width), max(_SAMPLED_CELLS // width, 1))
         return DecimalMarks.among(cells, self.grid.separator)
 
-    def numbers(self, name: str | int, missing: Sequence[str] = (), decimal: str | None = None) -> Floats:
-        """A column as numbers, with NaN for the ``missing`` codes. Without ``decimal``, the file shows its mark."""
+    def numbers(
+        self, name: str | int, missing: Sequence[str] = (), decimal: str | None = None, remedy: str = ""
+    ) -> Floats:
+        """A column as numbers, with NaN for the ``missing`` codes. Without ``decimal``, the file shows its mark.
+
+        ``remedy`` ends the refusal of a cell that is no number.
+        """
         column = self.names[self.index(name)]
 
         def where(row: int) -> str:
@@ -115,7 +122,8 @@ class Table:
             decimal = decimal or self._decimal_marks.of_column(cells, where)
         elif decimal == "," and matches(cells, r"\.\d").any():
             decimal = None  # these were stored as numbers, so their points group no thousands
-        remedy = ", or if it means no value write NA or list it under data.missing" if missing else ""
+        if missing:
+            remedy = f", or if it means no value write NA{remedy}"
         return numbers(cells, where, remedy, missing, decimal)
 
     def block(self, first: int) -> Floats:

@@ -33,7 +33,8 @@ class Blended(Dense):
         self.source = genomic.source
         self.genomic = genomic
         self.a22 = a22
-        self.remedy_if_singular = f"Raise genotypes.blend (now {settings.blend:g}), or set genotypes.tune to none."
+        by_tuning = "" if settings.tune == "none" else ", or set genotypes.tune to none"
+        self.remedy_if_singular = f"Raise genotypes.blend (now {settings.blend:g}){by_tuning}."
         shift, scale = self._tuning(settings, removed)
         self.slope = scale * settings.g_weight
         if settings.tune_first:

@@ -11,7 +11,7 @@ from vcest.results.blupf90.numbering import EffectLine, effect_lines
 from vcest.results.blupf90.text import as_lines
 from vcest.results.tables import user_solutions
 from vcest.runtime.arrays import Floats
-from vcest.runtime.errors import InputError
+from vcest.runtime.errors import InputError, listing
 
 
 def solution_files(
@@ -76,8 +76,10 @@ def _accuracies(
         line for line in lines if line.number in settings.accuracy_effects and line.first_effect >= len(model.fixed)
     ]
     if len(chosen) < len(set(settings.accuracy_effects)):
+        numbers = [line.number for line in lines if line.first_effect >= len(model.fixed)]
         raise InputError(
-            f"{model.parameters.where('blupf90')}: store_accuracy needs random effects. Check its numbers."
+            f"{model.parameters.where('blupf90.accuracy_effects')}: store_accuracy takes the numbers of random "
+            f"effects, and this model's are {listing(numbers, len(numbers), 10) or 'none'}. Correct it."
         )
     accuracies = errors[: len(model.fixed)]
     for effect, root, error in zip(model.random, roots, errors[len(model.fixed) :]):

@@ -1,0 +1,44 @@
+"""Warnings where a 0 in the records is taken for no value, as BLUPF90 takes it, but looks meant as one."""
+
+import numpy as np
+
+from vcest.io.tables.table import Table
+from vcest.io.tables.text import Text, among
+from vcest.params.schema import Parameters
+from vcest.runtime import journal
+from vcest.runtime.arrays import Floats
+from vcest.runtime.errors import counted, titled
+
+
+def warn_of_scores_from_zero(table: Table, parameters: Parameters, trait: str, values: Floats) -> None:
+    """For a trait that has nothing but 1 left, or whose highest category is empty. ``values`` has NaN for its zeros."""
+    assert parameters.data
+    settings = parameters.categorical.get(trait)
+    if "0" not in (*parameters.data.missing_traits, *(settings.missing if settings else ())):
+        return
+    left = values[~np.isnan(values)]
+    if settings:
+        is_suspect = not (left >= len(settings.levels)).any()
+        remedy = "number the categories from 1"
+    else:
+        is_suspect = (left == 1).all()
+        remedy = "choose another code with data.missing_traits"
+    if not is_suspect:
+        return
+    column = parameters.column_of(trait)
+    zeros = int(among(table.labels(column), ["0", "0.0"]).sum())
+    if zeros:
+        journal.warn(
+            f"{table.path}, column {column}: 0 means no value, which takes {counted(zeros, 'record')} from "
+            f"{titled('trait', trait)}. If 0 is a score, {remedy}."
+        )
+
+
+def warn_of_level_zero(where: str, levels: Text) -> None:
+    """For a fixed class that RENUMF90's 'numer' declares. ``levels`` are those of the records that it applies to."""
+    zeros = int(among(levels, ["0"]).sum())
+    if zeros:
+        journal.warn(
+            f"{where}: with 'numer', the level 0 means no effect, so this class adds nothing to "
+            f"{counted(zeros, 'record')}. If 0 is a level like the others, write 'alpha'."
+        )
