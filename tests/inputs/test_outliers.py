@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from vcest.inputs.outliers import warn_of_wild_values, wild_values
+from vcest.inputs.records.outliers import warn_of_wild_values, wild_values
 
 TRAITS = {
     "normal": lambda rng, n: rng.normal(240, 25, n),
