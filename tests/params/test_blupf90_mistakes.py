@@ -87,6 +87,12 @@ def test_a_numbered_class_with_a_level_0(case, load):
     assert not warnings_for(case, load, records, "1 cross alpha\n")
 
 
+def test_a_level_0_in_an_application_file_is_only_noted(case, load, caplog):
+    caplog.set_level("INFO", "vcest")
+    assert not run_renumber(load(application(EFFECTS[:1], []))).summary["warnings"]
+    assert f"this class adds nothing to {(case.records.herd == 1).sum()} records" in caplog.text
+
+
 def test_a_trait_of_zeros_and_ones(case, load):
     records = "a 0\na 1\nb 0\nb 1\nb 0\n"
     warning = warnings_for(case, load, records, "1 cross alpha\n")

@@ -7,7 +7,7 @@ import numpy as np
 from vcest.inputs.records.categories import read_categories
 from vcest.inputs.records.class_levels import ClassUse, check_levels
 from vcest.inputs.records.columns import Columns
-from vcest.inputs.records.zero_codes import warn_of_level_zero, warn_of_scores_from_zero
+from vcest.inputs.records.zero_codes import report_level_zero, warn_of_scores_from_zero
 from vcest.io.tables.ids import likely_cause
 from vcest.io.tables.text import MISSING, Text, among, encode, first_few, lookup, sample_rows
 from vcest.params.schema import Parameters, Term
@@ -35,7 +35,7 @@ class Records(Columns):
         self.observed: Mask = ~np.isnan(self.y)
         self._leave_out_incomplete()
         self._check_classes()
-        if parameters.blupf90.layout and not parameters.blupf90.coded:
+        if parameters.blupf90.layout:
             self._check_numbered_classes()
 
     def _read_trait(self, number: int) -> Floats:
@@ -69,7 +69,8 @@ class Records(Columns):
             if term.numeric and "0" in term.none and len(term.classes) == 1:
                 (column,) = term.classes
                 applies = self.observed[:, self.applies(term)].any(axis=1)
-                warn_of_level_zero(self._where(column), self.whole_numbers(column, term.levels).filter(applies))
+                levels = self.whole_numbers(column, term.levels).filter(applies)
+                report_level_zero(self._where(column), levels, self.parameters.blupf90.coded)
 
     def _use_of(self, column: str, terms: list[Term]) -> ClassUse:
         # Where the user has listed just the usual codes, or the pedigree has an animal 0, a 0 is meant as a level.

@@ -34,11 +34,16 @@ def warn_of_scores_from_zero(table: Table, parameters: Parameters, trait: str, v
         )
 
 
-def warn_of_level_zero(where: str, levels: Text) -> None:
-    """For a fixed class that RENUMF90's 'numer' declares. ``levels`` are those of the records that it applies to."""
+def report_level_zero(where: str, levels: Text, is_coded: bool) -> None:
+    """For a fixed class of a BLUPF90 file. ``levels`` are those of the records that it applies to.
+
+    In an application file, whose levels are coded from 1, a 0 is the usual way to leave an effect out.
+    """
     zeros = int(among(levels, ["0"]).sum())
-    if zeros:
-        journal.warn(
-            f"{where}: with 'numer', the level 0 means no effect, so this class adds nothing to "
-            f"{counted(zeros, 'record')}. If 0 is a level like the others, write 'alpha'."
-        )
+    if not zeros:
+        return
+    finding = f"the level 0 means no effect, so this class adds nothing to {counted(zeros, 'record')}"
+    if is_coded:
+        journal.note(f"{where}: {finding}")
+    else:
+        journal.warn(f"{where}: with 'numer', {finding}. If 0 is a level like the others, write 'alpha'.")
