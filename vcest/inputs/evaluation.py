@@ -1,11 +1,15 @@
 """The model of an evaluation at given variances, with what the keys ``outside`` and ``reference`` add to it."""
 
+from pathlib import Path
+
 import numpy as np
 
 from vcest.inputs.build import build_model
 from vcest.inputs.chosen import chosen_levels
 from vcest.inputs.outside import with_outside
+from vcest.inputs.shapes import warn_of_unused_shapes
 from vcest.inputs.sources import Sources
+from vcest.io.run.folder import summary_of
 from vcest.model.model import Model
 from vcest.params.schema import Parameters, Reference
 from vcest.runtime import journal
@@ -22,11 +26,27 @@ def evaluation_model(sources: Sources) -> Model:
             "the file has them. Estimate them with 'vcest reml', and pass its variances.txt with --variances."
         )
     model = build_model(sources)
+    if parameters.variances:
+        warn_of_unused_shapes(parameters.variances, model)
+        _warn_of_another_base(parameters.variances, parameters)
     if parameters.outside:
         model = with_outside(model, parameters.outside)
     if parameters.reference:
         model.withheld = _withheld(model, sources, parameters.reference)
     return model
+
+
+def _warn_of_another_base(variances: Path, parameters: Parameters) -> None:
+    """Metafounders are related, which puts the genetic variances on a scale of their own."""
+    fitted = (summary_of(variances) or {}).get("parameters") or {}
+    if not fitted.get("pedigree") or not parameters.pedigree:
+        return
+    had_metafounders = bool(fitted["pedigree"].get("metafounders"))
+    if had_metafounders != bool(parameters.pedigree.metafounders):
+        journal.warn(
+            f"{variances} was estimated {'with' if had_metafounders else 'without'} metafounders, unlike this model, "
+            "so its genetic variances are on another scale. Estimate them with this model."
+        )
 
 
 def note_unused_keys(parameters: Parameters, command: str) -> None:

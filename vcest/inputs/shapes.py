@@ -1,13 +1,19 @@
 """The given values of parameters that are no (co)variances: from the parameter file, or from an earlier reml."""
 
 from collections.abc import Sequence
+from pathlib import Path
 
 import numpy as np
 
+from vcest.io.run.folder import summary_of
 from vcest.io.tables.table import read_table
+from vcest.model.model import Model
 from vcest.params.schema import Parameters
+from vcest.runtime import journal
 from vcest.runtime.arrays import Floats
-from vcest.runtime.errors import InputError
+from vcest.runtime.errors import InputError, listing
+
+_SHAPES = ("rho[", "log_variance[")  # how their names begin
 
 
 def given_values(parameters: Parameters, group: str, names: Sequence[str], written: Sequence[float]) -> Floats:
@@ -15,17 +21,44 @@ def given_values(parameters: Parameters, group: str, names: Sequence[str], writt
     if not parameters.variances:
         return np.array(written or np.full(len(names), np.nan), float)
     path = parameters.variances.with_name("parameters.txt")
-    if not path.exists():
+    values = _estimates_beside(parameters.variances)
+    if values is None:
         if written:
             return np.array(written, float)
+        fault = "this is from another run" if path.exists() else "there is no such file"
         raise InputError(
-            f"{path}: there is no such file, and the variances beside it need {names[0]} of {group} from it. Copy it "
-            "from the results of the same reml run."
+            f"{path}: {fault}, and the variances beside it need {names[0]} of {group} from it. Copy it from the "
+            "results of the same reml run, or if that lacked it, run reml with this model."
         )
-    table = read_table(path, ["group", "name", "estimate"])
-    keys = zip(table.labels("group").to_pylist(), table.labels("name").to_pylist())
-    values = dict(zip(keys, table.numbers("estimate", ["NA"])))
     for name in names:
         if not np.isfinite(values.get((group, name), np.nan)):
             raise InputError(f"{path}: there is no value for {name} of {group}. It must come from the same model.")
     return np.array([values[group, name] for name in names])
+
+
+def warn_of_unused_shapes(variances: Path, model: Model) -> None:
+    """Of a grid's correlations and the residual's log-linear coefficients, if the variances were fitted with them."""
+    used = {(shape.group, shape.name) for shape in model.shapes}
+    unused = [
+        f"{name} of {group}"
+        for group, name in _estimates_beside(variances) or ()
+        if name.startswith(_SHAPES) and (group, name) not in used
+    ]
+    if unused:
+        journal.warn(
+            f"{variances} was estimated together with {listing(unused, len(unused))}, which this model lacks, and does "
+            "not hold without. Use the model of that reml run, or run reml with this one."
+        )
+
+
+def _estimates_beside(variances: Path) -> dict[tuple[str, str], float] | None:
+    """By group and name. None if there is no parameters.txt, or if the run that wrote the variances wrote none."""
+    path = variances.with_name("parameters.txt")
+    if not path.is_file():
+        return None
+    summary = summary_of(variances)
+    if summary and path.name not in summary["files"]:
+        return None
+    table = read_table(path, ["group", "name", "estimate"])
+    keys = zip(table.labels("group").to_pylist(), table.labels("name").to_pylist())
+    return dict(zip(keys, table.numbers("estimate", ["NA"])))

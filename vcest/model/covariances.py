@@ -1,22 +1,20 @@
 """The covariance matrices of a model: the values that the user gave, and the structure that an estimate must have."""
 
-from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from pathlib import Path
 
 import numpy as np
 
-from vcest.io.tables.table import read_table
 from vcest.linalg.dense import correlation_spectrum
 from vcest.model.design import Component, RandomEffect
 from vcest.model.residuals.base import ResidualModel
 from vcest.model.structures.base import Structure
 from vcest.model.structures.choice import allowed_entries, structure_for
+from vcest.model.variances_file import VariancesFile
 from vcest.params import schema
 from vcest.runtime import journal
 from vcest.runtime.arrays import Floats, Mask
-from vcest.runtime.errors import InputError, listing, suggestion, titled
+from vcest.runtime.errors import InputError, listing, titled
 
 _ROUNDING = 1e-8  # a negative eigenvalue of the correlations that ten printed digits can cause
 _NULL = 1e-13  # an eigenvalue of the correlations that is zero but for the arithmetic's rounding
@@ -79,51 +77,6 @@ def root(matrix: Floats) -> Floats:
     return deviations[:, None] * vectors[:, keep] * np.sqrt(values[keep])
 
 
-class _VariancesFile:
-    """A variances.txt that reml wrote. Its values take the place of those in the parameters."""
-
-    def __init__(self, path: Path) -> None:
-        self._path = path
-        self._entries: dict[str, dict[frozenset[Component], float]] = defaultdict(dict)
-        names = ["group", "term1", "trait1", "term2", "trait2"]
-        table = read_table(path, [*names, "estimate"])
-        lines = zip(*(table.labels(name).to_pylist() for name in names), table.numbers("estimate"))
-        for row, (effect, term1, trait1, term2, trait2, value) in enumerate(lines):
-            pair = frozenset([Component(term1, trait1), Component(term2, trait2)])
-            if self._entries[effect].setdefault(pair, value) != value:
-                raise InputError(
-                    f"{table.where(row)}: this component of {effect} is on an earlier line with another value. "
-                    "Keep one."
-                )
-
-    def where(self, effect: str) -> str:
-        return f"{self._path}: {effect}"
-
-    def matrix(self, effect: str, components: list[Component]) -> Floats:
-        """The effect's values, in the order of these components."""
-        if effect not in self._entries:
-            raise InputError(
-                f"{self.where(effect)}: the file has no such group. {suggestion(effect, self._entries)} "
-                "It must come from the same model."
-            )
-        entries = self._entries[effect]
-        try:
-            return np.array([[entries[frozenset([one, other])] for other in components] for one in components])
-        except KeyError as error:
-            pair = " with ".join(" ".join(component) for component in sorted(error.args[0]))
-            raise InputError(
-                f"{self.where(effect)}: there is no line for {pair}. "
-                "The file must come from a model with these terms and traits."
-            ) from None
-
-    def warn_of_unused(self, used: set[str]) -> None:
-        unused = sorted(set(self._entries) - used)
-        if unused:
-            journal.warn(
-                f"{self._path}: this model has no group {listing(unused, len(unused))}; its variances are not used."
-            )
-
-
 @dataclass(frozen=True)
 class _Declared:
     """A matrix as the parameters declare it."""
@@ -141,12 +94,12 @@ def covariance_matrices(
     parameters: schema.Parameters, random: list[RandomEffect], residual: ResidualModel
 ) -> list[CovarianceMatrix]:
     """One for each random effect, then one for each residual class."""
-    file = _VariancesFile(parameters.variances) if parameters.variances else None
+    file = VariancesFile(parameters.variances) if parameters.variances else None
     matrices = [_resolve(_declared_random(parameters, effect), file) for effect in random]
     for number in range(len(residual.classes)):
         matrices.append(_at_means(_resolve(_declared_residual(parameters, residual, number), file), residual))
     if file:
-        file.warn_of_unused({matrix.effect for matrix in matrices})
+        file.warn_of_unused(random)
     return matrices
 
 
@@ -194,7 +147,7 @@ def _declared_residual(parameters: schema.Parameters, residual: ResidualModel, n
     return _Declared("residual", components, settings, rows, residual.observed_together(number), where, is_categorical)
 
 
-def _resolve(declared: _Declared, file: _VariancesFile | None) -> CovarianceMatrix:
+def _resolve(declared: _Declared, file: VariancesFile | None) -> CovarianceMatrix:
     """Settle the matrix's values and its structure, and refuse values that are no covariances.
 
     ``keep_zeros`` holds the zeros of the parameters' own matrix, and only without one those of the file's.
