@@ -8,6 +8,7 @@ import numpy as np
 
 from vcest.inputs.files import Files
 from vcest.io.run.folder import summary_of
+from vcest.io.run.same_model import difference
 from vcest.io.tables.table import Table
 from vcest.io.tables.text import MISSING, Text, first_few, lookup
 from vcest.model.design import Component
@@ -111,6 +112,13 @@ class Relatives:
         if not summary or not summary.get("candidates"):
             journal.note(
                 f"The predictions have no reliabilities, which need the {path.name} of evaluate or reliability"
+            )
+            return {}
+        key = difference(summary, summary_of(self._effects.path) or {})
+        if key:
+            journal.warn(
+                f"The predictions have no reliabilities, since the run of {path} differs from that of "
+                f"{self._effects.path.name} in '{key}'. Run reliability again."
             )
             return {}
         return {(line["group"], line["term"], line["trait"]): line for line in summary["candidates"]}

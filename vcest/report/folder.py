@@ -7,6 +7,7 @@ from typing import Any
 import pandas as pd
 
 from vcest.io.run.folder import summaries, summary_of
+from vcest.io.run.same_model import difference
 from vcest.runtime import journal
 from vcest.runtime.errors import InputError
 
@@ -50,14 +51,24 @@ class ResultsFolder:
             self._tables[name] = self._read(self.path / f"{name}.txt")
         return self._tables[name]
 
+    def _fault_of(self, path: Path) -> str | None:
+        """Why this file cannot be shown with the others."""
+        summary = summary_of(path)
+        if summary is None:
+            return "it was changed, or is from an earlier run than the summaries beside it"
+        solved = summary_of(self.path / "solutions.txt") if path.stem == "reliabilities" else None
+        key = solved and difference(summary, solved)
+        if key:
+            return f"its run differs from that of solutions.txt in '{key}'. Run reliability again"
+        return None
+
     def _read(self, path: Path) -> pd.DataFrame | None:
         """Names stay text, so that an ID may be NA or 007."""
         if not path.exists():
             return None
-        if summary_of(path) is None:
-            message = (
-                f"{path.name} is left out: it was changed, or is from an earlier run than the summaries beside it."
-            )
+        fault = self._fault_of(path)
+        if fault:
+            message = f"{path.name} is left out: {fault}."
             journal.warn(message)
             self.warnings.append(message)
             return None
