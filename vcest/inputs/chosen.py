@@ -47,7 +47,10 @@ def chosen_levels(sources: Sources, effect: RandomEffect, choice: Base, where: s
 def _born_in(years: tuple[int, ...], sources: Sources, where: str) -> Text:
     pedigree = sources.files.parentage if sources.parameters.pedigree else None
     if pedigree is None or "birth" not in pedigree.extra_columns:
-        raise InputError(f"{where}: this needs years of birth in the pedigree. Name their column with pedigree.birth.")
+        raise InputError(
+            f"{where}: this needs a column of the pedigree with years or dates of birth, such as 2015 or 2015-03-21. "
+            "Write them so, and name the column with pedigree.birth."
+        )
     ids, births = pedigree.extra_columns["birth"]
     absent = np.setdiff1d(years, births)
     if 0 < len(absent) < len(set(years)):

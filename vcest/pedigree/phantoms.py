@@ -6,14 +6,16 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from vcest.io.tables.dates import are_years, readings_in_years
 from vcest.io.tables.table import Table
-from vcest.io.tables.text import MISSING, Text, among, blank, encode_sorted, first_few, join, lookup, text
+from vcest.io.tables.text import MISSING, Text, among, blank, encode_sorted, first_few, join, lookup, matches, text
 from vcest.params.schema import PedigreeFile
 from vcest.runtime import journal
-from vcest.runtime.arrays import Indices, Mask
+from vcest.runtime.arrays import Floats, Indices, Mask
 from vcest.runtime.errors import InputError, counted
 
 PHANTOM = "dam_of_"
+_MAY_BE_DATE = r"^\d{8}$|^\d+[-/. ]\w+[-/. ]\d"
 _NO_GROUP = ("0", *MISSING)
 
 
@@ -83,13 +85,29 @@ def assign_groups(draft: Draft, source: PedigreeFile, table: Table, animal_of_li
 def _group_names(table: Table, column: str, cuts: tuple[float, ...], prefix: str) -> Text:
     """For each line the prefix and the column's value, or its interval among the cuts from 1; null for none."""
     if cuts:
-        years = table.numbers(column, _NO_GROUP)
+        years = _values_to_cut(table, column, cuts)
         intervals = 1 + np.searchsorted(sorted(cuts), years, "right")
+        known = years[~np.isnan(years)]
+        if len(np.unique(intervals[~np.isnan(years)])) == 1:
+            journal.warn(
+                f"{table.path}: column {column} runs from {known.min():.10g} to {known.max():.10g}, and no cut divides "
+                "that, so all its lines have one group. Give the cuts in that column's unit."
+            )
         values = pa.array(intervals, mask=np.isnan(years)).cast(pa.large_string())
     else:
         cells = table.labels(column)
         values = blank(cells, among(cells, _NO_GROUP))
     return join([prefix, values], "_")
+
+
+def _values_to_cut(table: Table, column: str, cuts: tuple[float, ...]) -> Floats:
+    """The column's numbers. If the cuts are years, it may hold dates."""
+    cells = table.labels(column)
+    if are_years(np.array(cuts)) and matches(cells.unique(), _MAY_BE_DATE).any():
+        readings = readings_in_years(cells)
+        if readings:
+            return readings[0]
+    return table.numbers(column, _NO_GROUP)
 
 
 def add_phantom_dams(draft: Draft, animals: Indices, sire_model: bool) -> None:

@@ -255,3 +255,36 @@ def test_negative_parents_are_named_as_likely_groups(tmp_path, caplog):
     read(tmp_path, lines, header=False)
     assert "the parents -1, -2, -3 are taken as animals" in caplog.text
     assert "real parent" not in caplog.text
+
+
+def by_birth(tmp_path, births, cuts):
+    lines = "".join(f"{n},0,0,{birth}\n" for n, birth in enumerate(births, 1))
+    parents = read(tmp_path, "animal,sire,dam,birth\n" + lines, groups={"by": "birth", "cuts": cuts})
+    return [parents[str(n)][0] for n in range(1, len(births) + 1)]
+
+
+@pytest.mark.parametrize(
+    ("births", "cuts"),
+    [
+        (["2013", "2014", "2017"], [2014, 2017]),
+        (["2013-12-31", "2014-01-01", "2017-03-15"], [2014, 2017]),
+        (["31.12.2013", "01.01.2014", "15.03.2017"], [2014, 2017]),
+        (["20131231", "20140000", "20170315"], [2014, 2017]),
+        (["20131231", "20140101", "20170315"], [20140101, 20170101]),
+    ],
+)
+def test_dates_are_cut_into_groups(tmp_path, births, cuts):
+    assert by_birth(tmp_path, births, cuts) == ["group_1", "group_2", "group_3"]
+
+
+def test_cuts_that_make_no_groups_are_named(tmp_path, caplog):
+    assert by_birth(tmp_path, ["41000", "43000"], [2014]) == ["group_2", "group_2"]
+    assert "column birth runs from 41000 to 43000, and no cut divides that" in caplog.text
+    read(tmp_path, "1,0,0\n", groups={"cuts": [2014]})
+    assert "'by' does not name the column to cut" in caplog.text
+
+
+def test_compact_dates_give_years_of_birth(tmp_path):
+    (tmp_path / "ped.csv").write_text("animal,sire,dam,birth\n1,0,0,20131231\n2,1,0,20160315\n")
+    _, years = read_pedigree(PedigreeFile(file=tmp_path / "ped.csv")).extra_columns["birth"]
+    assert years.tolist() == [2013, 2016]

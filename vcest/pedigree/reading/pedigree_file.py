@@ -64,6 +64,8 @@ def read_pedigree(source: PedigreeFile, missing: Sequence[str] = ()) -> Pedigree
 
     if source.groups.by:
         assign_groups(draft, source, table, lines.animal)
+    elif source.groups.cuts:
+        journal.warn(f"{table.path}: the cuts make no groups, since 'by' does not name the column to cut. Add it.")
     if source.sire_model or source.phantom_dams:
         add_phantom_dams(draft, np.flatnonzero(~draft.is_group), source.sire_model)
     pedigree = replace(Pedigree.ordered(table.path, draft), unknown=ids.unknown, extra_columns=notes)

@@ -1,11 +1,11 @@
 """Checking parents against the birth dates and sexes that a pedigree file may hold."""
 
 import numpy as np
-import pandas as pd
 import pyarrow.compute as pc
 
+from vcest.io.tables.dates import are_years, readings_in_years
 from vcest.io.tables.table import Table
-from vcest.io.tables.text import MISSING, among, blank, encode
+from vcest.io.tables.text import among
 from vcest.pedigree.reading.names import BIRTH_NAMES, SEX_NAMES
 from vcest.pedigree.reading.numbering import NumberedLines
 from vcest.runtime import journal
@@ -14,9 +14,6 @@ from vcest.runtime.errors import counted, listing
 
 _MALE = ("m", "male", "bull", "boar", "ram")
 _FEMALE = ("f", "female", "cow", "sow", "ewe")
-_DATE_FORMATS = ("%Y-%m-%d", "%Y/%m/%d", "%d.%m.%Y", "%d/%m/%Y", "%m/%d/%Y", "%d-%m-%Y", "%d %b %Y", "%d-%b-%Y")
-_TIME_OF_DAY = r"[ T]\d\d?:\d\d.*$"
-_LAST_YEAR = 3000  # a larger number is a count of days or a date such as 20200213: it orders births, but is no year
 
 
 def check_births(lines: NumberedLines, column: str | None) -> Floats | None:
@@ -26,8 +23,14 @@ def check_births(lines: NumberedLines, column: str | None) -> Floats | None:
     """
     table = lines.table
     place = _find_column(table, column, BIRTH_NAMES)
-    readings = [] if place is None else _readings_in_years(table, place)
+    if place is None:
+        return None
+    readings = readings_in_years(table.text(place))
     if not readings:
+        journal.warn(
+            f"{table.path}: column {table.names[place]} is not all years or dates of one form, so births are "
+            "not checked."
+        )
         return None
     parent_rows = _rows_of_animals(lines)[lines.parents]
     # If day and month cannot be told apart, only what is wrong either way is reported.
@@ -44,7 +47,8 @@ def check_births(lines: NumberedLines, column: str | None) -> Floats | None:
             f"{table.path}: {counted(len(faults), 'parent')} born after the progeny: "
             f"{listing(pairs, len(faults))}. Check the dates, and IDs that were used again."
         )
-    if (np.abs(readings[0]) > _LAST_YEAR).any():
+    if not are_years(readings[0]):
+        journal.note(f"{table.path}: column {table.names[place]} has no years or dates; it only orders the births")
         return None
     return np.floor(readings[0])
 
@@ -89,22 +93,3 @@ def _find_column(table: Table, name: str | None, usual_names: tuple[str, ...]) -
     if name:
         return table.index(name)
     return next((place for place in map(table.find, usual_names) if place is not None), None)
-
-
-def _readings_in_years(table: Table, column: int) -> list[Floats]:
-    """Each line's birth in years with a fraction, once for each form in which all the dates can be read."""
-    dates, codes = encode(table.text(column))
-    is_missing = among(dates, ("0", *MISSING))
-    dates = blank(dates, is_missing)
-    days = pd.Series(pc.replace_substring_regex(dates, _TIME_OF_DAY, "").to_pylist(), dtype=object)
-    candidates = [pd.to_numeric(days, errors="coerce")]
-    for date_format in _DATE_FORMATS:
-        parsed = pd.to_datetime(days, format=date_format, errors="coerce")
-        candidates.append(parsed.dt.year + parsed.dt.day_of_year / 367)  # day 366 stays within its year
-    readings = [years.to_numpy(float)[codes] for years in candidates if years[~is_missing].notna().all()]
-    if not readings:
-        journal.warn(
-            f"{table.path}: column {table.names[column]} is not all years or dates of one form, so births are "
-            "not checked."
-        )
-    return readings
