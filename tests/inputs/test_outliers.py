@@ -55,3 +55,12 @@ def test_one_value_is_found_in_a_column_that_is_only_sampled(caplog):
     values[123_456] = 2410
     warn_of_wild_values(values, "file", np.arange(len(values)) + 2)
     assert "2410 is on line 123458" in caplog.text
+
+
+@pytest.mark.parametrize("trait", TRAITS)
+@pytest.mark.parametrize("share", [0.1, 0.6])
+def test_many_zeros_are_a_code_only_far_below_the_other_values(trait, share, caplog):
+    values = TRAITS[trait](np.random.default_rng(4), 500)
+    values[: int(500 * share)] = 0
+    warn_of_wild_values(values, "file", np.arange(500) + 2)
+    assert (f"0 occurs {int(500 * share)} times" in caplog.text) == (trait in ("normal", "percentage"))

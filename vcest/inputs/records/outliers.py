@@ -18,12 +18,17 @@ _LEAST_DEVIATIONS = 6
 _GAP = 2
 """A wild value is at least this many times as far from the median as any other."""
 _GAP_IN_LONG_TAIL = 8
+_LEAST_STEPS = 10
+"""With fewer steps between its values, a column may be a score or a flag, in which 0 is usual."""
+_LARGEST_SQUARABLE = 1e150
 
 
 def warn_of_wild_values(values: Floats, where: str, lines: Indices) -> None:
     """Warn of likely codes for no value, and of values far outside all others. NaN is missing."""
     ordered = _sample_with_extremes(values)
     repeated_codes = [code for code in _NEGATIVE_CODES if _is_repeated_code(values, ordered, code)]
+    if _is_zero_a_code(ordered[~np.isin(ordered, repeated_codes)]):
+        repeated_codes.append(0)
     wild = wild_values(ordered[~np.isin(ordered, repeated_codes)])
     suspects = [*repeated_codes, *wild]
     if not suspects:
@@ -65,13 +70,23 @@ def _is_repeated_code(values: Floats, ordered: Floats, code: float) -> bool:
     return bool(count > 3 * neighbours)
 
 
+def _is_zero_a_code(ordered: Floats) -> bool:
+    """Whether a sorted column has zeros, however many, far below a measurement that varies."""
+    if not len(ordered) or ordered[0] != 0 or ordered[-1] > _LARGEST_SQUARABLE:
+        return False
+    others = ordered[ordered > 0]
+    if np.count_nonzero(np.diff(others)) < _LEAST_STEPS or others[0] < others.mean() / _GAP:
+        return False
+    return _is_outside_normal(0, others, 0, _LEAST_DEVIATIONS)
+
+
 def wild_values(ordered: Floats) -> list[float]:
     """The distinct values that lie far outside all others in this sorted column.
 
     The values are ranked by their distance from the median. Wherever that distance at least halves from one to the
     next, those before the gap are tested against those after it. So several wild values cannot hide each other.
     """
-    if len(ordered) <= _FEWEST_OTHERS or max(-ordered[0], ordered[-1]) > 1e150:  # squares would overflow
+    if len(ordered) <= _FEWEST_OTHERS or max(-ordered[0], ordered[-1]) > _LARGEST_SQUARABLE:
         return []
     distances = np.abs(ordered - np.median(ordered))
     ranking = np.argsort(-distances, kind="stable")
