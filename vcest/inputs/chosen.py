@@ -6,8 +6,8 @@ import numpy as np
 
 from vcest.inputs.records import Records
 from vcest.inputs.sources import Sources
-from vcest.io.tables.grid import Grid
-from vcest.io.tables.ids import likely_cause, whole_number_list
+from vcest.io.tables.id_lists import read_id_list
+from vcest.io.tables.ids import likely_cause
 from vcest.io.tables.text import Text, among, first_few, lookup, text
 from vcest.model.design import RandomEffect
 from vcest.params.schema import Base
@@ -60,7 +60,7 @@ def _born_in(years: tuple[int, ...], sources: Sources, where: str) -> Text:
 
 def levels_in_file(path: Path, ids: Text, name: str) -> Indices:
     """The place among ``ids`` of each ID in the file's first column, or -1. A first word that is no ID is a header."""
-    listed = whole_number_list(Grid(path).cells(slice(None), 0), str(path))
+    listed = read_id_list(path, ids)
     levels = lookup(listed, ids)
     is_absent = levels < 0
     if listed[0].as_py().isalpha():

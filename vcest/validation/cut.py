@@ -6,8 +6,7 @@ import numpy as np
 import pyarrow.compute as pc
 
 from vcest.inputs.sources import Sources
-from vcest.io.tables.grid import Grid
-from vcest.io.tables.ids import whole_number_list
+from vcest.io.tables.id_lists import read_id_list
 from vcest.io.tables.text import is_number, lookup
 from vcest.model.design import RandomEffect
 from vcest.runtime.arrays import Indices, Mask
@@ -67,7 +66,7 @@ def focal_animals(effect: RandomEffect, sources: Sources, is_later: Mask) -> Ind
     """
     settings = sources.parameters.validation
     if settings.focal:
-        listed = whole_number_list(Grid(settings.focal).cells(slice(None), 0), str(settings.focal))
+        listed = read_id_list(settings.focal, effect.levels)
         focal = lookup(listed, effect.levels)
     else:
         level = effect.direct_term.level[: len(is_later)]

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.linalg import eigh_tridiagonal
 
 from vcest.io.tables.grid import Grid
+from vcest.io.tables.id_lists import read_id_list
 from vcest.io.tables.ids import whole_number_list
 from vcest.io.tables.table import without_header
 from vcest.io.tables.text import Text, first_few, lookup
@@ -38,10 +39,13 @@ def choose_core(raw: Dense, settings: schema.Apy) -> Indices:
 
 def _read_core(path: Path, id_column: int, flag_column: int | None, ids: Text) -> Indices:
     """From a list of IDs, which may have a header, or from a table whose ``flag_column`` is 1 for the core."""
-    table = without_header(Grid(path), (), [str(id_column), str(flag_column or 1)])
-    names = whole_number_list(table.text(str(id_column)), str(path))
-    if flag_column:
-        names = names.filter(table.numbers(str(flag_column)) == 1)
+    if id_column == 1 and not flag_column:
+        names = read_id_list(path, ids)
+    else:
+        table = without_header(Grid(path), (), [str(id_column), str(flag_column or 1)])
+        names = whole_number_list(table.text(str(id_column)), str(path))
+        if flag_column:
+            names = names.filter(table.numbers(str(flag_column)) == 1)
     levels = lookup(names, ids)
     matched = levels >= 0
     # A table of flags may name animals that quality control has since removed.
