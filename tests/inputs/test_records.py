@@ -2,9 +2,10 @@
 
 import re
 
+import pandas as pd
 import pytest
 
-from vcest import load_parameters, run_blup, run_reml
+from vcest import InputError, load_parameters, run_blup, run_reml
 
 
 def test_suspicious_values_draw_warnings(case):
@@ -96,3 +97,33 @@ def test_ids_meet_the_pedigree_as_whole_numbers_and_other_spellings_are_named(tm
 
 def test_unknown_may_be_one_of_the_few_levels_of_a_fixed_class(tmp_path):
     assert not blup(tmp_path, "litter,sex,y\na,M,1\na,UNK,2\nb,UNK,4\nb,M,3\n", "fixed=sex")[1]
+
+
+GENETIC = {"terms": "animal", "relationship": "pedigree", "covariance": 1}
+ANIMAL_MODEL = {"traits": "p", "fixed": ["sex"], "random": {"g": GENETIC}, "residual": 1}
+
+
+def warnings_of(case, *overrides):
+    return " ".join(run_blup(case.parameters(ANIMAL_MODEL, *overrides)).summary["warnings"])
+
+
+def test_copied_lines_are_named_unless_animals_have_repeated_records(case):
+    repeated = case.records
+    case.records = pd.concat([repeated, repeated[:3]])
+    case.save_records()
+    assert "copied" not in warnings_of(case)
+    single = repeated.drop_duplicates("animal")
+    case.records = pd.concat([single, single[:3]])
+    case.save_records()
+    expected = f"3 lines copied from an earlier one, and used as a further record: line {len(single) + 2} of 2,"
+    assert expected in warnings_of(case)
+
+
+def test_slips_in_the_model_are_named(case):
+    assert not warnings_of(case)
+    assert "no group uses the pedigree" in warnings_of(case, "random={g: {terms: animal, covariance: 1}}")
+    assert not warnings_of(case, "random={g: {terms: herd, covariance: 1}}")
+    assert not warnings_of(case, "random.g.relationship=identity")
+    assert "p is its own covariate" in warnings_of(case, "fixed=[{covariate: p}]")
+    with pytest.raises(InputError, match=r"write \{class: \[herd, sex\]\}"):
+        warnings_of(case, "fixed=['herd:sex']")

@@ -35,6 +35,7 @@ class Records(Columns):
         self.observed: Mask = ~np.isnan(self.y)
         self._leave_out_incomplete()
         self._check_classes()
+        self._warn_of_own_covariates()
         if parameters.blupf90.layout:
             self._check_numbered_classes()
 
@@ -62,6 +63,15 @@ class Records(Columns):
             levels = self.labels(column).take(rows[self.observed[rows][:, applies].any(axis=1)]).unique().drop_null()
             levels = levels.filter(~among(levels, (level for term in users for level in term.none)))
             check_levels(levels, self._where(column), self.data, self._use_of(column, users))
+
+    def _warn_of_own_covariates(self) -> None:
+        for term in self.parameters.terms:
+            for trait in term.traits or self.parameters.traits:
+                if term.covariate == self.parameters.column_of(trait):
+                    journal.warn(
+                        f"{self._where(term.covariate)}: {titled('trait', trait)} is its own covariate, which leaves "
+                        "nothing for the other effects. Name only the other traits under that term's 'traits'."
+                    )
 
     def _check_numbered_classes(self) -> None:
         """A random term says of itself how many records lack a level."""
@@ -148,8 +158,8 @@ class Records(Columns):
         recorded = self.classes(term).filter(self.observed.any(axis=1)).drop_null()
         if len(recorded):
             raise InputError(
-                f"{self.table.path}: no ID in column {':'.join(term.classes)} ({first_few(recorded, 3)}) is in "
-                f"{source} ({first_few(ids, 3)}). "
+                f"{self.table.path}: no ID in column {':'.join(term.classes)} ({first_few(recorded.unique(), 3)}) "
+                f"is in {source} ({first_few(ids, 3)}). "
                 "IDs are compared as text: check for prefixes, leading zeros and the right column."
                 f"{likely_cause(recorded, ids)}"
             )

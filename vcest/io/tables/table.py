@@ -76,6 +76,8 @@ class Table:
             hint = (
                 f"Its rows have {counted(int(self.grid.widths.max()), 'column')}. Check the number, and the separator."
             )
+        elif ":" in name and all(self.find(part) is not None for part in name.split(":")):
+            hint = f"For the combinations of columns, write {{class: [{', '.join(name.split(':'))}]}}."
         elif any(is_number(header) for header in self.names):
             hint += " If the file has no header row, list the names under its 'columns' key."
         raise InputError(f"{self.path}: there is no column '{name}'. {hint}")
