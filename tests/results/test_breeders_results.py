@@ -124,7 +124,7 @@ def test_heritability_along_a_curve_keeps_to_where_each_class_occurs(tmp_path):
 
 def test_a_base_by_birth_and_the_trends(tmp_path):
     case = dated_case(tmp_path)
-    with pytest.raises(InputError, match="needs years of birth in the pedigree"):
+    with pytest.raises(InputError, match="pedigree with years or dates of birth"):
         run_blup(case.parameters(KEYS, "base={birth: 2001}"))
     names = np.array([*case.ids, "0"])
     pedigree = pd.DataFrame({"animal": case.ids, "sire": names[case.parent[:, 0]], "dam": names[case.parent[:, 1]]})

@@ -38,7 +38,7 @@ def require(path: Path) -> Path:
             path.open("rb").close()
     except FileNotFoundError:
         neighbours = [entry.name for entry in path.parent.glob("*")]
-        hint = near_miss(path.name, neighbours) or "Check its name. Paths are relative to the parameter file."
+        hint = near_miss(path.name, neighbours) or "Check its name. Paths in a parameter file start at its folder."
         raise InputError(f"{path}: no such file. {hint}") from None
     except (OSError, ValueError) as error:
         raise InputError(f"{path}: cannot be read ({error}). Check the path and its permissions.") from None
