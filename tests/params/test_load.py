@@ -49,3 +49,10 @@ def test_a_separator_is_a_word_or_a_sign():
     assert (parameters.data.separator, parameters.pedigree.separator) == ("\t", "|")
     with pytest.raises(InputError, match="'tabs' is no separator"):
         load_parameters(keys, ["data.separator=tabs"])
+
+
+def test_null_removes_a_random_group():
+    keys = {"traits": "y", "random": {"genetic": {"terms": "animal"}, "litter": {"terms": "litter"}}}
+    assert list(load_parameters(keys, ["random.litter=null"]).random) == ["genetic"]
+    with pytest.raises(InputError, match=r"no such random group to remove\. Did you mean 'litter'"):
+        load_parameters(keys, ["random.liter=null"])

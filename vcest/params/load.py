@@ -79,8 +79,17 @@ def _apply_override(tree: dict[str, Any], override: str) -> str:
         container[slot] = inner
         container = inner
     parsed, _ = yaml_text.parse(value, f"--set {key}")
-    container[_slot(container, last_name, override)] = parsed
+    if parsed is None and outer_names == ["random"] and isinstance(container, dict):
+        _remove_group(container, last_name, override)
+    else:
+        container[_slot(container, last_name, override)] = parsed
     return key
+
+
+def _remove_group(groups: dict[str, Any], name: str, override: str) -> None:
+    if name not in groups:
+        raise InputError(f"--set {override}: there is no such random group to remove. {suggestion(name, groups)}")
+    del groups[name]
 
 
 def _slot(container: Any, name: str, override: str) -> Any:
