@@ -127,3 +127,19 @@ def test_slips_in_the_model_are_named(case):
     assert "p is its own covariate" in warnings_of(case, "fixed=[{covariate: p}]")
     with pytest.raises(InputError, match=r"write \{class: \[herd, sex\]\}"):
         warnings_of(case, "fixed=['herd:sex']")
+
+
+def test_a_trait_in_words_is_offered_categories(case):
+    case.records["p"] = ["easy", "hard"] * (len(case.records) // 2)
+    case.save_records()
+    with pytest.raises(InputError, match=r"'easy' is not a number.*give the trait 'type: ordinal'"):
+        warnings_of(case)
+
+
+def test_keys_without_effect_are_noted(case, caplog):
+    caplog.set_level("INFO", "vcest")
+    warnings_of(case, "random.g.relationship=genomic", "genotypes.blend=0")
+    assert "blend_genomic" not in caplog.text and "outlier_limit" not in caplog.text
+    warnings_of(case, "random.g.relationship=genomic", "genotypes.blend=0.1", "blup.outlier_limit=3")
+    assert "G is neither tuned nor blended" in caplog.text
+    assert "blup.outlier_limit needs blup.residuals" in caplog.text

@@ -14,6 +14,7 @@ from vcest.results.derived.rows import at_given_variances
 from vcest.results.residuals import residual_tables
 from vcest.results.tables import index_table, model_summary, solution_table
 from vcest.results.trends import curve_bases, trends
+from vcest.runtime import journal
 from vcest.runtime.errors import counted
 from vcest.threshold.tables import mode_tables, with_score_moments
 
@@ -47,6 +48,8 @@ def blup_result(run: SolvedModel, checkpoint: bool) -> Result:
     tables = {"solutions": solution_table(model, solutions)} | index_table(model) | trend_table
     if model.parameters.blup.residuals:
         tables |= _residual_tables(run)
+    elif "outlier_limit" in model.parameters.blup.model_fields_set:
+        journal.note("No outliers are sought, since blup.outlier_limit needs blup.residuals")
     if run.marker_solutions:
         tables["markers"] = pd.concat(map(marker_table, run.marker_solutions), ignore_index=True)
         tables |= polygenic_table(run.marker_solutions)

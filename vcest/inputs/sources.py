@@ -58,6 +58,11 @@ def _inbreeding_in_a22_alone(parameters: schema.Parameters) -> bool:
     return parameters.genotypes.a22_inbreeding and not parameters.pedigree.inbreeding
 
 
+def _asks_for_blending(settings: schema.Genotypes) -> bool:
+    written = settings.model_fields_set
+    return ("blend" in written and settings.blend > 0) or ("tune" in written and settings.tune != "none")
+
+
 class Sources:
     """Each part is made when it is first needed.
 
@@ -207,6 +212,8 @@ class Sources:
         if settings.matrix_of == "GimA22i":
             raise InputError(f"{settings.matrix}: G^-1 - A22^-1 serves only single_step. Give G or its inverse.")
         if not settings.blend_genomic:
+            if not self.uses_single_step and _asks_for_blending(settings):
+                journal.note("G is neither tuned nor blended for the relationship genomic; blend_genomic would do that")
             return self._with_apy(genomic, genomic)
         population = gather_population(self.files.pedigree, genomic=genomic)
         a22 = A22(AMatrix.of(population.pedigree), population.genotyped)

@@ -12,7 +12,7 @@ from vcest.inputs.records.outliers import warn_of_wild_values
 from vcest.io.tables.ids import whole_number_ids
 from vcest.io.tables.suspects import warn_of_lines_with_hash, warn_of_mangled
 from vcest.io.tables.table import read_table
-from vcest.io.tables.text import MISSING, Text, among, blank, join, numbers
+from vcest.io.tables.text import MISSING, Text, among, blank, join, matches, numbers
 from vcest.params.schema import Parameters, Term
 from vcest.pedigree.reading.names import names_a_parent, names_sire_or_dam
 from vcest.runtime import journal
@@ -20,6 +20,7 @@ from vcest.runtime.arrays import Floats
 from vcest.runtime.errors import InputError, counted
 
 _EXACT_WHOLE_NUMBERS = 2**53
+_SAMPLED_ROWS = 100
 
 
 class Columns:
@@ -80,6 +81,8 @@ class Columns:
             remedy = " or list it under data.missing"
             if self._may_begin_with_header(column):
                 remedy += ". If the first line is a header, set data.skip"
+            elif self._is_trait_in_words(column):
+                remedy += ". If the words are categories, give the trait 'type: ordinal' and its 'levels' in order"
             values = self.table.numbers(column, (*MISSING, *self.data.missing, *missing), self.data.decimal, remedy)
             warn_of_wild_values(values, self._where(column), self.table.lines)
             self._numbers[column, missing] = values
@@ -91,6 +94,12 @@ class Columns:
             return False
         first = self.table.grid.cells(slice(0, 1), self.table.index(column))[0].as_py() or ""
         return first[:1].isalpha() and first not in (*MISSING, *self.data.missing)
+
+    def _is_trait_in_words(self, column: str) -> bool:
+        """Whether this is a trait's column, and a sample of its cells holds no digit."""
+        if column not in map(self.parameters.column_of, self.parameters.traits):
+            return False
+        return not matches(self.table.sample(self.table.index(column), _SAMPLED_ROWS), r"\d").any()
 
     def labels(self, column: str) -> Text:
         """A level or an ID for each row, and null where it is missing."""
