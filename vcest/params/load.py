@@ -45,13 +45,14 @@ def load_parameters(source: str | Path | Mapping[str, Any], overrides: Sequence[
 def _read_file(file: Path) -> Origin:
     """The keys of a YAML file, or those that a BLUPF90 parameter file translates to."""
     text = yaml_text.read_text(file)
+    is_translated = is_blupf90(text)
     with journal.recording() as record:
-        tree, lines = translate(file, text) if is_blupf90(text) else yaml_text.parse(text, str(file))
+        tree, lines = translate(file, text) if is_translated else yaml_text.parse(text, str(file))
     if not isinstance(tree, Mapping):
         raise InputError(f"{file}: not a parameter file. It should hold lines such as 'data: records.txt'.")
     places = {key: f"{file}, line {line}" for key, line in lines.items() if key}
     origin = Origin(file, dict(tree), places, record.warnings)
-    if is_blupf90(text):
+    if is_translated:
         origin.gloss = partial(glossed, is_application=is_application(text))
     return origin
 

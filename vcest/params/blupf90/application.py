@@ -1,6 +1,5 @@
 """The parameter file of the application programs, such as renf90.par, whose levels are already numbered."""
 
-from itertools import takewhile
 from typing import Any
 
 from vcest.params.blupf90.model_keys import (
@@ -16,7 +15,7 @@ from vcest.params.blupf90.model_keys import (
     terms_of,
     traits_of,
 )
-from vcest.params.blupf90.syntax import ParFile, Tree
+from vcest.params.blupf90.syntax import ParFile, Tree, before_text
 from vcest.params.schema import MOST_TRAITS
 from vcest.runtime.errors import counted, suggestion
 
@@ -120,14 +119,15 @@ def _read_effects(par: ParFile, traits: int, count: int) -> tuple[dict[int, Effe
 def _read_effect_line(par: ParFile, traits: int, number: int) -> tuple[Effect, int]:
     """A column for each trait, the number of levels, cross or cov, and perhaps the columns that a cov is nested in."""
     words = par.words()
-    if any(word[0].isalpha() for word in words[: traits + 1]):
+    numbers = words[: traits + 1]
+    if before_text(numbers) != numbers:
         raise par.refuse(
             f"an effect needs {counted(traits, 'column')}, one for each trait, and then its number of levels. "
             "Add what is lacking."
         )
     *columns, levels = par.whole_numbers(words, traits + 1)
     kind = class_kind(words[traits + 1 : traits + 2])
-    nesting_words = list(takewhile(lambda word: not word[0].isalpha(), words[traits + 2 :]))  # a remark may follow
+    nesting_words = before_text(words[traits + 2 :])
     no_columns = [0] * traits
     nesting = par.whole_numbers(nesting_words, traits) if nesting_words else no_columns
     class_keys = dict(NUMBERED_LEVELS)

@@ -45,6 +45,11 @@ def is_blupf90(text: str) -> bool:
     return bool(re.match(r"(DATAFILE|COMBINE|OPTION)\b[^:]*$", first, re.IGNORECASE))
 
 
+def before_text(words: list[str]) -> list[str]:
+    """The words before the first that begins with a letter, such as an effect's type or a remark."""
+    return list(takewhile(lambda word: not word[0].isalpha(), words))
+
+
 def is_application(text: str) -> bool:
     """Whether a BLUPF90 parameter file is one for the application programs, and not for RENUMF90."""
     return bool(re.search(r"^\s*NUMBER[_ ]OF[_ ]", text, re.MULTILINE))
@@ -207,7 +212,7 @@ class ParFile:
 
     def columns(self, words: list[str], traits: int) -> list[int]:
         """The first words of an effect's line: a column for each trait."""
-        given = len(list(takewhile(lambda word: not word[0].isalpha(), words)))
+        given = len(before_text(words))
         if given < traits:
             raise self.refuse(
                 f"this line has {counted(given, 'column')} for {counted(traits, 'trait')}. Give one for each trait, "
