@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from vcest.validation.compare import run_compare as run_compare
     from vcest.validation.validate import run_validate as run_validate
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 _HOMES = {
     "InputError": "runtime.errors",
