@@ -36,6 +36,7 @@ ROWS = [
     "model",
     "relationships simulate report",
     "pedigree genomic",
+    "store",
     "io",
     "params",
     "linalg",

@@ -6,7 +6,6 @@ from vcest.blup.marker_tables import marker_table, polygenic_table, postgs_files
 from vcest.blup.solving import CHECKPOINT, SolvedModel, solve_model
 from vcest.inputs.evaluation import evaluation_model
 from vcest.inputs.sources import Sources, markers_can_be_shared
-from vcest.io.run.results import Result, job
 from vcest.io.tables.writing import aligned
 from vcest.params.schema import Parameters
 from vcest.results.blupf90.solutions import solution_files
@@ -16,6 +15,7 @@ from vcest.results.tables import index_table, model_summary, solution_table
 from vcest.results.trends import curve_bases, trends
 from vcest.runtime import journal
 from vcest.runtime.errors import counted
+from vcest.store.results import Result, job
 from vcest.threshold.tables import mode_tables, with_score_moments
 
 

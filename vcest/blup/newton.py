@@ -5,13 +5,13 @@ from dataclasses import replace
 import numpy as np
 
 from vcest.blup.solver import LinearSolver, Solved, Solver, wanted_tolerance
-from vcest.io.run.checkpoint import Checkpoint
 from vcest.mme.iterative import Start
 from vcest.model.model import Model
 from vcest.runtime import journal
 from vcest.runtime.arrays import Floats
 from vcest.runtime.cost import Cost, arithmetic, passes
 from vcest.runtime.errors import counted, listing
+from vcest.store.checkpoint import Checkpoint
 from vcest.threshold.working import Mode, Point, WorkingModels
 
 _MOST_STEPS = 60

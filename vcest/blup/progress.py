@@ -6,10 +6,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from vcest.io.run.checkpoint import Checkpoint
 from vcest.runtime import journal
 from vcest.runtime.arrays import Floats
 from vcest.runtime.cost import duration
+from vcest.store.checkpoint import Checkpoint
 
 CHECKPOINT_SECONDS = 60
 

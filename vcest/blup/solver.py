@@ -6,7 +6,6 @@ from dataclasses import dataclass, field
 
 from vcest.blup.progress import Progress
 from vcest.engines.base import Engine
-from vcest.io.run.checkpoint import Checkpoint
 from vcest.linalg.krylov import IterationCallback, IterativeSolution
 from vcest.mme.equations import Equations
 from vcest.mme.iterative import Start, expected_iterations, iteration_cost, starting_point
@@ -16,6 +15,7 @@ from vcest.relationships.priors import Prior
 from vcest.runtime.arrays import Floats
 from vcest.runtime.cost import Cost
 from vcest.runtime.errors import listing
+from vcest.store.checkpoint import Checkpoint
 from vcest.threshold.working import Mode
 
 

@@ -10,7 +10,6 @@ from vcest.blup.plans import blup_plans
 from vcest.blup.solver import Solved, Solver
 from vcest.blup.start import read_start
 from vcest.inputs.sources import Sources
-from vcest.io.run.checkpoint import Checkpoint, has_setting
 from vcest.mme.direct import refusing_singular
 from vcest.model.groups_in_a import with_groups_in_a
 from vcest.model.model import Model
@@ -18,6 +17,7 @@ from vcest.params.schema.settings import stable_settings
 from vcest.runtime import journal
 from vcest.runtime.errors import counted
 from vcest.runtime.planning import Plan, choose
+from vcest.store.checkpoint import Checkpoint, has_setting
 from vcest.threshold.extremes import without_extremes
 
 CHECKPOINT = "blup.checkpoint.npz"

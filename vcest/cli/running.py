@@ -20,8 +20,8 @@ from vcest.runtime.signals import raise_on_termination
 from vcest.runtime.threads import limit_threads
 
 if TYPE_CHECKING:
-    from vcest.io.run.results import Result
     from vcest.params.schema import Parameters
+    from vcest.store.results import Result
 
 _EXIT_CODES = {"ok": 0, "not_converged": 3, "limit_passed": 5}
 _MAY_DIFFER_BY_RANK = ("threads", "memory", "quiet")
@@ -60,7 +60,7 @@ def _arguments() -> dict[str, object]:
 
 def conclude(work: Callable[[], "Result"], folder: Path | None, quiet: bool, together: bool = False) -> None:
     """Hold the folder, do the work and write its result. Unless ``together``, other ranks only wait."""
-    from vcest.io.run.folder import claimed
+    from vcest.store.folder import claimed
 
     status = "ok"
     with journal.recording(), ExitStack() as stack:
@@ -96,8 +96,8 @@ def _load(reference: str) -> Any:
 
 def _read_parameters(file: Path, overrides: tuple[str, ...], **paths: Path | None) -> "Parameters":
     """``paths`` are keys that were given as options, and so are relative to the working folder."""
-    from vcest.io.run.folder import checksum
     from vcest.params.load import load_parameters
+    from vcest.store.folder import checksum
 
     for key, path in paths.items():
         if path:
@@ -127,7 +127,7 @@ def run(
     the function that tells from the parameters whether MPI ranks can share the job; without one they cannot.
     """
     with process(threads, quiet):
-        from vcest.io.run.folder import refuse_overwriting
+        from vcest.store.folder import refuse_overwriting
 
         set_limit(memory)
         parameters = _read_parameters(params, overrides, out=out, variances=variances)

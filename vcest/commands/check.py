@@ -9,7 +9,6 @@ from vcest.gibbs.plan import gibbs_plan
 from vcest.gibbs.priors import matrix_priors
 from vcest.inputs.evaluation import evaluation_model
 from vcest.inputs.sources import Sources
-from vcest.io.run.results import Result, job
 from vcest.model.model import Model
 from vcest.params.schema import Parameters
 from vcest.reliability.plans import reliability_plans
@@ -22,6 +21,7 @@ from vcest.runtime.cost import size
 from vcest.runtime.errors import counted, listing
 from vcest.runtime.planning import Plan, best, choose
 from vcest.runtime.threads import thread_count
+from vcest.store.results import Result, job
 from vcest.threshold.extremes import without_extremes
 from vcest.threshold.working import WorkingModels
 

@@ -1,11 +1,11 @@
 """The convert command."""
 
-from vcest.io.run.results import Result, job
 from vcest.params import yaml_text
 from vcest.params.blupf90.syntax import is_blupf90
 from vcest.params.blupf90.translate import as_yaml
 from vcest.params.schema import Parameters
 from vcest.runtime.errors import InputError
+from vcest.store.results import Result, job
 
 
 @job

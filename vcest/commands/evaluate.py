@@ -4,11 +4,11 @@ from vcest.blup import job as blup_job
 from vcest.blup.solving import solve_model
 from vcest.inputs.evaluation import evaluation_model
 from vcest.inputs.sources import Sources
-from vcest.io.run.results import Result, job
 from vcest.params.schema import Parameters
 from vcest.proofs.animals import animal_tables
 from vcest.reliability import job as reliability_job
 from vcest.runtime import journal
+from vcest.store.results import Result, job
 
 
 def is_shared(parameters: Parameters) -> bool:

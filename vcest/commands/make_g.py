@@ -5,7 +5,6 @@ from collections.abc import Collection
 from vcest.genomic.tuning import Means
 from vcest.inputs.sources import Sources
 from vcest.io.matrices import NamedMatrix, read_families
-from vcest.io.run.results import Result, job
 from vcest.io.tables.writing import frame
 from vcest.params.schema import Parameters
 from vcest.relationships.apy import storage as apy_file
@@ -15,6 +14,7 @@ from vcest.runtime.arrays import Floats
 from vcest.runtime.cost import Cost, arithmetic
 from vcest.runtime.errors import counted
 from vcest.runtime.planning import Plan, choose
+from vcest.store.results import Result, job
 
 _OF_SINGLE_STEP = {"A22", "Hinv", "Gblend"}
 

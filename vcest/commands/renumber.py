@@ -10,7 +10,6 @@ import pyarrow as pa
 from vcest.inputs.build import build_model
 from vcest.inputs.sources import Sources
 from vcest.io.matrices import NamedMatrix
-from vcest.io.run.results import Result, job
 from vcest.io.tables.text import Text, text
 from vcest.io.tables.writing import frame, repeated
 from vcest.model.design import Effect, Term
@@ -20,6 +19,7 @@ from vcest.pedigree.pedigree import Pedigree
 from vcest.results.blupf90.export import renumbered_files
 from vcest.runtime.arrays import Array
 from vcest.runtime.errors import counted
+from vcest.store.results import Result, job
 
 
 @job

@@ -13,8 +13,6 @@ from vcest.gibbs.tables import parameter_tables, sample_table, solution_table
 from vcest.inputs.build import build_model
 from vcest.inputs.evaluation import note_unused_keys
 from vcest.inputs.sources import Sources
-from vcest.io.run.checkpoint import Checkpoint
-from vcest.io.run.results import Result, job
 from vcest.io.tables.writing import aligned
 from vcest.mme.direct import refusing_singular
 from vcest.model.groups_in_a import with_groups_in_h
@@ -30,6 +28,8 @@ from vcest.runtime import journal, ranks
 from vcest.runtime.arrays import Floats
 from vcest.runtime.errors import InputError, counted
 from vcest.runtime.planning import choose
+from vcest.store.checkpoint import Checkpoint
+from vcest.store.results import Result, job
 from vcest.threshold.extremes import without_extremes
 
 CHECKPOINT = "gibbs.checkpoint.npz"

@@ -14,11 +14,11 @@ from vcest.gibbs.draws import Draws, Mixing
 from vcest.gibbs.drift import DriftCheck
 from vcest.gibbs.moments import BATCHES, Moments
 from vcest.gibbs.sampler import Sampler
-from vcest.io.run.checkpoint import Checkpoint
 from vcest.runtime import journal, ranks
 from vcest.runtime.cost import duration
 from vcest.runtime.signals import uninterrupted
 from vcest.runtime.threads import parallel
+from vcest.store.checkpoint import Checkpoint
 
 Item = TypeVar("Item")
 

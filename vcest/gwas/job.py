@@ -16,7 +16,6 @@ from vcest.gwas.sampled import Sampled
 from vcest.gwas.tables import association_table, summary_table
 from vcest.inputs.evaluation import evaluation_model
 from vcest.inputs.sources import Sources
-from vcest.io.run.results import Result, job
 from vcest.io.tables.text import encode
 from vcest.io.tables.writing import aligned
 from vcest.mme.direct import refusing_singular
@@ -29,6 +28,7 @@ from vcest.runtime import journal
 from vcest.runtime.arrays import Indices
 from vcest.runtime.errors import InputError, counted, listing
 from vcest.runtime.planning import Plan, choose
+from vcest.store.results import Result, job
 
 _MOST_EQUATIONS = 3_000_000  # for which a factor is even considered
 _LONGEST_EXACT = 180  # seconds on the nominal machine, beyond which sampling is taken if it is quicker

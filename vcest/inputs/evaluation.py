@@ -9,12 +9,12 @@ from vcest.inputs.chosen import chosen_levels
 from vcest.inputs.outside import with_outside
 from vcest.inputs.shapes import warn_of_unused_shapes
 from vcest.inputs.sources import Sources
-from vcest.io.run.folder import summary_of
 from vcest.model.model import Model
 from vcest.params.schema import Parameters, Reference
 from vcest.runtime import journal
 from vcest.runtime.arrays import Mask
 from vcest.runtime.errors import InputError, counted
+from vcest.store.folder import summary_of
 
 
 def evaluation_model(sources: Sources) -> Model:

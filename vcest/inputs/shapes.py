@@ -5,13 +5,13 @@ from pathlib import Path
 
 import numpy as np
 
-from vcest.io.run.folder import summary_of
 from vcest.io.tables.table import read_table
 from vcest.model.model import Model
 from vcest.params.schema import Parameters
 from vcest.runtime import journal
 from vcest.runtime.arrays import Floats
 from vcest.runtime.errors import InputError, listing
+from vcest.store.folder import summary_of
 
 _SHAPES = ("rho[", "log_variance[")  # how their names begin
 

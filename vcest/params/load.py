@@ -46,12 +46,12 @@ def _read_file(file: Path) -> Origin:
     """The keys of a YAML file, or those that a BLUPF90 parameter file translates to."""
     text = yaml_text.read_text(file)
     is_translated = is_blupf90(text)
-    with journal.recording() as record:
+    with journal.recording(journal.Journal(is_gathering=True)) as record:
         tree, lines = translate(file, text) if is_translated else yaml_text.parse(text, str(file))
     if not isinstance(tree, Mapping):
         raise InputError(f"{file}: not a parameter file. It should hold lines such as 'data: records.txt'.")
     places = {key: f"{file}, line {line}" for key, line in lines.items() if key}
-    origin = Origin(file, dict(tree), places, record.warnings)
+    origin = Origin(file, dict(tree), places, record.warnings, record.findings)
     if is_translated:
         origin.gloss = partial(glossed, is_application=is_application(text))
     return origin

@@ -9,7 +9,6 @@ from functools import cached_property
 import numpy as np
 
 from vcest.inputs.files import Files
-from vcest.io.run.folder import summary_of
 from vcest.io.tables.table import Table
 from vcest.io.tables.text import MISSING, Text, first_few, lookup
 from vcest.model.design import Component
@@ -21,6 +20,7 @@ from vcest.results.solutions_file import SolutionsFile
 from vcest.runtime import journal
 from vcest.runtime.arrays import Floats
 from vcest.runtime.errors import InputError, counted
+from vcest.store.folder import summary_of
 
 
 class GroupShares:

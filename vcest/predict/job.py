@@ -14,8 +14,6 @@ from vcest.inputs.files import Files
 from vcest.io.genotypes.calls import Calls
 from vcest.io.genotypes.companions import renamed
 from vcest.io.genotypes.formats import read_genotypes
-from vcest.io.run.folder import summary_of
-from vcest.io.run.results import Result, job
 from vcest.io.tables.table import Table, read_table
 from vcest.io.tables.text import Text, encode, first_few, join, text
 from vcest.io.tables.writing import frame
@@ -26,6 +24,8 @@ from vcest.predict.relatives import Relatives, companion
 from vcest.runtime import journal
 from vcest.runtime.arrays import Floats
 from vcest.runtime.errors import InputError, counted
+from vcest.store.folder import summary_of
+from vcest.store.results import Result, job
 
 _KEYS = ["group", "term", "trait"]
 _COLUMNS = [*_KEYS, "marker", "allele", "effect", "other_allele", "frequency", "intercept", "panel"]

@@ -7,8 +7,6 @@ from typing import Any
 import numpy as np
 
 from vcest.inputs.files import Files
-from vcest.io.run.folder import summary_of
-from vcest.io.run.same_model import difference
 from vcest.io.tables.table import Table
 from vcest.io.tables.text import MISSING, Text, first_few, lookup
 from vcest.model.design import Component
@@ -18,6 +16,8 @@ from vcest.results.solutions_file import LevelsFile
 from vcest.runtime import journal
 from vcest.runtime.arrays import Floats, Indices
 from vcest.runtime.errors import counted
+from vcest.store.folder import summary_of
+from vcest.store.same_model import difference
 
 _MOST_RELIABLE = 0.99
 

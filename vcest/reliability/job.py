@@ -8,7 +8,6 @@ import pandas as pd
 from vcest.blup.solving import SolvedModel, solve_model
 from vcest.inputs.evaluation import evaluation_model
 from vcest.inputs.sources import Sources
-from vcest.io.run.results import Result, job
 from vcest.io.tables.writing import aligned
 from vcest.mme.direct import refusing_singular
 from vcest.model.contrasts import weight_matrix
@@ -24,6 +23,7 @@ from vcest.runtime import journal
 from vcest.runtime.arrays import Floats
 from vcest.runtime.errors import InputError
 from vcest.runtime.planning import choose
+from vcest.store.results import Result, job
 
 _DOUBTFUL = 0.03  # a mean absolute error on the sample that draws a warning
 

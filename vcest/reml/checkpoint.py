@@ -5,9 +5,9 @@ import time
 import numpy as np
 
 from vcest.engines.base import Engine
-from vcest.io.run.checkpoint import Checkpoint
 from vcest.params.schema.settings import stable_settings
 from vcest.reml.state import Iterate, State
+from vcest.store.checkpoint import Checkpoint
 
 _EVERY_ITERATE = 200  # past this many, as EM may take, one a second is saved
 _HISTORY = ("theta", "score", "log_likelihood", "distance", "length", "seconds")  # Iterate's fields, in order

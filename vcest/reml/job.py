@@ -7,7 +7,6 @@ from vcest.engines.base import Engine
 from vcest.inputs.build import build_model
 from vcest.inputs.evaluation import note_unused_keys
 from vcest.inputs.sources import Sources, markers_can_be_shared
-from vcest.io.run.results import Result, job
 from vcest.io.tables.writing import aligned
 from vcest.mme.direct import refusing_singular
 from vcest.model.groups_in_a import with_groups_in_h
@@ -31,6 +30,7 @@ from vcest.runtime import journal, memory, ranks
 from vcest.runtime.arrays import Floats
 from vcest.runtime.errors import InputError, counted
 from vcest.runtime.planning import Plan, choose
+from vcest.store.results import Result, job
 
 _MOST_FOR_MARKERS = 0.2  # of the memory; the products want the calls twice more
 

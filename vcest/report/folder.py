@@ -6,10 +6,10 @@ from typing import Any
 
 import pandas as pd
 
-from vcest.io.run.folder import summaries, summary_of
-from vcest.io.run.same_model import difference
 from vcest.runtime import journal
 from vcest.runtime.errors import InputError
+from vcest.store.folder import summaries, summary_of
+from vcest.store.same_model import difference
 
 _TEXT_COLUMNS = ("group", "term", "trait", "level", "name", "term1", "trait1", "term2", "trait2", "at", "id", "marker")
 

@@ -5,7 +5,6 @@ from importlib import resources
 from importlib.util import find_spec
 from pathlib import Path
 
-from vcest.io.run.results import Result, job
 from vcest.io.tables.writing import shown
 from vcest.report import plots
 from vcest.report.folder import ResultsFolder
@@ -13,6 +12,7 @@ from vcest.report.section import Section
 from vcest.report.sections import sections
 from vcest.report.top_animals import Selection
 from vcest.runtime.errors import InputError
+from vcest.store.results import Result, job
 
 
 @job

@@ -1,4 +1,4 @@
-"""What a run has to tell: progress, warnings, time by phase, and the files it read.
+"""What a run has to tell: progress, warnings, findings, time by phase, and the files it read.
 
 Messages go to the ``vcest`` logger. While a journal is open they are also kept for the run's summary.
 """
@@ -10,6 +10,10 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from vcest.runtime.findings import Finding
 
 log = logging.getLogger("vcest")
 
@@ -47,6 +51,9 @@ class Journal:
     """What one run has recorded so far."""
 
     warnings: list[str] = field(default_factory=list)
+    findings: list["Finding"] = field(default_factory=list)
+    allowed: frozenset[str] = frozenset()  # the names of the findings that the user allows
+    is_gathering: bool = False  # whether a refusal waits for further findings
     seconds: dict[str, float] = field(default_factory=dict)
     inputs: list[Path] = field(default_factory=list)
     facts: dict[str, object] = field(default_factory=dict)  # for the summary
@@ -78,7 +85,7 @@ def recording(journal: Journal | None = None) -> Iterator[Journal]:
 @contextmanager
 def silenced() -> Iterator[None]:
     """Drop all messages inside. It is for one of many small runs inside a large one."""
-    token = _open.set(Journal(silent=True))
+    token = _open.set(Journal(allowed=current().allowed, silent=True))
     try:
         yield
     finally:

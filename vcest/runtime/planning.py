@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Generic, TypeVar
 
-from vcest.runtime import address_space, journal, memory, ranks
+from vcest.runtime import address_space, findings, journal, memory, ranks
 from vcest.runtime.cost import Cost, duration, size
 from vcest.runtime.errors import ResourceError
 from vcest.runtime.threads import thread_count
@@ -92,8 +92,10 @@ def best(plans: Sequence[Plan[Method]]) -> Plan[Method] | None:
 def choose(plans: Sequence[Plan[Method]], task: str, options: str, agreed: bool = False) -> Plan[Method]:
     """The best plan, announced. ``options`` tells what the user can do if none fits.
 
+    Long work begins here, so this is where the refusals of the input are raised at the latest.
     With ``agreed``, all MPI ranks take the first one's choice, though their free memory and their threads may differ.
     """
+    findings.settle()
     plan = best(plans)
     if agreed:
         number = ranks.gathered(next((n for n, other in enumerate(plans) if other is plan), None))[0]

@@ -3,7 +3,6 @@
 import pandas as pd
 
 from vcest.inputs.sources import Sources
-from vcest.io.run.results import Result, job
 from vcest.io.tables.writing import aligned
 from vcest.params import schema
 from vcest.report import plots
@@ -12,6 +11,7 @@ from vcest.runtime.errors import InputError, counted, listing
 from vcest.scan.bootstrap import threshold
 from vcest.scan.one_trait import TraitScan, scan_trait
 from vcest.scan.positions import Position, read_positions, windows
+from vcest.store.results import Result, job
 
 _FIRST_COLUMNS = ["name", "chromosome", "position", "rank", "variance", "residual", "log_likelihood", "lrt", "p_value"]
 _REPORTED_COLUMNS = ["trait", "name", "chromosome", "position", "rank", "variance", "lrt", "p_value"]

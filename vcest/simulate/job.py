@@ -9,7 +9,6 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import yaml
 
-from vcest.io.run.folder import staging
 from vcest.io.tables.text import Text, join, text
 from vcest.io.tables.writing import write_rows
 from vcest.runtime import journal
@@ -17,6 +16,7 @@ from vcest.runtime.arrays import Array, Floats, Indices
 from vcest.simulate.chip import write_genotypes
 from vcest.simulate.population import Generation, Population
 from vcest.simulate.scheme import AGES, Scheme
+from vcest.store.folder import staging
 
 Columns = dict[str, Array | Text]
 

@@ -8,14 +8,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from vcest.io.run.folder import summary_of
-from vcest.io.run.results import Result, job
 from vcest.io.tables.table import read_table
 from vcest.io.tables.text import MISSING, Text, among, encode, first_repeat, join, lookup, text
 from vcest.io.tables.writing import aligned, frame
 from vcest.runtime import journal
 from vcest.runtime.arrays import Floats
 from vcest.runtime.errors import InputError, listing, suggestion
+from vcest.store.folder import summary_of
+from vcest.store.results import Result, job
 from vcest.validation.likelihood_ratio import likelihood_ratio
 
 _KEYS = ("group", "term", "trait")

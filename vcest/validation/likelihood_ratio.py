@@ -11,10 +11,10 @@ import numpy as np
 import pandas as pd
 import scipy  # scipy.special loads when it is first used
 
-from vcest.io.run.results import Result
 from vcest.io.tables.writing import aligned
 from vcest.runtime import journal
 from vcest.runtime.errors import InputError, listing
+from vcest.store.results import Result
 
 Summary = dict[str, Any]
 Matrices = dict[str, dict[str, Any]]  # as ``results.fit_description`` gives them

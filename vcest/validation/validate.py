@@ -12,7 +12,6 @@ import pandas as pd
 from vcest.blup.solving import solve_model
 from vcest.inputs.evaluation import evaluation_model
 from vcest.inputs.sources import Sources
-from vcest.io.run.results import Result, job
 from vcest.io.tables.writing import aligned, frame, repeated
 from vcest.model.contrasts import weight_matrix
 from vcest.model.design import RandomEffect
@@ -22,6 +21,7 @@ from vcest.relationships.base import Relationship
 from vcest.results.tables import published_contrasts
 from vcest.runtime.arrays import Floats, Indices, Mask, all_but
 from vcest.runtime.errors import InputError, counted
+from vcest.store.results import Result, job
 from vcest.validation.cut import focal_animals, later_records
 from vcest.validation.statistics import STATISTICS, lr_statistics, resampling_units
 

@@ -1,16 +1,7 @@
 """The keys of the parameter file, as frozen objects. Short forms are expanded as they are read."""
 
-from vcest.params.schema.inputs import (
-    Apy,
-    Data,
-    DerivedColumn,
-    Genotypes,
-    Metafounders,
-    Outside,
-    ParentGroups,
-    PedigreeFile,
-    TableFile,
-)
+from vcest.params.schema.data import Data, DerivedColumn, TableFile
+from vcest.params.schema.genotypes import Apy, Genotypes
 from vcest.params.schema.methods import (
     Base,
     Blup,
@@ -25,7 +16,9 @@ from vcest.params.schema.methods import (
     Validation,
 )
 from vcest.params.schema.origin import Origin
+from vcest.params.schema.outside import Outside
 from vcest.params.schema.parameters import MOST_TRAITS, Parameters
+from vcest.params.schema.pedigree import Metafounders, ParentGroups, PedigreeFile
 from vcest.params.schema.section import MisplacedError, Section
 from vcest.params.schema.terms import Covariance, Prior, RandomGroup, Relationship, Residual, Structure, Term, Trait
 

@@ -5,6 +5,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from vcest.runtime.findings import Finding
+
 
 @dataclass
 class Origin:
@@ -14,6 +16,7 @@ class Origin:
     written: dict[str, Any] = field(default_factory=dict)  # the keys as they were read, before defaults
     places: dict[str, str] = field(default_factory=dict)  # by dotted key: its file and line, or --set
     warnings: list[str] = field(default_factory=list)
+    refusals: list[Finding] = field(default_factory=list)  # of the file itself; a job raises those not allowed
     gloss: Callable[[str], str] = field(default=str, compare=False)  # adds to a message its keys' names in the file
 
     @property

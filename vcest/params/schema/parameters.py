@@ -4,9 +4,10 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Annotated, Any, Self
 
-from pydantic import Field, FiniteFloat, PrivateAttr, model_validator
+from pydantic import BeforeValidator, Field, FiniteFloat, PrivateAttr, model_validator
 
-from vcest.params.schema.inputs import Data, Genotypes, Outside, PedigreeFile
+from vcest.params.schema.data import Data
+from vcest.params.schema.genotypes import Genotypes
 from vcest.params.schema.methods import (
     Base,
     Blup,
@@ -21,10 +22,14 @@ from vcest.params.schema.methods import (
     Validation,
 )
 from vcest.params.schema.origin import Origin
-from vcest.params.schema.section import File, Matrix, MisplacedError, Names, Section
+from vcest.params.schema.outside import Outside
+from vcest.params.schema.pedigree import PedigreeFile
+from vcest.params.schema.section import File, Matrix, MisplacedError, Names, Section, as_list
 from vcest.params.schema.settings import stable_value
 from vcest.params.schema.terms import RandomGroup, Residual, Structure, Term, Terms, Trait
 from vcest.runtime.errors import suggestion
+from vcest.runtime.finding_names import FindingName
+from vcest.runtime.findings import Finding
 
 MOST_TRAITS = 60
 
@@ -60,6 +65,7 @@ class Parameters(Section):
     proofs: Proofs = Field(default_factory=Proofs)
     variances: File | None = None
     out: File | None = None
+    allow: Annotated[tuple[FindingName, ...], BeforeValidator(as_list)] = ()
     reml: Reml = Field(default_factory=Reml)
     gibbs: Gibbs = Field(default_factory=Gibbs)
     blup: Blup = Field(default_factory=Blup)
@@ -250,6 +256,11 @@ class Parameters(Section):
     def warnings(self) -> list[str]:
         """The warnings that reading the parameter file gave."""
         return self._origin.warnings
+
+    @property
+    def refusals(self) -> list[Finding]:
+        """What reading the parameter file found, whether it is allowed or not."""
+        return self._origin.refusals
 
     @property
     def written(self) -> dict[str, Any]:

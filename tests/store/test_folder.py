@@ -12,10 +12,10 @@ import pytest
 from cases import model_keys
 from processes import contents, patched, vcest
 
-from vcest.io.run import lock
-from vcest.io.run.folder import claimed
 from vcest.runtime import journal
 from vcest.runtime.errors import ResourceError
+from vcest.store import lock
+from vcest.store.folder import claimed
 
 
 @pytest.fixture

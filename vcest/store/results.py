@@ -15,13 +15,14 @@ import pandas as pd
 
 from vcest.io.matrices import NamedMatrix
 from vcest.io.matrices.writing import write_matrix
-from vcest.io.run.folder import checksum, staging
-from vcest.io.run.level_numbers import guard_level_numbers
 from vcest.io.tables.writing import write_table
-from vcest.runtime import journal, memory
+from vcest.runtime import findings, journal, memory
 from vcest.runtime.blas_threads import one_blas_thread
 from vcest.runtime.errors import InputError
 from vcest.runtime.threads import parallel
+from vcest.store.findings_table import findings_summary, findings_table
+from vcest.store.folder import checksum, staging
+from vcest.store.level_numbers import guard_level_numbers
 
 Arguments = ParamSpec("Arguments")
 
@@ -104,14 +105,20 @@ def job(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
             if parameters:
                 record.warnings += parameters.warnings
                 record.gloss = parameters.glossed
+                record.allowed = frozenset(parameters.allow)
                 if parameters.file:
                     journal.reading(parameters.file)
             try:
-                result = function(*arguments, **options)
+                with findings.gathering():
+                    for finding in parameters.refusals if parameters else ():
+                        findings.refuse(finding)
+                    result = function(*arguments, **options)
             except InputError as refusal:
                 refusal.args = (record.gloss(str(refusal)),)
                 raise
         result.files |= record.files
+        if parameters:
+            result.tables["findings"] = findings_table(record.findings)
         result.summary = {
             "command": result.command,
             "status": "ok",
@@ -119,6 +126,7 @@ def job(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
             **record.facts,
             **result.summary,
             "warnings": record.warnings,
+            "findings": findings_summary(record.findings),
             "seconds": record.seconds,
             "peak_memory": memory.peak(),
             "versions": _versions(),

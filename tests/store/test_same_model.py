@@ -6,7 +6,7 @@ import pytest
 from cases import model_keys
 
 from vcest import run_blup, run_evaluate, run_predict, run_reliability, run_reml, run_report
-from vcest.io.run.same_model import difference
+from vcest.store.same_model import difference
 
 HALVED = "residual.covariance=0.5"
 

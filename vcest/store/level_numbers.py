@@ -4,9 +4,9 @@ import re
 import shutil
 from pathlib import Path
 
-from vcest.io.run.folder import checksum, summary_of
 from vcest.runtime import journal
 from vcest.runtime.errors import listing
+from vcest.store.folder import checksum, summary_of
 
 _KEY = re.compile(r"renadd\d+\.ped|renf90\.tables")
 _NUMBERED = re.compile(r"renadd\d+\.ped|solutions|final_solutions|acc_bf90|renf90\.(dat|inb)|.*_XrefID")

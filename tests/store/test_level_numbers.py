@@ -2,7 +2,7 @@
 
 import json
 
-from vcest.io.run.results import Result, job
+from vcest.store.results import Result, job
 
 
 def write(folder, files):

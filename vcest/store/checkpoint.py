@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from vcest.io.run.folder import checksum
 from vcest.params.schema import Parameters
 from vcest.runtime import journal, ranks
 from vcest.runtime.arrays import Array
 from vcest.runtime.errors import InputError
+from vcest.store.folder import checksum
 
 FORMAT = 1
 """The version of a checkpoint."""

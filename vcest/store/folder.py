@@ -16,9 +16,9 @@ from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
-from vcest.io.run.lock import locked
 from vcest.runtime.errors import InputError, ResourceError
 from vcest.runtime.signals import uninterrupted
+from vcest.store.lock import locked
 
 _PARTIAL = ".vcest-partial-"
 _COMPLETE = ".vcest-complete"

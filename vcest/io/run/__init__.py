@@ -1,1 +1,0 @@
-"""What a run leaves on disk: its results folder, summary and checkpoints."""

@@ -1,0 +1,50 @@
+"""findings.txt: a row for each item that a check of the input has found."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from vcest.io.tables.text import Text
+from vcest.io.tables.writing import frame
+from vcest.runtime.findings import Finding
+
+_TEXT = pa.large_string()
+_COLUMNS = {"finding": _TEXT, "file": _TEXT, "line": pa.int64(), "id": _TEXT, "column": _TEXT, "value": _TEXT}
+_SCHEMA = pa.schema(_COLUMNS | {"action": _TEXT})
+_ACTIVE_START = r'^([=@"]|[-+].*[^\d.,eE+-]|[-+].*\d[-+])'
+"""Text that a spreadsheet would run or unquote. A number with a sign is none."""
+
+
+def findings_table(findings: Sequence[Finding]) -> pd.DataFrame:
+    table = pa.concat_tables([_SCHEMA.empty_table(), *map(_rows, findings)])
+    return frame(dict(zip(table.column_names, table.columns)))
+
+
+def findings_summary(findings: Sequence[Finding]) -> list[dict[str, Any]]:
+    """For a run's summary: an entry for each finding, and not for each item."""
+    return [
+        {"finding": finding.name, "action": finding.action, "items": finding.count, "message": finding.message}
+        for finding in findings
+    ]
+
+
+def _rows(finding: Finding) -> pa.Table:
+    def same(value: object) -> Text:
+        return _cells([None if value is None else str(value)]).take(pa.repeat(0, finding.count))
+
+    def each(items: Any) -> Text:
+        return same(None) if items is None else _cells(items)
+
+    lines = each(finding.lines).cast(pa.int64())
+    columns = [same(finding.name), same(finding.file), lines, each(finding.ids), same(finding.column)]
+    return pa.table([*columns, each(finding.values), same(finding.action)], schema=_SCHEMA)
+
+
+def _cells(items: Any) -> Text:
+    """As text that stays one cell, and stays text: the culprits here are often just what other results refuse."""
+    cells = items if isinstance(items, pa.Array) else pa.array(items, from_pandas=True)
+    cells = pc.replace_substring_regex(cells.cast(_TEXT), r"[\x00-\x1f]", " ")
+    return pc.replace_substring_regex(cells, _ACTIVE_START, r"'\1")
