@@ -20,6 +20,7 @@ FindingName = Literal[
     # IDs and pedigrees
     "two_spellings",
     "spoilt_ids",
+    "formula_names",
     "animals_not_in_pedigree",
     "listed_animals_not_found",
     "placeholder_parents",

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from vcest.io.tables.ids import warn_of_two_spellings
-from vcest.io.tables.suspects import is_missing_code, is_placeholder, says_unknown, warn_of_formulas
+from vcest.io.tables.suspects import is_missing_code, is_placeholder, require_plain_names, says_unknown
 from vcest.io.tables.text import MISSING, Text, among, first_few, is_number
 from vcest.params.schema import Data
 from vcest.runtime import journal
@@ -33,7 +33,7 @@ def check_levels(levels: Text, where: str, data: Data, use: ClassUse) -> None:
         _warn_of_codes(levels.filter(is_code), where, data)
     if not use.is_numeric:
         warn_of_two_spellings(levels, where, "level")
-        warn_of_formulas(levels, where)
+        require_plain_names(levels, where)
 
 
 def is_flag(levels: Text) -> bool:

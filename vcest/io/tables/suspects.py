@@ -7,9 +7,10 @@ from vcest.io.tables.hashing import buffers, holds_any
 from vcest.io.tables.remarks import SPREADSHEET_ERROR
 from vcest.io.tables.table import Table
 from vcest.io.tables.text import Text, among, first_few, matches
-from vcest.runtime import journal
+from vcest.runtime import findings, journal
 from vcest.runtime.arrays import Indices, Mask
-from vcest.runtime.errors import counted
+from vcest.runtime.errors import InputError, counted
+from vcest.runtime.findings import Finding
 
 _MANGLED = {
     r"^\d[.,]?\d*[eE]\+\d+$": (
@@ -21,7 +22,7 @@ _MANGLED = {
     ),
     SPREADSHEET_ERROR: "A formula of a spreadsheet has failed there. Put the right IDs in their place",
 }
-_FORMULA = r"^[=@].|^[-+].*[\pL(]|^[-+]\d+[-+*/]"
+_FORMULA = r'^[" ]*([=@].|[-+].*[\pL(]|[-+]\d+[-+*/])'
 _NO_VALUE = r"#?n\.?/?a\.?|<na>|nan|null|nil|\\n|missing|\?+|\*+|-9+([.,]0+)?|#[a-z/0]+[!?]"
 _UNKNOWN = (
     r"unk|unkn|unknown|not[ _-]?(known|recorded|available)|"
@@ -45,20 +46,24 @@ def warn_of_mangled(ids: Text, where: str) -> None:
             journal.warn(f"{where}: {counted(len(mangled), 'ID')} like {first_few(mangled, 3)}. {explanation}.")
 
 
-def warn_of_formulas(names: Text, where: str) -> None:
-    """Warn of IDs or levels that a spreadsheet would run as formulas. The results hold them unchanged."""
+def require_plain_names(names: Text, where: str) -> None:
+    """Refuse IDs, levels or markers that would not stay one cell of text in a result. ``where`` names their file."""
     offsets, characters = buffers(names)
     if not len(characters):
         return
+    if characters.min() < ord(" "):
+        for name in names.filter(matches(names, r"[\x00-\x1f]"))[:1].to_pylist():
+            raise InputError(
+                f"{where}: {name[:60]!r} holds a tab, a line break or another control character. Remove it."
+            )
     is_sign = np.zeros(256, bool)
-    is_sign[list(b"=+-@")] = True
+    is_sign[list(b'=+-@" ')] = True
     candidates = names.filter(is_sign[characters.take(offsets[:-1], mode="clip")]).unique()
     formulas = candidates.filter(matches(candidates, _FORMULA))
     if len(formulas):
-        journal.warn(
-            f"{where}: a spreadsheet would run {first_few(formulas)} as a formula. The results keep such names as they "
-            "are, so import their column as text."
-        )
+        problem = f"{where}: a spreadsheet that opens the results would run {first_few(formulas)} as a formula."
+        remedy = "Begin such a name with a letter or a digit."
+        findings.refuse(Finding("formula_names", problem, remedy, where, values=formulas))
 
 
 def warn_of_lines_with_hash(table: Table, rows: Indices) -> None:

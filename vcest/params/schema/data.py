@@ -27,6 +27,7 @@ class TableFile(Section):
     header: bool | None = None
     skip: Annotated[int, Field(ge=0)] = 0
     separator: Separator | None = None
+    sheet: str | None = None
 
 
 class DerivedColumn(Section):

@@ -8,7 +8,7 @@ import numpy as np
 
 from vcest.io.matrices import read_matrix
 from vcest.io.tables.ids import warn_of_two_spellings
-from vcest.io.tables.suspects import is_placeholder, warn_of_formulas, warn_of_mangled
+from vcest.io.tables.suspects import is_placeholder, require_plain_names, warn_of_mangled
 from vcest.io.tables.text import Text, among, first_few, matches, text
 from vcest.params.schema import PedigreeFile
 from vcest.pedigree.pedigree import Pedigree
@@ -91,7 +91,7 @@ def _warn_of_doubtful_ids(lines: NumberedLines, draft: Draft, metafounders: Sequ
     """Warn of one ID in two spellings, of formulas, and of founders whose names mean unknown."""
     where = str(lines.table.path)
     warn_of_two_spellings(lines.ids, where, "animal")
-    warn_of_formulas(lines.ids, where)
+    require_plain_names(lines.ids, where)
 
     is_parent = np.zeros(len(lines.ids) + 1, bool)  # an unknown parent marks the last
     is_parent[draft.parent.ravel()] = True
