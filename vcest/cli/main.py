@@ -48,7 +48,10 @@ def main() -> None:
 @model_options
 @variances_option
 def check(**options: Any) -> None:
-    """Validate the inputs, and forecast method, memory and time."""
+    """Validate the inputs, and forecast method, memory and time.
+
+    With --out, every item that is found is listed in findings.txt.
+    """
     run("commands.check:run_check", writes=None, **options)
 
 

@@ -4,7 +4,7 @@ import json
 import os
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -15,6 +15,8 @@ from vcest.cli.console import showing_progress
 from vcest.cli.failures import explain
 from vcest.cli.streams import print_error, print_report
 from vcest.runtime import address_space, journal, ranks
+from vcest.runtime.errors import RunError
+from vcest.runtime.findings import RefusalError
 from vcest.runtime.memory import set_limit
 from vcest.runtime.signals import raise_on_termination
 from vcest.runtime.threads import limit_threads
@@ -69,7 +71,7 @@ def conclude(work: Callable[[], "Result"], folder: Path | None, quiet: bool, tog
         ranks.gathered(None)  # no rank starts work unless the first has the folder
         if not together and ranks.count() > 1:
             journal.warn("This run cannot be shared among MPI ranks; the first does it alone.")
-        with ranks.sharing(together):
+        with ranks.sharing(together), _listing_refusals(folder):
             result = work() if together or ranks.is_first() else None
         if result and ranks.is_first():
             status = result.summary["status"]
@@ -79,9 +81,28 @@ def conclude(work: Callable[[], "Result"], folder: Path | None, quiet: bool, tog
         sys.exit(exit_code)
 
 
+@contextmanager
+def _listing_refusals(folder: Path | None) -> Iterator[None]:
+    """A refusal's message shows a few items of each finding, so all of them go to a file."""
+    from vcest.store.findings_table import write_findings_alone
+
+    try:
+        yield
+    except RefusalError as refusal:
+        if folder and ranks.is_first():
+            with suppress(OSError, RunError):  # the refusal matters more than a list that cannot be written
+                path = write_findings_alone(folder, refusal.findings, journal.current().inputs)
+                refusal.args = (f"{refusal}\nAll items are listed in {path}.",)
+        raise
+
+
 def _publish(result: "Result", folder: Path | None, quiet: bool) -> None:
+    from vcest.store.findings_table import write_findings_alone
+
     report = "\n".join(result.report)
-    if folder:
+    if folder and result.command == "check":
+        report += f"\n\nWrote {write_findings_alone(folder, result.record.findings, result.record.inputs)}"
+    elif folder:
         names = result.write(folder)
         report += f"\n\nWrote {', '.join(names)} to {folder}"
     if not quiet or not result.converged:
@@ -123,15 +144,16 @@ def run(
 ) -> None:
     """Read the parameters, call the job that ``function`` names as ``module:function``, and write its result.
 
-    ``writes`` names the tables that could be inputs too, or is None for a job that writes nothing. ``shared_if`` names
-    the function that tells from the parameters whether MPI ranks can share the job; without one they cannot.
+    ``writes`` names the tables that could be inputs too, or is None for a job that writes only where ``out`` says.
+    ``shared_if`` names the function that tells from the parameters whether MPI ranks can share the job; without one
+    they cannot.
     """
     with process(threads, quiet):
         from vcest.store.folder import refuse_overwriting
 
         set_limit(memory)
         parameters = _read_parameters(params, overrides, out=out, variances=variances)
-        folder = None
+        folder = out
         if writes is not None:
             folder = out or parameters.results
             refuse_overwriting(folder, [f"{name}.txt" for name in writes.split()], parameters.paths())

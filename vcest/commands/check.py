@@ -4,11 +4,14 @@ from collections.abc import Sequence
 from itertools import groupby
 from typing import Any
 
+import pandas as pd
+
 from vcest.blup.plans import blup_plans
 from vcest.gibbs.plan import gibbs_plan
 from vcest.gibbs.priors import matrix_priors
 from vcest.inputs.evaluation import evaluation_model
 from vcest.inputs.sources import Sources
+from vcest.io.tables.writing import aligned
 from vcest.model.model import Model
 from vcest.params.schema import Parameters
 from vcest.reliability.plans import reliability_plans
@@ -45,9 +48,15 @@ def run_check(parameters: Parameters) -> Result:
     not_given += [f"{shape.name} of {shape.group}" for shape in model.shapes if not shape.is_given]
     if not_given:
         report.append(f"blup and reliability will need --variances, or a covariance for {', '.join(not_given)}.")
-    report += ["", f"No errors; {counted(len(journal.current().warnings), 'warning')}."]
+    report += [*_findings(), "", f"No errors; {counted(len(journal.current().warnings), 'warning')}."]
     forecast = {command: {"method": plan.name, **plan.forecast} if plan else None for command, plan in chosen.items()}
     return Result("check", {}, summary | {"forecast": forecast}, report)
+
+
+def _findings() -> list[str]:
+    """A line for each; their messages are among the warnings."""
+    rows = [(found.name, found.count, found.action, str(found.file or "-")) for found in journal.current().findings]
+    return ["", *aligned(pd.DataFrame(rows, columns=["finding", "items", "action", "file"]))] if rows else []
 
 
 def _plans(model: Model) -> dict[str, Sequence[Plan[Any]]]:

@@ -1,6 +1,7 @@
 """findings.txt: a row for each item that a check of the input has found."""
 
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
@@ -8,9 +9,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from vcest.io.tables.text import Text
-from vcest.io.tables.writing import frame
+from vcest.io.tables.writing import frame, write_table
 from vcest.runtime.findings import Finding
+from vcest.store.folder import staging, summaries
 
+BESIDE_RESULTS = "findings_new.txt"
 _TEXT = pa.large_string()
 _COLUMNS = {"finding": _TEXT, "file": _TEXT, "line": pa.int64(), "id": _TEXT, "column": _TEXT, "value": _TEXT}
 _SCHEMA = pa.schema(_COLUMNS | {"action": _TEXT})
@@ -21,6 +24,14 @@ _ACTIVE_START = r'^([=@"]|[-+].*[^\d.,eE+-]|[-+].*\d[-+])'
 def findings_table(findings: Sequence[Finding]) -> pd.DataFrame:
     table = pa.concat_tables([_SCHEMA.empty_table(), *map(_rows, findings)])
     return frame(dict(zip(table.column_names, table.columns)))
+
+
+def write_findings_alone(folder: Path, findings: Sequence[Finding], inputs: list[Path]) -> Path:
+    """List the findings of a check or a refusal, and return the file. Earlier results keep their own list."""
+    path = folder / (BESIDE_RESULTS if summaries(folder) else "findings.txt")
+    with staging(folder, inputs) as stage:
+        write_table(stage / path.name, findings_table(findings))
+    return path
 
 
 def findings_summary(findings: Sequence[Finding]) -> list[dict[str, Any]]:

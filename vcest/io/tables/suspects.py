@@ -53,9 +53,7 @@ def require_plain_names(names: Text, where: str) -> None:
         return
     if characters.min() < ord(" "):
         for name in names.filter(matches(names, r"[\x00-\x1f]"))[:1].to_pylist():
-            raise InputError(
-                f"{where}: {name[:60]!r} holds a tab, a line break or another control character. Remove it."
-            )
+            raise InputError(f"{where}: {name[:60]!r} holds a tab, a line break or another control sign. Remove it.")
     is_sign = np.zeros(256, bool)
     is_sign[list(b'=+-@" ')] = True
     candidates = names.filter(is_sign[characters.take(offsets[:-1], mode="clip")]).unique()
