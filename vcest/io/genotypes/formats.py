@@ -1,5 +1,6 @@
 """Reading any genotype file: its format is told from its name, or else from its first lines."""
 
+import os
 import re
 from collections.abc import Sequence
 from dataclasses import replace
@@ -16,10 +17,15 @@ from vcest.io.genotypes.pieces import opening_text
 from vcest.io.genotypes.tabular.coding import read_genotype_table
 from vcest.io.genotypes.tabular.numeric import Coding
 from vcest.io.genotypes.vcf import read_vcf
+from vcest.io.source import require
 from vcest.io.tables.grid import Grid
+from vcest.io.tables.suspects import require_plain_names
+from vcest.runtime.errors import InputError
 
 _FILESETS = {".bed": (".bim", ".fam"), ".pgen": (".psam", ".pvar", ".pvar.zst"), ".ped": (".map",)}
 """The ending of the file with the calls, and those of the files that go with it."""
+
+_BGZF_END = bytes.fromhex("1f8b08040000000000ff0600424302001b0003000000000000000000")
 
 
 def read_genotypes(
@@ -43,6 +49,8 @@ def read_genotypes(
         calls = renamed(calls, ids)
     if marker_map is not None:
         calls = with_map(calls, marker_map)
+    for names in (calls.ids, calls.markers, calls.chromosomes, calls.positions, calls.counted, calls.other):
+        require_plain_names(names.drop_null(), str(calls.path))
     return calls
 
 
@@ -62,9 +70,10 @@ def _read(path: Path, missing: Sequence[str], shared: bool, coding: Coding) -> C
         return read_bed(path, shared)
     if path.suffix == ".pgen":
         return read_pgen(path)
+    _require_bgzf_end(path)
     if path.name.endswith((".ped", ".ped.gz", ".ped.zst")):
         return read_ped(path, missing)
-    if path.name.endswith((".vcf", ".vcf.gz", ".vcf.bgz", ".bcf")):
+    if path.name.endswith((".vcf", ".vcf.gz", ".vcf.bgz", ".vcf.zst", ".bcf")):
         return read_vcf(path)
     opening = opening_text(path)
     if opening.startswith("##fileformat=vcf"):
@@ -75,6 +84,19 @@ def _read(path: Path, missing: Sequence[str], shared: bool, coding: Coding) -> C
     if has_digit_strings(grid):
         return read_digits(grid, missing)
     return read_genotype_table(grid, missing, coding)
+
+
+def _require_bgzf_end(path: Path) -> None:
+    """BGZF is a series of whole gzip files, so only its empty last block shows that none is lost."""
+    if not require(path).is_file():
+        return
+    with path.open("rb") as handle:
+        start = handle.read(len(_BGZF_END))
+        if start[:4] != _BGZF_END[:4] or start[12:14] != b"BC":
+            return
+        handle.seek(-len(start), os.SEEK_END)
+        if handle.read() != _BGZF_END:
+            raise InputError(f"{path}: the file is cut short, since it lacks BGZF's closing block. Copy it again.")
 
 
 def _grid(path: Path) -> Grid:

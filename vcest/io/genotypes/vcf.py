@@ -1,5 +1,6 @@
 """VCF and BCF files, read through cyvcf2."""
 
+import os
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import islice
@@ -12,6 +13,7 @@ import pyarrow as pa
 from vcest.io.genotypes.calls import UNSEEN_ALLELE, Calls
 from vcest.io.genotypes.dosages import POLYPLOID_REMEDY, DosagePacker
 from vcest.io.genotypes.optional import format_library
+from vcest.io.genotypes.pieces import line_pieces, opening_text
 from vcest.io.samples import require_samples
 from vcest.io.source import require
 from vcest.io.tables.text import Text, text
@@ -22,6 +24,13 @@ from vcest.runtime.errors import InputError, counted
 # cyvcf2's codes beside the alleles' numbers: for '.', and for the second allele of a haploid call.
 _NOT_CALLED = -1
 _ABSENT = -2
+
+_FIXED_COLUMNS = 9
+_HEADER = """##fileformat=VCFv4.2
+##FORMAT=<ID=GT,Number=1,Type=String,Description="Call">
+##FORMAT=<ID=DS,Number=A,Type=Float,Description="Dosage">
+#CHROM\tPOS\tID\tREF\tALT\tQUAL\tFILTER\tINFO\tFORMAT\t"""
+"""All that htslib needs to parse a line, but for the samples' names."""
 
 
 @dataclass(frozen=True)
@@ -39,20 +48,83 @@ class _Marker:
 def read_vcf(path: Path) -> Calls:
     """The counted allele is ALT. An animal's dosage (DS) is used where it has one, and otherwise its call (GT)."""
     library = format_library("cyvcf2", require(path))
+    library.cyvcf2.set_htslib_log_level(0)  # or htslib would write to standard error
+    is_binary = opening_text(path).startswith("bcf")
+    ids, variants = _open_binary(library, path) if is_binary else _open_text(library, path)
+    markers = _biallelic_markers(variants, ids, path)
     parts: list[Calls] = []
-    try:
-        reader = library.VCF(str(path))
-        ids = require_samples(text(reader.samples), path)
-    except InputError:
-        raise
-    except Exception as error:  # cyvcf2 raises this very class
-        raise _damaged(path, 0, error) from None
-    markers = _biallelic_markers(reader, ids, path)
     while batch := list(islice(markers, 1 + CHUNK // len(ids))):
         parts.append(_pack(batch, ids, path))
     if not parts:
         raise InputError(f"{path}: it has no marker with two alleles. Check the file.")
     return _stack(parts)
+
+
+def _open_binary(library: Any, path: Path) -> tuple[Text, Iterator[Any]]:
+    """The samples of a BCF file, and its variants."""
+    try:
+        reader = library.VCF(str(path))
+    except Exception as error:  # cyvcf2 raises this very class
+        raise _damaged(path, 0, error) from None
+    return require_samples(text(reader.samples), path), reader
+
+
+def _open_text(library: Any, path: Path) -> tuple[Text, Iterator[Any]]:
+    """The samples of a VCF file, and its variants.
+
+    htslib is handed one whole line of calls at a time. Left to read the file, it crashes on any other line.
+    """
+    lines = _lines(path)
+    where, column_names = next(lines, (str(path), ""))
+    if not column_names.startswith("#CHROM\t"):
+        raise InputError(f"{where}: a VCF file needs the line #CHROM, with tabs, above its calls. Write it again.")
+    samples = _samples(column_names)
+    ids = require_samples(text(samples), path)
+    parser = library.Writer.from_string(os.devnull, _HEADER + "\t".join(map(str, range(len(ids)))) + "\n")
+    return ids, _parsed(parser, lines, samples)
+
+
+def _lines(path: Path) -> Iterator[tuple[str, str]]:
+    """The place and the text of each line that is neither empty nor meta-information."""
+    for piece in line_pieces(path):
+        lines = piece.filter(~piece.start_with("##"))
+        for row, line in enumerate(lines.text.to_pylist()):
+            yield lines.where(row), line.rstrip()
+
+
+def _samples(column_names: str) -> list[str]:
+    return column_names.split("\t")[_FIXED_COLUMNS:]
+
+
+def _parsed(parser: Any, lines: Iterator[tuple[str, str]], samples: list[str]) -> Iterator[Any]:
+    """Files that were joined end to end may have further markers of the same samples."""
+    columns = _FIXED_COLUMNS + len(samples)
+    of_earlier_files: set[tuple[str, ...]] = set()
+    of_this_file: set[tuple[str, ...]] = set()
+    for where, line in lines:
+        if line.startswith("#CHROM"):
+            if _samples(line) != samples:
+                raise InputError(
+                    f"{where}: another VCF file begins here, whose samples are others or in another order. "
+                    "Join the files with 'bcftools merge' or 'bcftools concat'."
+                )
+            of_earlier_files |= of_this_file
+            of_this_file = set()
+            continue
+        cells = line.count("\t") + 1
+        if cells != columns:
+            raise InputError(
+                f"{where}: {counted(cells, 'cell')}, but the line #CHROM has {columns:,}. "
+                "It is not a whole VCF file: write it again."
+            )
+        marker = tuple(line.split("\t", 5)[:5])  # its chromosome, position, name and alleles
+        if marker in of_earlier_files:
+            raise InputError(f"{where}: the marker {' '.join(marker)} is in two of the joined files. Keep one.")
+        of_this_file.add(marker)
+        try:
+            yield parser.variant_from_string(line)
+        except Exception:
+            raise InputError(f"{where}: a position, call or dosage cannot be read. Write the file again.") from None
 
 
 def _damaged(path: Path, markers_read: int, error: Exception) -> InputError:
@@ -61,11 +133,11 @@ def _damaged(path: Path, markers_read: int, error: Exception) -> InputError:
     )
 
 
-def _biallelic_markers(reader: Any, ids: Text, path: Path) -> Iterator[_Marker]:
+def _biallelic_markers(variants: Iterator[Any], ids: Text, path: Path) -> Iterator[_Marker]:
     markers_read = 0
     multiallelic = 0
     try:
-        for variant in reader:
+        for variant in variants:
             if len(variant.ALT) > 1:
                 multiallelic += 1
                 continue
@@ -86,7 +158,7 @@ def _dosages(variant: Any, name: str, ids: Text, path: Path) -> Floats:
     """Each animal's copies of ALT. A haploid allele counts twice, as in PLINK."""
     dosages = np.full(len(ids), np.nan)
     if "DS" in variant.FORMAT:
-        dosages = variant.format("DS")[:, 0].astype(float)
+        dosages = variant.format("DS", "Float")[:, 0].astype(float)
     if "GT" not in variant.FORMAT:
         return dosages
     alleles = variant.genotype.array()[:, :-1]  # the last column is the phase
