@@ -16,8 +16,13 @@ from vcest.store.folder import summary_of
 _SHAPES = ("rho[", "log_variance[")  # how their names begin
 
 
-def given_values(parameters: Parameters, group: str, names: Sequence[str], written: Sequence[float]) -> Floats:
-    """Those in the parameters.txt beside the file of ``variances``, or else the ``written`` ones, or else NaN."""
+def given_values(
+    parameters: Parameters, group: str, names: Sequence[str], written: Sequence[float], absent: float | None = None
+) -> Floats:
+    """Those in the parameters.txt beside the file of ``variances``, or else the ``written`` ones, or else NaN.
+
+    ``absent`` stands for a name that the parameters.txt lacks; without it, that is refused.
+    """
     if not parameters.variances:
         return np.array(written or np.full(len(names), np.nan), float)
     path = parameters.variances.with_name("parameters.txt")
@@ -30,6 +35,8 @@ def given_values(parameters: Parameters, group: str, names: Sequence[str], writt
             f"{path}: {fault}, and the variances beside it need {names[0]} of {group} from it. Copy it from the "
             "results of the same reml run, or if that lacked it, run reml with this model."
         )
+    if absent is not None:
+        return np.array([values.get((group, name), absent) for name in names])
     for name in names:
         if not np.isfinite(values.get((group, name), np.nan)):
             raise InputError(f"{path}: there is no value for {name} of {group}. It must come from the same model.")

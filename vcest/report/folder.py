@@ -8,7 +8,8 @@ import pandas as pd
 
 from vcest.runtime import journal
 from vcest.runtime.errors import InputError
-from vcest.store.folder import summaries, summary_of
+from vcest.store.folder import summary_of
+from vcest.store.run import Run
 from vcest.store.same_model import difference
 
 _TEXT_COLUMNS = ("group", "term", "trait", "level", "name", "term1", "trait1", "term2", "trait2", "at", "id", "marker")
@@ -22,7 +23,7 @@ class ResultsFolder:
 
     def __init__(self, path: Path) -> None:
         self.path = path
-        self.runs = [summary for summary in summaries(path) if summary["command"] != "report"]
+        self.runs = [summary for summary in Run(path).summaries if summary["command"] != "report"]
         if not self.runs:
             raise InputError(f"{path}: there are no results here. Give the folder that another command wrote.")
         failures = [

@@ -5,10 +5,10 @@ from pathlib import Path
 import numpy as np
 
 from vcest.genomic.markers import Markers
-from vcest.io.tables.table import read_table
 from vcest.io.tables.text import MISSING, Text, among, lookup
 from vcest.model.design import Component
 from vcest.runtime.arrays import Floats, Indices, Mask
+from vcest.store.run import Run
 
 _KEYS = ("group", "term", "trait")
 
@@ -18,7 +18,7 @@ class _ByComponent:
 
     def __init__(self, path: Path, names: str, *columns: str) -> None:
         self.path = path
-        self._table = read_table(path, [*_KEYS, names, *columns])
+        self._table = Run(path.parent).table(path.name, [*_KEYS, names, *columns])
         self._keys = [self._table.text(key) for key in _KEYS]
         self._names = self._table.text(names)
 

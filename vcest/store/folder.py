@@ -5,20 +5,18 @@ the run counts. Its files then move into place, the summary last; should the pro
 few renames, the next run finishes them.
 """
 
-import hashlib
-import json
 import os
 import shutil
 import tempfile
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from functools import lru_cache
 from pathlib import Path
-from typing import Any
 
+from vcest.runtime.checksums import checksum as checksum
 from vcest.runtime.errors import InputError, ResourceError
 from vcest.runtime.signals import uninterrupted
 from vcest.store.lock import locked
+from vcest.store.run import Run, Summary
 
 _PARTIAL = ".vcest-partial-"
 _COMPLETE = ".vcest-complete"
@@ -105,34 +103,9 @@ def _move_into_place(folder: Path) -> None:
         _sync(folder)
 
 
-def checksum(path: Path) -> str | None:
-    """The SHA-256 of a regular file, read once while the file stays the same. A pipe or a missing file has none."""
-    if not path.is_file():
-        return None
-    status = path.stat()
-    return _checksum(path.absolute(), status.st_size, status.st_mtime_ns, status.st_ino)
+def summary_of(path: Path) -> Summary | None:
+    return Run(path.parent).summary_of(path.name)
 
 
-@lru_cache(1000)
-def _checksum(path: Path, *version: int) -> str:
-    with path.open("rb") as handle:
-        return f"sha256:{hashlib.file_digest(handle, 'sha256').hexdigest()}"
-
-
-def summaries(folder: Path) -> list[dict[str, Any]]:
-    """The ``COMMAND.json`` of each command that has written to this folder, oldest first."""
-    by_age = []
-    for path in sorted(folder.glob("*.json"), key=lambda path: path.stat().st_mtime_ns):
-        with suppress(ValueError):
-            summary = json.loads(path.read_bytes())
-            if isinstance(summary, dict) and summary.get("command") == path.stem:
-                by_age.append(summary)
-    return by_age
-
-
-def summary_of(path: Path) -> dict[str, Any] | None:
-    """The summary of the run that wrote this file, or None if no summary beside it has its checksum."""
-    for summary in reversed(summaries(path.parent)):
-        if summary.get("files", {}).get(path.name, "") == checksum(path):
-            return summary
-    return None
+def summaries(folder: Path) -> list[Summary]:
+    return Run(folder).summaries
