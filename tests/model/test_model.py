@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from textbook import Textbook, keyed
 
 from vcest import InputError, load_parameters, run_blup, run_reml
-from vcest.model import dependence
+from vcest.model import least_squares
 
 
 def test_confounded_effects_are_solved_and_reported(case):
@@ -26,7 +26,7 @@ def test_confounded_effects_are_solved_and_reported(case):
 
 
 def test_many_levels_are_ordered_by_minimum_degree(case, monkeypatch):
-    monkeypatch.setattr(dependence, "_IN_ORDER", 0)
+    monkeypatch.setattr(least_squares, "_IN_ORDER", 0)
     keys = model_keys("one_trait", case) | {
         "fixed": ["dam", "sex", {"class": ["herd", "sex"]}, {"class": "herd", "covariate": "age"}]
     }

@@ -57,6 +57,11 @@ class Term:
         """Whether the term is fitted for each trait."""
         return self.component[0] >= 0
 
+    @property
+    def has_constant(self) -> bool:
+        """Whether its first covariate is a Legendre polynomial of degree 0."""
+        return self.spec is not None and self.spec.legendre is not None
+
     def record_counts(self, levels: int) -> Indices:
         """How many records each level has."""
         return np.bincount(self.level + 1, minlength=levels + 1)[1:]

@@ -15,6 +15,7 @@ from vcest.model.design import Effect, RandomEffect
 from vcest.model.observations import Observations
 from vcest.model.residuals.base import ResidualModel, Residuals
 from vcest.model.shapes import Shape, shapes_of
+from vcest.model.user_basis import UserBasis
 from vcest.params.schema import Parameters
 from vcest.pedigree.pedigree import Pedigree
 from vcest.relationships.base import Relationship
@@ -111,7 +112,14 @@ class Model:
     @cached_property
     def fixed_part(self) -> FixedPart:
         with journal.phase("finding dependent levels"):
-            return analyse_fixed(self.fixed, self.random, self.observations, self.residual, self.unbounded)
+            return analyse_fixed(
+                self.fixed, self.random, self.centrings, self.observations, self.residual, self.unbounded
+            )
+
+    @cached_property
+    def user_basis(self) -> UserBasis:
+        """From the fixed solutions to those for the user's own covariates."""
+        return UserBasis.of(self.fixed, self.centrings, self.observations.observed, self.fixed_part.aliases)
 
     @property
     def residual_df(self) -> int:

@@ -9,14 +9,13 @@ import scipy  # scipy.special loads when it is first used
 
 from vcest.engines.base import Engine, Evaluation
 from vcest.engines.shapes import quadratic_forms
-from vcest.model.centring import centre_loads
 from vcest.model.model import Model
+from vcest.model.user_basis import UserBasis
 from vcest.reml.fixed.hypotheses import testable
 from vcest.reml.fixed.means import Covariances, Means
 from vcest.reml.parameterisation import Parameterisation, joined
 from vcest.reml.state import Fit
 from vcest.reml.uncertainty import Uncertainty
-from vcest.results.tables import user_solutions
 from vcest.runtime import journal
 from vcest.runtime.arrays import Floats, Mask
 from vcest.runtime.errors import listing
@@ -134,7 +133,10 @@ def _infer(
 
 
 class _Examiner:
-    """It tests one term and trait at a time, and gathers the standard errors and the predicted means."""
+    """It tests one term and trait at a time, and gathers the standard errors and the predicted means.
+
+    Terms are tested with the covariates about their means, so that no test depends on their origins.
+    """
 
     def __init__(
         self,
@@ -149,29 +151,38 @@ class _Examiner:
         self._parts = parameterisation.parts
         self._roots = parameterisation.roots(theta)
         self._covariances = covariances
-        self._solutions = user_solutions(model, solutions)[: len(model.fixed)]
+        self._solutions = solutions[: len(model.fixed)]
+        observed = model.observations.observed
+        self._basis = UserBasis.of(model.fixed, model.centrings, observed, model.fixed_part.aliases, about_means=True)
         self.standard_errors: list[Floats] = [np.full(values.shape, np.nan) for values in self._solutions]
-        self.means = Means(model, self._solutions, covariances, most + 1)
+        self.means = Means(model, self._basis, self._solutions, covariances, most + 1)
 
     def examine(self, number: int, trait: int, chosen: Mask) -> _Test:
         """The ``chosen`` solutions of one effect."""
         model = self._model
+        term = model.fixed[number].terms[0]
         self.means.add(number, trait)
         if not chosen.any():
             return _Test(0)
-        loads: list[Floats] = [np.zeros((len(effect.levels), effect.width, chosen.sum())) for effect in model.fixed]
-        loads[number][chosen] = np.eye(chosen.sum())
-        loads = centre_loads(model.fixed, model.centrings, loads, model.observations.observed)
-        covariances, influence = self._covariances(loads)
+        units: list[Floats] = [np.zeros((len(effect.levels), effect.width, chosen.sum())) for effect in model.fixed]
+        units[number][chosen] = np.eye(chosen.sum())
+        for_user = model.user_basis.centred_loads(units)
+        covariances, influence = self._covariances(for_user)
         self.standard_errors[number][chosen] = np.sqrt(covariances.diagonal())
-        if model.fixed[number].terms[0].spec is None:
+        if term.spec is None:
             return _Test(np.nan)
-        contrasts = testable(model, number, trait, influence)
+
+        loads = self._basis.centred_loads(units)
+        if not all(map(np.array_equal, loads, for_user)):
+            covariances, influence = self._covariances(loads)
+        scale = np.ones(len(covariances)) if term.values is None else covariances.diagonal() ** -0.5  # free of units
+        contrasts = scale[:, None] * testable(model, number, trait, [part * scale for part in loads], influence * scale)
         df = contrasts.shape[1]
         if not df:
             return _Test(0)
-        contrasts = contrasts @ _whitening(contrasts.T @ covariances @ contrasts, model.fixed[number].terms[0].values)
-        f_value = float(((self._solutions[number][chosen] @ contrasts) ** 2).sum() / df)
+        contrasts = contrasts @ _whitening(contrasts.T @ covariances @ contrasts)
+        estimates = np.sum([np.tensordot(values, part) for values, part in zip(self._solutions, loads)], axis=0)
+        f_value = float(((estimates @ contrasts) ** 2).sum() / df)
         return _Test(df, f_value, self._slopes(np.ascontiguousarray(influence @ contrasts)))
 
     def _slopes(self, influence: Floats) -> Floats:
@@ -184,11 +195,10 @@ class _Examiner:
         return np.array(slopes)
 
 
-def _whitening(covariances: Floats, covariates: Floats | None) -> Floats:
-    """To independent estimates of variance 1, along the principal axes. Covariates are freed of their units first."""
-    scale = np.ones(len(covariances)) if covariates is None else covariances.diagonal() ** -0.5
-    values, vectors = np.linalg.eigh(covariances * np.outer(scale, scale))
-    return scale[:, None] * vectors / np.sqrt(np.maximum(values, 1e-15 * values[-1]))
+def _whitening(covariances: Floats) -> Floats:
+    """To independent estimates of variance 1, along the principal axes."""
+    values, vectors = np.linalg.eigh(covariances)
+    return vectors / np.sqrt(np.maximum(values, 1e-15 * values[-1]))
 
 
 def _combined(each: Floats) -> float:

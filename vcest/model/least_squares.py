@@ -1,0 +1,200 @@
+"""Weighted least squares for one trait's fixed effects and unknown-parent groups (UPG), whose design may be singular.
+
+X'X is factored with dependent columns skipped. The order decides which those are: the largest class keeps all its
+levels; then come the other classes, the covariates and the UPG, each with its best-filled level last, where it is the
+one that is set to zero. The UPG's columns Z Q are dense, so they are made a few at a time, and X is absorbed into them.
+"""
+
+from enum import IntEnum
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from vcest.linalg.cholesky import Cholesky
+from vcest.linalg.entries import PanelMatrix
+from vcest.linalg.supernodal.ordering import minimum_degree
+from vcest.linalg.symbolic import analyse
+from vcest.model.centring import largest_class
+from vcest.model.design import Effect, RandomEffect, Term
+from vcest.relationships.base import Relationship
+from vcest.runtime.arrays import CHUNK, Floats, Indices, Mask, spans
+from vcest.runtime.threads import parallel
+
+_DEPENDENT = 1e-9  # of a column's sum of squares, left after the earlier columns
+_UPG_AT_ONCE = 8
+_IN_ORDER = 3000  # columns outside the largest class; more are put in minimum-degree order
+
+
+class _Stage(IntEnum):
+    """The order in which the columns of X are eliminated."""
+
+    LARGEST_CLASS = 0
+    CLASS = 1
+    COVARIATE = 2
+
+
+class _UpgPart(NamedTuple):
+    """The columns Z Q of one component's UPG."""
+
+    columns: slice  # among all the UPG's
+    z: sparse.csr_array
+    relationship: Relationship
+
+
+class _Factor:
+    """Of a normal matrix, whose columns had these sums of squares before anything was absorbed into them."""
+
+    def __init__(self, normal: sparse.csr_array | Floats, squares: Floats, order: Indices) -> None:
+        columns = np.arange(len(squares))
+        self.kept: Mask = squares > 0
+        self._scale = 1 / np.sqrt(np.where(self.kept, squares, 1))[:, None]
+        nodes = np.where(self.kept, columns, -1)
+        if sparse.issparse(normal):
+            analysis = analyse(normal, nodes, order=order)
+        else:
+            analysis = analyse(sparse.csr_array(normal.shape), nodes, [columns], order=order)
+        matrix = PanelMatrix(analysis.layout)
+        matrix.add_kronecker(columns[:, None], normal * self._scale * self._scale.T, np.ones((1, 1)))
+        self._cholesky = Cholesky(matrix, skip=_DEPENDENT)
+        self.kept[self._cholesky.skipped] = False
+
+    def solve(self, right: Floats) -> Floats:
+        return self._scale * self._cholesky.solve(self._scale * right)
+
+
+class LeastSquares:
+    """The columns are those of ``x``, and then the UPG's. Values on records are times the roots of their weights.
+
+    ``effect``, ``level`` and ``component`` say what each column stands for; ``level`` counts the fixed levels.
+    """
+
+    def __init__(self, fixed: list[Effect], random: list[RandomEffect], weights: Floats, trait: int) -> None:
+        self._fixed = fixed
+        self._trait = trait
+        self.root_weights = np.sqrt(weights)
+        labels = [np.empty((3, 0), int)]
+        entries = []
+        first_column = 0
+        for number, effect in enumerate([*fixed, *random]):
+            count = effect.fixed_levels
+            for component in self._components(effect):
+                labels.append(np.array([np.full(count, number), np.arange(count), np.full(count, component)]))
+                if number < len(fixed):
+                    entries += [self._term_entries(term, component, first_column) for term in effect.terms]
+                    first_column += count
+        self.effect, self.level, self.component = np.hstack(labels)
+        self.x = self._as_sparse(entries, first_column)
+        self._upg_parts = self._list_upg_parts(random)
+
+        normal = self.x.T.tocsr() @ self.x
+        self._of_x = _Factor(normal, normal.diagonal(), self._elimination_order(normal))
+        upg_normal, upg_squares = self._absorbed_upg()
+        self._of_upg = _Factor(upg_normal, upg_squares, self._upg_order(upg_squares))
+        self.kept: Mask = np.append(self._of_x.kept, self._of_upg.kept)
+        self.has_observations: Mask = np.append(np.bincount(self.x.indices, minlength=first_column), upg_squares) > 0
+
+    def solve_x(self, y: Floats) -> Floats:
+        """The coefficients of Y (records by columns) on X alone."""
+        return self._of_x.solve(self.x.T @ y)
+
+    def x_residuals(self, y: Floats) -> Floats:
+        return y - self.x @ self.solve_x(y)
+
+    def residuals(self, y: Floats) -> Floats:
+        """From X and the UPG."""
+        on_upg = self._of_upg.solve(self._upg_transposed_times(self.x_residuals(y)))
+        for columns, z, relationship in self._upg_parts:
+            y = y - z @ relationship.q_times(on_upg[columns])
+        return self.x_residuals(y)
+
+    # The design.
+
+    def _list_upg_parts(self, random: list[RandomEffect]) -> list[_UpgPart]:
+        parts = []
+        start = 0
+        for effect in random:
+            for component in self._components(effect) if effect.fixed_levels else ():
+                terms = [term for term in effect.terms if component in term.component[:, self._trait]]
+                z = self._as_sparse([self._term_entries(term, component) for term in terms], len(effect.levels))
+                parts.append(_UpgPart(slice(start, start + effect.fixed_levels), z, effect.relationship))
+                start += effect.fixed_levels
+        return parts
+
+    def _components(self, effect: Effect) -> list[int]:
+        """The effect's components for this trait."""
+        return sorted({number for term in effect.terms for number in term.component[:, self._trait] if number >= 0})
+
+    def _term_entries(self, term: Term, component: int, first_column: int = 0) -> tuple[Indices, Floats]:
+        """Each record's column, or -1 if it has none, and its weighted value there."""
+        has_entry = (self.root_weights > 0) & (term.level >= 0)
+        coefficient = term.component[:, self._trait].tolist().index(component)
+        values = self.root_weights * term.covariates()[:, coefficient]
+        return np.where(has_entry, first_column + term.level, -1), values
+
+    def _as_sparse(self, entries: list[tuple[Indices, Floats]], width: int) -> sparse.csr_array:
+        """Records by columns. Entries in the same place add up."""
+        shape = (len(self.root_weights), width)
+        if not entries:
+            return sparse.csr_array(shape)
+        columns, values = (np.column_stack(by_term) for by_term in zip(*entries))
+        is_entry = columns >= 0
+        index_type = np.int32 if columns.size < 1 << 31 else np.int64
+        starts = np.append(0, np.cumsum(is_entry.ravel())[len(entries) - 1 :: len(entries)]).astype(index_type)
+        return sparse.csr_array((values[is_entry], columns[is_entry].astype(index_type), starts), shape)
+
+    # The UPG.
+
+    def _upg_transposed_times(self, r: Floats) -> Floats:
+        """Q'Z'R."""
+        on_parts = [relationship.qt_times(z.T @ r) for _, z, relationship in self._upg_parts]
+        return np.vstack([np.empty((0, r.shape[1])), *on_parts])
+
+    def _absorbed_upg(self) -> tuple[Floats, Floats]:
+        """Q'Z'(I - X (X'X)^- X')Z Q, and the diagonal of Q'Z'Z Q."""
+        count = len(self.effect) - self.x.shape[1]
+        normal = np.empty((count, count))
+        squares = np.empty(count)
+
+        def fill(work: tuple[_UpgPart, slice]) -> None:
+            (columns, z, relationship), some = work
+            zq = z @ relationship.q_times(np.eye(columns.stop - columns.start, some.stop - some.start, -some.start))
+            squares[columns][some] = np.einsum("nc,nc->c", zq, zq)
+            zq -= self.x @ self.solve_x(zq)
+            normal[columns][some] = self._upg_transposed_times(zq).T
+
+        at_once = min(2 * CHUNK // len(self.root_weights), _UPG_AT_ONCE)
+        parts = self._upg_parts
+        parallel(fill, [(part, some) for part in parts for some in spans(part.relationship.fixed_levels, at_once)])
+        return normal, squares
+
+    # The orders of elimination.
+
+    def _upg_order(self, squares: Floats) -> Indices:
+        upg = slice(self.x.shape[1], None)
+        return np.lexsort((squares.astype(np.float32), self.component[upg], self.effect[upg]))
+
+    def _elimination_order(self, normal: sparse.csr_array) -> Indices:
+        """By stage, and within an effect from the least filled level; many classes go by minimum degree instead."""
+        effect, level, component = (labels[: normal.shape[0]] for labels in (self.effect, self.level, self.component))
+        stages = [_Stage.CLASS if one.terms[0].values is None else _Stage.COVARIATE for one in self._fixed]
+        largest = largest_class(self._fixed, self._trait)
+        if largest is not None:
+            stages[largest] = _Stage.LARGEST_CLASS
+        stage = np.array(stages, int)[effect]
+        # Counting all records, not this trait's, sets the same level to zero for every trait.
+        filling = np.empty(len(effect))
+        for number, one in enumerate(self._fixed):
+            filling[effect == number] = one.terms[0].record_counts(len(one.levels))[level[effect == number]]
+        order = np.lexsort((filling, component, effect, stage))
+        has_one_level = np.array([len(one.levels) == 1 for one in self._fixed], bool)[effect]
+        middle = np.flatnonzero((stage != _Stage.LARGEST_CLASS) & ~has_one_level)
+        if len(middle) <= _IN_ORDER:
+            return order
+        linked = sparse.csr_array(normal != 0)
+        to_largest = linked[stage == _Stage.LARGEST_CLASS][:, middle]
+        graph = sparse.triu(linked[middle][:, middle] + to_largest.T @ to_largest, 1, format="csr")
+        middle_order = middle[minimum_degree(graph + graph.T, np.ones(len(middle), np.int64))]
+        rest = order[~np.isin(order, middle)]
+        is_first = stage[rest] == _Stage.LARGEST_CLASS
+        return np.concatenate([rest[is_first], middle_order, rest[~is_first]])
