@@ -9,7 +9,6 @@ import pyarrow as pa
 
 from vcest.io.tables.text import text
 from vcest.io.tables.writing import frame, repeated
-from vcest.model.centring import uncentre
 from vcest.model.contrasts import Contrast, weight_matrix
 from vcest.model.design import Effect
 from vcest.model.model import Model
@@ -39,7 +38,7 @@ def level_table(effects: Sequence[Effect], columns: dict[str, list[Floats]]) -> 
 def user_solutions(model: Model, solutions: list[Floats]) -> list[Floats]:
     """The solutions, with the fixed effects' for the user's own covariates and not for the centred ones."""
     count = len(model.fixed)
-    fixed = uncentre(model.fixed, model.centrings, solutions[:count], model.observations.observed)
+    fixed = model.user_basis.solutions(solutions[:count])
     return [*fixed, *solutions[count:]]
 
 

@@ -17,6 +17,7 @@ class Origin:
     places: dict[str, str] = field(default_factory=dict)  # by dotted key: its file and line, or --set
     warnings: list[str] = field(default_factory=list)
     refusals: list[Finding] = field(default_factory=list)  # of the file itself; a job raises those not allowed
+    start_values: list[Finding] = field(default_factory=list)  # matrices that will do only as a start
     gloss: Callable[[str], str] = field(default=str, compare=False)  # adds to a message its keys' names in the file
 
     @property

@@ -263,6 +263,11 @@ class Parameters(Section):
         return self._origin.refusals
 
     @property
+    def start_values(self) -> list[Finding]:
+        """The (co)variances that the parameter file leaves to a default, which is only a start for their estimation."""
+        return self._origin.start_values
+
+    @property
     def written(self) -> dict[str, Any]:
         """The keys as they were read, before defaults."""
         return self._origin.written
