@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, FiniteFloat, ValidationInfo, model_validator
 
+from vcest.params.schema.roles import Role
 from vcest.params.schema.section import Count, File, Names, Positive, Section, Seed, as_list, locate
 
 
@@ -22,24 +23,24 @@ class Reml(Section):
     seed: Seed = 1
     scale: Literal["auto", "traits", "components"] = "auto"
     solver: Literal["direct", "pcg"] = "direct"
-    derived: dict[str, str] = {}
+    derived: Annotated[dict[str, str], Role.WHAT_IS_WRITTEN] = {}
     update: Literal["augmented", "standard", "em"] = "augmented"
-    max_iterations: Count | None = None
+    max_iterations: Annotated[Count | None, Role.WHEN_IT_STOPS] = None
     tolerance: Positive | None = None
     restarts: Annotated[int, Field(ge=0)] | None = None
-    most_tested: Annotated[int, Field(ge=0)] = 200
+    most_tested: Annotated[int, Field(ge=0), Role.WHAT_IS_WRITTEN] = 200
 
 
 class Gibbs(Section):
     """How many chains are run, and for how long."""
 
     chains: Annotated[int, Field(ge=1, le=1000)] = 4
-    iterations: Count | None = None
+    iterations: Annotated[Count | None, Role.WHEN_IT_STOPS] = None
     burn_in: Annotated[int, Field(ge=0)] | None = None
     thin: Count | None = None
     seed: Seed = 1
-    ess: Annotated[int, Field(ge=0)] = 400
-    max_iterations: Count = 1_000_000
+    ess: Annotated[int, Field(ge=0), Role.WHEN_IT_STOPS] = 400
+    max_iterations: Annotated[Count, Role.WHEN_IT_STOPS] = 1_000_000
     hold_variances: bool = False
 
 
@@ -55,7 +56,7 @@ class Blup(Section):
     start: File | None = None
     marker_effects: bool = False
     window: Count = 20
-    reweight: Annotated[int, Field(ge=0, le=20)] = 0
+    reweight: Annotated[int, Field(ge=0, le=20), Role.VARIANT_OF_G] = 0
     residuals: bool = False
     outlier_limit: Positive = 4.0
 
@@ -146,8 +147,8 @@ class Validation(Section):
 class Blupf90(Section):
     """What a translated BLUPF90 parameter file asks of the output."""
 
-    layout: bool = False
-    coded: bool = False
+    layout: Annotated[bool, Role.MODEL] = False
+    coded: Annotated[bool, Role.MODEL] = False
     standard_errors: bool = False
     files: Annotated[tuple[Literal["yhat_residual", "snp_sol", "final_solutions"], ...], BeforeValidator(as_list)] = ()
     accuracy_effects: Annotated[tuple[Count, ...], BeforeValidator(as_list)] = ()
