@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from vcest.mme.direct import analyse_equations, factorise, selected_inverse
-from vcest.mme.equations import Equations
+from vcest.mme.standard_errors import standard_errors
 from vcest.model.groups_in_a import with_groups_in_h
 from vcest.model.model import Model
 from vcest.results.blupf90.level_files import level_files
@@ -27,7 +26,7 @@ def solution_files(
     values = user_solutions(model, solutions)
     errors = []
     if settings.standard_errors or settings.accuracy_effects:
-        errors = _standard_errors(with_groups_in_h(linear or model, "standard errors"), roots)
+        errors = standard_errors(with_groups_in_h(linear or model, "standard errors"), roots)
         del errors[len(model.fixed) : len((linear or model).fixed)]
     columns = [values, errors] if settings.standard_errors else [values]
     lines = effect_lines(model)
@@ -113,11 +112,3 @@ def _line_values(model: Model, line: EffectLine, columns: list[list[Floats]]) ->
         codes = line.codes(model.effects[number])[:-1]
         values[codes, trait] = np.transpose([column[number][:, component] for column in columns])
     return values[1:]
-
-
-def _standard_errors(model: Model, roots: list[Floats]) -> list[Floats]:
-    """The roots of the diagonal of the inverse coefficient matrix, as BLUPF90 defines them."""
-    equations = Equations.at(model, roots)
-    inverse = selected_inverse(factorise(equations, analyse_equations(equations)))
-    covariances = (block.error_covariances(inverse) for block in equations.blocks)
-    return [np.sqrt(np.abs(np.diagonal(blocks, axis1=1, axis2=2))) for blocks in covariances]
