@@ -71,6 +71,9 @@ class Chain:
         if since_burn_in > 0 and since_burn_in % (length // _DRAWS_A_BATCH) == 0:
             self.moments.add((since_burn_in - 1) // length, self._solutions())
 
+    def _arrays(self) -> dict[str, Floats]:
+        return self.state.arrays() | {f"moments.{name}": values for name, values in self.moments._asdict().items()}
+
     def stored(self) -> dict[str, Array]:
         """For a checkpoint."""
         generator = json.dumps(self.state.rng.bit_generator.state, default=np.ndarray.tolist)
@@ -79,12 +82,12 @@ class Chain:
             "generator": np.array(generator),
             "samples": self.samples,
         }
-        arrays |= {str(place): values for place, values in enumerate([*self.state.arrays(), *self.moments])}
+        arrays |= self._arrays()
         return {f"{self.number}.{name}": values for name, values in arrays.items()}
 
     def restore(self, stored: dict[str, Array]) -> None:
         self.state.iteration = int(stored[f"{self.number}.iteration"])
         self.state.rng.bit_generator.state = json.loads(str(stored[f"{self.number}.generator"]))
         self.samples = stored[f"{self.number}.samples"]
-        for place, values in enumerate([*self.state.arrays(), *self.moments]):
-            values[:] = stored[f"{self.number}.{place}"]
+        for name, values in self._arrays().items():
+            values[:] = stored[f"{self.number}.{name}"]

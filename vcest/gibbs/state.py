@@ -21,6 +21,9 @@ class State:
     thresholds: Thresholds
     iteration: int = 0
 
-    def arrays(self) -> list[Floats]:
-        """All of them, for a checkpoint."""
-        return [*self.unknowns, *self.squares, *self.matrices, self.response, self.errors, *self.thresholds.values()]
+    def arrays(self) -> dict[str, Floats]:
+        """All of them, by the names that they have in a checkpoint."""
+        lists = {"unknowns": self.unknowns, "squares": self.squares, "matrices": self.matrices}
+        arrays = {f"{name}.{number}": values for name in lists for number, values in enumerate(lists[name])}
+        arrays |= {f"thresholds.{trait}": values for trait, values in self.thresholds.items()}
+        return arrays | {"response": self.response, "errors": self.errors}
