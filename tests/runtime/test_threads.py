@@ -33,3 +33,4 @@ def test_shares_cover_everything_and_are_not_too_short():
     assert shares(10, 1) == [slice(0, 3), slice(3, 6), slice(6, 10)]
     assert shares(10, 5) == [slice(0, 5), slice(5, 10)]
     assert shares(0, 5) == [slice(0, 0)]
+    assert shares(10, 1, most=2) == [slice(0, 5), slice(5, 10)]

@@ -134,7 +134,10 @@ def agreed_threads() -> int:
     return min(threads_here(), _least_of_ranks or thread_count())
 
 
-def shares(count: int, least: int) -> list[slice]:
-    """``range(count)`` in a slice for each thread, or in fewer if they would be shorter than ``least``."""
-    pieces = max(min(agreed_threads(), count // least), 1)
+def shares(count: int, least: int, most: int | None = None) -> list[slice]:
+    """``range(count)`` in a slice for each thread, but in none shorter than ``least``, and in no more than ``most``.
+
+    A smaller count never has more slices.
+    """
+    pieces = max(min(agreed_threads(), count // least, most or count), 1)
     return [slice(count * piece // pieces, count * (piece + 1) // pieces) for piece in range(pieces)]

@@ -147,8 +147,8 @@ class Records:
 
     def _cuts(self, lanes: int) -> list[slice]:
         count = len(self._key)
-        least = max(1 + LEAST_SHARE // (8 * self._traits * lanes), -(-count // _MOST_COPIES))
-        starts = [int(np.searchsorted(self._key, self._key[cut.start])) for cut in shares(count, least)]
+        least = 1 + LEAST_SHARE // (8 * self._traits * lanes)
+        starts = [int(np.searchsorted(self._key, self._key[cut.start])) for cut in shares(count, least, _MOST_COPIES)]
         return [slice(start, stop) for start, stop in zip(starts, [*starts[1:], count])]
 
     def transfer(

@@ -51,8 +51,7 @@ class Passes:
         self._kernels = kernels_for(len(pedigree.row_of), rank, lanes)
 
     def _cut(self, start: int, stop: int) -> list[tuple[int, int]]:
-        count = stop - start
-        cuts = shares(count, max(self._least, -(-count // _MOST_INBOXES)))
+        cuts = shares(stop - start, self._least, _MOST_INBOXES)
         return [(start + cut.start, start + cut.stop) for cut in cuts]
 
     def _runs_of_stages(self) -> list[list[tuple[int, int]]]:
