@@ -30,4 +30,4 @@ def test_candidates_without_observations_are_kept_on_request(tmp_path, caplog):
     ebv = solutions(tmp_path, "pedigree.depth=1", "pedigree.keep_unrecorded=true")
     assert set(ebv) == {"A", "B", "S", "D", "C", "M", "new"}
     assert ebv["C"] == pytest.approx(ebv["S"] / 2) and ebv["S"] > 0.1
-    assert "lacks 1 animal of column animal of the rows without observations" in caplog.text
+    assert "data.txt, column animal: new. They are added" in caplog.text

@@ -2,20 +2,9 @@
 
 import re
 
-import pandas as pd
 import pytest
 
-from vcest import InputError, load_parameters, run_blup, run_reml
-
-
-def test_suspicious_values_draw_warnings(case):
-    case.records.loc[:2, "p"], case.records.loc[3, "herd"] = -999, None
-    case.save_records()
-    keys = {"traits": "p", "fixed": ["herd", "age"], "residual": 1}
-    warnings = " ".join(run_blup(case.parameters(keys)).summary["warnings"])
-    assert "-999 occurs 3 times" in warnings and "fixed class age has 69 levels in 69 records" in warnings
-    assert "1 observation left out, because herd is missing (line 5)" in warnings
-    assert run_reml(case.parameters(keys, "fixed=[]", "data.missing=-999")).summary["observations"] == 67
+from vcest import InputError, load_parameters, run_blup
 
 
 def blup(tmp_path, records, *overrides, term="litter"):
@@ -31,22 +20,28 @@ def records_with(level, column="litter"):
 
 
 @pytest.mark.parametrize("level", ["-999", "-9.0", "NULL", "#N/A", "n/a", "?", "Unknown", "9999"])
-def test_an_obvious_code_as_a_level_is_named_and_the_remedy_works(tmp_path, level):
-    _, warnings = blup(tmp_path, records_with(level))
-    assert f"{level} is used as a level" in warnings
-    codes = re.search(r"data.missing_levels to (\[.*?\])", warnings)[1]
-    assert blup(tmp_path, records_with(level) + "NA,4\n,5\n", f"data.missing_levels={codes}") == (["11", "12"], "")
+def test_a_stray_code_is_no_level_and_many_are_refused_until_declared(tmp_path, level):
+    levels, warnings = blup(tmp_path, records_with(level))
+    assert levels == ["11", "12"] and f"{level} looks like a code for no level (first on line 6)" in warnings
+    assert level in blup(tmp_path, records_with(level), "allow=codes_as_levels")[0]
+    many = records_with(level) + "".join(f"{level},{n}\n" for n in range(8))
+    with pytest.raises(InputError, match="10 of 14, too many") as refusal:
+        blup(tmp_path, many)
+    codes = re.search(r"data.missing_levels to (\[.*?\])", str(refusal.value))[1]
+    assert blup(tmp_path, many + "NA,4\n,5\n", f"data.missing_levels={codes}") == (["11", "12"], "")
 
 
-def test_a_declared_code_as_a_level_is_named(tmp_path):
-    assert "77 is used as a level" in blup(tmp_path, records_with("77"), "data.missing=77")[1]
+def test_a_declared_code_is_no_level_unless_the_classes_have_their_own(tmp_path):
+    many = records_with("77") + "".join(f"77,{n}\n" for n in range(20))
+    assert blup(tmp_path, many, "data.missing=77")[0] == ["11", "12"]
+    assert blup(tmp_path, many, "data.missing=77", "data.missing_levels=NA")[0] == ["11", "12", "77"]
 
 
 def test_an_empty_cell_that_a_list_of_codes_leaves_out_is_named(tmp_path):
-    assert "an empty cell is used as a level" in blup(tmp_path, records_with(""), "data.missing_levels=x")[1]
+    assert "an empty cell looks like a code" in blup(tmp_path, records_with(""), "data.missing_levels=x")[1]
 
 
-@pytest.mark.parametrize("level", ["0", "none", "-1", "-", "99"])
+@pytest.mark.parametrize("level", ["0", "none", "-1", "-", "99", "nil"])
 def test_ordinary_levels_draw_no_warning(tmp_path, level):
     levels, warnings = blup(tmp_path, records_with(level))
     assert level in levels and not warnings
@@ -69,17 +64,26 @@ def test_parents_that_may_be_counted_from_0_draw_a_warning(tmp_path):
 
 def test_an_unknown_parent_in_a_fixed_class_is_named(tmp_path):
     records = "litter,ram,y\na,0,1\na,R1,2\nb,R1,4\nb,0,3\n"
-    assert "column ram: 0 is used as a level" in blup(tmp_path, records, "fixed=ram")[1]
+    assert (
+        "column ram: 0 looks like a code for no level (first on line 2). It is used"
+        in blup(tmp_path, records, "fixed=ram")[1]
+    )
     assert not blup(tmp_path, records.replace("R1", "1"), "fixed=ram")[1]
 
 
 @pytest.mark.parametrize(
-    ("level", "message"),
-    [("011", "011 differs from 11 only in leading zeros"), ("=1+1", "would run =1+1"), ("#b2", "read as data")],
+    ("level", "message"), [("011", "011 differs from 11 only in leading zeros"), ("#b2", "read as data")]
 )
 def test_doubtful_levels_are_kept_and_named(tmp_path, level, message):
     levels, warnings = blup(tmp_path, records_with(level))
     assert level in levels and message in warnings
+
+
+def test_a_formula_as_a_level_and_a_dam_in_two_spellings_are_refused(tmp_path):
+    with pytest.raises(InputError, match=r"would run =1\+1"):
+        blup(tmp_path, records_with("=1+1"))
+    with pytest.raises(InputError, match="011 differs from 11"):
+        blup(tmp_path, records_with("011", "ewe"), term="ewe")
 
 
 @pytest.mark.parametrize("use", ["traits=x", "fixed={covariate: x}", "data.weight=x"])
@@ -92,7 +96,8 @@ def test_ids_meet_the_pedigree_as_whole_numbers_and_other_spellings_are_named(tm
     (tmp_path / "p").write_text("1 0 0\n2 0 0\nA3 1 2\n")
     related = [f"pedigree={tmp_path}/p", "random.g.relationship=pedigree"]
     assert blup(tmp_path, "id,y\n1.0,4\n2.0,5\n,6\n", *related, term="id") == (["1", "2", "A3"], "")
-    assert "a 3 differs from A3" in blup(tmp_path, "id,y\n1,4\na 3,5\n", *related, term="id")[1]
+    with pytest.raises(InputError, match="a 3 differs from A3"):
+        blup(tmp_path, "id,y\n1,4\na 3,5\n", *related, term="id")
 
 
 def test_unknown_may_be_one_of_the_few_levels_of_a_fixed_class(tmp_path):
@@ -107,24 +112,8 @@ def warnings_of(case, *overrides):
     return " ".join(run_blup(case.parameters(ANIMAL_MODEL, *overrides)).summary["warnings"])
 
 
-def test_copied_lines_are_named_unless_animals_have_repeated_records(case):
-    repeated = case.records
-    case.records = pd.concat([repeated, repeated[:3]])
-    case.save_records()
-    assert "copied" not in warnings_of(case)
-    single = repeated.drop_duplicates("animal")
-    case.records = pd.concat([single, single[:3]])
-    case.save_records()
-    expected = f"3 lines copied from an earlier one, and used as a further record: line {len(single) + 2} of 2,"
-    assert expected in warnings_of(case)
-
-
-def test_slips_in_the_model_are_named(case):
+def test_an_interaction_is_offered_its_key(case):
     assert not warnings_of(case)
-    assert "no group uses the pedigree" in warnings_of(case, "random={g: {terms: animal, covariance: 1}}")
-    assert not warnings_of(case, "random={g: {terms: herd, covariance: 1}}")
-    assert not warnings_of(case, "random.g.relationship=identity")
-    assert "p is its own covariate" in warnings_of(case, "fixed=[{covariate: p}]")
     with pytest.raises(InputError, match=r"write \{class: \[herd, sex\]\}"):
         warnings_of(case, "fixed=['herd:sex']")
 

@@ -13,12 +13,13 @@ from vcest.inputs.evaluation import evaluation_model
 from vcest.inputs.sources import Sources
 from vcest.io.tables.writing import aligned
 from vcest.model.model import Model
+from vcest.model.thin_groups import FEW_RECORDS
 from vcest.params.schema import Parameters
 from vcest.reliability.plans import reliability_plans
 from vcest.reml.plans import reml_plans
 from vcest.results.derived.formulas import parse_formulas
 from vcest.results.tables import model_summary
-from vcest.results.thin_data import FEW_RECORDS, SMALL_CLASS
+from vcest.results.thin_data import SMALL_CLASS
 from vcest.runtime import journal, memory
 from vcest.runtime.cost import size
 from vcest.runtime.errors import counted, listing

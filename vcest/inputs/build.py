@@ -7,7 +7,7 @@ import pyarrow as pa
 
 from vcest.inputs.chosen import base_levels
 from vcest.inputs.grids import grid_relationship
-from vcest.inputs.records.copies import warn_of_copies
+from vcest.inputs.model_checks import check_model
 from vcest.inputs.residuals import residual_model
 from vcest.inputs.sources import Sources
 from vcest.io.tables.text import Text, blank, counting, encode_sorted, lookup, text
@@ -17,13 +17,10 @@ from vcest.model.design import Component, Effect, Extent, RandomEffect, Term, ba
 from vcest.model.model import Model
 from vcest.model.observations import Observations
 from vcest.params import schema
-from vcest.pedigree.reading.names import is_usual_name
 from vcest.relationships.base import Identity, Relationship
 from vcest.runtime import journal
 from vcest.runtime.arrays import Floats, Indices, Mask
 from vcest.runtime.errors import InputError, counted, titled
-
-_CROWDED = 0.8  # levels for each record, above which a fixed class is probably a mistake
 
 
 def build_model(sources: Sources) -> Model:
@@ -43,10 +40,7 @@ def build_model(sources: Sources) -> Model:
     model.lines = sources.records.table.lines[builder.rows]
     if any(effect.relationship.pedigree for effect in random):
         model.pedigree = sources.population.pedigree
-    if model.genetic:
-        warn_of_copies(sources.records.table, builder.rows, model.genetic.direct_term.level, observations.y)
-    elif parameters.pedigree:
-        _warn_of_unused_pedigree(parameters)
+    check_model(model, sources)
     model.base = base_levels(sources, model.genetic)
     model.contrasts = reported_contrasts(parameters, random)
     journal.note(
@@ -54,17 +48,6 @@ def build_model(sources: Sources) -> Model:
         f"in {counted(len(observations.y), 'record')}; {counted(model.equation_count, 'equation')}"
     )
     return model
-
-
-def _warn_of_unused_pedigree(parameters: schema.Parameters) -> None:
-    """For a model without any relationship, whose groups may be named as animals."""
-    for name, spec in parameters.random.items():
-        is_of_animals = any(is_usual_name(column) for term in spec.terms for column in term.classes)
-        if is_of_animals and "relationship" not in spec.model_fields_set:
-            journal.warn(
-                f"{parameters.where(f'random.{name}')}: no group uses the pedigree, so these animals are taken as "
-                "unrelated. Add 'relationship: pedigree', or 'relationship: identity' if that is meant."
-            )
 
 
 class _Builder:
@@ -95,12 +78,6 @@ class _Builder:
 
     def _fixed_effect(self, spec: schema.Term) -> Effect:
         ids, levels = self._levels_from_records(list(spec.parts))
-        records = int((levels[0] >= 0).sum())
-        if len(ids) > max(_CROWDED * records, 10) and not spec.levels:
-            journal.warn(
-                f"{self.records.table.path}: the fixed class {spec.title} has {len(ids):,} levels in "
-                f"{records:,} records, so it takes up nearly all the data. Is it a covariate, or an ID?"
-            )
         terms = [self._term(part, level, 0) for part, level in zip(spec.parts, levels)]
         return Effect("fixed", ids, self._components(spec), terms)
 

@@ -8,15 +8,18 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from vcest.inputs.records import Records
+from vcest.inputs.strangers import NamedAnimals, check_strangers, with_groups_of_strangers
 from vcest.io.tables.ids import likely_cause
-from vcest.io.tables.text import Text, counting, encode, first_few, lookup
+from vcest.io.tables.text import Text, blank, counting, encode, first_few, lookup
 from vcest.params import schema
 from vcest.pedigree.pedigree import Pedigree
 from vcest.pedigree.phantoms import PHANTOM
+from vcest.pedigree.reading.names import parent_role
 from vcest.relationships.dense import Dense
-from vcest.runtime import journal
+from vcest.runtime import findings, journal
 from vcest.runtime.arrays import Indices
-from vcest.runtime.errors import InputError, counted
+from vcest.runtime.errors import InputError
+from vcest.runtime.findings import Finding
 
 
 @dataclass(frozen=True)
@@ -26,15 +29,6 @@ class Population:
     pedigree: Pedigree
     recorded: dict[tuple[str, ...], Indices]  # by a term's class columns: the animal of each record that is used
     genotyped: Indices  # in the order of G
-
-
-@dataclass
-class _NamedAnimals:
-    """IDs from outside the pedigree, with their numbers in it. The numbers follow each change to the pedigree."""
-
-    ids: Text
-    numbers: Indices
-    origin: str
 
 
 def gather_population(
@@ -49,7 +43,7 @@ def gather_population(
 
     The animals ``screened_out`` count as genotyped, though quality control has taken them out of G.
     """
-    recorded: dict[tuple[str, ...], _NamedAnimals] = {}
+    recorded: dict[tuple[str, ...], NamedAnimals] = {}
     unrecorded = []
     for term in terms:
         assert records
@@ -60,8 +54,11 @@ def gather_population(
     genotyped = [_genotyped(pedigree, genomic)] if genomic else []
     named = [*recorded.values(), *genotyped, *unrecorded]
     if screened_out is not None:
-        named.append(_NamedAnimals(screened_out, lookup(screened_out, pedigree.ids), "the genotypes"))
+        named.append(NamedAnimals(screened_out, lookup(screened_out, pedigree.ids), "the genotypes"))
+    listed = pedigree.size
     pedigree = _admit_founders(pedigree, named)
+    if settings and listed and not (records and records.parameters.blupf90.layout):
+        pedigree = with_groups_of_strangers(pedigree, listed, list(recorded.values()), records, settings)
     pedigree = _admit_declared_levels(pedigree, named, max((term.levels or 0 for term in terms), default=0))
     if settings and settings.phantom_dams == "recorded" and not settings.sire_model and named:
         pedigree = _without_idle_phantoms(pedigree, named)
@@ -74,21 +71,50 @@ def gather_population(
     )
 
 
-def _recorded(pedigree: Pedigree, term: schema.Term, records: Records) -> _NamedAnimals:
-    ids = records.classes(term).take(records.used())
+def _recorded(pedigree: Pedigree, term: schema.Term, records: Records) -> NamedAnimals:
+    rows = records.used()
+    ids = records.classes(term).take(rows)
     numbers = lookup(ids, pedigree.ids)
     records.require_matches(term, numbers, pedigree.ids, pedigree.path)
-    return _NamedAnimals(ids, numbers, f"column {':'.join(term.classes)} of {records.table.path}")
+    column = ":".join(term.classes)
+    # A term that declares its levels has them all, with or without a line.
+    animals = NamedAnimals(ids, numbers, records.table.path, column, records.table.lines[rows], not term.levels)
+    derived = records.data.derived.get(column)
+    if parent_role(column) == "dam" or (derived and derived.dam_of):
+        return _without_male_dams(pedigree, animals)
+    return animals
 
 
-def _unrecorded(pedigree: Pedigree, term: schema.Term, records: Records) -> _NamedAnimals:
+def _without_male_dams(pedigree: Pedigree, dams: NamedAnimals) -> NamedAnimals:
+    """A male's maternal effect is in no record. If he has sired nothing, a few such may be females with a wrong sex."""
+    if "sex" not in pedigree.extra_columns or dams.lines is None:
+        return dams
+    is_male = np.zeros(len(pedigree.ids) + 1, bool)  # no animal looks up the last
+    is_male[: pedigree.size] = pedigree.noted("sex", np.zeros(pedigree.size)) == 1
+    has_male = is_male[dams.numbers]
+    known = int((dams.numbers >= 0).sum())
+    if not findings.is_many(int(has_male.sum()), known):
+        has_male &= np.isin(dams.numbers, pedigree.known[:, 0])
+    if not has_male.any():
+        return dams
+    lines = dams.lines[has_male]
+    males = dams.ids.filter(has_male)
+    problem = f"{dams.where}: {first_few(males.unique())} is male in {pedigree.path} (first on line {lines[0]})."
+    finding = Finding("male_dams", problem, "Check for swapped parents.", str(dams.file), dams.column, lines, males)
+    if not findings.mend(finding, "unlinked", "Such a dam is made unknown.", known):
+        return dams
+    return replace(dams, ids=blank(dams.ids, has_male), numbers=np.where(has_male, -1, dams.numbers))
+
+
+def _unrecorded(pedigree: Pedigree, term: schema.Term, records: Records) -> NamedAnimals:
     """The animals on the rows that hold no usable observation, such as young candidates."""
-    ids = records.classes(term).filter(~records.observed.any(1))
-    origin = f"column {':'.join(term.classes)} of the rows without observations in {records.table.path}"
-    return _NamedAnimals(ids, lookup(ids, pedigree.ids), origin)
+    rows = np.flatnonzero(~records.observed.any(1))
+    ids = records.classes(term).take(rows)
+    column = ":".join(term.classes)
+    return NamedAnimals(ids, lookup(ids, pedigree.ids), records.table.path, column, records.table.lines[rows])
 
 
-def _genotyped(pedigree: Pedigree, genomic: Dense) -> _NamedAnimals:
+def _genotyped(pedigree: Pedigree, genomic: Dense) -> NamedAnimals:
     ids = genomic.ids
     numbers = lookup(ids, pedigree.ids)
     if pedigree.size and (numbers < 0).all():
@@ -102,36 +128,34 @@ def _genotyped(pedigree: Pedigree, genomic: Dense) -> _NamedAnimals:
             f"{genomic.source}: {ids[int(numbers.argmax())]} is genotyped, but pedigree.groups makes it a group. "
             "Change one."
         )
-    return _NamedAnimals(ids, numbers, str(genomic.source))
+    return NamedAnimals(ids, numbers, genomic.source)
 
 
-def _with_founders(pedigree: Pedigree, named: list[_NamedAnimals], founders: Text) -> Pedigree:
+def _with_founders(pedigree: Pedigree, named: list[NamedAnimals], founders: Text) -> Pedigree:
     """The founders come before the unknown-parent groups, whose numbers therefore move up."""
     for animals in named:
         animals.numbers[animals.numbers >= pedigree.size] += len(founders)
     return pedigree.with_founders(founders)
 
 
-def _admit_founders(pedigree: Pedigree, named: list[_NamedAnimals]) -> Pedigree:
+def _admit_founders(pedigree: Pedigree, named: list[NamedAnimals]) -> Pedigree:
     """Add the named animals that the pedigree lacks, with unknown parents."""
     unmatched = [encode(animals.ids.filter(animals.numbers < 0).drop_null())[0] for animals in named]
     if not any(map(len, unmatched)):
         return pedigree
+    for animals, ids in zip(named, unmatched):
+        if len(ids) and pedigree.size:
+            check_strangers(pedigree, animals, ids)
     founders, _ = encode(pa.concat_arrays(unmatched))
     enlarged = _with_founders(pedigree, named, founders)
-    for animals, ids in zip(named, unmatched):
+    for animals in named:
         rows = np.flatnonzero(animals.numbers < 0)
         founder = lookup(animals.ids.take(rows), founders)
         animals.numbers[rows[founder >= 0]] = pedigree.size + founder[founder >= 0]
-        if len(ids) and pedigree.size:
-            journal.warn(
-                f"{pedigree.path} lacks {counted(len(ids), 'animal')} of {animals.origin}, now added with unknown "
-                f"parents: {first_few(ids)}.{likely_cause(ids, pedigree.ids)}"
-            )
     return enlarged
 
 
-def _admit_declared_levels(pedigree: Pedigree, named: list[_NamedAnimals], levels: int) -> Pedigree:
+def _admit_declared_levels(pedigree: Pedigree, named: list[NamedAnimals], levels: int) -> Pedigree:
     """A term with ``levels: N`` has all the codes from 1 to N, whether they are used or not."""
     if not levels:
         return pedigree
@@ -139,7 +163,7 @@ def _admit_declared_levels(pedigree: Pedigree, named: list[_NamedAnimals], level
     return _with_founders(pedigree, named, codes.filter(lookup(codes, pedigree.ids) < 0))
 
 
-def _without_idle_phantoms(pedigree: Pedigree, named: list[_NamedAnimals]) -> Pedigree:
+def _without_idle_phantoms(pedigree: Pedigree, named: list[NamedAnimals]) -> Pedigree:
     """A made-up dam that no record names gives way to what she stood for: a group, or nothing."""
     is_idle = np.zeros(len(pedigree.ids) + 1, bool)  # the last is for no animal
     is_idle[: pedigree.size] = np.array(pc.starts_with(pedigree.ids[: pedigree.size], PHANTOM))
@@ -156,7 +180,7 @@ def _without_idle_phantoms(pedigree: Pedigree, named: list[_NamedAnimals]) -> Pe
     return replace(pruned, upg_if_pruned=new_number[pedigree.upg_if_pruned[kept]])
 
 
-def _prune(pedigree: Pedigree, named: list[_NamedAnimals], depth: int) -> Pedigree:
+def _prune(pedigree: Pedigree, named: list[NamedAnimals], depth: int) -> Pedigree:
     """Keep the named animals and ``depth`` generations of their ancestors."""
     wanted = np.concatenate([animals.numbers for animals in named])
     pruned, new_number = pedigree.pruned_to(wanted[(wanted >= 0) & (wanted < pedigree.size)], depth)

@@ -24,4 +24,4 @@ def leave_out_small_classes(records: Records) -> None:
                     f"{counted(len(small), 'level')} of {':'.join(term.classes)}: {first_few(small)}"
                 )
                 only_this_trait = np.arange(records.observed.shape[1]) == trait
-                records.leave_out(np.append(is_small, False)[level], why, only_this_trait)
+                records.leave_out("excluded_records", np.append(is_small, False)[level], why, only_this_trait)

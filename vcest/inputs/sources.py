@@ -10,7 +10,6 @@ from vcest.inputs.population import Population, gather_population
 from vcest.inputs.records import Records
 from vcest.inputs.saved_matrices import from_difference
 from vcest.inputs.small_classes import leave_out_small_classes
-from vcest.io.tables.text import MISSING, Text
 from vcest.params import schema
 from vcest.pedigree.a22 import A22
 from vcest.pedigree.a_matrix import AMatrix
@@ -92,18 +91,14 @@ class Sources:
     def records(self) -> Records:
         """With every observation that cannot be used left out."""
         id_columns = [column for term in self._pedigree_terms for column in term.classes]
-        unknown = self.files.pedigree.unknown if self._pedigree_terms else ("0", *MISSING)
         with journal.phase("reading the records"):
-            records = Records(self.parameters, id_columns, unknown, self._dams_of)
+            records = Records(self.parameters, id_columns, lambda: self.files.parentage)
             for spec in self.parameters.random.values():
                 if spec.relationship.has_own_levels and not spec.relationship.uses_pedigree:
                     self._leave_out_unmatched(records, spec)
             leave_out_small_classes(records)
             records.used()
         return records
-
-    def _dams_of(self, animals: Text) -> Text:
-        return self.files.pedigree.dams_of(animals)
 
     def _leave_out_unmatched(self, records: Records, spec: schema.RandomGroup) -> None:
         """Unlike a pedigree, a matrix cannot take in new levels, so their records go."""

@@ -10,9 +10,10 @@ from vcest.io.tables.dates import are_years, readings_in_years
 from vcest.io.tables.table import Table
 from vcest.io.tables.text import MISSING, Text, among, blank, encode_sorted, first_few, join, lookup, matches, text
 from vcest.params.schema import PedigreeFile
-from vcest.runtime import journal
+from vcest.runtime import findings, journal
 from vcest.runtime.arrays import Floats, Indices, Mask
 from vcest.runtime.errors import InputError, counted
+from vcest.runtime.findings import Finding
 
 PHANTOM = "dam_of_"
 _MAY_BE_DATE = r"^\d{8}$|^\d+[-/. ]\w+[-/. ]\d"
@@ -89,10 +90,12 @@ def _group_names(table: Table, column: str, cuts: tuple[float, ...], prefix: str
         intervals = 1 + np.searchsorted(sorted(cuts), years, "right")
         known = years[~np.isnan(years)]
         if len(np.unique(intervals[~np.isnan(years)])) == 1:
-            journal.warn(
+            problem = (
                 f"{table.path}: column {column} runs from {known.min():.10g} to {known.max():.10g}, and no cut divides "
-                "that, so all its lines have one group. Give the cuts in that column's unit."
+                "that, so all its lines would have one group."
             )
+            remedy = "Give the cuts in that column's unit."
+            findings.refuse(Finding("ineffective_keys", problem, remedy, table.path, column))
         values = pa.array(intervals, mask=np.isnan(years)).cast(pa.large_string())
     else:
         cells = table.labels(column)

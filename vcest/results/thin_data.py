@@ -5,12 +5,10 @@ from typing import Any
 import numpy as np
 
 from vcest.model.model import Model
+from vcest.model.thin_groups import FEW_RECORDS
 
 SMALL_CLASS = 5
 """A level with fewer observations is small. A single one says nothing of its animal, and two say half of one each."""
-
-FEW_RECORDS = 10.0
-"""For a base population, counting each record by the population's share in its animal."""
 
 
 def class_sizes(model: Model) -> list[dict[str, Any]]:

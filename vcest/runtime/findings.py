@@ -90,9 +90,9 @@ def mend(finding: Finding, action: Action, outcome: str, among: int | None = Non
     return True
 
 
-def leave_out(finding: Finding, outcome: str, among: int, share: float = MANY) -> None:
+def leave_out(finding: Finding, outcome: str, among: int | None = None, share: float = MANY) -> None:
     """As ``mend``, for items that cannot be used at all. Where they are allowed, any number of them is left out."""
-    if is_many(finding.count, among, share) and not is_allowed(finding.name):
+    if among is not None and is_many(finding.count, among, share) and not is_allowed(finding.name):
         mend(finding, "left_out", outcome, among, share)
     else:
         _tell(replace(finding, action="left_out", outcome=outcome))
@@ -108,8 +108,9 @@ def refuse(finding: Finding) -> None:
     if is_allowed(finding.name):
         _allow(finding)
         return
-    record = journal.current()
-    if _add(replace(finding, action="refused")) and not record.is_gathering:
+    with journal.recording() as record:
+        _add(replace(finding, action="refused"))
+    if not record.is_gathering:
         raise _refusal(record.findings)
 
 

@@ -2,7 +2,7 @@
 
 import pytest
 
-from vcest.io.tables.ids import likely_cause, warn_of_two_spellings, whole_number_ids, whole_number_list
+from vcest.io.tables.ids import check_spellings, likely_cause, spelling_pairs, whole_number_ids, whole_number_list
 from vcest.io.tables.text import text
 
 
@@ -41,14 +41,14 @@ def test_decimals_become_whole_numbers_only_if_written_so_throughout(columns, ex
 def test_two_spellings_are_named(caplog, one, other, cause):
     sentence = f"{one} differs from {other} only in {cause}"
     assert sentence in likely_cause(text(["x", None, one]), text(["y", other]))
-    warn_of_two_spellings(text([other, "y", one]), "file", "animal")
+    names = text([other, "y", one])
+    check_spellings(names, spelling_pairs(names), False, "file")
     assert sentence in caplog.text
 
 
-def test_different_ids_are_not_taken_for_spellings(caplog):
+def test_different_ids_are_not_taken_for_spellings():
     ids = text(["1", "10", "100", "1.1", "1.10", "0", "a1", "A01", "1a", "002"])
-    warn_of_two_spellings(ids, "file", "animal")
-    assert not caplog.text
+    assert not len(spelling_pairs(ids))
     assert not likely_cause(ids[:5], ids[5:])
     assert not likely_cause(text([]), ids)
 

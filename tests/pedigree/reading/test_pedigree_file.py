@@ -13,8 +13,8 @@ def renumber(folder, lines, *overrides, **options):
 
 
 def test_parents_come_first_and_need_no_line(tmp_path):
-    table = renumber(tmp_path, "kid,son,07\nson,7,07\n").tables["pedigree"]
-    assert table.id.tolist() == ["7", "07", "son", "kid"]
+    table = renumber(tmp_path, "kid,son,8\nson,7,8\n").tables["pedigree"]
+    assert table.id.tolist() == ["7", "8", "son", "kid"]
     assert table.inbreeding.tolist() == [0, 0, 0, 0.25]
     assert (table[["sire_number", "dam_number"]].max(axis=1) < table.number).all()
 
@@ -41,7 +41,7 @@ def test_depth_keeps_the_ancestors_of_the_recorded(tmp_path):
     model = [f"data={tmp_path}/data.txt", "traits=y", "random={g: {terms: id, relationship: pedigree}}"]
     result = renumber(tmp_path, "b a 0\nc b 0\nd c 0\ne d 0\n", *model, "pedigree.depth=2")
     assert sorted(result.tables["pedigree"].id) == ["b", "c", "d", "stranger"]
-    assert "lacks 1 animal of column id" in result.summary["warnings"][0]
+    assert "data.txt, column id: stranger" in result.summary["warnings"][0]
     levels = result.tables["levels"].set_index("number").level
     assert levels[result.tables["records"]["g.id"]].tolist() == ["d", "d", "stranger"]
 
@@ -59,6 +59,16 @@ def test_depth_keeps_the_ancestors_of_the_recorded(tmp_path):
         ("a b\nc d\n", "needs three columns"),
         ("a b c\nd e\n", "line 2: 2 cells"),
         ("", "the file is empty"),
+        ("1.23E+14 0 0\n5 0 0\n", r"line 1, column 1: 1 ID like 1.23E\+14.*rounded long numbers"),
+        ("1 0 0\n5 #REF! 0\n", "line 2, column 2: 1 ID like #REF!"),
+        ("12 0 0\n13 12.0 0\n14 13 0\n", "12.0 differs from 12 only in a decimal point"),
+        ("0012 0 0\n13 12 0\n", "12 differs from 0012 only in leading zeros"),
+        ("A 0071 0\nB 71 0\n", "71 differs from 0071"),
+        ("a1 S D\nA1 0 0\n", "A1 differs from a1"),
+        ("a1 S D\nA1 S D\n", "A1 differs from a1"),
+        ("1 0 0\n2 \N{FULLWIDTH DIGIT ONE} 0\n", "only in how its characters are encoded"),
+        ("=1+1 0 0\n-cmd 0 0\n-5 0 0\n", r"would run =1\+1, -cmd as"),
+        ("id,pen,s,d\nA,p,S,D\nB,p,S,D\nC,q,A,B\n", "no sire has a line, and the IDs in 'd'"),
     ],
 )
 def test_refusals(tmp_path, lines, message):
@@ -73,9 +83,8 @@ def test_refusals(tmp_path, lines, message):
         ("id sire dam birth\na 0 0 2020\nb a 0 2019\n", "1 parent born after the progeny: a after b (line 3)"),
         ("id sire dam dob\na 0 0 13.02.2020\nb a 0 01.02.2020\n", "1 parent born after the progeny"),
         ("id sire dam sex\na 0 0 F\nb a 0 M\n", "1 sire of the wrong sex: a (line 2)"),
-        ("1.23E+14 0 0\n5 0 0\n", "rounded long numbers"),
-        ("12 0 0\n13 12.0 0\n14 13 0\n", "stored them as decimals"),
-        ("0012 0 0\n13 12 0\n", "12 differs from 0012 only in leading zeros"),
+        ("007 0 0\n7 0 0\n", "7 differs from 007 only in leading zeros"),
+        ("a1 S D\nA1 S E\n", "They count as different"),
     ],
 )
 def test_warnings(tmp_path, lines, message):
@@ -86,22 +95,29 @@ def test_an_ambiguous_date_is_reported_only_if_wrong_either_way(tmp_path):
     assert not renumber(tmp_path, "id sire dam dob\na 0 0 01/02/2020\nb a 0 02/01/2020\n").summary["warnings"]
 
 
-@pytest.mark.parametrize(
-    ("parent", "warning"),
-    [
-        ("NULL", "NULL is used as a real parent"),
-        ("#N/A", "#N/A is used as a real parent"),
-        ("\N{FULLWIDTH DIGIT ONE}", "only in how its characters are encoded"),
-    ],
-)
-def test_a_doubtful_parent_draws_a_warning(tmp_path, caplog, parent, warning):
-    (tmp_path / "p.csv").write_text(f"animal,sire,dam\n1,0,0\n2,0,0\n3,{parent},2\n")
-    read_pedigree(PedigreeFile(file=tmp_path / "p.csv"))
-    assert warning in caplog.text
+def test_a_parent_born_later_is_cut_and_gets_a_group(tmp_path):
+    lines = "id sire dam birth\ns G1 G1 2020\nd G2 G2 2010\nk s d 2019\nm s d 1900\n"
+    parents = read(tmp_path, lines, groups={"prefix": "G"})
+    assert parents["k"] == ("G2", "d")
+    assert parents["m"] == ("s", "d")  # born before both, so its own date is wrong
+    assert read(tmp_path, lines.replace("G1", "0").replace("G2", "0"))["k"] == (None, "d")
+    row = renumber(tmp_path, lines).tables["findings"].query("action == 'unlinked'").iloc[0]
+    assert row.tolist() == ["parents_born_later", str(tmp_path / "ped.txt"), 4, "k", "birth", "s", "unlinked"]
+    assert renumber(tmp_path, lines, "allow=parents_born_later").tables["pedigree"].set_index("id").sire["k"] == "s"
+
+
+def test_a_reused_id_that_makes_a_loop_is_cut_too(tmp_path):
+    assert read(tmp_path, "id sire dam birth\na b 0 2000\nb a 0 2005\n") == {"a": FOUNDER, "b": ("a", None)}
+
+
+def test_many_parents_born_later_are_refused(tmp_path):
+    lines = "id sire dam year\ns 0 0 2020\n" + "".join(f"k{n} s 0 2019\n" for n in range(10))
+    with pytest.raises(InputError, match=r"10 parents born after.*10 of 10, too many.*set pedigree.birth"):
+        renumber(tmp_path, lines)
 
 
 def test_a_parent_left_without_a_group_draws_a_warning(tmp_path, caplog):
-    (tmp_path / "p.csv").write_text("animal,sire,dam,born\n1,0,0,2000\n2,0,0,NA\n3,1,2,NA\n")
+    (tmp_path / "p.csv").write_text("animal,sire,dam,born\n1,0,0,2000\n2,0,0,NA\n3,1,2,2005\n")
     read_pedigree(PedigreeFile(file=tmp_path / "p.csv", groups={"by": "born", "cuts": [2002]}))
     assert "line 3: 1 animal with an unknown parent and no value in column born" in caplog.text
 
@@ -172,10 +188,19 @@ def test_a_column_that_holds_a_parents_number_by_chance_is_not_taken(tmp_path, c
     assert "WARNING" not in caplog.text
 
 
-def test_dams_in_the_place_of_sires_draw_a_warning(tmp_path, caplog):
-    read(tmp_path, "".join(f"A{n} D{n} S{n % 3}\n" for n in range(30)))
-    assert "10 times as many sires as dams" in caplog.text
-    assert "pedigree.header to false, .animal to 1, .sire to 3, .dam to 2" in caplog.text
+def test_dams_in_the_place_of_sires_are_refused_until_keys_choose(tmp_path):
+    lines = "".join(f"A{n} D{n} S{n % 3}\n" for n in range(30))
+    message = "10 times as many sires as dams.*pedigree.header to false, .animal to 1, .sire to 3, .dam to 2"
+    with pytest.raises(InputError, match=message):
+        read(tmp_path, lines)
+    assert read(tmp_path, lines, header=False, animal="1", sire="3", dam="2")["A4"] == ("S1", "D4")
+    assert read(tmp_path, lines, header=False, animal="1", sire="2", dam="3")["A4"] == ("D4", "S1")
+
+
+def test_row_names_are_no_ids_though_they_hold_the_parents(tmp_path, caplog):
+    lines = '"","tree","dad","mum"\n' + "".join(f'"{n}",{40 + n},{n % 3 + 1},{n % 5 + 4}\n' for n in range(1, 30))
+    assert read(tmp_path, lines)["41"] == ("2", "5")
+    assert "WARNING" not in caplog.text
 
 
 def test_ids_that_repeat_in_the_families_of_a_fam_are_named_with_them(tmp_path, caplog):
@@ -205,12 +230,25 @@ def test_0_may_be_a_group_if_it_is_not_listed(tmp_path):
     assert read(tmp_path, "1,0,NA\n", unknown=["NA"], groups=["0"]) == {"1": ("0", None)}
 
 
-@pytest.mark.parametrize("code", ["UNKNOWN", "Unknown Sire", "not recorded", "9999", "XXX"])
-def test_a_placeholder_with_a_line_is_named_and_the_remedy_works(tmp_path, caplog, code):
-    lines = f"{code},0,0\n1,{code},0\n2,{code},0\n"
-    read(tmp_path, lines, header=False)
-    assert f"{code} is used as a real parent" in caplog.text
-    assert read(tmp_path, lines, header=False, unknown=[code]) == {"1": FOUNDER, "2": FOUNDER}
+@pytest.mark.parametrize("code", ["UNKNOWN", "Unknown Sire", "not recorded", "XXX", "NULL", "000", "-"])
+@pytest.mark.parametrize("own_line", ["", "{0},0,0\n", "{0},{0},{0}\n"])
+def test_a_word_for_unknown_is_unknown(tmp_path, caplog, code, own_line):
+    lines = f"{own_line.format(code)}1,{code},0\n2,{code},1\n"
+    assert read(tmp_path, lines, header=False) == {"1": FOUNDER, "2": (None, "1")}
+    assert f"the parent {code} is no animal's ID" in caplog.text
+
+
+def test_such_a_word_is_a_name_if_it_has_parents_or_is_a_group(tmp_path):
+    assert read(tmp_path, "Nan,S,D\nk,S,Nan\n", header=False)["k"] == ("S", "Nan")
+    assert read(tmp_path, "k,S,UNKNOWN\n", header=False, groups=["UNKNOWN"])["k"] == ("S", "UNKNOWN")
+
+
+@pytest.mark.parametrize("code", ["9999", "-999", "-1", "#N/A"])
+def test_a_code_as_a_parent_is_refused_and_the_remedy_works(tmp_path, code):
+    lines = f"a,0,0\n1,{code},0\n2,{code},0\n"
+    with pytest.raises(InputError, match=f"line 2.*{code}.*list it under pedigree.unknown"):
+        read(tmp_path, lines, header=False)
+    assert read(tmp_path, lines, header=False, unknown=[code]) == dict.fromkeys("a12", FOUNDER)
 
 
 def test_999_is_an_animal_among_its_neighbours(tmp_path, caplog):
@@ -227,13 +265,10 @@ def test_parents_written_as_decimals_throughout_are_whole_numbers(tmp_path, capl
 @pytest.mark.parametrize(
     ("lines", "keys", "animal", "message"),
     [
-        ("A 0071 0\nB 71 0\n", {}, "0071", "71 differs from 0071"),
         ("A,S,D\nB,S,D\nE,S,D\nC,A,B # 2\n", {}, "B # 2", "line 4: 'B # 2' is read as one value"),
         ("nl1 0 0\nNL1 0 0\n", {}, "nl1", "only in upper and lower case"),
-        ("=1+1 0 0\n-cmd 0 0\n-5 0 0\n", {}, "=1+1", "would run =1+1, -cmd as"),
         ("A S D\n#B S D\nC S D\n", {}, "#B", "line 2: 1 line read as data although a # comes first"),
         ("id sire dam\nA S D\n", {"header": False}, "id", "looks like a header"),
-        ("id,pen,s,d\nA,p,S,D\nB,p,S,D\nC,q,A,B\n", {"header": True}, "p", "no sire has a line, and the IDs in 'd'"),
     ],
 )
 def test_doubtful_ids_are_kept_and_named(tmp_path, caplog, lines, keys, animal, message):
@@ -246,15 +281,12 @@ def test_a_parent_whose_id_begins_with_a_hash_is_an_animal(tmp_path, caplog):
     assert "WARNING" not in caplog.text
 
 
-def test_negative_parents_are_named_as_likely_groups(tmp_path, caplog):
+def test_negative_parents_are_refused_as_likely_groups(tmp_path):
     lines = "1,-1,-2\n2,-1,-3\n3,1,2\n4,1,2\n"
-    read(tmp_path, lines, header=False, groups={"prefix": "-"})
-    read(tmp_path, "-3,-1,-2\n-4,-3,-2\n", header=False)
-    assert "taken as animals" not in caplog.text
-    caplog.clear()
-    read(tmp_path, lines, header=False)
-    assert "the parents -1, -2, -3 are taken as animals" in caplog.text
-    assert "real parent" not in caplog.text
+    with pytest.raises(InputError, match=r"the parent -1, -2, -3 would be an animal.*prefix to '-'"):
+        read(tmp_path, lines, header=False)
+    assert read(tmp_path, lines, header=False, groups={"prefix": "-"})["2"] == ("-1", "-3")
+    assert read(tmp_path, "-3,-1,-2\n-4,-3,-2\n", header=False)["-4"] == ("-3", "-2")
 
 
 def by_birth(tmp_path, births, cuts):
@@ -277,11 +309,11 @@ def test_dates_are_cut_into_groups(tmp_path, births, cuts):
     assert by_birth(tmp_path, births, cuts) == ["group_1", "group_2", "group_3"]
 
 
-def test_cuts_that_make_no_groups_are_named(tmp_path, caplog):
-    assert by_birth(tmp_path, ["41000", "43000"], [2014]) == ["group_2", "group_2"]
-    assert "column birth runs from 41000 to 43000, and no cut divides that" in caplog.text
-    read(tmp_path, "1,0,0\n", groups={"cuts": [2014]})
-    assert "'by' does not name the column to cut" in caplog.text
+def test_cuts_that_make_no_groups_are_refused(tmp_path):
+    with pytest.raises(InputError, match="column birth runs from 41000 to 43000, and no cut divides that"):
+        by_birth(tmp_path, ["41000", "43000"], [2014])
+    with pytest.raises(InputError, match="'by' does not name the column to cut"):
+        read(tmp_path, "1,0,0\n", groups={"cuts": [2014]})
 
 
 def test_compact_dates_give_years_of_birth(tmp_path):

@@ -2,11 +2,13 @@
 
 import numpy as np
 
+from vcest.inputs.records.outliers import suspect_scores
+from vcest.inputs.records.values import Column
 from vcest.io.tables.table import Table
 from vcest.io.tables.text import MISSING, encode, is_number
 from vcest.params.schema import Parameters
 from vcest.runtime import journal
-from vcest.runtime.arrays import Floats
+from vcest.runtime.arrays import Floats, Indices
 from vcest.runtime.errors import InputError, counted, listing, titled
 
 _MOST_UNLISTED = 20  # categories that are taken from the data; more are hardly meant as such
@@ -21,9 +23,10 @@ def read_categories(table: Table, parameters: Parameters, trait: str) -> tuple[t
     values = distinct.to_pylist()
     codes_for_none = (*parameters.data.missing, *parameters.data.missing_traits, *parameters.categorical[trait].missing)
     own_codes = set(map(_key, codes_for_none))
-    missing = own_codes | set(MISSING)
+    missing: set[str | float] = own_codes | set(MISSING)
     categories = parameters.categorical[trait].levels
     if not categories:
+        missing |= _suspects(table, column, values, codes, missing)
         categories = _from_data([value for value in values if _key(value) not in missing], parameters, trait)
     score_of = {_key(name): score for score, name in enumerate(categories, 1)}
     if len(score_of) < len(categories):
@@ -44,6 +47,18 @@ def read_categories(table: Table, parameters: Parameters, trait: str) -> tuple[t
             )
     scores = np.array([*(score_of.get(_key(value), np.nan) for value in values), np.nan])
     return categories, scores[codes]
+
+
+def _suspects(table: Table, column: str, values: list[str], codes: Indices, missing: set[str | float]) -> set[float]:
+    """The numbers that are left out, since they lie far from the other categories. ``codes`` index ``values``."""
+    keys = [_key(value) for value in values]
+    numbers = np.array([key if isinstance(key, float) and key not in missing else np.nan for key in keys])
+    scores = np.unique(numbers[~np.isnan(numbers)])
+    if len(scores) > 2 * _MOST_UNLISTED:
+        return set()
+    suspects = suspect_scores(scores)
+    by_row = np.append(numbers, np.nan)[codes]
+    return set(np.unique(by_row[Column(table, column, by_row).unusable(suspects)]).tolist())
 
 
 def _key(value: str) -> str | float:

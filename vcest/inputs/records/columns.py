@@ -8,16 +8,17 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from vcest.inputs.records.class_levels import is_flag
-from vcest.inputs.records.outliers import warn_of_wild_values
 from vcest.io.tables.ids import whole_number_ids
-from vcest.io.tables.suspects import warn_of_lines_with_hash, warn_of_mangled
+from vcest.io.tables.suspects import is_word_for_no_animal, refuse_spoilt, warn_of_lines_with_hash
 from vcest.io.tables.table import read_table
-from vcest.io.tables.text import MISSING, Text, among, blank, join, matches, numbers
+from vcest.io.tables.text import MISSING, Text, among, blank, first_few, join, lookup, matches, numbers
 from vcest.params.schema import Parameters, Term
+from vcest.pedigree.pedigree import Pedigree
 from vcest.pedigree.reading.names import names_a_parent, names_sire_or_dam
-from vcest.runtime import journal
-from vcest.runtime.arrays import Floats
+from vcest.runtime import findings, journal
+from vcest.runtime.arrays import Floats, Mask
 from vcest.runtime.errors import InputError, counted
+from vcest.runtime.findings import Finding
 
 _EXACT_WHOLE_NUMBERS = 2**53
 _SAMPLED_ROWS = 100
@@ -26,13 +27,10 @@ _SAMPLED_ROWS = 100
 class Columns:
     """Each column is converted once, when it is first asked for.
 
-    ``id_columns`` name animals of the pedigree, and in them the ``unknown`` codes mean no animal.
-    ``dams_of`` gives the dam of each ID, for the derived columns that ask for it.
+    ``id_columns`` name animals of the pedigree, which ``pedigree`` reads if it is needed.
     """
 
-    def __init__(
-        self, parameters: Parameters, id_columns: Sequence[str], unknown: Sequence[str], dams_of: Callable[[Text], Text]
-    ) -> None:
+    def __init__(self, parameters: Parameters, id_columns: Sequence[str], pedigree: Callable[[], Pedigree]) -> None:
         if not parameters.data:
             raise InputError(f"{parameters.where('data')}: this command needs it. Add 'data: FILE'.")
         if not parameters.traits:
@@ -41,8 +39,8 @@ class Columns:
         self.parameters = parameters
         self.data = data
         self._pedigree_columns = {name.lower() for name in id_columns}
-        self._unknown = unknown
-        self._dams_of = dams_of
+        self._pedigree = pedigree
+        self._unknown = pedigree().unknown if id_columns else ("0", *MISSING)
         self._numbers: dict[tuple[str, tuple[str, ...]], Floats] = {}
         self._labels: dict[str, Text] = {}
         self._numeric_levels: dict[tuple[str, int | None], Text] = {}
@@ -84,7 +82,6 @@ class Columns:
             elif self._is_trait_in_words(column):
                 remedy += ". If the words are categories, give the trait 'type: ordinal' and its 'levels' in order"
             values = self.table.numbers(column, (*MISSING, *self.data.missing, *missing), self.data.decimal, remedy)
-            warn_of_wild_values(values, self._where(column), self.table.lines)
             self._numbers[column, missing] = values
         return self._numbers[column, missing]
 
@@ -106,8 +103,8 @@ class Columns:
         if column not in self._labels:
             cells = self._cells(column)
             if self._names_animals(column):
-                warn_of_mangled(cells, self._where(column))
-                codes = tuple(self._unknown)
+                refuse_spoilt(cells, self.table, column, self._unknown)
+                codes = (*self._unknown, *self._words_for_no_animal(column, cells))
                 if column.lower() not in self._pedigree_columns:
                     codes += self.data.missing_levels or ()
             elif self._zero_is_unknown_parent(column, cells):
@@ -116,6 +113,27 @@ class Columns:
                 codes = self._missing_levels
             self._labels[column] = blank(cells, among(cells, codes))
         return self._labels[column]
+
+    def _words_for_no_animal(self, column: str, cells: Text) -> list[str]:
+        """Words such as UNKNOWN among the IDs, unless the pedigree has an animal of that name."""
+        if column.lower() not in self._pedigree_columns:
+            return []
+        candidates = cells.filter(~among(cells, self._unknown))
+        words = candidates.filter(is_word_for_no_animal(candidates)).unique()
+        if len(words):
+            words = words.filter(lookup(words, self._pedigree().ids) < 0)
+        if not len(words):
+            return []
+        rows = np.flatnonzero(among(cells, words.to_pylist()))
+        problem = f"{self.table.where(rows[0])}, column {column}: {first_few(words)} is no animal's ID."
+        lines = self.table.lines[rows]
+        finding = Finding("placeholder_parents", problem, "", self.table.path, column, lines, values=cells.take(rows))
+        return words.to_pylist() if findings.mend(finding, "corrected", "It is read as unknown.") else []
+
+    def remove_levels(self, column: str, rows: Mask) -> None:
+        """From now on these rows have no level in this column."""
+        self._labels[column] = blank(self.labels(column), rows)
+        self._numeric_levels = {key: levels for key, levels in self._numeric_levels.items() if key[0] != column}
 
     def _where(self, column: str) -> str:
         return f"{self.table.path}, column {column}"
@@ -154,7 +172,7 @@ class Columns:
         if derived is None:
             return self._cells_of_file(column)
         if derived.dam_of:
-            return self._dams_of(self._cells_of_file(derived.dam_of))
+            return self._pedigree().dams_of(self._cells_of_file(derived.dam_of))
         return self._joined(derived.join)
 
     def _cells_of_file(self, column: str) -> Text:

@@ -1,10 +1,12 @@
-"""Numbers that are legal, but probably a code for no value or a slipped decimal point."""
+"""Finding the numbers in a column that are no measurements: codes for no value, and values far outside all others."""
+
+from bisect import bisect_left
+from collections.abc import Collection
+from dataclasses import dataclass
 
 import numpy as np
 
-from vcest.runtime import journal
-from vcest.runtime.arrays import Floats, Indices
-from vcest.runtime.errors import listing
+from vcest.runtime.arrays import Floats
 
 _NEGATIVE_CODES = (-9, -99, -999, -9999, -99999)
 _CODES = (*_NEGATIVE_CODES, -1, -99.9, -99.99, -999.9, -999.99, 9, 99, 999, 9999, 99999, 999999, 99.9, 99.99, 999.9)
@@ -15,38 +17,88 @@ _WILD_SHARE = 0.05
 _FALSE_ALARMS = 5e-4
 """The chance that a normal or log-normal column has a value which passes for wild in one tail."""
 _LEAST_DEVIATIONS = 6
+_LEAST_DEVIATIONS_OF_ZEROS = 4
+"""A spike of zeros is evidence in itself, so it need not lie as far out as one value."""
 _GAP = 2
 """A wild value is at least this many times as far from the median as any other."""
 _GAP_IN_LONG_TAIL = 8
 _LEAST_STEPS = 10
 """With fewer steps between its values, a column may be a score or a flag, in which 0 is usual."""
 _LARGEST_SQUARABLE = 1e150
+_OTHER_UNIT = 8
+"""Two clusters whose medians differ by this factor or more may be a decimal place apart."""
+_FEWEST_IN_CLUSTER = 10
 
 
-def warn_of_wild_values(values: Floats, where: str, lines: Indices) -> None:
-    """Warn of likely codes for no value, and of values far outside all others. NaN is missing."""
+@dataclass(frozen=True)
+class Suspects:
+    """Distinct values of a column, and the range of all others."""
+
+    codes: list[float]
+    wild: list[float]
+    usual: tuple[float, float] | None
+
+    @classmethod
+    def of(cls, suspects: list[float], usual: Floats, codes: Collection[float] = ()) -> "Suspects":
+        """``usual`` are the other values, in order. ``codes`` are known as such, beside the customary ones."""
+        all_codes = {*codes, *_CODES}
+        extent = (float(usual[0]), float(usual[-1])) if len(usual) else None
+        wild = [value for value in suspects if value not in all_codes]
+        return cls([value for value in suspects if value in all_codes], wild, extent)
+
+
+def suspect_values(values: Floats) -> Suspects:
+    """The likely codes for no value in a column, and its wild values. NaN is missing."""
     ordered = _sample_with_extremes(values)
-    repeated_codes = [code for code in _NEGATIVE_CODES if _is_repeated_code(values, ordered, code)]
-    if _is_zero_a_code(ordered[~np.isin(ordered, repeated_codes)]):
-        repeated_codes.append(0)
-    wild = wild_values(ordered[~np.isin(ordered, repeated_codes)])
-    suspects = [*repeated_codes, *wild]
-    if not suspects:
-        return
-    usual = ordered[~np.isin(ordered, suspects)]
-    extent = f", while the others run from {usual[0]:g} to {usual[-1]:g}" if len(usual) else ""
-    described = (_describe(values, suspect, lines) for suspect in suspects)
-    journal.warn(
-        f"{where}: {listing(described, len(suspects))} and is used as a value{extent}. Check it. If it means no "
-        "value, write NA in its place, or list it under data.missing, which holds for all traits and covariates."
-    )
+    codes: list[float] = [code for code in _NEGATIVE_CODES if _is_repeated_code(values, ordered, code)]
+    if _is_zero_a_code(ordered[~np.isin(ordered, codes)]):
+        codes.append(0)
+    others = ordered[~np.isin(ordered, codes)]
+    outside = wild_values(others)
+    if outside and len(values) > _SAMPLED_VALUES:  # the sample has missed most of those between its wild ones
+        usual = others[~np.isin(others, outside)]
+        centre = np.median(usual)
+        beyond_gap = np.unique(values[np.abs(values - centre) > _GAP * np.abs(usual[[0, -1]] - centre).max()])
+        outside = sorted({*outside, *_wild_among(beyond_gap, usual)} - set(codes))
+    return Suspects.of([*codes, *outside], others[~np.isin(others, outside)], codes)
 
 
-def _describe(values: Floats, suspect: float, lines: Indices) -> str:
-    rows = np.flatnonzero(values == suspect)
-    if len(rows) == 1:
-        return f"{suspect:.10g} is on line {lines[rows[0]]}"
-    return f"{suspect:.10g} occurs {len(rows):,} times (first on line {lines[rows[0]]})"
+def suspect_scores(scores: Floats) -> Suspects:
+    """Among the distinct numbers that name a trait's categories, the codes and slips that lie far from the others."""
+    usual = np.sort(scores)
+    suspects = []
+    while len(usual) > 2:
+        lowest_is_further = usual[1] - usual[0] > usual[-1] - usual[-2]
+        value, others = (usual[0], usual[1:]) if lowest_is_further else (usual[-1], usual[:-1])
+        steps = np.diff(others[~np.isin(others, _NEGATIVE_CODES)])
+        gap = np.abs(others - value).min()
+        is_code = value in _CODES and (value < 0 < others[0] or gap > _GAP * steps.max(initial=0))
+        if not is_code and gap <= _LEAST_DEVIATIONS * np.ptp(others):
+            break
+        suspects.append(float(value))
+        usual = others
+    return Suspects.of(suspects, usual)
+
+
+def border_between_units(values: Floats) -> float | None:
+    """A value that parts a positive column into two clusters at least a decimal place apart, if it has such.
+
+    On the log scale, the widest gap must be wider than either cluster's middle 90%.
+    """
+    ordered = _sample_with_extremes(values)
+    if len(ordered) < 2 * _FEWEST_IN_CLUSTER or ordered[0] <= 0:
+        return None
+    logs = np.log(ordered)
+    gaps = np.diff(logs)[_FEWEST_IN_CLUSTER - 1 : len(logs) - _FEWEST_IN_CLUSTER]
+    split = int(gaps.argmax()) + _FEWEST_IN_CLUSTER
+    clusters = logs[:split], logs[split:]
+    if np.median(clusters[1]) - np.median(clusters[0]) < np.log(_OTHER_UNIT):
+        return None
+    for cluster in clusters:
+        is_measured = np.count_nonzero(np.diff(cluster)) >= _LEAST_STEPS / 2
+        if not is_measured or np.ptp(np.quantile(cluster, [0.05, 0.95])) > gaps.max():
+            return None
+    return float(np.exp(logs[split - 1 : split + 1].mean()))
 
 
 def _sample_with_extremes(values: Floats) -> Floats:
@@ -75,9 +127,15 @@ def _is_zero_a_code(ordered: Floats) -> bool:
     if not len(ordered) or ordered[0] != 0 or ordered[-1] > _LARGEST_SQUARABLE:
         return False
     others = ordered[ordered > 0]
-    if np.count_nonzero(np.diff(others)) < _LEAST_STEPS or others[0] < others.mean() / _GAP:
+    zeros = len(ordered) - len(others)
+    if np.count_nonzero(np.diff(others)) < _LEAST_STEPS:
         return False
-    return _is_outside_normal(0, others, 0, _LEAST_DEVIATIONS)
+    if others[0] >= others.mean() / _GAP and _is_outside_normal(0, others, 0, _LEAST_DEVIATIONS):
+        return True
+    # The tail of a large population comes nearer, but holds far fewer than the spike.
+    near_zero = np.count_nonzero(others < np.median(others) / 3)
+    lower, median = np.quantile(others, [0.16, 0.5])
+    return bool(zeros >= 3 * (near_zero + 1) and median > _LEAST_DEVIATIONS_OF_ZEROS * (median - lower))
 
 
 def wild_values(ordered: Floats) -> list[float]:
@@ -99,11 +157,21 @@ def wild_values(ordered: Floats) -> list[float]:
         others = np.sort(ordered[ranking[count:]])
         is_rare = np.count_nonzero(~np.isin(outside, _CODES)) <= max(2, _WILD_SHARE * len(ordered))
         if is_rare:
-            wild.update(float(value) for value in np.unique(outside)[:100] if _is_wild(value, others))
+            wild.update(_wild_among(np.unique(outside), others))
     lowest, next_lowest = ordered[:2]
     if lowest in _NEGATIVE_CODES and next_lowest >= 0:
         wild.add(float(lowest))
     return sorted(wild)
+
+
+def _wild_among(outside: Floats, others: Floats) -> list[float]:
+    """Of the sorted values beyond a gap, the codes, and on each side all from the nearest that is wild."""
+    wild = [value for value in outside[np.isin(outside, _CODES)] if _is_wild(value, others)]
+    for side in (outside[outside < others[0]][::-1], outside[outside > others[-1]]):
+        side = side[~np.isin(side, _CODES)]
+        nearest = bisect_left(side, True, key=lambda value: _is_wild(value, others))
+        wild.extend(side[nearest:])
+    return [float(value) for value in wild]
 
 
 def _is_wild(value: float, others: Floats) -> bool:

@@ -1,23 +1,28 @@
 """Which observations enter the analysis."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from vcest.inputs.records.categories import read_categories
-from vcest.inputs.records.class_levels import ClassUse, check_levels
+from vcest.inputs.records.class_levels import ClassUse, rows_without_level
 from vcest.inputs.records.columns import Columns
+from vcest.inputs.records.copies import copied_rows
+from vcest.inputs.records.values import Column
 from vcest.inputs.records.zero_codes import report_level_zero, warn_of_scores_from_zero
-from vcest.io.tables.ids import likely_cause
-from vcest.io.tables.text import MISSING, Text, among, encode, first_few, lookup, sample_rows
+from vcest.io.tables.ids import likely_cause, refuse_other_spellings
+from vcest.io.tables.text import MISSING, Text, among, blank, encode, first_few, lookup
 from vcest.params.schema import Parameters, Term
-from vcest.pedigree.reading.names import names_a_parent
-from vcest.runtime import journal
-from vcest.runtime.arrays import Floats, Indices, Mask
+from vcest.pedigree.pedigree import Pedigree
+from vcest.pedigree.reading.names import is_usual_name, names_a_parent
+from vcest.runtime import findings
+from vcest.runtime.arrays import Array, Floats, Indices, Mask
 from vcest.runtime.errors import InputError, counted, listing, titled
+from vcest.runtime.finding_names import FindingName
+from vcest.runtime.findings import Finding
 
-_CHECKED_ROWS = 200_000
-"""The levels of a class are checked in at most this many records; a level that is rarer than that does little harm."""
+_LEFT_OUT = "They are left out."
 
 
 class Records(Columns):
@@ -26,52 +31,86 @@ class Records(Columns):
     A categorical trait's values are the scores 1, 2, ..., and ``categories`` has their names by the trait's number.
     """
 
-    def __init__(
-        self, parameters: Parameters, id_columns: Sequence[str], unknown: Sequence[str], dams_of: Callable[[Text], Text]
-    ) -> None:
-        super().__init__(parameters, id_columns, unknown, dams_of)
+    def __init__(self, parameters: Parameters, id_columns: Sequence[str], pedigree: Callable[[], Pedigree]) -> None:
+        super().__init__(parameters, id_columns, pedigree)
         self.categories: dict[int, tuple[str, ...]] = {}
         self.y = np.column_stack([self._read_trait(number) for number in range(len(parameters.traits))])
         self.observed: Mask = ~np.isnan(self.y)
-        self._leave_out_incomplete()
+        self._check_covariates()
         self._check_classes()
-        self._warn_of_own_covariates()
+        self._leave_out_incomplete()
+        self._leave_out_copies()
         if parameters.blupf90.layout:
             self._check_numbered_classes()
 
     def _read_trait(self, number: int) -> Floats:
-        trait = self.parameters.traits[number]
-        if trait not in self.parameters.categorical:
-            values = self.numbers(self.parameters.column_of(trait), self.data.missing_traits)
+        parameters = self.parameters
+        trait = parameters.traits[number]
+        if trait in parameters.categorical:
+            self.categories[number], values = read_categories(self.table, parameters, trait)
         else:
-            self.categories[number], values = read_categories(self.table, self.parameters, trait)
-        warn_of_scores_from_zero(self.table, self.parameters, trait, values)
+            values = self.numbers(parameters.column_of(trait), self.data.missing_traits)
+            column = Column(self.table, parameters.column_of(trait), values)
+            is_unusable = column.unusable()
+            if not self._variance_may_differ():
+                column.refuse_two_units(is_unusable)
+            values = np.where(is_unusable, np.nan, values)
+        warn_of_scores_from_zero(self.table, parameters, trait, values)
         return values
+
+    def _variance_may_differ(self) -> bool:
+        """Whether the model provides for records on different scales, such as weights at birth and at a year."""
+        residual = self.parameters.residual
+        has_curves = any(term.covariate for term in self.parameters.random_terms)
+        return bool(residual.by or residual.log_linear or self.data.weight or has_curves)
+
+    def _rows_using(self, terms: Sequence[Term]) -> Mask:
+        """The rows with an observation to which one of these terms applies."""
+        return np.asarray(self.observed[:, np.any([self.applies(term) for term in terms], axis=0)].any(axis=1))
+
+    def _check_covariates(self) -> None:
+        """A code or a wild value becomes missing. A share needs no check, and a weight may well be far from others."""
+        terms = [term for term in self.parameters.terms if term.covariate]
+        terms += [Term.model_validate({"covariate": column}) for column in self.parameters.residual.log_linear]
+        for name in dict.fromkeys(term.covariate for term in terms if term.covariate):
+            values = self.numbers(name)
+            if ((values < 0) | (values > 1)).any():
+                is_used = self._rows_using([term for term in terms if term.covariate == name])
+                values[Column(self.table, name, values, is_used).unusable()] = np.nan
+        for name in self.data.weight_columns:
+            values = self.numbers(name)
+            is_used = self.observed.any(axis=1) & (values != 0)
+            values[Column(self.table, name, values, is_used).unusable(may_be_wild=True)] = np.nan
 
     def _check_classes(self) -> None:
         """Check the levels that the used records have. The pedigree checks the IDs that are looked up in it."""
-        used = np.flatnonzero(self.observed.any(axis=1))
-        rows = used[sample_rows(len(used), _CHECKED_ROWS)]
         terms = self.parameters.terms
         if self.parameters.residual.by:
             terms = [*terms, Term.model_validate(self.parameters.residual.by)]
         for column in dict.fromkeys(column for term in terms for column in term.classes):
-            if column.lower() in self._pedigree_columns or column in self.data.derived:
+            derived = self.data.derived.get(column)
+            if column.lower() in self._pedigree_columns or (derived and derived.dam_of):
                 continue
             users = [term for term in terms if column in term.classes]
-            applies = np.any([self.applies(term) for term in users], axis=0)
-            levels = self.labels(column).take(rows[self.observed[rows][:, applies].any(axis=1)]).unique().drop_null()
-            levels = levels.filter(~among(levels, (level for term in users for level in term.none)))
-            check_levels(levels, self._where(column), self.data, self._use_of(column, users))
+            cells = self.labels(column)
+            is_idle = ~self._rows_using(users) | among(cells, (level for term in users for level in term.none))
+            use = self._use_of(column, users)
+            self.remove_levels(column, rows_without_level(self.table, column, blank(cells, is_idle), self.data, use))
 
-    def _warn_of_own_covariates(self) -> None:
-        for term in self.parameters.terms:
-            for trait in term.traits or self.parameters.traits:
-                if term.covariate == self.parameters.column_of(trait):
-                    journal.warn(
-                        f"{self._where(term.covariate)}: {titled('trait', trait)} is its own covariate, which leaves "
-                        "nothing for the other effects. Name only the other traits under that term's 'traits'."
-                    )
+    def _leave_out_copies(self) -> None:
+        rows = np.flatnonzero(self.observed.any(axis=1))
+        y = np.where(self.observed[rows], self.y[rows], np.nan)
+        self.observed[copied_rows(self.table, rows, self._units(rows), y)] = False
+
+    def _units(self, rows: Indices) -> Iterator[Array]:
+        """The classes and covariates of these rows as numbers, first the random ones, which tell most rows apart."""
+        terms = [*self.parameters.random_terms, *self.parameters.fixed_terms]
+        for column in dict.fromkeys(column for term in terms for column in term.classes):
+            yield encode(self.labels(column))[1][rows]
+        for column in dict.fromkeys(term.covariate for term in terms if term.covariate):
+            yield self.numbers(column)[rows]
+        if not terms:
+            yield np.zeros(len(rows))
 
     def _check_numbered_classes(self) -> None:
         """A random term says of itself how many records lack a level."""
@@ -89,42 +128,71 @@ class Records(Columns):
             is_random=self._is_random(column),
             is_numeric=all(term.numeric for term in terms),
             holds_parents=names_a_parent(column) and zero_may_be_unknown,
+            holds_animals=names_a_parent(column) or is_usual_name(column),
         )
 
     def applies(self, term: Term) -> Mask:
         """Whether the term applies to each trait."""
         return np.array([trait in (term.traits or self.parameters.traits) for trait in self.parameters.traits])
 
-    def leave_out(self, rows: Mask, why: str, traits: Mask | bool = True) -> None:
+    def leave_out(self, name: FindingName, rows: Mask, why: str, traits: Mask | bool = True) -> None:
         """Leave out the observations of these traits in these rows, and say why."""
         lost = self.observed & rows[:, None] & traits
         if lost.any():
-            lines = self.table.lines[lost.any(axis=1)]
-            journal.warn(
-                f"{self.table.path}: {counted(int(lost.sum()), 'observation')} left out, because {why} "
-                f"({'line' if len(lines) == 1 else 'lines'} {listing(lines, len(lines))})."
-            )
+            findings.leave_out(self._finding(name, lost, why, ""), _LEFT_OUT)
             self.observed &= ~lost
 
+    def _finding(self, name: FindingName, lost: Mask, why: str, remedy: str, column: str | None = None) -> Finding:
+        lines = self.table.lines[lost.any(axis=1)]
+        problem = (
+            f"{self.table.path}: {counted(int(lost.sum()), 'observation')} cannot be used, because {why} "
+            f"({'line' if len(lines) == 1 else 'lines'} {listing(lines, len(lines))})."
+        )
+        return Finding(name, problem, remedy, self.table.path, column, lines)
+
     def _leave_out_incomplete(self) -> None:
-        """An observation needs its fixed classes, its covariates, its residual class and a positive weight."""
+        """Leave out the observations that lack something, unless together they are much of a trait."""
+        self._check_weights()
+        before = self.observed.sum(axis=0)
+        found = []
+        for column, lacks_value, traits in self._needs():
+            lost = self.observed & lacks_value[:, None] & traits
+            if lost.any():
+                remedy = f"Fill in {column}, or remove these records."
+                found.append((self._finding("incomplete_records", lost, f"{column} is missing", remedy, column), lost))
+                self.observed &= ~lost
+        costs = before - self.observed.sum(axis=0)
+        is_costly = np.array([findings.is_many(cost, total) for cost, total in zip(costs, before)])
+        for finding, lost in found:
+            costly = np.flatnonzero(is_costly & lost.any(axis=0))
+            if len(costly) and not findings.is_allowed(finding.name):
+                trait = titled("trait", self.parameters.traits[costly[0]])
+                cost = f"In all, {trait} would lose {costs[costly[0]]:,} of {before[costly[0]]:,}."
+                findings.refuse(replace(finding, outcome=cost))
+            else:
+                findings.leave_out(replace(finding, remedy=""), _LEFT_OUT)
+
+    def _needs(self) -> Iterator[tuple[str, Mask, Mask | bool]]:
+        """The fixed classes, covariates, residual class and weight: each with the rows that lack it, and its traits."""
         parameters = self.parameters
         for term in parameters.fixed_terms:
             if not term.none:  # a term that may have no effect on a record does not need a level
                 for column in term.classes:
-                    self.leave_out(np.array(self.labels(column).is_null()), f"{column} is missing", self.applies(term))
+                    yield column, np.array(self.labels(column).is_null()), self.applies(term)
         for term in parameters.terms:
             if term.covariate:
                 lacks_covariate = np.isnan(self.numbers(term.covariate))
                 if term.classes:
                     lacks_covariate &= np.array(self.classes(term).is_valid())
-                self.leave_out(lacks_covariate, f"{term.covariate} is missing", self.applies(term))
-        residual_class = parameters.residual.by
-        if residual_class:
-            lacks_class = np.array(self.labels(residual_class).is_null())
-            self.leave_out(lacks_class, f"the residual class {residual_class} is missing")
+                yield term.covariate, lacks_covariate, self.applies(term)
+        if parameters.residual.by:
+            yield parameters.residual.by, np.array(self.labels(parameters.residual.by).is_null()), True
         for column in parameters.residual.log_linear:
-            self.leave_out(np.isnan(self.numbers(column)), f"{column} is missing")
+            yield column, np.isnan(self.numbers(column)), True
+        if isinstance(self.data.weight, str):
+            yield self.data.weight, np.isnan(self.numbers(self.data.weight)), True
+
+    def _check_weights(self) -> None:
         if isinstance(self.data.weight, dict):
             for trait, column in self.data.weight.items():
                 self._require_weights(trait, column)
@@ -149,7 +217,7 @@ class Records(Columns):
                 f"{self.table.where(negative[0])}: the weight {column} is {weights[negative[0]]:g}. It cannot be "
                 "negative. Correct it, or if it means no value write NA."
             )
-        self.leave_out(~(weights > 0), f"the weight {column} is missing or 0")
+        self.leave_out("excluded_records", weights == 0, f"the weight {column} is 0")
 
     def require_matches(self, term: Term, levels: Indices, ids: Text, source: object) -> None:
         """Refuse a term none of whose IDs, looked up in the ``ids`` of ``source``, gave one of these ``levels``."""
@@ -173,9 +241,9 @@ class Records(Columns):
         is_unmatched = (levels < 0) & ~among(recorded.fill_null("0"), ["0"]) & is_used
         if is_unmatched.any():
             unmatched, _ = encode(recorded.filter(is_unmatched))
-            cause = likely_cause(unmatched, ids).removesuffix(".")
+            refuse_other_spellings(unmatched, ids, self._where(":".join(term.classes)), source)
             why = f"{source} lacks their {':'.join(term.classes)}: {first_few(unmatched)}"
-            self.leave_out(is_unmatched, f"{why};{cause}" if cause else why)
+            self.leave_out("unmatched_records", is_unmatched, why)
 
     def used(self) -> Indices:
         """The rows that hold an observation. Every trait must have one."""

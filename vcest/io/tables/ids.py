@@ -3,18 +3,21 @@
 from collections.abc import Callable, Sequence
 
 import numpy as np
+import pyarrow as pa
 import pyarrow.compute as pc
 
 from vcest.io.tables.hashing import HASH_MULTIPLIER, buffers, holds_any
-from vcest.io.tables.text import MISSING, Text, among, matches, text
-from vcest.runtime import journal
-from vcest.runtime.arrays import Bytes, Indices
+from vcest.io.tables.text import MISSING, Text, among, first_few, matches, text
+from vcest.runtime import findings, journal
+from vcest.runtime.arrays import Bytes, Indices, Mask
 from vcest.runtime.errors import counted, listing
+from vcest.runtime.findings import Finding
 from vcest.runtime.jit import at, kernel
 
 # A double holds 15 digits, so a longer number may have been rounded. Three zeros may be a group of thousands.
 _WHOLE_DECIMAL = r"^-?\d{1,15}[.,](0|00|0{4,})$"
 _ZERO_FRACTION = r"[.,]0*$"
+_ONE_WAY = "If they are the same, write it in one way."
 _SPACE, _COMMA, _POINT, _ZERO, _LOWER_A, _LOWER_Z = b" ,.0az"
 _CASE_DISTANCE = ord("a") - ord("A")
 
@@ -129,31 +132,62 @@ def _hash_plain_spellings(offsets: Indices, characters: Bytes, keys: Indices) ->
     return respelt
 
 
+def other_spellings(unmatched: Text, ids: Text) -> Indices:
+    """For each of ``unmatched``, the place in ``ids`` of another spelling of it; -1 if there is none."""
+    unmatched_keys, _ = _spelling_keys(unmatched)
+    keys, _ = _spelling_keys(ids)
+    candidates = np.flatnonzero(np.array(pc.is_in(keys, pc.unique(unmatched_keys))))
+    places = pc.index_in(unmatched_keys, pa.array(keys[candidates])).fill_null(-1)
+    return np.append(candidates, -1)[np.array(places)]
+
+
 def likely_cause(unmatched: Text, ids: Text) -> str:
     """A sentence with a space before it, if one of ``unmatched`` is another spelling of one of ``ids``; else ''."""
     unmatched = unmatched.drop_null()
-    unmatched_keys, _ = _spelling_keys(unmatched)
-    keys, _ = _spelling_keys(ids)
-    is_respelt = np.array(pc.is_in(unmatched_keys, pc.filter(keys, pc.is_in(keys, pc.unique(unmatched_keys)))))
-    if not is_respelt.any():
+    twins = other_spellings(unmatched, ids)
+    if (twins < 0).all():
         return ""
-    first = int(is_respelt.argmax())
-    twin = int((keys == unmatched_keys[first]).argmax())
-    return " " + _difference(text([unmatched[first].as_py(), ids[twin].as_py()]))
+    first = int((twins >= 0).argmax())
+    return " " + _difference(text([unmatched[first].as_py(), ids[twins[first]].as_py()]))
 
 
-def warn_of_two_spellings(ids: Text, where: str, noun: str) -> None:
-    """Warn if two of these distinct ``ids`` differ only in spelling. ``noun`` is what each one counts as."""
-    keys, any_respelt = _spelling_keys(ids)
-    if not any_respelt:
-        return
-    ordered = np.sort(keys)
-    shared_keys = np.unique(ordered[1:][ordered[1:] == ordered[:-1]])
-    if not len(shared_keys):
-        return
-    pairs = [ids.take(np.flatnonzero(keys == key)[1::-1]) for key in shared_keys[:5]]
-    examples = listing((f"{pair[0]} and {pair[1]}" for pair in pairs), len(shared_keys))
-    journal.warn(
-        f"{where}: {counted(len(shared_keys), 'name')} in two spellings, which count as different {noun}s: "
-        f"{examples}. {_difference(pairs[0])} If they are the same {noun}, write it in one way."
-    )
+def refuse_other_spellings(unmatched: Text, ids: Text, where: str, source: object) -> Mask:
+    """Refuse those of the distinct IDs from ``where`` that ``source`` spells otherwise, and tell which they are."""
+    twins = other_spellings(unmatched, ids)
+    is_respelt = twins >= 0
+    if is_respelt.any():
+        respelt = unmatched.filter(is_respelt)
+        problem = (
+            f"{where}: {counted(len(respelt), 'ID')} spelt otherwise than in {source}: {first_few(respelt)}."
+            f"{likely_cause(respelt[:1], ids.take(twins[is_respelt][:1]))}"
+        )
+        twin_ids = ids.take(twins[is_respelt])
+        findings.refuse(Finding("two_spellings", problem, _ONE_WAY, where, ids=respelt, values=twin_ids))
+    return is_respelt
+
+
+def spelling_pairs(names: Text) -> Indices:
+    """Pairs by (earlier, later): the places of those of these distinct ``names`` that differ only in spelling."""
+    keys, any_respelt = _spelling_keys(names)
+    if not any_respelt or np.diff(np.sort(keys)).all():
+        return np.empty((0, 2), np.int64)
+    order = np.argsort(keys, kind="stable")
+    is_pair = keys[order[1:]] == keys[order[:-1]]
+    return np.column_stack([order[:-1][is_pair], order[1:][is_pair]])
+
+
+def check_spellings(names: Text, pairs: Indices, may_be_one_animal: Mask | bool, where: str) -> None:
+    """Refuse the ``pairs`` that may part an animal from its records or its progeny, and list the others."""
+    is_refused = np.broadcast_to(may_be_one_animal, len(pairs))
+    if is_refused.any():
+        findings.refuse(_spelling_finding(names, pairs[is_refused], where))
+    if not is_refused.all():
+        findings.keep(_spelling_finding(names, pairs[~is_refused], where), "They count as different.")
+
+
+def _spelling_finding(names: Text, pairs: Indices, where: str) -> Finding:
+    earlier, later = (names.take(places) for places in pairs.T)
+    examples = listing((f"{one} and {other}" for one, other in zip(later, earlier)), len(pairs))
+    problem = f"{where}: {counted(len(pairs), 'name')} in two spellings: {examples}. "
+    problem += _difference(names.take(pairs[0, ::-1]))
+    return Finding("two_spellings", problem, _ONE_WAY, where, ids=later, values=earlier)

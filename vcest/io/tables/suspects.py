@@ -1,4 +1,6 @@
-"""Warnings about IDs and class levels that are legal, but probably not what the user meant."""
+"""IDs and class levels that are legal, but probably not what the user meant."""
+
+from collections.abc import Sequence
 
 import numpy as np
 import pyarrow as pa
@@ -12,38 +14,43 @@ from vcest.runtime.arrays import Indices, Mask
 from vcest.runtime.errors import InputError, counted
 from vcest.runtime.findings import Finding
 
-_MANGLED = {
+_SPOILT = {
     r"^\d[.,]?\d*[eE]\+\d+$": (
         "A spreadsheet has probably rounded long numbers, and different IDs may now be equal. The lost digits do not "
-        "come back with another format: take the IDs from their source again, as text"
+        "come back with another format: take the IDs from their source again, as text."
     ),
-    r"^\d+[.,]0$": (
-        "A spreadsheet or script has probably stored them as decimals, and 12.0 is not 12. Write each ID in one way"
+    SPREADSHEET_ERROR: (
+        "A formula of a spreadsheet has failed there. Put the right IDs in their place. If that stands for unknown, "
+        "list it under pedigree.unknown."
     ),
-    SPREADSHEET_ERROR: "A formula of a spreadsheet has failed there. Put the right IDs in their place",
 }
 _FORMULA = r'^[" ]*([=@].|[-+].*[\pL(]|[-+]\d+[-+*/])'
-_NO_VALUE = r"#?n\.?/?a\.?|<na>|nan|null|nil|\\n|missing|\?+|\*+|-9+([.,]0+)?|#[a-z/0]+[!?]"
+_NO_VALUE = r"#?n\.?/?a\.?|<na>|nan|null|\\n|missing|\?+|\*+|-9+([.,]0+)?|#[a-z/0]+[!?]"
 _UNKNOWN = (
     r"unk|unkn|unknown|not[ _-]?(known|recorded|available)|"
     r"unbekannt|inconnue?|onbekend|desconocid[oa]|sconosciut[oa]|ukjent|ukendt|okänd"
 )
 _PARENT = r"(sire|dam|parent|father|mother|bull|cow|ram|ewe|boar|sow|male|female|animal)"
 _NO_PARENT = (
-    rf"none|-+|_+|xx+|00+|0[.,]0+|-1|u/k|tbd|dummy|various|purchased|bought|"
+    rf"none|nil|-+|_+|xx+|00+|0[.,]0+|-1|u/k|tbd|dummy|various|purchased|bought|"
     rf"(unk|unknown|no|missing|dummy)[ _.-]?{_PARENT}|{_PARENT}[ _.-]?(unk|unknown)"
 )
 _NINES = ["9" * digits for digits in range(3, 16)]
 
 
-def warn_of_mangled(ids: Text, where: str) -> None:
-    """Warn of IDs that a spreadsheet or a script has rewritten as numbers."""
-    if not holds_any(ids, b".+,#"):
+def refuse_spoilt(ids: Text, table: Table, column: str, unknown: Sequence[str]) -> None:
+    """Refuse IDs that a spreadsheet has spoilt. ``ids`` has one, or an ``unknown`` code, for each row of the table."""
+    if not holds_any(ids, b"+#"):
         return
-    for pattern, explanation in _MANGLED.items():
-        mangled = ids.filter(matches(ids, pattern))
-        if len(mangled):
-            journal.warn(f"{where}: {counted(len(mangled), 'ID')} like {first_few(mangled, 3)}. {explanation}.")
+    for pattern, remedy in _SPOILT.items():
+        rows = np.flatnonzero(matches(ids, pattern) & ~among(ids, unknown))
+        if len(rows):
+            spoilt = ids.take(rows)
+            problem = (
+                f"{table.where(rows[0])}, column {column}: {counted(len(rows), 'ID')} like "
+                f"{first_few(spoilt.unique(), 3)}."
+            )
+            findings.refuse(Finding("spoilt_ids", problem, remedy, table.path, column, table.lines[rows], spoilt))
 
 
 def require_plain_names(names: Text, where: str) -> None:
@@ -88,6 +95,14 @@ def is_missing_code(levels: Text) -> Mask:
 
 def says_unknown(levels: Text) -> Mask:
     return matches(levels, f"^({_UNKNOWN})$", ignore_case=True)
+
+
+def is_word_for_no_animal(ids: Text) -> Mask:
+    """Which IDs can only mean an unknown animal: words such as UNKNOWN, dashes, and zero however it is written."""
+    is_word = ~matches(ids, r"[1-9]") & np.array(ids.is_valid())
+    candidates = ids.filter(is_word)
+    is_word[is_word] = is_placeholder(candidates, candidates) & ~matches(candidates, SPREADSHEET_ERROR)
+    return is_word
 
 
 def is_placeholder(parents: Text, ids: Text) -> Mask:

@@ -17,6 +17,7 @@ class ParentGroups(Section):
     unlisted: bool = False
     by: Annotated[Names, Field(max_length=2)] = ()
     cuts: tuple[FiniteFloat, ...] = ()
+    default: str | None = None
     random: Positive | None = None
     single_step: Literal["h", "a"] = "h"
 
@@ -26,7 +27,7 @@ class ParentGroups(Section):
 
     @model_validator(mode="after")
     def _defined(self) -> Self:
-        if (self.random or self.single_step == "a") and not self.are_defined:
+        if (self.random or self.default or self.single_step == "a") and not self.are_defined:
             raise ValueError("say which parents are groups, with ids, prefix, unlisted or by.")
         return self
 
@@ -40,6 +41,7 @@ class Metafounders(Section):
     prefix: str | None = None
     by: Annotated[Names, Field(max_length=2)] = ()
     cuts: tuple[FiniteFloat, ...] = ()
+    default: str | None = None
 
     @property
     def as_groups(self) -> ParentGroups:

@@ -2,14 +2,16 @@
 
 import re
 from collections.abc import Collection
+from dataclasses import replace
 
 from vcest.io.tables.table import Table
 from vcest.params.schema import PedigreeFile
 from vcest.pedigree.reading.content import Columns, Content
 from vcest.pedigree.reading.header import other_columns
 from vcest.pedigree.reading.names import BIRTH_NAMES, FAMILY_NAME, ROLES, SEX_NAMES, USUAL_NAMES, parent_role
-from vcest.runtime import journal
+from vcest.runtime import findings, journal
 from vcest.runtime.errors import InputError
+from vcest.runtime.findings import Finding
 
 _KEYS = "pedigree.animal, .sire and .dam"
 _INSPECTED_COLUMNS = 30
@@ -39,7 +41,7 @@ class ColumnChoice:
         self._add_usual_names()
         self._add_parent_words()
         self.columns = self._checked(self._fill_by_position())
-        self._warn_if_dams_look_like_sires()
+        self._doubt_if_dams_look_like_sires()
 
     def _add_usual_names(self) -> None:
         for role, names in USUAL_NAMES.items():
@@ -85,11 +87,16 @@ class ColumnChoice:
         animal, sire, dam = guess
         layouts = [Columns(dam, animal, sire), Columns(sire, animal, dam)]
         if self._named.keys() & {"sire", "dam"}:
-            layouts += [Columns(place, sire, dam) for place in self._spare_columns() if place not in guess]
+            places = [place for place in self._spare_columns() if not self._holds_row_names(place)]
+            layouts += [Columns(place, sire, dam) for place in places if place not in guess]
         else:
             places = [*guess, *(place for place in self._spare_columns() if place > dam)]
             layouts += [Columns(*places[shift : shift + 3]) for shift in (1, 2) if shift + 3 <= len(places)]
         return [layout for layout in layouts if self._content.is_possible(layout)]
+
+    def _holds_row_names(self, place: int) -> bool:
+        """Those that R and pandas write hold every small number, and are no IDs."""
+        return _is_nameless(self._table.names[place]) and self._content.counts_rows(place)
 
     def _checked(self, guess: Columns) -> Columns:
         """The guess, unless another layout finds the parents' own lines clearly better."""
@@ -106,7 +113,7 @@ class ColumnChoice:
         is_better = shares[best] > guess_share + margin or (follows_row_numbers and shares[best] > 0)
         if not is_better:
             if follows_row_numbers and len(self._table) > 3:
-                self._warn_of(guess, best, "the first column only counts the rows")
+                self._doubt(guess, best, "the first column only counts the rows")
             return self._announced(guess)
 
         evidence = (
@@ -118,7 +125,7 @@ class ColumnChoice:
         may_be_chance = guess_is_possible and not follows_row_numbers and self._may_be_chance(best, shares[best])
         if may_be_chance or not self._may_replace(best):
             if shares[best] > guess_share + _CLEARLY_MORE or not guess_is_possible:
-                self._warn_of(guess, best, evidence)
+                self._doubt(guess, best, evidence)
             return self._announced(guess)
         journal.warn(f"{self._table.path}: taking {self._describe(best)}, because {evidence}. To choose, set {_KEYS}.")
         return best
@@ -135,11 +142,16 @@ class ColumnChoice:
         binding = {role: place for role, place in self._named.items() if role != "animal"} | self._chosen
         return all(places[role] == place for role, place in binding.items())
 
-    def _warn_of(self, taken: Columns, other: Columns, evidence: str) -> None:
-        journal.warn(
-            f"{self._table.path}: taking {self._describe(taken)}, but {evidence}. "
-            f"If it should be {self._describe(other)}, set {self._keys_for(other)}."
-        )
+    def _doubt(self, taken: Columns, other: Columns, evidence: str) -> None:
+        """The content speaks against these columns. That is refused, unless keys have named those that are in doubt."""
+        problem = f"{self._table.path}: taking {self._describe(taken)}, but {evidence}."
+        remedy = f"If it should be {self._describe(other)}, set {self._keys_for(other)}."
+        finding = Finding("doubtful_columns", problem, remedy, self._table.path)
+        in_doubt = {role for role, place, rival in zip(ROLES, taken, other) if place != rival}
+        if in_doubt <= self._chosen.keys():
+            findings.keep(finding)
+        else:
+            findings.refuse(replace(finding, remedy=f"{remedy} If it is right, set those keys to say so."))
 
     def _keys_for(self, columns: Columns) -> str:
         if self._has_header():
@@ -165,7 +177,7 @@ class ColumnChoice:
         roles = ("animal", "sire", "dam's sire" if self._source.sire_model else "dam")
         return ", ".join(f"{self._title(place)} as the {role}" for role, place in zip(roles, columns))
 
-    def _warn_if_dams_look_like_sires(self) -> None:
+    def _doubt_if_dams_look_like_sires(self) -> None:
         """Where only position tells the parents apart, the sires should be the ones with the larger families."""
         if self._named.keys() & {"sire", "dam"} or self._source.sire_model:
             return
@@ -174,14 +186,14 @@ class ColumnChoice:
         dams = self._content.distinct_parents(dam)
         if dams and sires >= max(_FEWEST_SIRES, _SIRES_PER_DAM * dams) and self._dams_are_mostly_known():
             evidence = f"there are {sires / dams:.0f} times as many sires as dams"
-            self._warn_of(self.columns, Columns(animal, dam, sire), evidence)
+            self._doubt(self.columns, Columns(animal, dam, sire), evidence)
 
     def _dams_are_mostly_known(self) -> bool:
         """Few dams are no sign of anything if most are not recorded."""
         return 2 * self._content.known_parents(self.columns.dam) > self._content.known_parents(self.columns.sire)
 
-    def warn_of_unrelated_column(self, role: str) -> None:
-        """No ``role`` has a line of its own. Warn if its column is a guess, and another one does hold animals."""
+    def check_unrelated_column(self, role: str) -> None:
+        """No ``role`` has a line of its own. Refuse if its column is a guess, and another one does hold animals."""
         if role in self._chosen:
             return
         content = self._content
@@ -191,10 +203,8 @@ class ColumnChoice:
                 continue
             may_be_parent = role not in self._named or parent_role(self._table.names[place]) == role
             if may_be_parent and content.share_listed(layout.animal, place) >= _BEYOND_CHANCE:
-                journal.warn(
-                    f"{self._table.path}: taking {self._describe(self.columns)}, but no {role} has a line, and the "
-                    f"IDs in {self._title(place)} have. Check the columns, and if need be set {_KEYS}."
-                )
+                evidence = f"no {role} has a line, and the IDs in {self._title(place)} have"
+                self._doubt(self.columns, layout, evidence)
                 return
 
 

@@ -7,10 +7,11 @@ from pathlib import Path
 import numpy as np
 
 from vcest.io.matrices import read_matrix
-from vcest.io.tables.ids import warn_of_two_spellings
-from vcest.io.tables.suspects import is_placeholder, require_plain_names, warn_of_mangled
-from vcest.io.tables.text import Text, among, first_few, matches, text
+from vcest.io.tables.ids import check_spellings, spelling_pairs
+from vcest.io.tables.suspects import refuse_spoilt, require_plain_names
+from vcest.io.tables.text import first_few, lookup, text
 from vcest.params.schema import PedigreeFile
+from vcest.pedigree.nearest_groups import with_nearest_groups
 from vcest.pedigree.pedigree import Pedigree
 from vcest.pedigree.phantoms import Draft, add_phantom_dams, assign_groups, named_groups
 from vcest.pedigree.reading.columns import ColumnChoice
@@ -19,12 +20,11 @@ from vcest.pedigree.reading.header import open_table
 from vcest.pedigree.reading.id_columns import UNKNOWN, read_ids
 from vcest.pedigree.reading.metafounders import with_metafounders
 from vcest.pedigree.reading.numbering import NumberedLines
+from vcest.pedigree.reading.placeholders import refuse_codes_as_parents, without_placeholders
 from vcest.pedigree.reading.vital import check_births, check_sexes
 from vcest.runtime import journal
 from vcest.runtime.arrays import Mask
 from vcest.runtime.errors import InputError, counted
-
-_NEGATIVE = r"^-\d+$"
 
 
 def read_pedigree(source: PedigreeFile, missing: Sequence[str] = ()) -> Pedigree:
@@ -43,19 +43,24 @@ def read_pedigree(source: PedigreeFile, missing: Sequence[str] = ()) -> Pedigree
     choice = ColumnChoice(table, source, (*UNKNOWN, *(source.unknown or ()), *missing))
     ids = read_ids(table, choice.columns, source, missing, metafounders)
 
-    lines = NumberedLines.of(table, ids)
-    warn_of_mangled(lines.ids, str(table.path))
+    for cells, place in zip((ids.animal, ids.sire, ids.dam), choice.columns):
+        refuse_spoilt(cells, table, table.names[place], ids.unknown)
+    base_populations = [*metafounders, *source.groups.ids]
+    ids, lines = without_placeholders(table, ids, source, base_populations)
+    recorded_parents = lines.parents
+    lines, birth_years = check_births(lines, source.birth)
     draft = Draft(lines.ids, lines.parents_by_animal(), named_groups(source, lines.ids, lines.listed))
     _refuse_groups_with_parents(lines, draft)
     lines.refuse_loops(draft.parent, ids.code_for_unknown)
-    _warn_of_doubtful_ids(lines, draft, metafounders)
+    _check_spellings(lines, draft)
+    require_plain_names(lines.ids, str(table.path))
+    refuse_codes_as_parents(lines, draft, metafounders)
     for side, role in enumerate(("sire", "dam")):
         parents = lines.parents[:, side]
         if not ((parents >= 0) & (parents < lines.listed)).any():
-            choice.warn_of_unrelated_column(role)
+            choice.check_unrelated_column(role)
 
     notes = read_extra_columns(table, source, ids)
-    birth_years = check_births(lines, source.birth)
     if birth_years is not None:
         notes["birth"] = (ids.animal, birth_years)
     sexes = check_sexes(lines, source.sex)
@@ -65,14 +70,24 @@ def read_pedigree(source: PedigreeFile, missing: Sequence[str] = ()) -> Pedigree
     if source.groups.by:
         assign_groups(draft, source, table, lines.animal)
     elif source.groups.cuts:
-        journal.warn(f"{table.path}: the cuts make no groups, since 'by' does not name the column to cut. Add it.")
+        raise InputError(f"{table.path}: the cuts make no groups, since 'by' does not name the column to cut. Add it.")
     if source.sire_model or source.phantom_dams:
         add_phantom_dams(draft, np.flatnonzero(~draft.is_group), source.sire_model)
     pedigree = replace(Pedigree.ordered(table.path, draft), unknown=ids.unknown, extra_columns=notes)
     if settings:
         pedigree = with_metafounders(pedigree, settings.file, gamma)
     _warn_of_selfing(pedigree)
-    return pedigree
+    return _with_groups_for_cut_links(pedigree, lines, lines.parents != recorded_parents)
+
+
+def _with_groups_for_cut_links(pedigree: Pedigree, lines: NumberedLines, is_cut: Mask) -> Pedigree:
+    """``is_cut`` is lines by (sire, dam)."""
+    rows, sides = np.nonzero(is_cut)
+    if not len(rows):
+        return pedigree
+    by_animal = np.zeros(pedigree.parent.shape, bool)
+    by_animal[lookup(lines.ids.take(lines.animal[rows]), pedigree.ids), sides] = True
+    return with_nearest_groups(pedigree, by_animal)
 
 
 def _refuse_groups_with_parents(lines: NumberedLines, draft: Draft) -> None:
@@ -87,40 +102,14 @@ def _refuse_groups_with_parents(lines: NumberedLines, draft: Draft) -> None:
         )
 
 
-def _warn_of_doubtful_ids(lines: NumberedLines, draft: Draft, metafounders: Sequence[str]) -> None:
-    """Warn of one ID in two spellings, of formulas, and of founders whose names mean unknown."""
-    where = str(lines.table.path)
-    warn_of_two_spellings(lines.ids, where, "animal")
-    require_plain_names(lines.ids, where)
-
-    is_parent = np.zeros(len(lines.ids) + 1, bool)  # an unknown parent marks the last
-    is_parent[draft.parent.ravel()] = True
-    is_founder = np.maximum(*draft.parent.T) < 0
-    founders = lines.ids.filter(is_parent[:-1] & is_founder & ~draft.is_group)
-    is_suspect = is_placeholder(founders, lines.ids)
-    is_negative = _look_like_groups(founders, lines.ids) & ~among(founders, metafounders)
-    if (is_negative & ~is_suspect).any():
-        is_suspect &= ~is_negative
-        journal.warn(
-            f"{where}: the parents {first_few(founders.filter(is_negative))} are taken as animals, so that each one's "
-            "progeny are sibs. If they are unknown-parent groups, set pedigree.groups.prefix to '-'."
-        )
-    suspects = founders.filter(is_suspect)
-    # A usual code is an animal only where pedigree.unknown leaves it out, which is the user's word for it.
-    placeholders = suspects.filter(~among(suspects, (*metafounders, *UNKNOWN)))
-    if len(placeholders):
-        journal.warn(
-            f"{where}: {first_few(placeholders)} is used as a real parent, which makes all its progeny sibs. "
-            "If it means unknown, list it under pedigree.unknown."
-        )
-
-
-def _look_like_groups(founders: Text, ids: Text) -> Mask:
-    """Which founders are negative numbers, unless most of the ``ids`` are."""
-    is_negative = matches(founders, _NEGATIVE)
-    if is_negative.any() and matches(ids, _NEGATIVE).mean() > 0.5:
-        return np.zeros(len(founders), bool)
-    return is_negative
+def _check_spellings(lines: NumberedLines, draft: Draft) -> None:
+    """007 and 7 are two animals if each has a line, unless one repeats the other's parents or merely lacks them."""
+    pairs = spelling_pairs(lines.ids)
+    one, other = draft.parent[pairs.T]
+    is_founder = (np.stack([one, other]) < 0).all(axis=2)
+    lines_differ = is_founder.all(axis=0) | (~is_founder.any(axis=0) & (one != other).any(axis=1))
+    are_two = (pairs < lines.listed).all(axis=1) & lines_differ
+    check_spellings(lines.ids, pairs, ~are_two, str(lines.table.path))
 
 
 def _warn_of_selfing(pedigree: Pedigree) -> None:

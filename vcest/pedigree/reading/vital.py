@@ -1,5 +1,7 @@
 """Checking parents against the birth dates and sexes that a pedigree file may hold."""
 
+from dataclasses import replace
+
 import numpy as np
 import pyarrow.compute as pc
 
@@ -8,53 +10,76 @@ from vcest.io.tables.table import Table
 from vcest.io.tables.text import among
 from vcest.pedigree.reading.names import BIRTH_NAMES, SEX_NAMES
 from vcest.pedigree.reading.numbering import NumberedLines
-from vcest.runtime import journal
-from vcest.runtime.arrays import Floats, Indices
+from vcest.runtime import findings, journal
+from vcest.runtime.arrays import Floats, Indices, Mask
 from vcest.runtime.errors import counted, listing
+from vcest.runtime.findings import Finding
 
 _MALE = ("m", "male", "bull", "boar", "ram")
 _FEMALE = ("f", "female", "cow", "sow", "ewe")
 
 
-def check_births(lines: NumberedLines, column: str | None) -> Floats | None:
-    """Warn of parents born after their progeny. Without ``column``, one with a usual name is taken.
+def check_births(lines: NumberedLines, column: str | None) -> tuple[NumberedLines, Floats | None]:
+    """Cut the links to parents born after their progeny. Without ``column``, one with a usual name is taken.
 
-    Returns each line's year of birth, with NaN where it is missing; None if the file has no years.
+    Also returns each line's year of birth, with NaN where it is missing; None if the file has no years.
     """
     table = lines.table
     place = _find_column(table, column, BIRTH_NAMES)
     if place is None:
-        return None
+        return lines, None
     readings = readings_in_years(table.text(place))
     if not readings:
         journal.warn(
             f"{table.path}: column {table.names[place]} is not all years or dates of one form, so births are "
             "not checked."
         )
-        return None
-    parent_rows = _rows_of_animals(lines)[lines.parents]
-    # If day and month cannot be told apart, only what is wrong either way is reported.
-    is_younger = np.ones(lines.parents.shape, bool)
-    for years in readings:
-        is_younger &= np.append(years, np.nan)[parent_rows] > years[:, None]
-    if is_younger.any():
-        faults = np.argwhere(is_younger)
-        pairs = (
-            f"{lines.ids[lines.parents[row, side]]} after {lines.ids[lines.animal[row]]} (line {table.lines[row]})"
-            for row, side in faults
-        )
-        journal.warn(
-            f"{table.path}: {counted(len(faults), 'parent')} born after the progeny: "
-            f"{listing(pairs, len(faults))}. Check the dates, and IDs that were used again."
-        )
+        return lines, None
+    lines = _without_later_parents(lines, readings, table.names[place])
     if not are_years(readings[0]):
         journal.note(f"{table.path}: column {table.names[place]} has no years or dates; it only orders the births")
-        return None
-    return np.floor(readings[0])
+        return lines, None
+    return lines, np.floor(readings[0])
+
+
+def _without_later_parents(lines: NumberedLines, readings: list[Floats], column: str) -> NumberedLines:
+    """A link is to blame unless a date is. That of an animal born before both its parents is."""
+    parent_rows = _rows_of_animals(lines)[lines.parents]
+    # If day and month cannot be told apart, only what is wrong either way counts.
+    is_later = np.ones(lines.parents.shape, bool)
+    for years in readings:
+        is_later &= np.append(years, np.nan)[parent_rows] > years[:, None]
+    if not is_later.any():
+        return lines
+    has_wrong_date = is_later.all(axis=1) & (lines.parents[:, 0] != lines.parents[:, 1])
+    links = int((lines.parents >= 0).sum())
+    if has_wrong_date.any() and not findings.is_many(int(is_later.sum()), links):
+        finding = _later_parents(lines, is_later & has_wrong_date[:, None], column)
+        findings.keep(finding, "That holds for both parents, so the progeny's date is taken to be wrong.")
+        is_later[has_wrong_date] = False
+    if not is_later.any():
+        return lines
+    if not findings.mend(_later_parents(lines, is_later, column), "unlinked", "Such a parent is made unknown.", links):
+        return lines
+    is_cut = np.zeros((len(lines.ids), 2), bool)  # by animal, since one may have several lines
+    rows, sides = np.nonzero(is_later)
+    is_cut[lines.animal[rows], sides] = True
+    return replace(lines, parents=np.where(is_cut[lines.animal], -1, lines.parents))
+
+
+def _later_parents(lines: NumberedLines, is_later: Mask, column: str) -> Finding:
+    rows, sides = np.nonzero(is_later)
+    progeny = lines.ids.take(lines.animal[rows])
+    parents = lines.ids.take(lines.parents[rows, sides])
+    numbers = lines.table.lines[rows]
+    pairs = (f"{parent} after {animal} (line {line})" for parent, animal, line in zip(parents, progeny, numbers))
+    problem = f"{lines.table.path}: {counted(len(rows), 'parent')} born after the progeny: {listing(pairs, len(rows))}."
+    remedy = f"Check the dates, and IDs that were used again. If {column} holds no births, set pedigree.birth."
+    return Finding("parents_born_later", problem, remedy, lines.table.path, column, numbers, progeny, parents)
 
 
 def check_sexes(lines: NumberedLines, column: str | None) -> Floats | None:
-    """Warn of female sires and male dams. Without ``column``, one with a usual name is taken.
+    """List female sires and male dams. Without ``column``, one with a usual name is taken.
 
     Returns 1 for each line of a male, 0 for a female and NaN for neither; None if the file has no sexes.
     """
@@ -75,10 +100,14 @@ def check_sexes(lines: NumberedLines, column: str | None) -> Floats | None:
         animals = np.unique(lines.parents[is_wrong, side])
         if len(animals):
             described = (f"{lines.ids[animal]} (line {table.lines[row_of[animal]]})" for animal in animals)
-            journal.warn(
-                f"{table.path}: {counted(len(animals), role)} of the wrong sex: {listing(described, len(animals))}. "
-                "Check for swapped parents."
+            problem = (
+                f"{table.path}: {counted(len(animals), role)} of the wrong sex: {listing(described, len(animals))}."
             )
+            own_lines = table.lines[row_of[animals]]
+            ids = lines.ids.take(animals)
+            remedy = "Check for swapped parents."
+            finding = Finding("parents_of_wrong_sex", problem, remedy, table.path, table.names[place], own_lines, ids)
+            findings.keep(finding, "The relationships are the same either way.")
     return np.where(is_male | is_female, is_male, np.nan)[:-1]
 
 
