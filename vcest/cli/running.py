@@ -118,7 +118,7 @@ def _load(reference: str) -> Any:
 def _read_parameters(file: Path, overrides: tuple[str, ...], **paths: Path | None) -> "Parameters":
     """``paths`` are keys that were given as options, and so are relative to the working folder."""
     from vcest.params.load import load_parameters
-    from vcest.store.folder import checksum
+    from vcest.runtime.checksums import checksum
 
     for key, path in paths.items():
         if path:

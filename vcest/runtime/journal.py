@@ -12,6 +12,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from vcest.runtime.checksums import Version
+
 if TYPE_CHECKING:
     from vcest.runtime.findings import Finding
 
@@ -56,6 +58,7 @@ class Journal:
     is_gathering: bool = False  # whether a refusal waits for further findings
     seconds: dict[str, float] = field(default_factory=dict)
     inputs: list[Path] = field(default_factory=list)
+    versions: dict[Path, Version] = field(default_factory=dict)  # of the inputs, when their reading began
     facts: dict[str, object] = field(default_factory=dict)  # for the summary
     files: dict[str, bytes] = field(default_factory=dict)  # by-products that go with the results
     gloss: Callable[[str], str] = str  # adds to a warning what it means for this kind of parameter file
@@ -126,6 +129,7 @@ def reading(path: Path) -> None:
     inputs = current().inputs
     if path not in inputs:
         inputs.append(path)
+        current().versions[path] = Version.of(path)
 
 
 @contextmanager

@@ -11,7 +11,8 @@ import pyarrow.compute as pc
 from vcest.io.tables.text import Text
 from vcest.io.tables.writing import frame, write_table
 from vcest.runtime.findings import Finding
-from vcest.store.folder import staging, summaries
+from vcest.store.folder import staging
+from vcest.store.run import Run
 
 BESIDE_RESULTS = "findings_new.txt"
 _TEXT = pa.large_string()
@@ -28,7 +29,7 @@ def findings_table(findings: Sequence[Finding]) -> pd.DataFrame:
 
 def write_findings_alone(folder: Path, findings: Sequence[Finding], inputs: list[Path]) -> Path:
     """List the findings of a check or a refusal, and return the file. Earlier results keep their own list."""
-    path = folder / (BESIDE_RESULTS if summaries(folder) else "findings.txt")
+    path = folder / (BESIDE_RESULTS if Run(folder).summaries else "findings.txt")
     with staging(folder, inputs) as stage:
         write_table(stage / path.name, findings_table(findings))
     return path
