@@ -11,7 +11,7 @@ from vcest.inputs.model_checks import check_model
 from vcest.inputs.residuals import residual_model
 from vcest.inputs.sources import Sources
 from vcest.io.tables.text import Text, blank, counting, encode_sorted, lookup, text
-from vcest.model.centring import Centring, centre
+from vcest.model.centring import centre
 from vcest.model.contrasts import reported_contrasts
 from vcest.model.design import Component, Effect, Extent, RandomEffect, Term, basis_values
 from vcest.model.model import Model
@@ -30,10 +30,7 @@ def build_model(sources: Sources) -> Model:
     with journal.phase("coding the levels"):
         observations = builder.observations()
         residual = residual_model(builder.records, builder.rows)
-        fixed = builder.fixed_effects()
-        centrings: list[Centring] = []
-        if not parameters.blupf90.standard_errors:  # those are read off the equations as they stand
-            fixed, centrings = centre(fixed, observations.observed)
+        fixed, centrings = centre(builder.fixed_effects(), observations.observed)
         random = [builder.random_effect(name, spec) for name, spec in parameters.random.items()]
     model = Model(parameters, observations, residual, fixed, random, centrings, categories=sources.records.categories)
     model.is_used = np.asarray(sources.records.observed.any(1))
