@@ -53,6 +53,7 @@ FindingName = Literal[
     "own_covariate",
     "no_permanent_effect",
     "measurement_as_class",
+    "nearly_dependent_covariates",
     "unused_pedigree",
     "groups_without_records",
     "thin_groups",
@@ -61,6 +62,7 @@ FindingName = Literal[
     # variances and earlier runs
     "variances_not_given",
     "variances_of_another_model",
+    "inseparable_variances",
     "unconverged_run",
     "stale_results",
 ]

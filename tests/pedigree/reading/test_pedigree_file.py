@@ -63,7 +63,6 @@ def test_depth_keeps_the_ancestors_of_the_recorded(tmp_path):
         ("1 0 0\n5 #REF! 0\n", "line 2, column 2: 1 ID like #REF!"),
         ("12 0 0\n13 12.0 0\n14 13 0\n", "12.0 differs from 12 only in a decimal point"),
         ("0012 0 0\n13 12 0\n", "12 differs from 0012 only in leading zeros"),
-        ("A 0071 0\nB 71 0\n", "71 differs from 0071"),
         ("a1 S D\nA1 0 0\n", "A1 differs from a1"),
         ("a1 S D\nA1 S D\n", "A1 differs from a1"),
         ("1 0 0\n2 \N{FULLWIDTH DIGIT ONE} 0\n", "only in how its characters are encoded"),
@@ -84,6 +83,7 @@ def test_refusals(tmp_path, lines, message):
         ("id sire dam dob\na 0 0 13.02.2020\nb a 0 01.02.2020\n", "1 parent born after the progeny"),
         ("id sire dam sex\na 0 0 F\nb a 0 M\n", "1 sire of the wrong sex: a (line 2)"),
         ("007 0 0\n7 0 0\n", "7 differs from 007 only in leading zeros"),
+        ("A 0071 0\nB 71 0\n", "71 differs from 0071"),
         ("a1 S D\nA1 S E\n", "They count as different"),
     ],
 )

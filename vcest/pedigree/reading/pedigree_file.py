@@ -103,12 +103,14 @@ def _refuse_groups_with_parents(lines: NumberedLines, draft: Draft) -> None:
 
 
 def _check_spellings(lines: NumberedLines, draft: Draft) -> None:
-    """007 and 7 are two animals if each has a line, unless one repeats the other's parents or merely lacks them."""
+    """007 and 7 may be two animals. They are likely one if only one has a line, or the other's repeats or lacks its
+    parents."""
     pairs = spelling_pairs(lines.ids)
     one, other = draft.parent[pairs.T]
     is_founder = (np.stack([one, other]) < 0).all(axis=2)
     lines_differ = is_founder.all(axis=0) | (~is_founder.any(axis=0) & (one != other).any(axis=1))
-    are_two = (pairs < lines.listed).all(axis=1) & lines_differ
+    has_line = pairs < lines.listed
+    are_two = (has_line[:, 0] == has_line[:, 1]) & lines_differ
     check_spellings(lines.ids, pairs, ~are_two, str(lines.table.path))
 
 
