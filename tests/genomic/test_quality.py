@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 from cases import make_case, write_plink
-from genotype_files import random_dosages, settings
+from genotype_files import make_g, random_dosages, settings, write_as
+from numpy.testing import assert_allclose
 
 from vcest import InputError, load_parameters, run_make_g
 from vcest.inputs.sources import Sources
@@ -19,13 +20,13 @@ def test_quality_control_reports_and_removes_only_as_asked(tmp_path):
     dosage[twin], dosage[stranger] = dosage[0], np.random.default_rng(0).integers(3, size=600)
     dosage[poor, 100:], dosage[:, 0], dosage[20:, 1], dosage[:, 2] = np.nan, 2, np.nan, np.arange(60) == 5
     write_plink(tmp_path / "chip.bed", ids, dosage)
-    keys = {"genotypes": {"file": "chip.bed", "min_call_rate": 0.8}}
+    keys = {"genotypes": {"file": "chip.bed", "min_call_rate": 0.8, "conflicts": "report"}}
     result = run_make_g(case.parameters(keys))
     found = {(row.id, row.check, row.action) for row in result.tables["genotype_qc"].itertuples()}
     assert {("m0", "monomorphic", "removed"), ("m1", "call_rate", "removed"), ("m2", "maf", "removed")} < found
     assert {
         (ids[poor], "call_rate", "removed"),
-        (ids[twin], "duplicate", "kept"),
+        (max(ids[twin], ids[0]), "duplicate", "kept"),
         (ids[stranger], "sire_conflict", "kept"),
     } < found
     assert {name for name, check, _ in found if "conflict" in check} <= {ids[twin], ids[stranger]}
@@ -85,3 +86,76 @@ def test_the_search_for_duplicates_can_be_switched_off(tmp_path):
     assert Sources(settings(tmp_path / "chip.bed", check_duplicates=False)).files.screened.report.empty
     with pytest.raises(InputError, match="cannot be removed while check_duplicates is false"):
         settings(tmp_path / "chip.bed", check_duplicates=False, remove="duplicates")
+
+
+def used(folder, dosage, allow=(), **keys):
+    """The numbers of the animals and of the markers that are used."""
+    write_plink(folder / "chip.bed", [f"A{i}" for i in range(len(dosage))], dosage)
+    parameters = load_parameters({"genotypes": {"file": folder / "chip.bed"} | keys, "allow": list(allow)})
+    counts = run_make_g(parameters).summary["genotype_counts"]
+    assert (counts["animals_read"], counts["markers_read"]) == dosage.shape
+    return counts["animals_used"], counts["markers_used"]
+
+
+def test_failed_samples_cost_no_markers(tmp_path):
+    _, dosage = random_dosages(1, 100, 200, missing=0)
+    dosage[91:, 20:] = np.nan
+    dosage[np.arange(200) % 90, np.arange(200)] = np.nan
+    dosage[np.arange(200) % 90 + 1, np.arange(200)] = np.nan
+    assert used(tmp_path, dosage) == (91, 200)
+    assert used(tmp_path, dosage, ["lost_markers"]) == (100, 20)
+    with pytest.raises(InputError, match="180 of 200 markers have a call rate below"):
+        used(tmp_path, dosage, as_pregs=True)
+
+
+def test_failed_markers_cost_no_samples(tmp_path):
+    _, dosage = random_dosages(1, 100, 200, missing=0)
+    dosage[:, :120] = np.nan
+    assert used(tmp_path, dosage) == (100, 80)
+    dosage[:30, 120:140] = np.nan  # a second chip, which has most of the markers
+    assert used(tmp_path, dosage) == (100, 60)
+
+
+@pytest.mark.parametrize("on_small_chip", [15, 60])
+def test_a_small_chip_is_refused_with_remedies_that_work(tmp_path, on_small_chip):
+    _, dosage = random_dosages(1, 100, 200, missing=0)
+    dosage[-on_small_chip:, 20:] = np.nan
+    with pytest.raises(InputError, match=r"180 of 200 markers have a call rate below 0.9.*\[lost_markers\]"):
+        used(tmp_path, dosage)
+    assert used(tmp_path, dosage, ["failed_samples"]) == (100 - on_small_chip, 200)
+    assert used(tmp_path, dosage, min_call_rate=0.1) == (100, 200)
+
+
+def test_many_failed_samples_are_refused(tmp_path):
+    _, dosage = random_dosages(1, 100, 200, missing=0)
+    for animal in range(80, 100):
+        dosage[animal, animal % 5 :: 5] = np.nan
+    with pytest.raises(InputError, match=r"20 animals with a call rate below 0.9: A80.*20 of 100"):
+        used(tmp_path, dosage)
+    assert used(tmp_path, dosage, ["failed_samples"]) == (80, 200)
+    assert used(tmp_path, dosage, min_animal_call_rate=0.7) == (100, 200)
+
+
+def test_markers_with_a_negative_position_are_left_out(tmp_path):
+    ids, dosage = random_dosages(1, 12, 30)
+    write_plink(tmp_path / "chip.bed", ids, dosage[:, 10:])
+    expected = make_g(tmp_path / "chip.bed")
+    write_plink(tmp_path / "chip.bed", ids, dosage)
+    (tmp_path / "chip.bim").write_text("".join(f"1 m{k} -1 {k - 10} A C\n" for k in range(30)))
+    assert_allclose(make_g(tmp_path / "chip.bed"), expected)
+    (tmp_path / "chip.bim").write_text("".join(f"1 m{k} 0 -9 A C\n" for k in range(30)))
+    with pytest.raises(InputError, match=r"30 markers with a negative position.*Write 0"):
+        make_g(tmp_path / "chip.bed")
+
+
+@pytest.mark.parametrize(
+    ("form", "keys", "message"),
+    [
+        ("csv", {"sex_chromosomes": 30}, "has no chromosomes, so genotypes.sex_chromosomes has no effect"),
+        ("vcf", {"exclude_chromosomes": "chr1"}, "no marker is on chromosome chr1.*those that it has: 1"),
+        ("csv", {"file": ["a.bed", "b.bed"]}, "give one file, not a list"),
+    ],
+)
+def test_keys_that_cannot_do_what_they_ask_are_refused(tmp_path, form, keys, message):
+    with pytest.raises(InputError, match=message):
+        make_g(write_as(form, tmp_path, *random_dosages(1, 6, 9)), **keys)

@@ -27,6 +27,7 @@ def run_make_g(parameters: Parameters, save: Collection[str] = (), matrix_format
     With APY, its parts are saved in the place of G, unless ``save`` asks for ``G`` too.
     """
     sources = Sources(parameters, single_step=bool(_OF_SINGLE_STEP & set(save)))
+    sources.files.uses_genotypes = True
     settings = sources.files.genotype_settings
     raw = sources.files.genomic
     wanted = set(save) if settings.apy else {*save, "G"}

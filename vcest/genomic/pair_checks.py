@@ -1,137 +1,188 @@
-"""The checks on pairs of animals: duplicate samples, and progeny in conflict with a parent."""
+"""The checks of samples against one another, and what is done about the samples and the links that fail them."""
 
 import numpy as np
 
-from vcest.genomic.duplicates import FEWEST_MARKERS, Panel, find_duplicates
-from vcest.genomic.findings import Findings
-from vcest.genomic.packed import gather_rows
-from vcest.genomic.planes import bit_planes, call_masks, compare
-from vcest.genomic.sex_chromosomes import look_hemizygous, on_sex_chromosomes, regions_of
-from vcest.io.genotypes.calls import Calls
-from vcest.io.tables.text import Text, encode, first_few, lookup
+from vcest.genomic.blame import Verdict, blame, duplicate_sets
+from vcest.genomic.conflicts import ROLES, Links, compare_with_parents
+from vcest.genomic.duplicates import FEWEST_MARKERS, find_duplicates
+from vcest.genomic.kin import Kin
+from vcest.genomic.likeness import Likeness
+from vcest.genomic.qc_table import QcTable
+from vcest.io.tables.text import first_few
 from vcest.params.schema import Genotypes
-from vcest.runtime import journal
-from vcest.runtime.arrays import Floats, Indices, Mask
+from vcest.pedigree.pedigree import Pedigree
+from vcest.runtime import findings
+from vcest.runtime.arrays import Indices, Mask
 from vcest.runtime.errors import counted, listing
+from vcest.runtime.finding_names import FindingName
+from vcest.runtime.findings import Finding
 
-_MOST_MARKERS = 16_384  # evenly spaced; more would not change a verdict
-_MOST_PARENTS = 256  # whose heterozygosity shows a sex chromosome
+_MIRRORED = 4  # times as many homozygotes for the rare allele as for the common one
+_USUAL = 10  # times as many for the common allele, which the median sample must have for that to mean anything
 
 
 class PairChecks:
-    """Reports pairs among the ``usable`` animals. ``removed`` marks those that the user asked to have removed.
+    """After ``run``, ``usable`` has lost the samples that go, and ``cut`` holds the links that are cut."""
 
-    ``markers`` are those that passed quality control, and ``frequency`` is that of their counted alleles.
-    """
-
-    def __init__(
-        self, calls: Calls, markers: Indices, frequency: Floats, usable: Mask, settings: Genotypes, findings: Findings
-    ) -> None:
-        spaced = slice(None, None, -(-len(markers) // _MOST_MARKERS))
-        self._calls = calls
-        self._markers = np.ascontiguousarray(markers[spaced])
-        self._frequency = frequency[spaced]
-        self._chromosomes = calls.chromosomes.take(self._markers)
-        self._usable = usable
+    def __init__(self, likeness: Likeness, usable: Mask, settings: Genotypes, table: QcTable) -> None:
+        self._likeness = likeness
+        self._ids = likeness.calls.ids
+        self._path = likeness.calls.path
         self._settings = settings
-        self._findings = findings
-        packed, rows = gather_rows(calls, self._markers)
-        self._panel = Panel(packed, rows, bit_planes(packed, rows))
-        self.removed = np.zeros(len(usable), bool)
+        self._table = table
+        self.usable = usable.copy()
+        self.cut = np.empty((0, 2), np.int64)  # the progeny's number in the pedigree, and 0 for sire or 1 for dam
 
-    def check_duplicates(self) -> None:
-        limit = self._settings.max_duplicate_difference
-        pairs = find_duplicates(self._panel, self._usable, limit)
-        counts = compare(self._panel.planes, pairs, np.ones(len(self._markers), bool))
-        meaning = "of samples with the same genotypes (duplicates, twins or clones)"
-        self._report(pairs, "duplicate", counts.differing / counts.called, limit, "duplicates", meaning)
+    def run(self, pedigree: Pedigree | None) -> None:
+        settings = self._settings
+        duplicates: Indices = np.empty((0, 2), np.int64)
+        if len(self._likeness.markers) >= FEWEST_MARKERS:
+            if not settings.as_pregs:
+                self._drop_mirrored()
+            if settings.check_duplicates:
+                duplicates = find_duplicates(self._likeness.panel, self.usable, settings.max_duplicate_difference)
+        if pedigree is not None:
+            self._check_parents(pedigree, duplicates)
+        if len(duplicates):
+            self._settle_duplicates(duplicates)
 
-    def check_parents(self, sires: Text, dams: Text) -> None:
-        """Count opposing homozygotes on the autosomes. The names are null for unknown parents."""
-        limit = self._settings.max_conflicts
-        autosomal = self._autosomal_markers()
-        conflicts = {}
-        for role, names in (("sire", sires), ("dam", dams)):
-            parent = lookup(names, self._calls.ids)
-            progeny = np.flatnonzero((parent >= 0) & self._usable & self._usable[parent])
-            pairs = np.column_stack([progeny, parent[progeny]])
-            shares = self._opposing_shares(pairs, autosomal)
-            if (shares > limit).any():
-                shares = self._without_hemizygous_regions(pairs, shares, autosomal, role)
-            conflicts[role] = (pairs[shares > limit], shares[shares > limit])
-        is_gone = np.zeros(len(self._usable), bool)
-        if self._settings.as_pregs and "conflicts" in self._settings.remove:
-            is_gone = self._removed_from_the_oldest(np.vstack([pairs for pairs, _ in conflicts.values()]))
-        for role, (pairs, shares) in conflicts.items():
-            meaning = f"of progeny and {role} in conflict (opposing homozygotes at over {limit:.1%})"
-            counts = ~is_gone[pairs[:, 1]]
-            self._report(pairs[counts], f"{role}_conflict", shares[counts], limit, "conflicts", meaning)
+    def _drop_mirrored(self) -> None:
+        """The samples that count the other allele at all markers. An inbred parent of a cross may look so too."""
+        rare, common = self._likeness.skewed_homozygotes
+        if not self.usable.any() or np.median(common[self.usable]) < _USUAL * np.median(rare[self.usable]):
+            return
+        self._drop(
+            self.usable & (rare > _MIRRORED * common) & ~self._likeness.is_homozygous,
+            "mirrored_samples",
+            "with the rare allele wherever the others have the common one",
+            "Their batch probably counts the other allele: bring all batches to one coding.",
+            among=int(self.usable.sum()),
+        )
 
-    def _removed_from_the_oldest(self, pairs: Indices) -> Mask:
+    def _drop(self, samples: Mask, name: FindingName, kind: str, remedy: str, among: int | None = None) -> None:
+        """Leave out these samples, unless the finding is allowed. ``kind`` goes on from '3 samples'."""
+        ids = self._ids.filter(samples)
+        if not len(ids):
+            return
+        problem = f"{self._path}: {counted(len(ids), 'sample')} {kind}: {first_few(ids)}."
+        finding = Finding(name, problem, remedy, self._path, ids=ids)
+        goes = findings.mend(finding, "left_out", "Their genotypes are not used.", among)
+        self.usable[samples] = not goes
+        nothing = np.full(len(ids), np.nan)
+        self._table.add("animal", ids, name.removesuffix("s"), nothing, np.nan, action="removed" if goes else "kept")
+
+    def _check_parents(self, pedigree: Pedigree, duplicates: Indices) -> None:
+        settings = self._settings
+        kin = Kin(pedigree, self._ids, self.usable)
+        if settings.conflicts == "unlink":
+            verdict = blame(self._likeness, kin, settings, duplicates)
+            self._drop_blamed(verdict)
+            links = verdict.links
+            is_wrong_link = verdict.is_wrong_link
+        else:
+            links = compare_with_parents(self._likeness, kin, settings)
+            is_wrong_link = np.zeros(len(links.parent), bool)
+
+        remains = links.is_over_limit & self.usable[links.progeny] & self.usable[links.parent]
+        is_cut = np.zeros(len(remains), bool)
+        if "conflicts" in settings.remove:
+            self._drop_progeny(links, remains)
+        else:
+            if is_wrong_link.any():
+                is_cut = self._cut_links(links, is_wrong_link, pedigree)
+                self.cut = np.column_stack([kin.animal[links.progeny], links.side])[is_cut]
+            if (remains & ~is_wrong_link).any():
+                findings.keep(self._conflicts(links, remains & ~is_wrong_link), "They are kept.")
+        self._list_conflicts(links, is_cut)
+
+    def _drop_blamed(self, verdict: Verdict) -> None:
+        links = verdict.links
+        if findings.is_many(verdict.faults, len(links.parent)):
+            finding = self._conflicts(links, links.is_conflict)
+            remedy = (
+                f"That is too many of the {len(links.parent):,} pairs for slips. Check that the IDs are in the order "
+                "of the genotypes, and that all batches count the same allele. If the calls have many errors, raise "
+                "genotypes.max_conflicts."
+            )
+            findings.refuse(
+                Finding("many_conflicts", finding.problem, remedy, self._path, ids=finding.ids, values=finding.values)
+            )
+        remedy = "Have those animals genotyped again."
+        self._drop(verdict.is_wrong_sample, "wrong_samples", "at odds with the animal's genotyped relatives", remedy)
+        kind = "with the genotypes of an animal that has other parents"
+        self._drop(verdict.is_wrong_duplicate, "duplicate_samples", kind, remedy, among=len(self.usable))
+
+    def _cut_links(self, links: Links, is_wrong: Mask, pedigree: Pedigree) -> Mask:
+        """The links that are cut: none if the finding is allowed."""
+        progeny = self._ids.take(links.progeny[is_wrong])
+        parents = self._ids.take(links.parent[is_wrong])
+        roles = (ROLES[side] for side in links.side[is_wrong])
+        named = (f"{parent} as the {role} of {animal}" for animal, parent, role in zip(progeny, parents, roles))
+        problem = (
+            f"{pedigree.path}: the genotypes rule out {counted(len(progeny), 'parent')}, while other relatives bear "
+            f"the samples out: {listing(named, len(progeny), 3)}."
+        )
+        remedy = "Enter the true parents."
+        finding = Finding("wrong_parents", problem, remedy, pedigree.path, ids=progeny, values=parents)
+        return is_wrong & findings.mend(finding, "unlinked", "They are taken as unknown.")
+
+    def _drop_progeny(self, links: Links, in_conflict: Mask) -> None:
+        if self._settings.as_pregs:
+            in_conflict = in_conflict & ~self._gone_from_the_oldest(links, in_conflict)[links.parent]
+        outcome = "As genotypes.remove asks, the progeny's genotypes are not used."
+        if in_conflict.any() and findings.mend(self._conflicts(links, in_conflict), "left_out", outcome):
+            self.usable[links.progeny[in_conflict]] = False
+
+    def _gone_from_the_oldest(self, links: Links, in_conflict: Mask) -> Mask:
         """The progeny that go, if a conflict with a parent that has gone does not count. A round a generation."""
-        is_gone = np.zeros(len(self._usable), bool)
+        is_gone = np.zeros(len(self.usable), bool)
         while True:
             now_gone = np.zeros(len(is_gone), bool)
-            now_gone[pairs[~is_gone[pairs[:, 1]], 0]] = True
+            now_gone[links.progeny[in_conflict & ~is_gone[links.parent]]] = True
             if np.array_equal(now_gone, is_gone):
                 return is_gone
             is_gone = now_gone
 
-    def _autosomal_markers(self) -> Mask:
-        path = self._calls.path
-        named = self._settings.sex_chromosomes
-        if named and self._chromosomes.null_count:
-            journal.warn(f"{path} has no chromosomes, so genotypes.sex_chromosomes has no effect. Set genotypes.map.")
-        sex_linked = on_sex_chromosomes(self._chromosomes, named)
-        if sex_linked.any():
-            names, _ = encode(self._chromosomes.filter(sex_linked))
-            journal.note(f"{path}: parents are checked without the markers of chromosome {first_few(names)}")
-        return ~sex_linked
+    def _conflicts(self, links: Links, chosen: Mask) -> Finding:
+        kind = f"of progeny and parent in conflict (opposing homozygotes at over {self._settings.max_conflicts:.1%})"
+        return self._pairs("parent_conflicts", links.progeny[chosen], links.parent[chosen], kind, "")
 
-    def _opposing_shares(self, pairs: Indices, markers: Mask) -> Floats:
-        """Of the markers that are called in both; 0 if those are too few to judge."""
-        counts = compare(self._panel.planes, pairs, markers)
-        fewest = 1 if self._settings.as_pregs else FEWEST_MARKERS
-        return np.where(counts.called >= fewest, counts.opposing / np.maximum(counts.called, 1), 0.0)
+    def _pairs(self, name: FindingName, first: Indices, second: Indices, kind: str, remedy: str) -> Finding:
+        ids = self._ids.take(first)
+        others = self._ids.take(second)
+        named = listing((f"{one} and {other}" for one, other in zip(ids, others)), len(ids), 3)
+        problem = f"{self._path}: {counted(len(ids), 'pair')} {kind}: {named}."
+        return Finding(name, problem, remedy, self._path, ids=ids, values=others)
 
-    def _without_hemizygous_regions(self, pairs: Indices, shares: Floats, autosomal: Mask, role: str) -> Floats:
-        """The shares without a sex chromosome that has only a number or no name, if that clears any pair."""
-        parents = np.unique(pairs[:, 1])
-        parents = parents[:: 1 + len(parents) // _MOST_PARENTS]
-        called, heterozygous = call_masks(self._panel.planes, parents, len(self._markers))
-        expected = 2 * self._frequency * (1 - self._frequency) * called.sum(0)
-        hemizygous = autosomal & look_hemizygous(regions_of(self._chromosomes), heterozygous.sum(0), expected)
-        remaining = autosomal & ~hemizygous
-        if not hemizygous.any() or remaining.sum() < FEWEST_MARKERS:
-            return shares
-        new_shares = self._opposing_shares(pairs, remaining)
-        limit = self._settings.max_conflicts
-        if not ((shares > limit) & (new_shares <= limit)).any():
-            return shares
-        if len(encode(self._chromosomes)[0]) > 1:
-            region = f"chromosome {first_few(encode(self._chromosomes.filter(hemizygous))[0])}"
-        else:
-            names = self._calls.markers.take(self._markers[hemizygous])
-            region = f"{counted(len(names), 'marker')} between {names[0]} and {names[-1]}"
-        journal.note(
-            f"{self._calls.path}: {role}s are checked without {region}, where they are hardly ever heterozygous, "
-            "as on a sex chromosome"
-        )
-        return new_shares
+    def _list_conflicts(self, links: Links, is_cut: Mask) -> None:
+        actions = np.select([is_cut, self.usable[links.progeny]], ["unlinked", "kept"], "removed")
+        for side, role in enumerate(ROLES):
+            rows = links.is_over_limit & (links.side == side)
+            progeny = self._ids.take(links.progeny[rows])
+            parents = self._ids.take(links.parent[rows])
+            limit = self._settings.max_conflicts
+            self._table.add("animal", progeny, f"{role}_conflict", links.share[rows], limit, parents, actions[rows])
 
-    def _report(self, pairs: Indices, check: str, shares: Floats, limit: float, key: str, meaning: str) -> None:
-        """Enter the pairs among the findings, and warn. ``key`` is the word in genotypes.remove that drops them."""
-        if not len(pairs):
-            return
-        first = self._calls.ids.take(pairs[:, 0])
-        second = self._calls.ids.take(pairs[:, 1])
-        remove = key in self._settings.remove
-        self._findings.add("animal", first, check, shares, limit, second, remove)
-        if remove:
-            self.removed[pairs[:, 0]] = True
-        fate = "As asked, vcest drops" if remove else f"They are kept; 'genotypes.remove: [{key}]' drops"
-        named = listing((f"{one} and {other}" for one, other in zip(first, second)), len(pairs), 3)
-        journal.warn(
-            f"{self._calls.path}: {counted(len(pairs), 'pair')} {meaning}: {named}. "
-            f"{fate} the genotype of the first of each pair. makeG lists them all in genotype_qc.txt."
-        )
+    def _settle_duplicates(self, duplicates: Indices) -> None:
+        """Those that are left may be twins or clones. If only one of a set is to stay, it is the first by its ID."""
+        rank = self._likeness.rank
+        later_first = np.take_along_axis(duplicates, np.argsort(-rank[duplicates], axis=1), axis=1)
+        remaining = later_first[self.usable[later_first].all(1)]
+        kind = "of samples with the same genotypes (duplicates, twins or clones)"
+        if "duplicates" in self._settings.remove:
+            members = duplicate_sets(duplicates, len(rank))
+            members = members[self.usable[members["sample"]]]
+            members = members.iloc[np.argsort(rank[members["sample"]])]
+            is_spare = np.zeros(len(rank), bool)
+            is_spare[members["sample"][members["set"].duplicated()]] = True
+            self._drop(is_spare, "identical_samples", "with another's genotypes, which genotypes.remove drops", "")
+        elif len(remaining):
+            remedy = "'genotypes.remove: [duplicates]' keeps only one of each set."
+            findings.keep(
+                self._pairs("identical_samples", remaining[:, 0], remaining[:, 1], kind, remedy), "They are kept."
+            )
+        counts = self._likeness.compare(later_first, self._likeness.everywhere)
+        first, second = (self._ids.take(samples) for samples in later_first.T)
+        actions = np.where(self.usable[later_first[:, 0]], "kept", "removed")
+        limit = self._settings.max_duplicate_difference
+        self._table.add("animal", first, "duplicate", counts.differing / counts.called, limit, second, actions)

@@ -71,17 +71,22 @@ class Comparison:
     called: Indices  # in both animals
     differing: Indices  # called in both, and not alike
     opposing: Indices  # at which they are opposing homozygotes
+    first_has_none: Indices  # those of these at which the first has no copy of the counted allele
 
 
 def compare(planes: Planes, pairs: Indices, markers: Mask) -> Comparison:
     """Compare the two animals in each row of ``pairs``, at those of the planes' markers that are marked."""
-    selected = np.zeros(64 * planes.shape[2], bool)
-    selected[: len(markers)] = markers
-    selection = np.packbits(selected, bitorder="little").view(np.int64)
+    selection = _as_words(markers, planes)
     pairs = np.ascontiguousarray(pairs, np.int64)
-    counts = np.empty((len(pairs), 3), np.int64)
+    counts = np.empty((len(pairs), 4), np.int64)
     parallel(lambda span: _compare(planes, pairs[span], selection, counts[span]), spans(len(pairs), 4096))
     return Comparison(*counts.T)
+
+
+def _as_words(markers: Mask, planes: Planes) -> Indices:
+    selected = np.zeros(64 * planes.shape[2], bool)
+    selected[: len(markers)] = markers
+    return np.packbits(selected, bitorder="little").view(np.int64)
 
 
 @kernel
@@ -92,17 +97,44 @@ def _compare(planes: Planes, pairs: Indices, selection: Indices, counts: Indices
         a_sign = at(planes, (2 * pairs[k, 0] + 1) * words)
         b = at(planes, 2 * pairs[k, 1] * words)
         b_sign = at(planes, (2 * pairs[k, 1] + 1) * words)
-        called = differing = opposing = 0
+        called = differing = opposing = first_has_none = 0
         for w in range(words):
             missing = (a_sign[w] & ~a[w]) | (b_sign[w] & ~b[w])
             both = selection[w] & ~missing
             signs_differ = a_sign[w] ^ b_sign[w]
             called += popcount(both)
             differing += popcount(both & ((a[w] ^ b[w]) | signs_differ))
-            opposing += popcount(both & a[w] & b[w] & signs_differ)
+            opposed = both & a[w] & b[w] & signs_differ
+            opposing += popcount(opposed)
+            first_has_none += popcount(opposed & a_sign[w])
         counts[k, 0] = called
         counts[k, 1] = differing
         counts[k, 2] = opposing
+        counts[k, 3] = first_has_none
+
+
+def count_genotypes(planes: Planes, markers: Mask) -> Indices:
+    """Animals by 0, 1 and 2 copies: at how many of the marked markers each has that call."""
+    selection = _as_words(markers, planes)
+    counts = np.empty((len(planes), 3), np.int64)
+    parallel(lambda span: _count_genotypes(planes[span], selection, counts[span]), spans(len(planes), 4096))
+    return counts
+
+
+@kernel
+def _count_genotypes(planes: Planes, selection: Indices, counts: Indices) -> None:
+    words = planes.shape[2]
+    for animal in range(len(planes)):
+        homozygous = at(planes, 2 * animal * words)
+        sign = at(planes, (2 * animal + 1) * words)
+        none = one = two = 0
+        for w in range(words):
+            none += popcount(selection[w] & homozygous[w] & sign[w])
+            one += popcount(selection[w] & ~homozygous[w] & ~sign[w])
+            two += popcount(selection[w] & homozygous[w] & ~sign[w])
+        counts[animal, 0] = none
+        counts[animal, 1] = one
+        counts[animal, 2] = two
 
 
 def call_masks(planes: Planes, animals: Indices, markers: int) -> tuple[Mask, Mask]:

@@ -11,8 +11,9 @@ from vcest.genomic.quality import Screened, screen
 from vcest.inputs.saved_matrices import saved_g
 from vcest.io.genotypes.formats import read_genotypes
 from vcest.io.matrices import read_factor, read_matrix
-from vcest.io.tables.text import Text, lookup
+from vcest.io.tables.text import Text
 from vcest.params import schema
+from vcest.pedigree.nearest_groups import with_nearest_groups
 from vcest.pedigree.pedigree import Pedigree
 from vcest.pedigree.reading import read_pedigree
 from vcest.relationships.base import Relationship
@@ -20,8 +21,10 @@ from vcest.relationships.dense import Dense
 from vcest.relationships.gamma import estimated_gamma
 from vcest.relationships.genomic import Genomic
 from vcest.relationships.given import GivenFactor, GivenInverse, GivenMatrix
-from vcest.runtime import journal
+from vcest.runtime import findings, journal
+from vcest.runtime.arrays import Indices
 from vcest.runtime.errors import InputError, listing
+from vcest.runtime.findings import Finding
 
 _WITH_METAFOUNDERS = {"frequencies": 0.5, "tune": "none"}
 # Markers that are rare today are those that drifted, so an estimate of the founders' Gamma needs them.
@@ -29,21 +32,32 @@ _WITH_ESTIMATED_GAMMA = {"min_maf": 0, "keep_monomorphic": True}
 
 
 class Files:
-    """With ``shared``, the MPI processes divide the markers among them, and must then all do the same."""
+    """With ``shared``, the MPI processes divide the markers among them, and must then all do the same.
+
+    A command that uses the genotypes although no random effect does sets ``uses_genotypes``, before it reads anything.
+    """
 
     def __init__(self, parameters: schema.Parameters, shared: bool = False) -> None:
         self._parameters = parameters
         self._shared = shared
+        self.uses_genotypes = any(spec.relationship.uses_genotypes for spec in parameters.random.values())
         self._given: dict[schema.Relationship, Relationship] = {}
 
     @cached_property
     def pedigree(self) -> Pedigree:
-        """As the file has it, before animals are added or pruned. A Gamma that is not given is estimated."""
+        """Before animals are added or pruned, but without the links that genotypes in use rule out.
+
+        A Gamma that is not given is estimated.
+        """
         pedigree = self.parentage
         settings = self._parameters.pedigree
-        if not settings or not settings.metafounders or settings.metafounders.file:
+        genotypes = self._parameters.genotypes
+        estimates_gamma = bool(settings and settings.metafounders and not settings.metafounders.file)
+        if (self.uses_genotypes or estimates_gamma) and genotypes and genotypes.file:
+            pedigree = _without_links(pedigree, self.screened.cut)
+        if not estimates_gamma:
             return pedigree
-        if self._parameters.genotypes is None:
+        if genotypes is None:
             raise InputError(
                 f"{self._parameters.where('pedigree.metafounders')}: Gamma is estimated from genotypes. "
                 "Add 'genotypes: FILE', or give Gamma with 'file'."
@@ -56,7 +70,7 @@ class Files:
 
     @cached_property
     def parentage(self) -> Pedigree:
-        """The pedigree for a caller that needs no Gamma."""
+        """The pedigree as it is recorded, for a caller that needs no Gamma."""
         parameters = self._parameters
         if parameters.pedigree is None:
             raise InputError(f"{parameters.where('pedigree')}: this needs a pedigree. Add 'pedigree: FILE'.")
@@ -79,10 +93,11 @@ class Files:
                 ".tune are overruled."
             )
         if settings.scale == "trace" or settings.scale_frequencies not in (None, 0.5):
-            journal.warn(
-                "Gamma is on the scale of allele frequencies of 0.5, and genotypes.scale or .scale_frequencies takes "
-                "G off it. Remove them."
+            problem = (
+                f"{parameters.where('genotypes')}: Gamma is on the scale of allele frequencies of 0.5, and "
+                "genotypes.scale or .scale_frequencies takes G off it."
             )
+            findings.refuse(Finding("g_off_gamma_scale", problem, "Remove them."))
         if not parameters.pedigree.metafounders.file:
             unset = _WITH_ESTIMATED_GAMMA.keys() - settings.model_fields_set
             settings = settings.model_copy(update={key: _WITH_ESTIMATED_GAMMA[key] for key in unset})
@@ -97,22 +112,14 @@ class Files:
             calls = read_genotypes(
                 settings.file, settings.missing, settings.ids, self._shared, settings.coding, settings.map
             )
-            return screen(calls, settings, self._parents_of(calls.ids))
+            has_parents = self._parameters.pedigree and self.parentage.size
+            return screen(calls, settings, self.parentage if has_parents else None)
 
     @property
     def screened_out(self) -> Text | None:
         """With ``as_pregs``, the animals that quality control has removed, which still count in some ways."""
         settings = self.genotype_settings
         return self.screened.removed if settings.file and settings.as_pregs else None
-
-    def _parents_of(self, ids: Text) -> tuple[Text, Text] | None:
-        """The sires' and the dams' IDs, with null for unknown; None if there is no pedigree."""
-        if not self._parameters.pedigree or not self.parentage.size:
-            return None
-        pedigree = self.parentage
-        animal = lookup(ids, pedigree.ids[: pedigree.size])
-        sire, dam = np.where(animal[:, None] >= 0, pedigree.known[animal], -1).T
-        return pedigree.ids_of(sire), pedigree.ids_of(dam)
 
     @cached_property
     def markers(self) -> Markers:
@@ -146,6 +153,16 @@ class Files:
             with journal.phase("reading matrices"):
                 self._given[spec] = _read_relationship(spec)
         return self._given[spec]
+
+
+def _without_links(pedigree: Pedigree, links: Indices) -> Pedigree:
+    """``links`` are rows of an animal and a side. Each such parent becomes unknown, with a group if there are any."""
+    if not len(links):
+        return pedigree
+    is_cut = np.zeros(pedigree.parent.shape, bool)
+    is_cut[tuple(links.T)] = True
+    stand_in = -1 if pedigree.upg_if_pruned is None else pedigree.upg_if_pruned
+    return with_nearest_groups(replace(pedigree, parent=np.where(is_cut, stand_in, pedigree.parent)), is_cut)
 
 
 def _publish_gamma(pedigree: Pedigree) -> None:

@@ -3,8 +3,9 @@
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, FiniteFloat, ValidationInfo, model_validator
+from pydantic import BeforeValidator, Field, FiniteFloat, ValidationInfo, field_validator, model_validator
 
+from vcest.params.schema.roles import Role
 from vcest.params.schema.section import File, MisplacedError, Names, Positive, Section, Seed, Share, as_list, locate
 
 
@@ -56,6 +57,8 @@ class Genotypes(Section):
     min_maf: Annotated[float, Field(ge=0, le=0.5)] = 0.01
     min_call_rate: Share = 0.9
     max_conflicts: Share = 0.01
+    conflicts: Literal["unlink", "report"] = "unlink"
+    min_correlation: Annotated[Annotated[float, Field(ge=-1, le=1)] | None, Role.WHAT_IS_WRITTEN] = None
     max_duplicate_difference: Share = 0.01
     remove: Annotated[tuple[Literal["conflicts", "duplicates"], ...], BeforeValidator(as_list)] = ()
     check_duplicates: bool = True
@@ -83,12 +86,34 @@ class Genotypes(Section):
     omega: FiniteFloat = 1.0
     a22_inbreeding: bool = False
     blend_genomic: bool = False
-    apy: Apy | None = None
+    apy: Annotated[Apy | None, Role.VARIANT_OF_G] = None
 
     @property
     def g_weight(self) -> float:
         """The weight of G in the blend alpha G + w A22."""
         return 1 - self.blend if self.alpha is None else self.alpha
+
+    @property
+    def least_animal_call_rate(self) -> float:
+        return self.min_call_rate if self.min_animal_call_rate is None else self.min_animal_call_rate
+
+    @classmethod
+    def expand(cls, written: Any) -> Any:
+        """preGSf90 leaves the pedigree as it is."""
+        written = super().expand(written)
+        if isinstance(written, dict) and written.get("as_pregs") is True and written.get("conflicts") is None:
+            return written | {"conflicts": "report"}
+        return written
+
+    @field_validator("file", mode="before")
+    @classmethod
+    def _one_file(cls, written: Any) -> Any:
+        if isinstance(written, list | tuple):
+            raise ValueError(
+                "give one file, not a list. Merge the files first, as 'plink --merge-list' does, and impute the "
+                "markers that the smaller chips lack."
+            )
+        return written
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:

@@ -12,14 +12,13 @@ from vcest.pedigree.a22 import A22
 from vcest.relationships.base import FACTOR_ROWS, FactorRows
 from vcest.relationships.dense import Dense
 from vcest.relationships.genomic import MarkerPart
+from vcest.relationships.single_step.agreement import check_agreement
 from vcest.runtime import journal
 from vcest.runtime.arrays import Floats, Indices, spans
 from vcest.runtime.cost import Cost, arithmetic
 from vcest.runtime.errors import InputError
 
-_CHECKED_ANIMALS = 400  # in the comparison of G with A22
 _ROWS_OF_A22 = 1024
-_LEAST_REGRESSION = 0.4  # of G on A22, which should be near 1
 
 
 class Blended(Dense):
@@ -33,6 +32,7 @@ class Blended(Dense):
         self.source = genomic.source
         self.genomic = genomic
         self.a22 = a22
+        self._min_correlation = settings.min_correlation
         by_tuning = "" if settings.tune == "none" else ", or set genotypes.tune to none"
         self.remedy_if_singular = f"Raise genotypes.blend (now {settings.blend:g}){by_tuning}."
         shift, scale = self._tuning(settings, removed)
@@ -157,31 +157,4 @@ class Blended(Dense):
             )
 
     def check_agreement(self) -> None:
-        """Warn if G does not rise with A22 at all, as when the genotypes' IDs are shuffled.
-
-        Some of the pairs go into the run's summary, for the report.
-        """
-        animals = np.sort(np.random.default_rng(0).permutation(self.size)[:_CHECKED_ANIMALS])
-        g = self.genomic.block(animals)
-        a22 = self.a22.block(animals)
-        pairs = np.tril_indices(len(animals), -1)
-        if len(animals) < 20 or np.ptp(a22[pairs]) == 0:
-            return
-        _record_pairs(g[pairs], a22[pairs])
-        to_a22_scale = (a22.diagonal().mean() - a22[pairs].mean()) / max(g.diagonal().mean() - g[pairs].mean(), 1e-300)
-        y = (g[pairs] - g[pairs].mean()) * to_a22_scale
-        x = a22[pairs] - a22[pairs].mean()
-        regression = x @ y / (x @ x)
-        standard_error = y.std() / np.sqrt(x @ x)
-        if regression + 3 * standard_error < _LEAST_REGRESSION:
-            journal.warn(
-                f"{self.source}: the genotypes disagree with the pedigree wholesale: the regression of G on A22 is "
-                f"{regression:.2f}, and should be near 1. Check that the IDs are in the order of the genotypes."
-            )
-
-
-def _record_pairs(g: Floats, a22: Floats) -> None:
-    """Keep 500 pairs from the whole range of A22, and 100 of the closest relatives."""
-    order = np.argsort(a22)
-    shown = np.concatenate([order[:: 1 + len(order) // 500], order[-300::3]])
-    journal.current().facts["g_against_a22"] = {"g": g[shown].round(3).tolist(), "a22": a22[shown].round(3).tolist()}
+        check_agreement(self.genomic, self.a22, self._min_correlation)

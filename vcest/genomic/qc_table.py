@@ -3,12 +3,12 @@
 import pandas as pd
 
 from vcest.io.tables.text import Text
-from vcest.runtime.arrays import Floats
+from vcest.runtime.arrays import Array, Floats
 
 _COLUMNS = ["kind", "id", "other", "check", "value", "limit", "action"]
 
 
-class Findings:
+class QcTable:
     """The markers and animals that failed a check, in the order of the checks."""
 
     def __init__(self) -> None:
@@ -22,13 +22,12 @@ class Findings:
         values: Floats,
         limit: float,
         others: Text | None = None,
-        removed: bool = True,
+        action: str | Array = "removed",
     ) -> None:
         """``kind`` is marker or animal. For a check of pairs, ``others`` names the second of each."""
         if not len(ids):
             return
         other = "-" if others is None else others.to_pylist()
-        action = "removed" if removed else "kept"
         columns = [kind, ids.to_pylist(), other, check, values, limit, action]
         self._parts.append(pd.DataFrame(dict(zip(_COLUMNS, columns))))
 
