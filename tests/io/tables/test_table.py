@@ -148,9 +148,16 @@ def test_rows_may_differ_where_no_cell_can_have_moved(tmp_path, content):
     assert table_of(tmp_path, content, ["2"], header=False).numbers("2").tolist() == [1, 2, 3]
 
 
-def test_a_shift_into_an_empty_last_column_draws_a_warning(tmp_path, caplog):
-    table_of(tmp_path, "id,y,note\na,1,\nb,2,5,\n")
-    assert "line 3: 4 cells (b, 2, 5, ), which is more than other rows have" in caplog.text
+def test_a_shift_into_an_empty_last_column_is_refused(tmp_path):
+    with pytest.raises(InputError, match=r"line 3: 4 cells \(b, 2, 5, \), which is more than other rows have"):
+        table_of(tmp_path, "id,y,note\na,1,\nb,2,5,\n")
+
+
+@pytest.mark.parametrize(
+    "content", ['id,y,z\na,1,\nb,"2,5",\n', "id,y,z\na,1,\nb,2,5\n", "id,y,z,\nb,2,5,\nb,2,5,\na,1,\n"]
+)
+def test_no_shift_is_seen_in_rows_as_wide_as_the_header(tmp_path, content):
+    assert set(table_of(tmp_path, content).labels("id").to_pylist()) == {"a", "b"}
 
 
 @pytest.mark.parametrize("content", ["id y\na 1 x\nb 2 x\n", "id,y\n1,1,5\n2,2,5\n", '"id" "y"\n"a" 1 1\n"a" 2 2\n'])
@@ -199,10 +206,18 @@ def test_the_decimal_key_settles_thousands(tmp_path):
         table.numbers("z", decimal=",")
 
 
-@pytest.mark.parametrize(("others", "warns"), [("940", True), ("2", False), ("940.5", False)])
-def test_points_among_hundreds_draw_a_warning(tmp_path, caplog, others, warns):
-    assert table_of(tmp_path, f"id y\na 1.050\nb {others}\n").numbers("y")[0] == 1.05
-    assert ("If the point groups thousands" in caplog.text) == warns
+@pytest.mark.parametrize("others", [["940"], ["940", "NA"] * 5000, ["1.200"] * 9000 + ["980"], ["-940"]], ids=len)
+def test_points_among_hundreds_are_refused(tmp_path, others):
+    table = table_of(tmp_path, "id y\na 1.050\n" + "".join(f"b {value}\n" for value in others))
+    with pytest.raises(InputError, match=r"line 2, column y: '1\.050' stands among whole numbers"):
+        table.numbers("y", ["NA"])
+    assert [table.numbers("y", ["NA"], decimal)[0] for decimal in ",."] == [1050, 1.05]
+
+
+@pytest.mark.parametrize("others", [["2"], ["940", "940.5"], ["-999"], ["888"], ["4.125", "250"]])
+def test_points_among_small_numbers_codes_or_slips_mark_decimals(tmp_path, others):
+    table = table_of(tmp_path, "id y\na 3.050\n" + "".join(f"b {value}\n" for value in others))
+    assert table.numbers("y", ["888"])[0] == 3.05
 
 
 def test_the_positions_of_the_cells_count_against_the_memory_limit(tmp_path, monkeypatch):

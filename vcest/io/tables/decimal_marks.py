@@ -1,17 +1,21 @@
 """Whether a point or a comma marks the decimals of a column, judged by the other columns of its file too."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from vcest.io.tables.text import COMMA_THOUSANDS, POINT_THOUSANDS, Text, matches, sampled
-from vcest.runtime import journal
+from vcest.io.tables.hashing import holds_any
+from vcest.io.tables.text import COMMA_THOUSANDS, POINT_THOUSANDS, Text, among, matches, sampled
+from vcest.runtime.arrays import Floats, Indices
 from vcest.runtime.errors import InputError
 
 _SAMPLED_CELLS = 2000
+_HUNDREDS = r"^-?[1-9]\d{0,2}$"
+_THOUSANDS = r"^-?[1-9]\d{0,2}\.\d{3}$"
+_CODES = ("99", "999", "-99", "-999")
 _LEAST_RATIO = 20
 """Whole numbers this many times those with points, as 940 is beside 1.050, suggest that the points group thousands."""
 
@@ -40,14 +44,11 @@ class DecimalMarks:
         Points that could all group thousands are refused if the file has decimal commas. ``where(i)`` names cell i.
         """
         if self.comma is None and not self.semicolons:
-            _warn_of_thousands(cells, where)
             return None
         has_point = matches(cells, r"\.\d")
         if not has_point.any():
             return "," if self.semicolons and self.point is None else None
-        if self.comma is None:
-            _warn_of_thousands(cells, where)
-        elif matches(cells.filter(has_point), POINT_THOUSANDS).all():
+        if self.comma is not None and matches(cells.filter(has_point), POINT_THOUSANDS).all():
             row = int(has_point.argmax())
             raise InputError(
                 f"{where(row)}: the point in '{cells[row]}' may group thousands, since the file also has decimal "
@@ -61,17 +62,29 @@ def _first(cells: Text) -> str | None:
     return cells[0].as_py() if len(cells) else None
 
 
-def _warn_of_thousands(cells: Text, where: Callable[[int], str]) -> None:
-    """Without any comma in the file, 1.050 among 940 and 980 still looks like a thousand and fifty."""
-    sample = sampled(cells, _SAMPLED_CELLS)
-    pointed = sample.filter(matches(sample, r"\.\d"))
-    whole = sample.filter(matches(sample, r"^[1-9]\d{0,2}$"))
-    if not len(pointed) or not len(whole) or not matches(pointed, r"^[1-9]\d{0,2}\.\d{3}$").all():
-        return
-    whole_median, pointed_median = (np.median(values.cast(pa.float64())) for values in (whole, pointed))
-    if whole_median > _LEAST_RATIO * pointed_median:
-        row = pc.index(cells, pointed[0]).as_py()
-        journal.warn(
-            f"{where(row)}: '{pointed[0]}' is read with a decimal point, but stands among whole numbers near "
-            f"{whole_median:g}. If the point groups thousands, remove such points."
-        )
+def thousands_among_hundreds(cells: Text, missing: Sequence[str]) -> Indices:
+    """The rows whose points seem to group thousands although the file has no comma, as 1.050 among 940 and 980.
+
+    A few whole numbers among many with points are slips or codes, unless the latter begin just past a thousand.
+    """
+    none = np.empty(0, np.int64)
+    if not holds_any(cells, b".") or _has_decimals(sampled(cells, _SAMPLED_CELLS)):
+        return none
+    has_point = np.array(pc.match_substring(cells, "."))
+    others = sampled(cells.filter(~has_point), _SAMPLED_CELLS)
+    whole = _sizes(others.filter(matches(others, _HUNDREDS) & ~among(others, [*missing, *_CODES])))
+    if not len(whole) or _has_decimals(cells.filter(has_point)):
+        return none
+    rows = np.flatnonzero(has_point)[matches(cells.filter(has_point), _THOUSANDS)]
+    pointed = _sizes(cells.take(rows))
+    if not len(rows) or np.median(whole) <= _LEAST_RATIO * np.median(pointed):
+        return none
+    return rows if len(whole) >= min(len(rows), _SAMPLED_CELLS / 10) or pointed.min() < 2 else none
+
+
+def _has_decimals(cells: Text) -> bool:
+    return bool((matches(cells, r"\.\d") & ~matches(cells, _THOUSANDS)).any())
+
+
+def _sizes(cells: Text) -> Floats:
+    return np.abs(np.array(cells.cast(pa.float64())))

@@ -8,13 +8,16 @@ import numpy as np
 
 from vcest.io.source import as_utf8, read_bytes
 from vcest.io.tables.binary.parquet import is_parquet, parquet_as_text
+from vcest.io.tables.binary.sheet_files import NOT_CALCULATED, FailedCell
 from vcest.io.tables.binary.workbooks import is_workbook, workbook_as_text
 from vcest.io.tables.cells import split
 from vcest.io.tables.layout import Head
 from vcest.io.tables.remarks import SPREADSHEET_ERROR, without_remarks
 from vcest.io.tables.text import Text, matches
+from vcest.runtime import findings
 from vcest.runtime.arrays import Indices, Mask
-from vcest.runtime.errors import InputError
+from vcest.runtime.errors import InputError, counted
+from vcest.runtime.findings import Finding
 
 MAX_LINE = 1 << 26
 _LINE_END = re.compile(rb"\r\n|\n|\r")
@@ -26,20 +29,32 @@ class Grid:
 
     ``names`` are likely headers, which help to tell the separator. ``skip`` passes over that many first lines.
     Unless ``headed``, the file is known to have no header, so a first line that begins with # is not taken for one.
+    ``sheet`` names one of a spreadsheet's.
     """
 
     def __init__(
-        self, path: Path, names: Collection[str] = (), separator: str | None = None, skip: int = 0, headed: bool = True
+        self,
+        path: Path,
+        names: Collection[str] = (),
+        separator: str | None = None,
+        skip: int = 0,
+        headed: bool = True,
+        sheet: str | None = None,
     ) -> None:
         self.path = path
+        self.first_line = skip + 1
+        self._failed: list[FailedCell] = []
         raw = read_bytes(path)
         from_parquet = is_parquet(raw)
         self.is_typed = from_parquet or is_workbook(raw)  # its numbers were stored as numbers, and have points
-        if self.is_typed:
-            raw = parquet_as_text(raw, path) if from_parquet else workbook_as_text(raw, path)
-            separator = "\t"
+        if is_workbook(raw):
+            raw, self._failed = workbook_as_text(raw, path, sheet, names)
+        elif sheet is not None:
+            raise InputError(f"{path} is no spreadsheet, so it has no sheet '{sheet}'. Remove the key 'sheet'.")
         else:
-            raw = as_utf8(raw, path)
+            raw = parquet_as_text(raw, path) if from_parquet else as_utf8(raw, path)
+        if self.is_typed:
+            separator = "\t"
         _refuse_long_lines(raw, path)
 
         offset = _start_of_line(raw, skip)
@@ -56,6 +71,7 @@ class Grid:
         if self._may_have_remarks:
             self._cells = without_remarks(self._cells, self.separator, header_line, self.is_typed)
         if not len(self):
+            self.require_values(self.first_line)
             raise InputError(f"{path}: the file is empty. Check that it was written in full.")
 
     def __len__(self) -> int:
@@ -80,6 +96,32 @@ class Grid:
     def cells(self, rows: slice | Indices, columns: int | Indices) -> Text:
         """The text of these columns, row by row. Each row must have them."""
         return self._cells.take(np.add.outer(self._cells.first[rows], columns).ravel())
+
+    def require_values(
+        self, first_line: int, column: int | None = None, name: str | None = None, missing: Collection[str] = ()
+    ) -> None:
+        """Refuse a spreadsheet's errors and uncalculated formulas from this line on, in one column or in all.
+
+        They read as empty cells, which is right for an error that is among the ``missing`` codes.
+        """
+        failed = [
+            cell
+            for cell in self._failed
+            if column in (None, cell.column) and cell.row + 1 >= first_line and cell.content not in missing
+        ]
+        if not failed:
+            return
+        first = failed[0]
+        problem = (
+            f"{self.path}, line {first.row + 1}, column {name or first.column + 1}: the cell holds {first.content}, "
+            f"so {counted(len(failed), 'value')} would be lost."
+        )
+        remedy = "Correct the formulas, and leave a cell empty if it has no value."
+        if first.content == NOT_CALCULATED:
+            remedy = "Open the file in a spreadsheet program and save it, or have the script write values."
+        lines = [cell.row + 1 for cell in failed]
+        contents = [cell.content for cell in failed]
+        findings.refuse(Finding("error_cells", problem, remedy, self.path, name, lines, values=contents))
 
     def filled(self, rows: slice | Indices, column: int) -> Mask:
         """Whether each row has anything in this column or beyond."""

@@ -12,6 +12,7 @@ from vcest.runtime.errors import InputError
 def read_id_list(path: Path, known: Text) -> Text:
     """The first column. Blanks may part columns or lie within an ID: the reading with more ``known`` IDs holds."""
     grid = Grid(path)
+    grid.require_values(grid.first_line, 0)
     listed = grid.cells(slice(None), 0)
     if grid.separator == " " and grid.widths.max() > 1 and path.is_file():  # a pipe cannot be read twice
         with suppress(InputError):  # a quoted ID with more on its line: the blanks part columns

@@ -7,15 +7,16 @@ from pathlib import Path
 import numpy as np
 import pyarrow.compute as pc
 
-from vcest.io.tables.decimal_marks import DecimalMarks
+from vcest.io.tables.decimal_marks import DecimalMarks, thousands_among_hundreds
 from vcest.io.tables.grid import Grid
 from vcest.io.tables.hashing import buffers
 from vcest.io.tables.layout import name_key
 from vcest.io.tables.text import MISSING, Text, is_number, matches, numbers, sample_rows
 from vcest.io.tables.widths import require_named_width
-from vcest.runtime import journal
+from vcest.runtime import findings, journal
 from vcest.runtime.arrays import Floats, Indices
 from vcest.runtime.errors import InputError, counted, listing, suggestion
+from vcest.runtime.findings import Finding
 
 _TITLE_ROWS = 50
 _SAMPLED_CELLS = 20_000
@@ -82,8 +83,16 @@ class Table:
             hint += " If the file has no header row, list the names under its 'columns' key."
         raise InputError(f"{self.path}: there is no column '{name}'. {hint}")
 
-    def text(self, name: str | int) -> Text:
-        return self.grid.cells(self._rows, self.index(name))
+    def text(self, name: str | int, missing: Collection[str] = ()) -> Text:
+        """A column that is used. A spreadsheet's errors are refused in it, unless they are ``missing`` codes."""
+        column = self.index(name)
+        self.grid.require_values(self._first_line, column, self.names[column], missing)
+        return self.grid.cells(self._rows, column)
+
+    @property
+    def _first_line(self) -> int:
+        """The line after the header. A row of nothing but errors reads as empty, so it is not among ``lines``."""
+        return int(self.grid.lines[self.start - 1]) + 1 if self.start else self.grid.first_line
 
     def sample(self, columns: int | Indices, most_rows: int) -> Text:
         """These columns row by row, in at most so many rows. The same count gives the same rows."""
@@ -119,14 +128,29 @@ class Table:
         def where(row: int) -> str:
             return f"{self.where(row)}, column {column}"
 
-        cells = self.text(name)
+        cells = self.text(name, missing)
         if not self.grid.is_typed:
             decimal = decimal or self._decimal_marks.of_column(cells, where)
+            decimal = decimal or self._judge_points(cells, column, missing)
         elif decimal == "," and matches(cells, r"\.\d").any():
             decimal = None  # these were stored as numbers, so their points group no thousands
         if missing:
             remedy = f", or if it means no value write NA{remedy}"
         return numbers(cells, where, remedy, missing, decimal)
+
+    def _judge_points(self, cells: Text, column: str, missing: Sequence[str]) -> str | None:
+        """Refuse points that seem to group thousands. Until that is raised they do, so as not to look like slips."""
+        rows = thousands_among_hundreds(cells, missing)
+        if not len(rows):
+            return None
+        values = cells.take(rows)
+        problem = (
+            f"{self.where(rows[0])}, column {column}: '{values[0]}' stands among whole numbers that are far larger, "
+            "so its point may group thousands."
+        )
+        remedy = "If it does, remove such points, or for the records set data.decimal to ','. If not, set that to '.'."
+        findings.refuse(Finding("thousands_points", problem, remedy, self.path, column, self.lines[rows], None, values))
+        return None if findings.is_allowed("thousands_points") else ","
 
     def block(self, first: int) -> Floats:
         """All columns from ``first`` on, as a matrix of numbers: rows by columns."""
@@ -135,6 +159,7 @@ class Table:
         def where(cell: int) -> str:
             return f"{self.where(cell // width)}, column {first + cell % width + 1}"
 
+        self.grid.require_values(self._first_line)
         cells = self.grid.cells(self._rows, np.arange(first, len(self.names)))
         return numbers(cells, where).reshape(-1, width)
 
@@ -225,12 +250,13 @@ def read_table(
     header: bool | None = None,
     skip: int = 0,
     separator: str | None = None,
+    sheet: str | None = None,
 ) -> Table:
     """A table whose header holds the ``wanted`` names, or which has no header: see ``without_header``."""
     if columns or header is False:
-        grid = Grid(path, (), separator, skip, headed=bool(header))
+        grid = Grid(path, (), separator, skip, headed=bool(header), sheet=sheet)
         return without_header(grid, columns, wanted, replace_header=bool(header))
-    grid = Grid(path, wanted, separator, skip)
+    grid = Grid(path, wanted, separator, skip, sheet=sheet)
     table = below_header(grid, find_header(grid, wanted) or 0)
     for name in wanted:
         place = table.find(name)

@@ -6,8 +6,9 @@ import numpy as np
 
 from vcest.io.tables.grid import Grid
 from vcest.io.tables.text import MISSING, among, matches
-from vcest.runtime import journal
+from vcest.runtime import findings
 from vcest.runtime.errors import InputError, counted, listing
+from vcest.runtime.findings import Finding
 
 _REMEDY = "Write NA for a missing value, and quote a cell that holds the separator."
 _NUMBER = r"^[-+]?[.,]?\d[\d.,]*([eE][-+]?\d+)?$"
@@ -34,7 +35,7 @@ def require_named_width(grid: Grid, start: int, names: Sequence[str], wider: boo
     if widths.min() == widths.max():
         return
     if not wider:
-        _warn_of_hidden_shift(grid, start, names)
+        _refuse_hidden_shift(grid, start, names)
     elif len(names) > 1:  # the first cell cannot have moved
         _require_equal_widths(grid, start, len(names))
 
@@ -44,17 +45,24 @@ def _describe(grid: Grid, row: int) -> str:
     return f"{grid.where(row)}: {counted(len(cells), 'cell')} ({listing(cells, len(cells), 8)[:200]})"
 
 
-def _warn_of_hidden_shift(grid: Grid, start: int, names: Sequence[str]) -> None:
-    """An extra separator leaves only an empty cell beyond the names, if the row's last column was empty."""
+def _refuse_hidden_shift(grid: Grid, start: int, names: Sequence[str]) -> None:
+    """An extra separator leaves only an empty cell beyond the names, if the row's last column was empty.
+
+    A row is not too long if it is as wide as the header and as most rows.
+    """
     rows = slice(start, None)
-    is_long = grid.widths[rows] > grid.widths[rows].min()
+    widths = grid.widths[rows]
+    commonest = np.bincount(widths).argmax()
+    is_long = widths > (commonest if start and grid.widths[start - 1] == commonest else widths.min())
     fills_last_column = grid.filled(rows, len(names) - 1)
-    suspects = np.flatnonzero(is_long & fills_last_column)
+    suspects = start + np.flatnonzero(is_long & fills_last_column)
     if len(suspects) and not fills_last_column[~is_long].all():
-        journal.warn(
-            f"{_describe(grid, start + int(suspects[0]))}, which is more than other rows have. "
-            f"Check that its cells have not moved: '{names[-1]}' is filled here and empty elsewhere."
+        problem = (
+            f"{_describe(grid, int(suspects[0]))}, which is more than other rows have. Its cells may have moved: "
+            f"'{names[-1]}' is filled here and empty elsewhere."
         )
+        remedy = "Quote a cell that holds the separator, or remove the separator at the line's end."
+        findings.refuse(Finding("moved_cells", problem, remedy, grid.path, lines=grid.lines[suspects]))
 
 
 def _require_equal_widths(grid: Grid, start: int, columns_read: int) -> None:

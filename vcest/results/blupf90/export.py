@@ -204,7 +204,7 @@ class _Export:
             columns = (self._column(self._numbers(name)) for name in model.parameters.residual.log_linear)
             given = model.matrices[-1].given
             coefficients = residual.log_linear.coefficients
-            intercept = np.log((1 if given is None else given[0, 0]) * residual.to_origin(coefficients))
+            intercept = np.log(1 if given is None else given[0, 0]) - residual.log_linear.means @ coefficients
             self.options += [f"hetres_pos {as_words(columns)}", f"hetres_pol {as_words([intercept, *coefficients])}"]
 
 

@@ -72,7 +72,7 @@ def _as_text(column: pa.Array) -> Text:
         return _floats_as_text(column)
     cells = column.cast(pa.large_string())
     if pa.types.is_decimal(column.type):
-        cells = pc.replace_substring_regex(cells, r"^0E.*", "0")  # Arrow writes zero as 0E-10
+        cells = pc.replace_substring_regex(cells, r"^0\.?E.*", "0")  # Arrow writes zero as 0E-10 or 0.E-10
         cells = pc.replace_substring_regex(cells, r"(\.\d*[1-9])0+$|\.0+$", r"\1")
     return cells
 
