@@ -13,6 +13,7 @@ from vcest.inputs.sources import Sources
 from vcest.mme.direct import refusing_singular
 from vcest.model.groups_in_a import with_groups_in_a
 from vcest.model.model import Model
+from vcest.model.thin_groups import ThinGroups
 from vcest.params.schema.settings import stable_settings
 from vcest.runtime import journal
 from vcest.runtime.errors import counted
@@ -45,7 +46,31 @@ def solve_model(model: Model, sources: Sources, checkpoint: bool = False, resume
     """
     model = without_extremes(model)
     run = _solve_in_rounds(model.without_withheld(), sources, checkpoint, resume)
-    return run if model.withheld is None else _with_withheld(model, run)
+    if model.withheld is not None:
+        run = _with_withheld(model, run)
+    return _with_thin_groups_shrunk(run)
+
+
+def _with_thin_groups_shrunk(run: SolvedModel) -> SolvedModel:
+    """This comes last, since marker effects need the residuals of the equations as they were solved."""
+    model = run.model
+    before = run.solved.solutions
+    after = ThinGroups(model).shrunk(before)
+    changes = {
+        effect.name: new - old
+        for effect, new, old in zip(model.random, after[len(model.fixed) :], before[len(model.fixed) :])
+        if new is not old
+    }
+    markers = []
+    for one in run.marker_solutions:
+        genotyped = one.effect.relationship.genotyped
+        if genotyped and one.effect.name in changes:
+            shift = changes[one.effect.name][genotyped.levels].mean(0)
+            is_genetic = model.genetic and one.effect.name == model.genetic.name
+            of_base = model.base_means(after) - model.base_means(before) if is_genetic else 0
+            one = replace(one, intercept=one.intercept + shift - of_base, groups_mean=one.groups_mean + shift)
+        markers.append(one)
+    return replace(run, solved=replace(run.solved, solutions=after), marker_solutions=markers)
 
 
 def _with_withheld(model: Model, reference: SolvedModel) -> SolvedModel:

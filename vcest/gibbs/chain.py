@@ -7,6 +7,7 @@ import numpy as np
 
 from vcest.gibbs.moments import BATCHES, Moments
 from vcest.gibbs.sampler import Sampler
+from vcest.model.thin_groups import ThinGroups
 from vcest.params.schema import Gibbs
 from vcest.results.derived.rows import lower_entries
 from vcest.results.tables import published_solutions
@@ -34,6 +35,7 @@ class Chain:
     def __init__(self, sampler: Sampler, number: int) -> None:
         self._sampler = sampler
         self._settings = sampler.model.parameters.gibbs
+        self._thin_groups = ThinGroups(sampler.model)
         self.number = number
         self.state = sampler.start(self._settings.seed, number)
         self.moments = Moments.empty(len(self._solutions()))
@@ -41,7 +43,8 @@ class Chain:
 
     def _solutions(self) -> Floats:
         """As one vector, by column of solutions.txt and then in its order."""
-        columns = published_solutions(self._sampler.model, self._sampler.solutions(self.state))
+        solutions = self._thin_groups.shrunk(self._sampler.solutions(self.state))
+        columns = published_solutions(self._sampler.model, solutions)
         return np.concatenate([values.T.ravel() for column in columns.values() for values in column])
 
     def _sample(self) -> Floats:

@@ -82,7 +82,7 @@ FIRST = [["Lambs"], ["id", "y"], ["a", 1]]
 @pytest.mark.parametrize("second", [[["id", "y"], ["b", 2]], [["2021"], ["Y", "note", "ID"], [2, "", "b"]], [["b", 2]]])
 def test_another_sheet_with_the_same_columns_is_refused(tmp_path, second):
     path = save_book(tmp_path / "t.xlsx", {"2020": FIRST, "2021": second})
-    with pytest.raises(InputError, match="the sheet '2020' has the same columns as 2021.*'sheet: 2020'"):
+    with pytest.raises(InputError, match=r"the sheet '2020' has the same columns as 2021.*'sheet: 2020'"):
         read_table(path, ["id", "y"])
     assert read_table(path, ["id", "y"], sheet="2020").numbers("y").tolist() == [1]
     with allowing("other_sheets"):
