@@ -70,6 +70,7 @@ class Case:
             "data": "records.csv",
             "pedigree": "pedigree.txt",
             "genotypes": {"file": "chip.bed", "min_call_rate": 0},
+            "allow": ["thin_groups", "groups_without_records"],  # so few records leave most groups thin
         }
         (self.folder / "params.yaml").write_text(yaml.safe_dump(files | keys, sort_keys=False))
         return self.folder / "params.yaml"

@@ -78,6 +78,12 @@ def test_a_wild_weight_is_used(flock):
     assert result.summary["observations"] == 240 and found(result) == {("wild_values", "kept"): 1}
 
 
+def test_a_value_of_little_weight_may_lie_far_out(flock):
+    flock.records["w"] = np.linspace(1, 2, 240)
+    flock.records.loc[3, ["y", "w"]] = [1500, 0.001]
+    assert found(flock.blup("data.weight=w")) == {("wild_values", "kept"): 1}
+
+
 def test_a_code_is_no_category(flock):
     flock.records["y"] = pd.cut(flock.records.y, [0, 240, 270, 999], labels=False) + 1
     ordinal = ["traits={y: {type: ordinal}}", "random.genetic.covariance=0.3", "residual=1"]

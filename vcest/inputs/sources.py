@@ -72,6 +72,7 @@ class Sources:
     def __init__(self, parameters: schema.Parameters, single_step: bool = False, shared: bool = False) -> None:
         self.parameters = parameters
         self.files = Files(parameters, shared)
+        self.files.uses_genotypes |= single_step
         kinds = {spec.relationship.kind for spec in parameters.random.values()}
         self.uses_single_step = single_step or "single_step" in kinds
 

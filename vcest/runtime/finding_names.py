@@ -9,6 +9,7 @@ FindingName = Literal[
     "thousands_points",
     "doubtful_columns",
     "ignored_options",
+    "moved_cells",
     # records
     "missing_codes",
     "wild_values",
@@ -24,6 +25,7 @@ FindingName = Literal[
     "formula_names",
     "animals_not_in_pedigree",
     "listed_animals_not_found",
+    "animals_not_listed",
     "placeholder_parents",
     "groups_as_animals",
     "parents_born_later",
@@ -31,7 +33,7 @@ FindingName = Literal[
     "male_dams",
     # genotypes
     "doubtful_coding",
-    "report_lacks_samples",
+    "incomplete_report",
     "stale_cross_reference",
     "failed_samples",
     "lost_markers",
@@ -48,6 +50,7 @@ FindingName = Literal[
     "genotypes_out_of_order",
     "mirrored_markers",
     "mixed_strands",
+    "saved_g_differs",
     "other_frequencies",
     # models
     "own_covariate",

@@ -46,7 +46,7 @@ class Columns:
         self._numeric_levels: dict[tuple[str, int | None], Text] = {}
 
         wanted = self._file_columns(_model_columns(parameters))
-        self.table = read_table(data.file, wanted, data.columns, data.header, data.skip, data.separator)
+        self.table = read_table(data.file, wanted, data.columns, data.header, data.skip, data.separator, data.sheet)
         for name in wanted:
             self.table.index(name)
         self._warn_of_lines_with_hash()

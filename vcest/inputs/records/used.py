@@ -51,12 +51,19 @@ class Records(Columns):
         else:
             values = self.numbers(parameters.column_of(trait), self.data.missing_traits)
             column = Column(self.table, parameters.column_of(trait), values)
-            is_unusable = column.unusable()
+            is_unusable = column.unusable(may_be_wild=self._has_little_weight(trait))
             if not self._variance_may_differ():
                 column.refuse_two_units(is_unusable)
             values = np.where(is_unusable, np.nan, values)
         warn_of_scores_from_zero(self.table, parameters, trait, values)
         return values
+
+    def _has_little_weight(self, trait: str) -> Mask | bool:
+        """The rows whose weight is below most. Such a value, as a proof from one daughter, may rightly lie far out."""
+        weight = self.data.weight
+        column = weight.get(trait) if isinstance(weight, dict) else weight
+        weights = self.numbers(column) if column else np.empty(0)
+        return bool((weights > 0).any()) and weights < np.median(weights[weights > 0]) / 2
 
     def _variance_may_differ(self) -> bool:
         """Whether the model provides for records on different scales, such as weights at birth and at a year."""

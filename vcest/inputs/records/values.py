@@ -1,7 +1,5 @@
 """What a run does about the suspect numbers of a trait, a covariate or a weight."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from vcest.inputs.records.outliers import Suspects, border_between_units, suspect_values
@@ -27,22 +25,25 @@ class Column:
         self._values = np.where(is_used, values, np.nan)
         self._count = int(np.count_nonzero(~np.isnan(self._values)))
 
-    def unusable(self, suspects: Suspects | None = None, may_be_wild: bool = False) -> Mask:
-        """The rows with a code for no value or a wild value. With ``may_be_wild``, the latter are only listed.
+    def unusable(self, suspects: Suspects | None = None, may_be_wild: Mask | bool = False) -> Mask:
+        """The rows with a code for no value or a wild value. In rows that ``may_be_wild``, the latter is only listed.
 
         Without ``suspects``, they are sought as among measurements.
         """
         suspects = suspects or suspect_values(self._values)
         extent = ", while the others run from {:g} to {:g}".format(*suspects.usual) if suspects.usual else ""
-        other_codes = [code for code in suspects.codes if code]
-        is_unusable = self._left_out("missing_codes", other_codes, extent, _DECLARE)
-        if 0 in suspects.codes:
-            is_unusable |= self._left_out("missing_codes", [0], extent, _DECLARE, STRAY)
-        if not may_be_wild:
-            is_unusable |= self._left_out("wild_values", suspects.wild, extent, "Correct it, or write NA.")
-        elif suspects.wild:
-            findings.keep(self._finding("wild_values", suspects.wild, extent, "Check it."), "It is used.")
-        return is_unusable
+        is_code = np.isin(self._values, suspects.codes)
+        is_zero = self._values == 0
+        is_wild = np.isin(self._values, suspects.wild)
+        if (is_wild & may_be_wild).any():
+            findings.keep(self._finding("wild_values", is_wild & may_be_wild, extent, "Check it."), "It is used.")
+        return (
+            self._left_out("missing_codes", is_code & ~is_zero, extent, _DECLARE, MANY)
+            | self._left_out("missing_codes", is_code & is_zero, extent, _DECLARE, STRAY)
+            | self._left_out(
+                "wild_values", is_wild & np.logical_not(may_be_wild), extent, "Correct it, or write NA.", MANY
+            )
+        )
 
     def refuse_two_units(self, is_unusable: Mask) -> None:
         """Refuse a column in which too many values to be slips are ten or more times the others."""
@@ -50,29 +51,24 @@ class Column:
         border = border_between_units(values)
         if border is None:
             return
-        fewer, more = sorted((values[values < border], values[values > border]), key=len)
-        extent = f", while {len(more):,} others run from {more.min():g} to {more.max():g}"
-        findings.refuse(self._finding("wild_values", np.unique(fewer).tolist(), extent, "Give all in one unit."))
+        fewer, more = sorted((values < border, values > border), key=np.count_nonzero)
+        extent = f", while {more.sum():,} others run from {values[more].min():g} to {values[more].max():g}"
+        findings.refuse(self._finding("wild_values", fewer, extent, "Give all in one unit."))
 
-    def _left_out(
-        self, name: FindingName, values: Sequence[float], extent: str, remedy: str, share: float = MANY
-    ) -> Mask:
-        if values:
-            finding = self._finding(name, values, extent, remedy)
-            if findings.mend(finding, "left_out", "Such a value is left out.", self._count, share):
-                return np.isin(self._values, values)
-        return np.zeros(len(self._values), bool)
+    def _left_out(self, name: FindingName, is_item: Mask, extent: str, remedy: str, share: float) -> Mask:
+        if not is_item.any():
+            return is_item
+        finding = self._finding(name, is_item, extent, remedy)
+        return is_item & findings.mend(finding, "left_out", "Such a value is left out.", self._count, share)
 
-    def _finding(self, name: FindingName, suspects: Sequence[float], extent: str, remedy: str) -> Finding:
-        rows = np.flatnonzero(np.isin(self._values, suspects))
-        lines = self._table.lines[rows]
-        values = self._values[rows]
-
-        def describe(suspect: float) -> str:
-            own_lines = lines[values == suspect]
-            if len(own_lines) == 1:
-                return f"{suspect:.10g} is on line {own_lines[0]}"
-            return f"{suspect:.10g} occurs {len(own_lines):,} times (first on line {own_lines[0]})"
-
-        problem = f"{self._table.path}, column {self._name}: {listing(map(describe, suspects), len(suspects))}{extent}."
+    def _finding(self, name: FindingName, is_item: Mask, extent: str, remedy: str) -> Finding:
+        lines = self._table.lines[is_item]
+        values = self._values[is_item]
+        described = (
+            f"{value:.10g} is on line {lines[first]}"
+            if count == 1
+            else f"{value:.10g} occurs {count:,} times (first on line {lines[first]})"
+            for value, first, count in zip(*np.unique(values, return_index=True, return_counts=True))
+        )
+        problem = f"{self._table.path}, column {self._name}: {listing(described, len(np.unique(values)))}{extent}."
         return Finding(name, problem, remedy, self._table.path, self._name, lines, values=values)

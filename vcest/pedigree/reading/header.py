@@ -35,7 +35,7 @@ def open_table(source: PedigreeFile) -> Table:
     assert source.file
     chosen = [name for name in (source.animal, source.sire, source.dam) if name]
     if source.columns or source.header is False:
-        grid = Grid(source.file, (), source.separator, source.skip, headed=bool(source.header))
+        grid = Grid(source.file, (), source.separator, source.skip, headed=bool(source.header), sheet=source.sheet)
         wanted = [*chosen, *other_columns(source)]
         if not source.columns and not wanted and _is_fam(grid):
             return _fam_table(grid)
@@ -45,7 +45,7 @@ def open_table(source: PedigreeFile) -> Table:
         return table
 
     names = [*chosen, *(name for usual in USUAL_NAMES.values() for name in usual)]
-    grid = Grid(source.file, names, source.separator, source.skip)
+    grid = Grid(source.file, names, source.separator, source.skip, sheet=source.sheet)
     header = find_header(grid, names)
     if chosen or source.header:
         return below_header(grid, header or 0)
