@@ -98,7 +98,7 @@ class Approximation(Method):
         relationship = effect.relationship
         root = roots[number]
         levels = relationship.size
-        k = denominators(relationship, self._settings)
+        k = denominators(relationship, self._settings, exact=False)
         base = genetic_base(model, number)
         if not root.size:
             no_errors = np.zeros((levels, effect.width, effect.width))

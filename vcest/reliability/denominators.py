@@ -3,31 +3,43 @@
 import numpy as np
 
 from vcest.params import schema
-from vcest.pedigree.order import with_ancestors
-from vcest.pedigree.passes import pass_down
 from vcest.relationships.base import Relationship
+from vcest.relationships.single_step.diagonal import exact_h_diagonal, h_diagonal_cost, sampled_h_diagonal
 from vcest.relationships.single_step.genotyped import GenotypedPart
 from vcest.reliability.origins import BasePopulations
 from vcest.runtime import journal
-from vcest.runtime.arrays import CHUNK, Floats, spans
-from vcest.runtime.cost import Cost, streaming
+from vcest.runtime.arrays import Floats, all_but
+from vcest.runtime.cost import Cost
 
 DRAWS = 1024
 """Samples for H's diagonal, where it is not computed exactly."""
 
-MOST_EXACT = 2e9
-"""Animals times genotyped animals, up to which H's diagonal is computed exactly."""
+_MOST_EXACT = 1e8  # animals times genotyped animals, up to which even an approximation has the exact diagonal
 
 
-def denominators(relationship: Relationship, settings: schema.Reliability) -> Floats:
-    """As ``reliability.denominator`` asks."""
+def denominators(relationship: Relationship, settings: schema.Reliability, exact: bool) -> Floats:
+    """As ``reliability.denominator`` asks. Unless they must be ``exact``, those of a large single-step are sampled."""
     if settings.denominator == "pedigree":
         return customary_denominators(relationship)
-    if relationship.genotyped and _is_sampled(relationship.genotyped):
-        diagonal = sampled_h_diagonal(relationship.genotyped, np.random.default_rng(settings.seed))
-    else:
-        diagonal = relationship.exact_diagonal()
-    return _without_metafounders(relationship, diagonal)
+    return _without_metafounders(relationship, true_diagonal(relationship, None if exact else DRAWS, settings.seed))
+
+
+def true_diagonal(relationship: Relationship, draws: int | None, seed: int) -> Floats:
+    """K's diagonal. That of a large H comes from so many ``draws``, if they are given."""
+    genotyped = relationship.genotyped
+    if genotyped is None:
+        return relationship.exact_diagonal()
+    with journal.phase("H's diagonal"):
+        if not draws or not _is_large(genotyped, draws):
+            return exact_h_diagonal(genotyped)
+        rng = np.random.default_rng(seed)
+        first, second = (sampled_h_diagonal(genotyped, rng, draws // 2) for _ in range(2))
+    errors = (first - second)[all_but(genotyped.levels, relationship.size)] / 2
+    journal.note(
+        f"H's diagonal is estimated from {draws:,} samples, with a standard error of "
+        f"{np.sqrt((errors**2).mean()):.3f} for the animals without genotypes"
+    )
+    return (first + second) / 2
 
 
 def customary_denominators(relationship: Relationship) -> Floats:
@@ -51,51 +63,14 @@ def _without_metafounders(relationship: Relationship, diagonal: Floats) -> Float
     return variances
 
 
-def _is_sampled(genotyped: GenotypedPart) -> bool:
-    return genotyped.g.size > DRAWS and genotyped.a.size * genotyped.g.size > MOST_EXACT
+def _is_large(genotyped: GenotypedPart, draws: int) -> bool:
+    count = genotyped.g.size
+    return draws < count < genotyped.a.size and genotyped.a.size * count > _MOST_EXACT
 
 
-def denominator_cost(relationship: Relationship, settings: schema.Reliability) -> Cost:
-    """H's diagonal takes two imputations over the pedigree, and a product with G, for each column."""
+def denominator_cost(relationship: Relationship, settings: schema.Reliability, exact: bool) -> Cost:
     cost = relationship.diagonal_cost()
     genotyped = relationship.genotyped
     if settings.denominator == "h" and genotyped:
-        columns = DRAWS if _is_sampled(genotyped) else genotyped.g.size
-        cost += streaming(400.0 * relationship.size * columns) + genotyped.g.product_cost(columns, 1).released()
+        cost += h_diagonal_cost(genotyped, DRAWS if not exact and _is_large(genotyped, DRAWS) else None)
     return cost
-
-
-def sampled_h_diagonal(genotyped: GenotypedPart, rng: np.random.Generator) -> Floats:
-    """H's diagonal from ``DRAWS`` samples. The run is told how precise it is.
-
-    With x and y imputed from samples of G and of A22, H - A = E(xx' - yy'). Only the genotyped animals' ungenotyped
-    ancestors need x^2 - y^2. A genotyped animal's entry is known, and that of any other follows from its parents':
-    delta = (delta_sire + delta_dam) / 4 + E(x_sire x_dam - y_sire y_dam) / 2.
-    """
-    a = genotyped.a
-    is_ancestor = with_ancestors(a.known, genotyped.levels)
-    animals = np.arange(a.size)
-    pairs = np.where(is_ancestor[:, None], animals[:, None], a.known)
-    weight = np.where(is_ancestor, 1.0, 0.5) * (pairs >= 0).all(1)
-    weight[genotyped.levels] = 0
-    recursion = np.where(is_ancestor[:, None], -1, a.known)
-    total = np.zeros(a.size)
-    squares = np.zeros(a.size)
-    for span in spans(DRAWS, max(CHUNK // a.size, 8)):
-        journal.progress(f"sampling H's diagonal: {span.start:,} of {DRAWS:,}")
-        x = genotyped.impute(genotyped.g.sample(rng, span.stop - span.start))
-        y = genotyped.impute(genotyped.a22.sample(rng, span.stop - span.start))
-        differences = weight[:, None] * (x[pairs[:, 0]] * x[pairs[:, 1]] - y[pairs[:, 0]] * y[pairs[:, 1]])
-        pass_down(recursion, differences, 0.25)
-        total += differences.sum(1)
-        squares += (differences**2).sum(1)
-    mean = total / DRAWS
-    standard_errors = np.sqrt(np.maximum(squares / DRAWS - mean**2, 0) / DRAWS)
-    journal.warn(
-        f"H's diagonal is estimated from {DRAWS:,} samples, with a standard error of {standard_errors.mean():.3f} on "
-        f"average and {standard_errors.max():.3f} at most. It is exact for the genotyped animals."
-    )
-    from_genotyped = np.zeros((a.size, 1))
-    from_genotyped[genotyped.levels, 0] = genotyped.g.diagonal() - genotyped.a22.diagonal()
-    pass_down(recursion, from_genotyped, 0.25)
-    return a.diagonal + from_genotyped[:, 0] + mean

@@ -36,9 +36,11 @@ def local_errors(model: Model, number: int, roots: list[Floats], denominators: F
     if relationship.pedigree is None:
         return _without_pedigree(relationship, record_information(model, number, roots).direct)
     errors = invert_in_place(_precisions_in_pedigree(model, number, roots))
-    if model.parameters.reliability.denominator == "h":
-        return _with_prior_variances(errors, customary_denominators(relationship), denominators)
-    return errors
+    if relationship.genotyped is None or model.parameters.reliability.denominator == "pedigree":
+        return errors
+    assumed = relationship.pedigree.given_base_populations.diagonal.copy()
+    assumed[relationship.genotyped.levels] = denominators[relationship.genotyped.levels]
+    return _with_prior_variances(errors, assumed, denominators)
 
 
 def _without_pedigree(relationship: Relationship, information: Floats) -> Floats:
@@ -55,11 +57,12 @@ def _precisions_in_pedigree(model: Model, number: int, roots: list[Floats]) -> F
     assert effect.relationship.pedigree
     a = effect.relationship.pedigree.given_base_populations
     rank = roots[number].shape[1]
+    prior_variances = a.diagonal if model.parameters.reliability.denominator == "h" else a.one_plus_f
     supplied = model.parameters.reliability.pedigree_reliabilities
     with journal.phase("pedigree reliabilities"):
         if supplied:
             families = Families(a, rank)
-            pedigree = supplied_precisions(supplied, effect, roots[number], a.one_plus_f)
+            pedigree = supplied_precisions(supplied, effect, roots[number], prior_variances)
             information, by_families = families.fit(np.zeros(pedigree.shape), np.arange(a.size), pedigree)
         else:
             from_records = record_information(model, number, roots)
@@ -67,7 +70,7 @@ def _precisions_in_pedigree(model: Model, number: int, roots: list[Floats]) -> F
             information = from_records.direct
             by_families = families.precisions(information)
             exact = _exact_pedigree_precisions(model, number, roots, a)
-            pedigree = _with_inbreeding(a, by_families) if exact is None else exact
+            pedigree = _with_inbreeding(a, by_families, prior_variances) if exact is None else exact
     genotyped = effect.relationship.genotyped
     if genotyped is None:
         return pedigree
@@ -136,10 +139,10 @@ def _exact_pedigree_precisions(model: Model, number: int, roots: list[Floats], a
     return invert_in_place(whiten @ errors @ whiten.T)
 
 
-def _with_inbreeding(a: AMatrix, precisions: Floats) -> Floats:
+def _with_inbreeding(a: AMatrix, precisions: Floats, variances: Floats) -> Floats:
     """Passing messages between families misses the variance that inbreeding adds. Restore it."""
     without_loops = 1 / Families(a, 1).precisions(np.zeros((a.size, 1, 1)), 1)[:, 0, 0]
-    return invert_in_place(_with_prior_variances(invert_in_place(precisions.copy()), without_loops, a.one_plus_f))
+    return invert_in_place(_with_prior_variances(invert_in_place(precisions.copy()), without_loops, variances))
 
 
 def _with_prior_variances(errors: Floats, assumed: Floats, actual: Floats) -> Floats:

@@ -64,6 +64,8 @@ class Exact(Method):
     def run(self, roots: list[Floats]) -> Outcome:
         """The solves come before the inverse, since that spends the factor."""
         model = self._engine.model
+        settings = model.parameters.reliability
+        k = {number: denominators(model.random[number].relationship, settings, exact=True) for number in self._effects}
         evaluation = self._engine.evaluate(roots)
         to_deviations = {}
         to_base = {}
@@ -79,6 +81,5 @@ class Exact(Method):
         for number, covariances in zip(self._effects, evaluation.error_covariances(self._effects)):
             levels = len(covariances)
             from_base = covariances + to_base[number][:levels] if number in to_base else None
-            k = denominators(model.random[number].relationship, model.parameters.reliability)
-            errors[number] = PredictionErrors(covariances + to_deviations[number][:levels], k, from_base)
+            errors[number] = PredictionErrors(covariances + to_deviations[number][:levels], k[number], from_base)
         return Outcome(errors)

@@ -33,14 +33,17 @@ def reliability_plans(model: Model) -> list[Plan[Method]]:
         where = model.parameters.where("reliability.pedigree_reliabilities")
         raise InputError(f"{where}: only the approximation uses them. Set reliability.method to approximate.")
     effects = reported_effects(model)
-    denominators = sum((denominator_cost(model.random[number].relationship, settings) for number in effects), Cost())
+
+    def of_denominators(exact: bool) -> Cost:
+        return sum((denominator_cost(model.random[number].relationship, settings, exact) for number in effects), Cost())
+
     plans: list[Plan[Method]] = []
     if method == "exact" or (method == "auto" and model.equation_count <= _MOST_EQUATIONS):
         for plan in engine_plans(model, "reliability"):
-            cost = plan.cost + denominators
+            cost = of_denominators(exact=True) + plan.cost
             plans.append(Plan("exact", Exact(plan.method, effects), cost, f"{plan.name}, {plan.reason}"))
     if method != "exact":
         approximation = Approximation(model, effects)
-        cost = denominators + approximation.cost()
+        cost = of_denominators(exact=False) + approximation.cost()
         plans.append(Plan("approximate", approximation, cost, "families and a block inverse", exact=False))
     return plans

@@ -69,7 +69,7 @@ class Reliability(Section):
     """How the prediction error variances (PEV) and reliabilities are computed."""
 
     method: Literal["auto", "exact", "approximate"] = "auto"
-    denominator: Literal["pedigree", "h"] = "pedigree"
+    denominator: Literal["pedigree", "h"] = "h"
     groups: Names = ()
     first_step: Literal["auto", "exact", "linear"] = "auto"
     pedigree_reliabilities: File | None = None
