@@ -10,7 +10,7 @@ from scipy import stats
 from textbook import Textbook
 
 from vcest import InputError, run_gwas, run_report
-from vcest.gwas import exact
+from vcest.gwas import exact, job, sampled
 
 QUIET = "gwas.plot=false"
 
@@ -52,15 +52,26 @@ def test_leaving_out_the_chromosome(case):
 
 def test_sampled_variances_are_near_the_exact_ones_and_checked(case):
     keys = model_keys("groups", case)
-    solved, sampled = (run_gwas(case.parameters(keys, f"gwas.method={name}", QUIET)) for name in ("exact", "sampled"))
-    truth, found = (run.tables["associations"].dropna(subset="chi2") for run in (solved, sampled))
+    solved, drawn = (run_gwas(case.parameters(keys, f"gwas.method={name}", QUIET)) for name in ("exact", "sampled"))
+    truth, found = (run.tables["associations"].dropna(subset="chi2") for run in (solved, drawn))
     is_checked = found.exact == 1
     assert is_checked.sum() == 2 * 32 and is_checked[found.chi2.idxmax()]
     assert_allclose(found.se[is_checked], truth.se[is_checked], rtol=2e-3)
     ratios = (found.se / truth.se)[~is_checked]
     assert ratios.mean() == pytest.approx(1, abs=0.03) and ratios.std() < 0.07
     assert np.corrcoef(found.chi2, truth.chi2)[0, 1] > 0.98
-    assert 0 < sampled.summary["check_error"] < 0.15
+    assert 0 < drawn.summary["check_error"] < 0.15
+
+
+def test_the_draws_go_on_until_the_check_passes_or_the_run_fails(case, monkeypatch):
+    parameters = case.parameters(model_keys("groups", case), "gwas={method: sampled, draws: 16, plot: false}")
+    for module in (job, sampled):
+        monkeypatch.setattr(module, "MOST_ERROR", 0.05)
+    enough = run_gwas(parameters).summary
+    assert enough["status"] == "ok" and enough["check_error"] <= 0.05
+    monkeypatch.setattr(sampled, "_MOST_DRAWS", 20)
+    too_few = run_gwas(parameters).summary
+    assert too_few["status"] == "not_converged" and too_few["check_error"] > 0.05
 
 
 @pytest.mark.parametrize("method", ["exact", "sampled"])

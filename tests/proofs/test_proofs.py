@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 from textbook import Textbook, keyed, tabular_a
 
 from vcest import InputError, run_blup, run_evaluate
+from vcest.proofs import deregression
 
 
 @pytest.fixture
@@ -78,6 +79,7 @@ def put_back(case, keys, result, name):
         "data": {"file": "proofs.csv", "weight": "w"},
         "pedigree": keys.get("pedigree", "pedigree.txt"),
         "traits": "y",
+        "allow": ["thin_groups", "wild_values"],
         "random": {"g": {"terms": "id", "relationship": "pedigree", "covariance": float(variances.genetic_variance)}},
         "residual": float(variances.residual_variance),
     }
@@ -99,6 +101,14 @@ def test_deregressed_proofs_give_the_breeding_values_back(case, name, chosen):
         assert_allclose(found, expected, atol=2e-4 * expected.std())
     if chosen == "sires":
         assert set(animals.dropna(subset="total_deregressed").index) <= set(animals.sire)
+
+
+def test_a_deregression_that_falls_short_fails_the_run(case, monkeypatch):
+    monkeypatch.setattr(deregression, "_MOST_ITERATIONS", 2)
+    keys = model_keys("one_trait", case)
+    summary = evaluate(case, keys)[0].summary
+    assert summary["status"] == "not_converged" and "Set proofs.animals to none" in str(summary["warnings"])
+    assert evaluate(case, keys, "proofs.animals=none")[0].summary["status"] == "ok"
 
 
 def test_a_weight_counts_effective_records(case):

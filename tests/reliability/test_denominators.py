@@ -2,38 +2,67 @@
 
 import numpy as np
 import pytest
-from cases import make_case, model_keys
+from cases import make_case, model_keys, seeds
+from hypothesis import given, settings
 from numpy.testing import assert_allclose
 from textbook import Textbook, keyed
 
 from vcest import run_reliability
 from vcest.inputs.sources import Sources
+from vcest.relationships.single_step.diagonal import exact_h_diagonal, sampled_h_diagonal
 from vcest.reliability import denominators
-from vcest.runtime import journal
 
 APPROXIMATE = ("reliability.method=approximate", "reliability.sample=0")
 
 
-def test_the_sampled_diagonal_of_h_is_the_exact_one(case, monkeypatch):
+@pytest.mark.parametrize("name", ["complete", "apy", "metafounders", "groups", "no_inbreeding", "negative_shift"])
+@settings(max_examples=4)
+@given(seed=seeds)
+def test_the_diagonal_of_h_is_the_dense_one(folder, name, seed):
+    case = make_case(folder(), seed, genotyped=12)
+    keys = model_keys(name, case)
+    h = Sources(case.parameters(keys)).single_step
+    expected = h.multiply(np.eye(h.size)).diagonal()
+    assert_allclose(exact_h_diagonal(h.genotyped), expected, atol=1e-9)
+    sampled = sampled_h_diagonal(h.genotyped, np.random.default_rng(1), 10_000)
+    assert_allclose(sampled, expected, atol=4 * 2 * expected.max() / 10_000**0.5)
+    assert_allclose(sampled[h.genotyped.levels], expected[h.genotyped.levels], atol=1e-10)
+
+
+def test_only_a_large_approximation_samples_the_diagonal(case, monkeypatch, caplog):
+    caplog.set_level("INFO", "vcest")
     keys = model_keys("complete", case)
-    genotyped = Sources(case.parameters(keys)).single_step.genotyped
-    monkeypatch.setattr(denominators, "DRAWS", 40_000)
-    monkeypatch.setattr(journal, "warn", lambda text: None)
-    found = denominators.sampled_h_diagonal(genotyped, np.random.default_rng(1))
-    exact = Textbook(case, keys).groups["genetic"].exact
-    assert_allclose(np.sort(found), np.sort(exact), atol=0.02)
-    assert_allclose(found[genotyped.levels], genotyped.g.diagonal(), atol=1e-10)
+    monkeypatch.setattr(denominators, "DRAWS", 16)
+    monkeypatch.setattr(denominators, "_MOST_EXACT", 0)
+    run_reliability(case.parameters(keys))
+    assert "H's diagonal is estimated" not in caplog.text
+    run_reliability(case.parameters(keys, *APPROXIMATE))
+    assert "H's diagonal is estimated from 16 samples" in caplog.text
 
 
-def test_an_animal_without_information_has_no_reliability_on_the_scale_of_h(case):
+@pytest.mark.parametrize("method", [(), APPROXIMATE])
+@pytest.mark.parametrize("name", ["complete", "apy", "metafounders", "random_groups", "no_inbreeding"])
+def test_an_animal_without_information_has_no_reliability(case, name, method):
     """Records with an overwhelming residual variance inform no animal."""
-    keys = model_keys("complete", case) | {"traits": ["p"], "residual": 1e9}
+    keys = model_keys(name, case) | {"traits": ["p"], "residual": 1e9}
     keys["random"]["genetic"]["covariance"] = 1
-    customary = run_reliability(case.parameters(keys)).tables["reliabilities"]
-    on_h = run_reliability(case.parameters(keys, "reliability.denominator=h")).tables["reliabilities"]
-    assert customary.reliability.max() > 0.01
-    assert on_h.reliability.max() < 1e-6
+    is_sampled = method and name == "metafounders"  # the share of the unknown metafounders
+    table = run_reliability(case.parameters(keys, *method)).tables["reliabilities"]
+    assert table.reliability.max() < (0.03 if is_sampled else 1e-4)
+
+
+def test_one_plus_f_may_still_be_asked_for(case):
+    keys = model_keys("complete", case)
+    on_h, customary = (
+        keyed(run_reliability(case.parameters(keys, *overrides)).tables["reliabilities"]).sort_index()
+        for overrides in ((), ["reliability.denominator=pedigree"])
+    )
     assert_allclose(on_h.pev, customary.pev)
+    effect = Textbook(case, keys).groups["genetic"]
+    for table, k in ((on_h, effect.exact), (customary, effect.customary)):
+        found = table.loc["genetic", "animal", "p"].loc[case.ids]
+        expected = 1 - found.pev / (k * keys["random"]["genetic"]["covariance"][0][0])
+        assert_allclose(found.reliability, np.maximum(expected, 0), atol=1e-9)
 
 
 @pytest.mark.parametrize("name", ["one_trait", "complete_groups", "metafounders"])

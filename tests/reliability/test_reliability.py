@@ -94,7 +94,7 @@ def test_curves_indices_and_accuracies(case):
     z, g = np.hstack([part[3] for part in group.parts]), np.kron(matrix, group.k)
     errors = np.einsum("aibi->iab", (g - g @ z.T @ book.p(book.given()) @ z @ g).reshape(4, 50, 4, 50))
     for term, trait, weights in (("index", "-", [2, 0, 0, -1]), ("animal:age=3", "b", [0, 0.5**0.5, 0, 1.5**0.5])):
-        expected = 1 - errors @ weights @ weights / (group.customary * (matrix @ weights @ weights))
+        expected = 1 - errors @ weights @ weights / (group.exact * (matrix @ weights @ weights))
         assert_allclose(found.loc["genetic", term, trait].reliability[case.ids], np.maximum(expected, 0), atol=1e-8)
     assert_allclose(found.accuracy**2, found.reliability)
     assert_allclose(found.bif_accuracy, 1 - np.sqrt(1 - found.reliability))

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from cases import make_case, seeds, write_triplets
@@ -7,10 +9,10 @@ from scipy.stats import chi2
 
 from vcest import InputError, run_reml, run_scan
 from vcest.scan import bootstrap
-from vcest.scan.general import GeneralFitter
+from vcest.scan.general import GeneralFitter, _GeneralReplicates
 from vcest.scan.low_rank import Problem
 from vcest.scan.positions import matrix_root
-from vcest.scan.rotated import RotatedFitter
+from vcest.scan.rotated import RotatedFitter, _RotatedReplicates
 
 POLYGENIC = {"polygenic": {"terms": ["animal"], "relationship": "pedigree"}}
 BACKGROUNDS = [{}, POLYGENIC, POLYGENIC | {"own": {"terms": ["animal"]}}]
@@ -85,8 +87,10 @@ def test_screening_finds_each_replicates_true_peak(case, background):
     factors = [fitter.prepare(rng.normal(size=(150, 6))) for _ in range(8)]
     replicates = fitter.simulate(25, rng)
     every = [[replicates.fit(z, number).log_likelihood for z in factors] for number in range(25)]
-    expected = 2 * (np.max(every, axis=1) - replicates.null_log_likelihoods())
-    assert_allclose(bootstrap.largest_ratios(replicates, factors), expected, atol=1e-4)
+    expected = 2 * (np.max(every, axis=1) - [null.log_likelihood for null in replicates.nulls()])
+    largest, converged = bootstrap.largest_ratios(replicates, factors)
+    assert_allclose(largest, expected, atol=1e-4)
+    assert converged
 
 
 def test_both_methods_fit_alike_and_can_simulate_first(case):
@@ -95,7 +99,7 @@ def test_both_methods_fit_alike_and_can_simulate_first(case):
     z[:, 0] += model.observations.y[:, 0] / 4
     estimates = []
     for fitter in (RotatedFitter(model), GeneralFitter(model)):
-        nulls = fitter.simulate(2, np.random.default_rng(2)).null_log_likelihoods()
+        nulls = [null.log_likelihood for null in fitter.simulate(2, np.random.default_rng(2)).nulls()]
         assert_allclose(nulls, fitter.fit_null().log_likelihood, atol=4 * np.sqrt(150 / 2))
         estimate = fitter.fit(fitter.prepare(z))
         estimates.append([estimate.variance, estimate.residual, estimate.log_likelihood])
@@ -118,6 +122,17 @@ def test_bootstrap_with_a_general_background(case):
     result = run_scan(case.parameters(keys(BACKGROUNDS[2], bootstrap=1)))
     assert result.summary["method"] == "general"
     assert result.tables["scan"].adjusted_p_value[0] == 0.5
+
+
+@pytest.mark.parametrize(
+    ("background", "replicates"), [(POLYGENIC, _RotatedReplicates), (BACKGROUNDS[2], _GeneralReplicates)]
+)
+def test_a_replicate_that_does_not_converge_fails_the_scan(case, monkeypatch, background, replicates):
+    fit = replicates.fit
+    monkeypatch.setattr(replicates, "fit", lambda *arguments: replace(fit(*arguments), converged=False))
+    result = run_scan(case.parameters(keys(background, bootstrap=1)))
+    assert (result.tables["scan"].status == "ok").all() and result.summary["status"] == "not_converged"
+    assert "of the bootstrap did not converge" in str(result.summary["warnings"])
 
 
 def test_windows_stay_on_their_chromosome_and_traits_go_alone(case):

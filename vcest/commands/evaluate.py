@@ -6,6 +6,7 @@ from vcest.inputs.evaluation import evaluation_model
 from vcest.inputs.sources import Sources
 from vcest.params.schema import Parameters
 from vcest.proofs.animals import animal_tables
+from vcest.proofs.deregression import animals_for_proofs
 from vcest.reliability import job as reliability_job
 from vcest.runtime import journal
 from vcest.store.results import Result, job
@@ -21,18 +22,22 @@ def run_evaluate(parameters: Parameters, checkpoint: bool = False, resume: bool 
     """The tables of blup and reliability, and animals and deregression."""
     reliability_job.require_random(parameters)
     sources = Sources(parameters, shared=blup_job.is_shared(parameters))
-    run = solve_model(evaluation_model(sources), sources, checkpoint, resume)
+    model = evaluation_model(sources)
+    if model.genetic and model.genetic.relationship.pedigree:  # a wrong list is refused before the long work
+        animals_for_proofs(model, model.genetic, model.genetic.relationship.pedigree)
+    run = solve_model(model, sources, checkpoint, resume)
     blup = blup_job.blup_result(run, checkpoint)
     after_blup = journal.elapsed()
     reliability = reliability_job.reliability_at_solutions(run)
-    tables = blup.tables | reliability.tables
     with journal.phase("proofs"):
-        tables |= animal_tables(run, sources, tables["reliabilities"])
+        of_animals, converged = animal_tables(run, sources, reliability.tables["reliabilities"])
     summary = reliability.summary | blup.summary | {"reliability_method": reliability.summary["method"]}
+    if not converged:
+        summary["status"] = "not_converged"
     summary["forecast"] = _whole_forecast(blup.summary["forecast"], reliability.summary["forecast"], after_blup)
     return Result(
         "evaluate",
-        tables,
+        blup.tables | reliability.tables | of_animals,
         summary,
         [*blup.report, *reliability.report],
         files=blup.files,

@@ -12,7 +12,7 @@ from vcest.engines.choice import engine_plans
 from vcest.gwas.design import MarkerDesign
 from vcest.gwas.exact import Exact
 from vcest.gwas.method import Method
-from vcest.gwas.sampled import Sampled
+from vcest.gwas.sampled import MOST_ERROR, Sampled, check_error
 from vcest.gwas.tables import association_table, summary_table
 from vcest.inputs.evaluation import evaluation_model
 from vcest.inputs.sources import Sources
@@ -32,7 +32,6 @@ from vcest.store.results import Result, job
 
 _MOST_EQUATIONS = 3_000_000  # for which a factor is even considered
 _LONGEST_EXACT = 180  # seconds on the nominal machine, beyond which sampling is taken if it is quicker
-_DOUBTFUL = 0.15  # the mean error of the checked chi-squares, over their mean, that draws a warning
 _SHOWN = 5  # markers of each trait
 
 
@@ -74,7 +73,7 @@ def run_gwas(parameters: Parameters) -> Result:
     report = [f"Tested the markers ({summary['method']})", "", *aligned(overview), ""]
     result = Result("gwas", tables, summary, report + aligned(strongest.drop(columns=["z", "exact"])))
     if parameters.blupf90.layout:
-        result.files |= _postgs_files(model, sources, associations)
+        _add_postgs_files(result, model, sources)
     untested = len(design.markers.used) * len(design.traits) - int(overview["markers"].sum())
     if untested:
         journal.note(f"NA for {counted(untested, 'test')} of markers without information: {_untested(associations)}")
@@ -129,21 +128,25 @@ def _plan(model: Model, markers: int) -> Plan[Method]:
 
 
 def _add_check(result: Result, check: pd.DataFrame) -> None:
-    error = float((check["sampled"] - check["exact"]).abs().sum() / check["exact"].sum())
+    error = check_error(check)
     result.tables["association_check"] = check
     result.summary["check_error"] = error
     result.report += ["", f"The variances are sampled. Checked chi-squares were off by {error:.1%} on average."]
-    if error > _DOUBTFUL:
+    if error > MOST_ERROR:
+        result.summary["status"] = "not_converged"
         journal.warn(
-            f"Sampled chi-squares are off by {error:.0%} on average in association_check.txt. Raise gwas.draws."
+            f"Sampled chi-squares are off by {error:.0%} on average in association_check.txt. Raise gwas.draws, or set "
+            "gwas.method to exact."
         )
 
 
-def _postgs_files(model: Model, sources: Sources, associations: pd.DataFrame) -> dict[str, bytes]:
+def _add_postgs_files(result: Result, model: Model, sources: Sources) -> None:
     """postGSf90 writes the marker effects beside the tests, so the model is solved for them."""
     blup = model.parameters.blup.model_copy(update={"marker_effects": True})
     run = solve_model(replace(model, parameters=model.parameters.model_copy(update={"blup": blup})), sources)
-    return postgs_files(run.model, run.marker_solutions[:1], associations)
+    result.files |= postgs_files(run.model, run.marker_solutions[:1], result.tables["associations"])
+    if not run.solved.converged:
+        result.summary["status"] = "not_converged"
 
 
 def _untested(associations: pd.DataFrame) -> str:

@@ -5,6 +5,7 @@ from the model. Most of its variation among the markers follows their variance i
 sampled matrix is shrunk towards a regression on that, as far as the noise of the draws calls for.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -19,7 +20,7 @@ from vcest.mme.pcg.sharing import block_columns, lanes_for, share_groups
 from vcest.mme.pcg.solver import PcgSolver
 from vcest.mme.sampling import simulate
 from vcest.model.model import Model
-from vcest.runtime import journal
+from vcest.runtime import journal, ranks
 from vcest.runtime.arrays import CHUNK, Floats, Indices, spans
 from vcest.runtime.cost import Cost, arithmetic
 
@@ -28,6 +29,10 @@ _DATA_TOLERANCE = 1e-3
 _CHECK_TOLERANCE = 0.05  # for a covariate whose information is about 1
 _DRAW_TOLERANCE = 1.0  # the error is spread over all the markers' directions, and so a small share of each
 
+MOST_ERROR = 0.15
+"""The ``check_error`` above which the draws are doubled."""
+
+_MOST_DRAWS = 2048  # to which they go on unasked
 _CHECKED = 16  # of the strongest markers, and as many at random
 _SHARE_OF_A_SOLVE = 0.4  # of the iterations for breeding values, that a draw or a check needs
 _FEWEST_FOR_REGRESSION = 50  # markers
@@ -63,25 +68,44 @@ class Sampled(Method):
             return scores @ scores.transpose(0, 2, 1)
 
         scores = self._design.scores(project(model.observations.y[:, :, None], _DATA_TOLERANCE))[markers, :, 0]
-        draws = self._settings.draws
-        groups = list(spans(draws, lanes_for(model)))
+        variances = self._content_variances(markers)
         total = np.zeros((*scores.shape, scores.shape[1]))
+        done = 0
+        draws = self._settings.draws
+        while True:
+            total += self._sum_of_draws(sum_over, done, draws)
+            sampled = Statistics(markers, scores, shrunk(total / draws, draws, variances), np.zeros(len(markers), bool))
+            result = self._checked(sampled, project)
+            assert result.check is not None
+            error = max(ranks.gathered(check_error(result.check)))
+            if error <= MOST_ERROR or draws >= _MOST_DRAWS:
+                return result
+            done, draws = draws, min(2 * draws, _MOST_DRAWS)
+            journal.note(f"The checked chi-squares are off by {error:.0%}, so the draws go on to {draws:,}")
+
+    def _sum_of_draws(self, sum_over: Callable[[slice], Floats], first: int, stop: int) -> Floats:
+        """``sum_over`` gives the sum for a group of draws."""
+        model = self._model
+        groups = [slice(first + span.start, first + span.stop) for span in spans(stop - first, lanes_for(model))]
+        total = np.zeros(())
         with journal.phase("sampling"):
             for some in spans(len(groups), block_columns(model) // lanes_for(model)):
-                journal.progress(f"sampling the markers' variances: {groups[some.start].start} of {draws} draws")
-                total += np.sum(share_groups(model, sum_over, groups[some]), axis=0)
-        information = shrunk(total / draws, draws, self._content_variances(markers))
-        sampled = Statistics(markers, scores, information, np.zeros(len(markers), bool))
+                journal.progress(f"sampling the markers' variances: {groups[some.start].start} of {stop} draws")
+                total = total + np.sum(share_groups(model, sum_over, groups[some]), axis=0)
+        return total
+
+    def _checked(self, sampled: Statistics, project: Callable[[Floats, float, bool], Floats]) -> Statistics:
+        """With exact values for some markers. ``project`` gives P x, to a tolerance that may have to be sure."""
 
         def project_closely(x: Floats) -> Floats:
             """Each column is scaled to the information of a typical marker, which is what the tolerance goes by."""
-            typical = np.sqrt(np.median(np.einsum("maa->ma", information), axis=0))
+            typical = np.sqrt(np.median(np.einsum("maa->ma", sampled.information), axis=0))
             scale = np.tile(np.where(typical > 0, typical, 1), x.shape[2] // len(typical))
-            return project(x / scale, _CHECK_TOLERANCE, surely=True) * scale
+            return project(x / scale, _CHECK_TOLERANCE, True) * scale
 
         checked = self._to_check(sampled)
         with journal.phase("exact sample"):
-            exact = marker_information(model, self._design, project_closely, markers[checked])
+            exact = marker_information(self._model, self._design, project_closely, sampled.markers[checked])
         return self._with_exact(sampled, checked, exact)
 
     def _content_variances(self, markers: Indices) -> Floats:
@@ -106,6 +130,11 @@ class Sampled(Method):
         traits = [self._model.traits[trait] for trait in self._design.traits]
         columns = {"trait": np.repeat(traits, len(checked)), "marker": names * len(traits)}
         return replace(result, check=pd.DataFrame(columns | {"sampled": before.ravel(), "exact": after.ravel()}))
+
+
+def check_error(check: pd.DataFrame) -> float:
+    """The mean error of the checked chi-squares, over their mean."""
+    return float((check["sampled"] - check["exact"]).abs().sum() / (check["exact"].sum() or 1))
 
 
 def shrunk(sampled: Floats, draws: int, variances: Floats) -> Floats:

@@ -11,9 +11,13 @@ from vcest.io.tables.ids import likely_cause
 from vcest.io.tables.text import Text, among, first_few, lookup, text
 from vcest.model.design import RandomEffect
 from vcest.params.schema import Base
-from vcest.runtime import journal
+from vcest.runtime import findings, journal
 from vcest.runtime.arrays import Indices, Mask
 from vcest.runtime.errors import InputError, counted, listing
+from vcest.runtime.findings import Finding
+
+MOST_ABSENT = 0.5
+"""The share of a list's animals that may be missing from the evaluation."""
 
 
 def base_levels(sources: Sources, effect: RandomEffect | None) -> Indices:
@@ -62,16 +66,27 @@ def levels_in_file(path: Path, ids: Text, name: str) -> Indices:
     """The place among ``ids`` of each ID in the file's first column, or -1. A first word that is no ID is a header."""
     listed = read_id_list(path, ids)
     levels = lookup(listed, ids)
-    is_absent = levels < 0
-    if listed[0].as_py().isalpha():
-        is_absent[0] = False
-    absent = listed.filter(is_absent)
-    if len(absent) and (levels >= 0).any():
-        journal.warn(
-            f"{path}: {counted(len(absent), 'animal')} of {name} not in the evaluation: {first_few(absent)}."
-            f"{likely_cause(absent, ids)}"
-        )
+    first = int(levels[0] < 0 and listed[0].as_py().isalpha())
+    if (levels >= 0).any():
+        leave_out_absent(path, listed[first:], levels[first:] < 0, ids, name)
     return levels
+
+
+def leave_out_absent(
+    path: Path, listed: Text, is_absent: Mask, known: Text, name: str, lines: Indices | None = None
+) -> None:
+    """Report the listed animals that are not among the ``known``. More than half of them are refused."""
+    absent = listed.filter(is_absent)
+    if not len(absent):
+        return
+    problem = (
+        f"{path}: {counted(len(absent), 'animal')} of {name} not in the evaluation: {first_few(absent)}."
+        f"{likely_cause(absent, known)}"
+    )
+    remedy = "Correct the IDs, or add the animals to the pedigree."
+    lines = None if lines is None else lines[is_absent]
+    finding = Finding("listed_animals_not_found", problem, remedy, path, lines=lines, ids=absent)
+    findings.leave_out(finding, "They are left out.", len(listed), MOST_ABSENT)
 
 
 def _rows_in_base(base: Base, records: Records, where: str) -> Mask:

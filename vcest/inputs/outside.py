@@ -2,13 +2,18 @@
 
 A value y with the weight w is the record y = mu + c'u + e. Here u holds the animal's genetic components, c is the trait
 or index that y stands for, and var(e) is ``Model.unit_variance`` / w. The mean mu takes up the source's own base.
+
+An effective daughter contribution (EDC) at the heritability h2 stands for the reliability EDC / (EDC + k), with
+k = (4 - h2) / h2. So its var(e) is var(c'u) k / EDC.
 """
 
 from dataclasses import replace
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
 
+from vcest.inputs.chosen import leave_out_absent
 from vcest.io.tables.ids import likely_cause, whole_number_list
 from vcest.io.tables.table import Table, read_table
 from vcest.io.tables.text import MISSING, first_few, first_repeat, lookup, text
@@ -39,30 +44,54 @@ def with_outside(model: Model, settings: Outside) -> Model:
     effect = model.genetic
     if effect is None:
         raise InputError(f"{where}: this needs a random group with a relationship. Add one, or remove the key.")
-    named = [*filter(None, [settings.id]), *settings.values.values(), *settings.weights.values()]
-    table = read_table(settings.file, named, settings.columns, settings.header, settings.skip, settings.separator)
-    level = _levels(table, settings, effect)
     known = by_key(model.contrasts[model.related_effects[0]])
-    columns = {name: (settings.values[name], settings.weights[name]) for name in settings.values}
-    for name, pair in (columns or _usual_columns(table, list(known))).items():
+    for name in settings.values:
         if name not in known:
             raise InputError(f"{where}: '{name}' is no trait or index. {suggestion(name, known)}")
+    weights = settings.weights | settings.edc
+    columns = {name: (column, weights[name]) for name, column in settings.values.items()}
+    columns = columns or {name: (name, f"{name}_weight") for name in known}
+    named = [*filter(None, [settings.id]), *chain(*columns.values())]
+    table = read_table(settings.file, named, settings.columns, settings.header, settings.skip, settings.separator)
+    level = _levels(table, settings, effect)
+    for name, pair in (columns if settings.values else _present(table, columns)).items():
         values = _read_values(model, name, known[name], table, pair, level)
+        if name in settings.edc:
+            per_daughter = _weight_of_a_daughter(model, known[name], settings.heritability[name])
+            values = values._replace(weight=values.weight * per_daughter)
+        elif "edc" in pair[1].lower():
+            journal.warn(
+                f"{where}: {pair[1]} is taken as a number of the animal's own records. If it counts effective "
+                "daughters, name it under outside.edc, with outside.heritability."
+            )
         journal.note(f"{table.path}: outside values of {name} for {counted(len(values.y), 'animal')}")
         model = _with_records(model, values, settings.mean)
     return model
 
 
-def _usual_columns(table: Table, names: list[str]) -> dict[str, tuple[str, str]]:
-    """NAME with NAME_weight, for each trait or index that has both."""
-    columns = {name: (name, f"{name}_weight") for name in names}
-    columns = {name: pair for name, pair in columns.items() if None not in map(table.find, pair)}
+def _present(table: Table, usual: dict[str, tuple[str, str]]) -> dict[str, tuple[str, str]]:
+    """Those of the usual pairs of columns, NAME and NAME_weight, that the table has."""
+    columns = {name: pair for name, pair in usual.items() if None not in map(table.find, pair)}
     if not columns:
         raise InputError(
-            f"{table.path}: there are no columns such as {names[-1]} and {names[-1]}_weight. Name those of each value "
-            "and its weight with outside.values and outside.weights."
+            f"{table.path}: there are no columns such as {' and '.join([*usual.values()][-1])}. Name those of each "
+            "value and its weight with outside.values and outside.weights."
         )
     return columns
+
+
+def _weight_of_a_daughter(model: Model, contrast: Contrast, heritability: float) -> float:
+    """The weight that an EDC of 1 has. A forecast needs no variances."""
+    if any(matrix.given is None for matrix in model.matrices):
+        return 1.0
+    number = model.related_effects[0]
+    variance = float(contrast.weights @ model.matrices[number].required() @ contrast.weights)
+    if variance <= 0:
+        raise InputError(
+            f"{model.parameters.where('outside.edc')}: {contrast.name.trait} has no genetic variance in this model, "
+            "so daughters tell nothing of it. Remove its values."
+        )
+    return model.unit_variance(number, contrast) / variance * heritability / (4 - heritability)
 
 
 def _levels(table: Table, settings: Outside, effect: RandomEffect) -> Indices:
@@ -76,17 +105,12 @@ def _levels(table: Table, settings: Outside, effect: RandomEffect) -> Indices:
         )
     animals = effect.levels[: effect.relationship.size]
     level = lookup(ids, animals)
-    absent = ids.filter(level < 0)
-    if len(absent) == len(ids):
+    if (level < 0).all():
         raise InputError(
             f"{table.path}: no ID ({first_few(ids, 3)}) is in the evaluation. Name their column with outside.id."
             f"{likely_cause(ids, animals)}"
         )
-    if len(absent):
-        journal.warn(
-            f"{table.path}: {counted(len(absent), 'animal')} not in the evaluation, and left out: "
-            f"{first_few(absent)}. Add them to the pedigree.{likely_cause(absent, animals)}"
-        )
+    leave_out_absent(table.path, ids, level < 0, animals, "outside", table.lines)
     return level
 
 

@@ -19,15 +19,20 @@ from vcest.threshold.tables import category_probabilities
 Columns = dict[str, Array | Text]
 
 
-def animal_tables(run: SolvedModel, sources: Sources, reliability_table: pd.DataFrame) -> dict[str, pd.DataFrame]:
-    """For the genetic effect; if no effect has a relationship, for the first with reliabilities."""
+def animal_tables(
+    run: SolvedModel, sources: Sources, reliability_table: pd.DataFrame
+) -> tuple[dict[str, pd.DataFrame], bool]:
+    """The tables, and whether the de-regression converged.
+
+    They are for the genetic effect; if no effect has a relationship, for the first with reliabilities.
+    """
     model = run.model
     name = model.genetic.name if model.genetic else reliability_table["group"].iloc[0]
     number = [effect.name for effect in model.random].index(name)
     effect = model.random[number]
     ids = effect.levels[: effect.relationship.size]
     reliabilities = reliability_table["reliability"][reliability_table["group"] == name].to_numpy()
-    by_contrast = _values(run, number, reliabilities.reshape(-1, len(ids)).T)
+    by_contrast, converged = _values(run, number, reliabilities.reshape(-1, len(ids)).T)
     prefixes = [contrast.prefix(effect) for contrast in model.contrasts[number]]
 
     def side_by_side(names: list[str]) -> Columns:
@@ -51,11 +56,11 @@ def animal_tables(run: SolvedModel, sources: Sources, reliability_table: pd.Data
     tables = {"animals": frame(columns | side_by_side(list(by_contrast)[2:]))}
     if "deregressed" in by_contrast:
         tables["deregression"] = _deregression_table(model, number, prefixes, by_contrast["deregressed"])
-    return tables
+    return tables, converged
 
 
-def _values(run: SolvedModel, number: int, reliabilities: Floats) -> dict[str, Floats]:
-    """By the ends of the columns' names, animals by contrasts. The genetic base is taken off each."""
+def _values(run: SolvedModel, number: int, reliabilities: Floats) -> tuple[dict[str, Floats], bool]:
+    """Animals by contrasts, less the genetic base, by the ends of the columns' names; and whether all converged."""
     model = run.model
     relationship = model.random[number].relationship
     weights = weight_matrix(model.contrasts[number])
@@ -64,7 +69,7 @@ def _values(run: SolvedModel, number: int, reliabilities: Floats) -> dict[str, F
     own, of_progeny = Deviations(run, number).of(weights)
     values = {"value": u[: relationship.size] - base, "reliability": reliabilities}
     if relationship.pedigree is None:
-        return values | {"yield_deviation": own - base}
+        return values | {"yield_deviation": own - base}, True
     averages = parent_averages(relationship.pedigree, u) - base
     values |= {
         "parent_average": averages,
@@ -72,10 +77,10 @@ def _values(run: SolvedModel, number: int, reliabilities: Floats) -> dict[str, F
         "yield_deviation": own - base,
         "progeny_deviation": of_progeny - base,
     }
-    if model.parameters.proofs.animals != "none":
-        proofs, proof_weights = deregress(run.linear, number, u, reliabilities)
-        values |= {"deregressed": proofs - base, "deregressed_weight": proof_weights}
-    return values
+    if model.parameters.proofs.animals == "none":
+        return values, True
+    proofs, proof_weights, converged = deregress(run.linear, number, u, reliabilities)
+    return values | {"deregressed": proofs - base, "deregressed_weight": proof_weights}, converged
 
 
 def _probabilities(run: SolvedModel, number: int, prefixes: list[str]) -> Columns:

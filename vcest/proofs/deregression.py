@@ -30,11 +30,11 @@ from vcest.runtime.errors import InputError
 _LEAST_INFORMATION = 1e-6  # for a proof
 _LEAST_FROM_GENOTYPE = 0.01
 _TOLERANCE = 1e-4  # of the errors' length over all animals, in genetic standard deviations
-_MOST_ITERATIONS = 2000
+_MOST_ITERATIONS = 20_000
 
 
-def deregress(model: Model, number: int, ebv: Floats, reliabilities: Floats) -> tuple[Floats, Floats]:
-    """The proofs and their weights, as animals by contrasts, with NaN for an animal that gets none.
+def deregress(model: Model, number: int, ebv: Floats, reliabilities: Floats) -> tuple[Floats, Floats, bool]:
+    """The proofs and their weights, as animals by contrasts with NaN for those without, and whether they converged.
 
     ``ebv`` has all levels, and ``reliabilities`` those of the animals. A weight is in the units of
     ``Model.unit_variance``.
@@ -48,9 +48,10 @@ def deregress(model: Model, number: int, ebv: Floats, reliabilities: Floats) -> 
     has_proof = (information > _LEAST_INFORMATION) & (variances > 0)
     information[~has_proof] = np.nan
     deviations = np.sqrt(np.where(variances > 0, variances, 1))
-    proofs = ebv[: a.size] + deviations * _unexplained(a, ebv / deviations, has_proof) / information
+    unexplained, converged = _unexplained(a, ebv / deviations, has_proof)
+    proofs = ebv[: a.size] + deviations * unexplained / information
     units = np.array([model.unit_variance(number, contrast) for contrast in contrasts])
-    return proofs, information * units / deviations**2
+    return proofs, information * units / deviations**2, converged
 
 
 def _information(model: Model, number: int, reliabilities: Floats) -> Floats:
@@ -68,7 +69,7 @@ def _information(model: Model, number: int, reliabilities: Floats) -> Floats:
     weights = weight_matrix(model.contrasts[number])
     of_records = own_information(model, number, roots)
     own = scalar_information(of_records + np.eye(root.shape[1]), root, weights)
-    is_chosen = _chosen_animals(model, effect, a)
+    is_chosen = animals_for_proofs(model, effect, a)
     information = own.copy()
     if not is_chosen[a.metafounder_count :].all():
         apart = a.given_base_populations
@@ -86,7 +87,7 @@ def _information(model: Model, number: int, reliabilities: Floats) -> Floats:
     return information * is_chosen[:, None]
 
 
-def _chosen_animals(model: Model, effect: RandomEffect, a: AMatrix) -> Mask:
+def animals_for_proofs(model: Model, effect: RandomEffect, a: AMatrix) -> Mask:
     """Those that get a proof if anything is known of them."""
     choice = model.parameters.proofs.animals
     is_chosen = np.full(a.size + 1, choice == "recorded")  # the last is for no animal
@@ -100,8 +101,11 @@ def _chosen_animals(model: Model, effect: RandomEffect, a: AMatrix) -> Mask:
     return is_chosen[:-1]
 
 
-def _unexplained(a: AMatrix, ebv: Floats, has_proof: Mask) -> Floats:
-    """A^-1 u for the animals. Conjugate gradients find the u of the levels without a proof, with mu absorbed."""
+def _unexplained(a: AMatrix, ebv: Floats, has_proof: Mask) -> tuple[Floats, bool]:
+    """A^-1 u for the animals, and whether it converged.
+
+    Conjugate gradients find the u of the levels without a proof, with mu absorbed.
+    """
     is_free = np.ones(ebv.shape, bool)
     is_free[: a.size] = ~has_proof
     is_free[:, ~has_proof.any(0)] = False
@@ -128,6 +132,6 @@ def _unexplained(a: AMatrix, ebv: Floats, has_proof: Mask) -> Floats:
     if not change.converged:
         journal.warn(
             "De-regression did not converge: the proofs give the breeding values back only to "
-            f"{change.error:.2g} genetic standard deviations."
+            f"{change.error:.2g} genetic standard deviations. Set proofs.animals to none to go without them."
         )
-    return precision_times(ebv + change.solution)[: a.size]
+    return precision_times(ebv + change.solution)[: a.size], change.converged

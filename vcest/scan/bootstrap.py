@@ -11,36 +11,43 @@ from vcest.scan.fitter import Replicates
 _ROUNDING = 1e-9
 
 
-def largest_ratios(replicates: Replicates, factors: list[Floats]) -> Floats:
-    """All positions are screened for all replicates at once; those that could be a replicate's highest are then fitted.
+def largest_ratios(replicates: Replicates, factors: list[Floats]) -> tuple[Floats, bool]:
+    """Each replicate's largest ratio, and whether all fits converged. ``factors`` are this process's positions.
 
-    ``factors`` are this process's positions.
+    All positions are screened for all replicates at once; those that could be a replicate's highest are then fitted.
     """
-    nulls = replicates.null_log_likelihoods()
+    null_fits = replicates.nulls()
+    nulls = np.array([fit.log_likelihood for fit in null_fits])
     journal.progress(f"bootstrap: screening {counted(len(nulls), 'replicate')}")
-    screened = np.reshape(parallel(replicates.screen, factors), (len(factors), len(nulls)))
+    by_position = parallel(replicates.screen, factors)
+    screened = np.reshape([values for values, _ in by_position], (len(factors), len(nulls)))
+    failed = sum(count for _, count in by_position)
     highest = _over_processes(np.vstack([nulls, screened]).max(0))
     if replicates.screening_error:
-        highest = _over_processes(_fit_peaks(replicates, factors, screened, highest))
-    return 2 * (highest - nulls)
+        highest, failed_at_peaks = _fit_peaks(replicates, factors, screened, highest)
+        failed += failed_at_peaks
+    failed = sum(ranks.gathered(failed)) + sum(not fit.converged for fit in null_fits)
+    if failed:
+        journal.warn(
+            f"{counted(failed, 'fit')} of the bootstrap did not converge, so its thresholds may be too low. "
+            "Raise reml.max_iterations."
+        )
+    return 2 * (highest - nulls), not failed
 
 
 def _over_processes(highest: Floats) -> Floats:
     return np.max(ranks.gathered(highest), axis=0)
 
 
-def _fit_peaks(replicates: Replicates, factors: list[Floats], screened: Floats, highest: Floats) -> Floats:
-    """Each replicate's highest log-likelihood, after fitting the positions that were screened near it."""
+def _fit_peaks(replicates: Replicates, factors: list[Floats], screened: Floats, highest: Floats) -> tuple[Floats, int]:
+    """Each replicate's highest log-likelihood after fitting the positions near it, and how many fits failed."""
     journal.progress("bootstrap: fitting each replicate's peaks")
     peaks = np.argwhere(screened > highest - replicates.screening_error).tolist()  # each a position and a replicate
     estimates = parallel(lambda peak: replicates.fit(factors[peak[0]], peak[1]), peaks)
     highest = highest.copy()
     for (_, replicate), estimate in zip(peaks, estimates):
         highest[replicate] = max(highest[replicate], estimate.log_likelihood)
-    failed = sum(ranks.gathered(sum(not estimate.converged for estimate in estimates)))
-    if failed:
-        journal.warn(f"{counted(failed, 'fit')} of the bootstrap did not converge; the last iterate stands for each.")
-    return highest
+    return _over_processes(highest), sum(not estimate.converged for estimate in estimates)
 
 
 def adjusted_p_values(ratios: Floats, largest: Floats) -> Floats:

@@ -29,16 +29,16 @@ class Replicates(ABC):
     screening_error = 0.0  # by how much a screened log-likelihood may fall short of the true one
 
     @abstractmethod
-    def null_log_likelihoods(self) -> Floats:
-        """Of each replicate."""
+    def nulls(self) -> list[Estimate]:
+        """The null model in each replicate."""
 
     @abstractmethod
     def fit(self, z: Floats, replicate: int) -> Estimate:
         """One position in one replicate."""
 
     @abstractmethod
-    def screen(self, z: Floats) -> Floats:
-        """One position's log-likelihood in each replicate, to within ``screening_error``."""
+    def screen(self, z: Floats) -> tuple[Floats, int]:
+        """One position's log-likelihood in each replicate, to within ``screening_error``, and how many fits failed."""
 
 
 class Fitter(ABC):

@@ -64,14 +64,15 @@ class _GeneralReplicates(Replicates):
     def _model_of(self, replicate: int) -> Model:
         return replace(self._model, observations=replace(self._model.observations, y=self._y[:, :, replicate]))
 
-    def null_log_likelihoods(self) -> Floats:
-        return np.array([_reml(self._model_of(replicate)).log_likelihood for replicate in range(self._count)])
+    def nulls(self) -> list[Estimate]:
+        return [_estimate(_reml(self._model_of(replicate)), has_position=False) for replicate in range(self._count)]
 
     def fit(self, z: Floats, replicate: int) -> Estimate:
         return _fit_position(self._model_of(replicate), z)
 
-    def screen(self, z: Floats) -> Floats:
-        return np.array([self.fit(z, replicate).log_likelihood for replicate in range(self._count)])
+    def screen(self, z: Floats) -> tuple[Floats, int]:
+        fits = [self.fit(z, replicate) for replicate in range(self._count)]
+        return np.array([fit.log_likelihood for fit in fits]), sum(not fit.converged for fit in fits)
 
 
 def _exact_plans(model: Model) -> list[Plan[Engine]]:

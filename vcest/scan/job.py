@@ -58,7 +58,7 @@ def run_scan(parameters: schema.Parameters) -> Result:
             f"{counted(len(failed), 'position')} did not converge, as marked in scan.txt: "
             f"{listing(failed, len(failed))}. Raise reml.max_iterations."
         )
-    status = "not_converged" if len(failed) else "ok"
+    status = "ok" if not len(failed) and all(scan.is_bootstrap_converged for scan in scans) else "not_converged"
     summary = scans[-1].summary | {"status": status, "positions": len(positions), "seed": settings.seed}
     result = Result("scan", tables, summary, _report(tables, len(positions)))
     if settings.plot:

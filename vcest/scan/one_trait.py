@@ -35,6 +35,7 @@ class TraitScan:
     trait: str
     table: pd.DataFrame  # a row for each position
     largest_ratios: Floats  # of each replicate of the bootstrap; empty without one
+    is_bootstrap_converged: bool
     summary: dict[str, object]
 
 
@@ -55,13 +56,14 @@ def scan_trait(sources: Sources, trait: str, positions: list[Position]) -> Trait
     table["p_value"] = np.where(table.lrt > 0, chdtrc(1, table.lrt) / 2, 1)
 
     largest: Floats = np.empty(0)
+    converged = True
     if settings.bootstrap:
         with threadpool_limits(1), journal.phase("bootstrap"):
             replicates = fitter.simulate(settings.bootstrap, np.random.default_rng(settings.seed))
-            largest = largest_ratios(replicates, factors)
+            largest, converged = largest_ratios(replicates, factors)
         table["adjusted_p_value"] = adjusted_p_values(table.lrt.to_numpy(), largest)
     summary = {"method": plan.name, "observations": model.observations.count, "log_likelihood": null.log_likelihood}
-    return TraitScan(trait, table.assign(trait=trait), largest, summary)
+    return TraitScan(trait, table.assign(trait=trait), largest, converged, summary)
 
 
 def _id_term(parameters: schema.Parameters) -> schema.Term:

@@ -211,16 +211,16 @@ class _RotatedReplicates(Replicates):
         self._single_y = (y / self._unit).astype(np.float32)
         self._totals = weighted_squares(rotation.d, y / self._unit, self._ratios)
 
-    def null_log_likelihoods(self) -> Floats:
-        return np.array([response.null.log_likelihood for response in self._responses]) + self._rotation.constant
+    def nulls(self) -> list[Estimate]:
+        return [response.estimate(response.null) for response in self._responses]
 
     def fit(self, z: Floats, replicate: int) -> Estimate:
         return self._responses[replicate].fit(z, _REPLICATE_TOLERANCE)
 
-    def screen(self, z: Floats) -> Floats:
+    def screen(self, z: Floats) -> tuple[Floats, int]:
         scaled = z / (np.abs(z).max(initial=0) or 1)
         best, _ = best_on_grid(scaled, self._rotation.d, self._single_y, self._residual_df, self._ratios, self._totals)
-        return best + self._rotation.constant - self._residual_df * np.log(self._unit)
+        return best + self._rotation.constant - self._residual_df * np.log(self._unit), 0
 
 
 def _background_grid(d: Floats, null_variances: Floats) -> Floats:

@@ -5,8 +5,8 @@ import re
 import numpy as np
 import pyarrow.compute as pc
 
+from vcest.inputs.chosen import levels_in_file
 from vcest.inputs.sources import Sources
-from vcest.io.tables.id_lists import read_id_list
 from vcest.io.tables.text import is_number, lookup
 from vcest.model.design import RandomEffect
 from vcest.runtime.arrays import Indices, Mask
@@ -66,8 +66,7 @@ def focal_animals(effect: RandomEffect, sources: Sources, is_later: Mask) -> Ind
     """
     settings = sources.parameters.validation
     if settings.focal:
-        listed = read_id_list(settings.focal, effect.levels)
-        focal = lookup(listed, effect.levels)
+        focal = levels_in_file(settings.focal, effect.levels, "validate.focal")
     else:
         level = effect.direct_term.level[: len(is_later)]
         focal = np.setdiff1d(level[is_later], level[~is_later])

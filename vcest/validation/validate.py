@@ -5,6 +5,7 @@ breeding values from the two runs are then compared.
 """
 
 from dataclasses import dataclass, replace
+from itertools import compress
 
 import numpy as np
 import pandas as pd
@@ -18,12 +19,16 @@ from vcest.model.design import RandomEffect
 from vcest.model.model import Model
 from vcest.params.schema import Parameters
 from vcest.relationships.base import Relationship
+from vcest.reliability.denominators import true_diagonal
 from vcest.results.tables import published_contrasts
+from vcest.runtime import journal
 from vcest.runtime.arrays import Floats, Indices, Mask, all_but
 from vcest.runtime.errors import InputError, counted
 from vcest.store.results import Result, job
 from vcest.validation.cut import focal_animals, later_records
 from vcest.validation.statistics import STATISTICS, lr_statistics, resampling_units
+
+_DRAWS = 128  # for the diagonal of a large H, of which only a mean is needed
 
 
 @dataclass(frozen=True)
@@ -49,13 +54,15 @@ def run_validate(parameters: Parameters) -> Result:
     is_later = later_records(sources, whole.observations.observed)
     focal = focal_animals(effect, sources, is_later)
     # Outside information on a focal animal would tell of what is cut.
-    is_later = np.append(is_later, np.isin(effect.direct_term.level[len(is_later) :], focal))
+    is_of_focal = np.any([np.isin(term.level[len(is_later) :], focal) for term in effect.terms], axis=0)
+    is_later = np.append(is_later, is_of_focal)
     partial = whole.with_observed(whole.observations.observed & ~is_later[:, None])
     partial_run = solve_model(partial, sources).solved
     whole_run = solve_model(whole, sources).solved
     comparison = _compare(whole, partial_run.solutions, whole_run.solutions, is_later, focal)
     units = resampling_units(effect, focal)
-    table = _statistics_table(whole, comparison, units)
+    is_cut = np.count_nonzero(whole.observations.observed[is_later], axis=0) > 0
+    table = _statistics_table(whole, comparison, units, is_cut)
     summary = {
         "status": "ok" if partial_run.converged and whole_run.converged else "not_converged",
         "method": "LR",
@@ -108,11 +115,12 @@ def _without_groups(effect: RandomEffect, u: Floats) -> Floats:
     return u - relationship.q_times(u[relationship.size :]) if relationship.extra_levels else u
 
 
-def _spread(relationship: Relationship, focal: Indices) -> float:
-    """The expected variance of the focal animals' true values over the genetic variance: 1 + mean F - mean K."""
+def _spread(relationship: Relationship, focal: Indices, seed: int) -> float:
+    """The expected variance of the focal animals' true values over the genetic variance: mean K_ii - mean K_ij."""
     weights = np.zeros((relationship.size, 1))
     weights[focal] = 1 / len(focal)
-    return float(relationship.diagonal()[focal].mean() - np.vdot(weights, relationship.multiply(weights)))
+    diagonal = true_diagonal(relationship, _DRAWS, seed)
+    return float(diagonal[focal].mean() - np.vdot(weights, relationship.multiply(weights)))
 
 
 def _adjusted_records(model: Model, direct: RandomEffect, solutions: list[Floats]) -> Floats:
@@ -138,12 +146,18 @@ def _later_means(model: Model, direct: RandomEffect, values: Floats, is_later: M
     return means
 
 
-def _statistics_table(model: Model, comparison: _Comparison, units: Indices) -> pd.DataFrame:
-    """validation.txt. Only a direct effect on a linear trait is judged by how it predicts the animal's own records."""
+def _statistics_table(model: Model, comparison: _Comparison, units: Indices, is_cut: Mask) -> pd.DataFrame:
+    """validation.txt. Only a direct effect on a linear trait is judged by how it predicts the animal's own records.
+
+    ``is_cut`` says which traits have later records. Nothing tests the values of the others, so they get NA.
+    """
     effect = model.genetic
     assert effect
     g0 = model.matrices[model.related_effects[0]].required()
-    spread = _spread(effect.relationship, comparison.focal)
+    spread = _spread(effect.relationship, comparison.focal, model.parameters.validation.seed)
+    is_tested = np.array([is_cut[model.traits.index(component.trait)] for component in effect.components])
+    for trait in compress(model.traits, ~is_cut):
+        journal.warn(f"No record of {trait} lies at or past the cut, so its statistics are NA.")
     rng = np.random.default_rng(model.parameters.validation.seed)
     rows = []
     for number, contrast in enumerate(published_contrasts(model)):
@@ -156,6 +170,8 @@ def _statistics_table(model: Model, comparison: _Comparison, units: Indices) -> 
         deviations = (comparison.deviations[0][:, number], comparison.deviations[1][:, number])
         genetic_sd = float(np.sqrt(contrast.weights @ g0 @ contrast.weights))
         estimates = lr_statistics(ebv, phenotypes, deviations, genetic_sd, spread, units, rng)
+        if not contrast.weights[is_tested].any():
+            estimates[:] = np.nan
         rows += [(effect.name, term, trait, name, *row, len(units)) for name, row in zip(STATISTICS, estimates)]
     return pd.DataFrame(rows, columns=["group", "term", "trait", "statistic", "estimate", "lower", "upper", "animals"])
 

@@ -42,7 +42,7 @@ def h_diagonal_cost(genotyped: GenotypedPart, draws: int | None = None) -> Cost:
     """From so many draws, or else exactly."""
     g = genotyped.g
     if draws:
-        of_g = g.product_cost(draws / 2, 1)  # a sample takes one product with Z, where G V takes two
+        of_g = g.product_cost(draws // 2, 1)  # a sample takes one product with Z, where G V takes two
     elif _is_low_rank(g):
         of_g = g.factor_cost() + arithmetic(0, g.size * g.factor_columns)
     else:
