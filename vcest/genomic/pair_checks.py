@@ -17,6 +17,7 @@ from vcest.runtime.errors import counted, listing
 from vcest.runtime.finding_names import FindingName
 from vcest.runtime.findings import Finding
 
+_MOST_MISFITS = 0.2
 _MIRRORED = 4  # times as many homozygotes for the rare allele as for the common one
 _USUAL = 10  # times as many for the common allele, which the median sample must have for that to mean anything
 
@@ -31,6 +32,7 @@ class PairChecks:
         self._settings = settings
         self._table = table
         self.usable = usable.copy()
+        self.bears_ids_out = False  # whether most pairs of progeny and parent fit
         self.cut = np.empty((0, 2), np.int64)  # the progeny's number in the pedigree, and 0 for sire or 1 for dam
 
     def run(self, pedigree: Pedigree | None) -> None:
@@ -83,6 +85,7 @@ class PairChecks:
             links = compare_with_parents(self._likeness, kin, settings)
             is_wrong_link = np.zeros(len(links.parent), bool)
 
+        self.bears_ids_out = links.is_over_limit.sum() < _MOST_MISFITS * len(links.parent)
         remains = links.is_over_limit & self.usable[links.progeny] & self.usable[links.parent]
         is_cut = np.zeros(len(remains), bool)
         if "conflicts" in settings.remove:

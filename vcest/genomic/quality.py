@@ -57,11 +57,15 @@ def screen(calls: Calls, settings: Genotypes, pedigree: Pedigree | None = None) 
     markers, frequency = _filter_markers(calls, markers, of_sound_samples, settings, table)
     usable = _filter_animals(calls, markers, settings, table)
     cut = np.empty((0, 2), np.int64)
+    doubt = calls.doubt
     if len(markers) >= FEWEST_MARKERS or (pedigree and settings.as_pregs):
         checks = PairChecks(Likeness(calls, markers, frequency), usable, settings, table)
         checks.run(pedigree)
         usable, cut = checks.usable, checks.cut
+        doubt = None if checks.bears_ids_out else doubt
         del checks  # its planes take as much memory as a third of the calls
+    if doubt:
+        findings.refuse(doubt)
     if not usable.any():
         raise InputError(f"{calls.path}: no animal passes quality control. Lower genotypes.min_call_rate.")
 

@@ -110,7 +110,13 @@ class Files:
         assert settings.file
         with journal.phase("reading the genotypes"):
             calls = read_genotypes(
-                settings.file, settings.missing, settings.ids, self._shared, settings.coding, settings.map
+                settings.file,
+                settings.missing,
+                settings.ids,
+                self._shared,
+                settings.coding,
+                settings.map,
+                settings.sample_column,
             )
             has_parents = self._parameters.pedigree and self.parentage.size
             return screen(calls, settings, self.parentage if has_parents else None)

@@ -1,8 +1,9 @@
 """What holds for all formats."""
 
+import hypothesis
 import numpy as np
 import pytest
-from cases import write_plink
+from cases import seeds, write_plink
 from genotype_files import make_g, random_dosages, settings, write_as
 from numpy.testing import assert_allclose
 from textbook import marker_design
@@ -50,3 +51,25 @@ def test_a_truncated_file_is_refused(tmp_path, form, message):
     path.write_bytes(path.read_bytes()[:-6])
     with pytest.raises(InputError, match=message):
         make_g(path)
+
+
+@pytest.mark.parametrize("form", ["csv", "raw", "vcf"])
+@pytest.mark.parametrize("name", ["A3", "m3"])
+def test_a_name_that_a_spreadsheet_would_run_is_refused(tmp_path, form, name):
+    path = write_as(form, tmp_path, *random_dosages(1, 5, 8))
+    path.write_text(path.read_text().replace(name, "=1+1"))
+    with pytest.raises(InputError, match=r"would run =1\+1 as a formula"):
+        make_g(path)
+
+
+@pytest.mark.parametrize("form", ["snp", "csv", "raw", "pgen", "vcf"])
+@hypothesis.settings(max_examples=4)
+@hypothesis.given(seeds)
+def test_g_depends_on_no_order_and_on_no_counted_allele(folder, form, seed):
+    rng = np.random.default_rng(seed)
+    ids, dosage = random_dosages(seed, 9, 30)
+    lines = rng.permutation(9)
+    recounted = np.where(rng.random(30) < 0.5, dosage, 2 - dosage)[np.ix_(lines, rng.permutation(30))]
+    g = make_g(write_as(form, folder(), ids, dosage))
+    shuffled = make_g(write_as(form, folder(), [ids[line] for line in lines], recounted))
+    assert_allclose(shuffled, g[np.ix_(lines, lines)], atol=1e-12)

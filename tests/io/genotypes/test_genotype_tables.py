@@ -119,15 +119,27 @@ def test_the_key_settles_the_coding(tmp_path):
     ("rows", "keys", "message"),
     [
         (f"id u v w x y z|{NUMBERED_ALLELES}", {}, "the header names each column, so they are read as dosages"),
-        ("id s1_1 s1_2 s2_1 s2_2|a 0 1 2 1|b 2 0 1 1", {}, "names the columns in pairs"),
-        ("a -1 0 1|b 0 0 1", {"missing": ["-1"]}, "If the calls are coded -1/0/1, take -1 off that list"),
-        ("a -1" + " 0 1" * 20 + "|b 0" + " 1 0" * 20, {}, "But only 1.2% of them are -1"),
         ("a AA CC|b AG C-|c GG TT", {}, "line 2: animal b at marker 2: one allele is missing"),
     ],
 )
 def test_content_that_disagrees_with_the_reading_draws_a_warning(tmp_path, caplog, rows, keys, message):
     read(tmp_path, rows, **keys)
     assert message in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("rows", "keys", "message", "coding"),
+    [
+        ("id s1_1 s1_2 s2_1 s2_2|a 0 1 2 1|b 2 0 1 1", {}, "names the columns in pairs", "dosages"),
+        ("a -1 0 1|b 0 0 1", {"missing": ["-1"]}, "If the calls are coded -1/0/1, take -1 off that list", "dosages"),
+        ("a -1" + " 0 1" * 20 + "|b 0" + " 1 0" * 20, {}, "only 1.2% of them are -1", "centred"),
+    ],
+)
+def test_a_coding_in_doubt_is_refused_until_the_key_settles_it(tmp_path, caplog, rows, keys, message, coding):
+    with pytest.raises(InputError, match=f"{message}.*{coding}"):
+        read(tmp_path, rows, **keys)
+    assert read(tmp_path, rows, coding=coding, **keys).ids.to_pylist() == ["a", "b"]
+    assert not caplog.text
 
 
 def test_the_coding_is_decided_over_the_whole_file(tmp_path, monkeypatch):

@@ -116,3 +116,14 @@ def test_a_compressed_pvar(tmp_path):
     calls = read_genotypes(path)
     assert_array_equal(dosages_of(calls), dosage)
     assert calls.markers[29].as_py() == "m29"
+
+
+def test_the_distance_in_cm_may_be_left_out(tmp_path):
+    ids, dosage = random_dosages(1, 5, 3)
+    write_plink(tmp_path / "chip.bed", ids, dosage)
+    write_as("pgen", tmp_path, ids, dosage)
+    for calls_file, marker_file in (("chip.bed", "chip.bim"), ("chip.pgen", "chip.pvar")):
+        (tmp_path / marker_file).write_text("".join(f"7 m{k} {k + 10} A C\n" for k in range(3)))
+        calls = read_genotypes(tmp_path / calls_file)
+        described = (calls.markers, calls.chromosomes, calls.positions, calls.counted, calls.other)
+        assert [column[2].as_py() for column in described] == ["m2", "7", "12", "A", "C"]

@@ -26,7 +26,7 @@ def read_bed(path: Path, shared: bool = False) -> Calls:
         if handle.read(len(BED_MAGIC)) != BED_MAGIC:
             raise InputError(f"{path}: not a marker-major PLINK .bed file. Write it with 'plink --make-bed'.")
     fam = _read_fam(path.with_suffix(".fam"))
-    bim = Table(Grid(path.with_suffix(".bim"), separator=" "), _BIM_COLUMNS, 0)
+    bim = _read_bim(path.with_suffix(".bim"))
     share = share_of_markers(len(bim)) if shared else None
     packed = _map_rows(path, len(fam), len(bim), share or slice(0, len(bim)))
     families = FamilyIds(fam.labels("family"), fam.labels("id"))
@@ -42,6 +42,13 @@ def read_bed(path: Path, shared: bool = False) -> Calls:
         share=share,
         families=families,
     )
+
+
+def _read_bim(path: Path) -> Table:
+    """The distance in cM may be left out."""
+    grid = Grid(path, separator=" ")
+    lacks_cm = (grid.widths == len(_BIM_COLUMNS) - 1).all()
+    return Table(grid, [name for name in _BIM_COLUMNS if name != "cM" or not lacks_cm], 0)
 
 
 def _read_fam(path: Path) -> Table:

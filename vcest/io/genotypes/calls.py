@@ -9,6 +9,7 @@ from vcest.io.samples import FamilyIds
 from vcest.io.tables.text import Text, text
 from vcest.runtime import ranks
 from vcest.runtime.arrays import Array, Bytes, Floats, Indices, Mask
+from vcest.runtime.findings import Finding
 from vcest.runtime.jit import at, kernel
 
 TWO, NO_CALL, ONE, NONE = range(4)
@@ -39,6 +40,7 @@ class Calls:
     fractions: Floats | None = None  # markers by animals: what fractional dosages have beyond the nearest call
     share: slice | None = None  # if MPI processes divide the markers, those whose rows this one holds
     families: FamilyIds | None = None
+    doubt: Finding | None = None  # about the IDs: a refusal, unless the pedigree bears them out
 
     @classmethod
     def without_map(cls, path: Path, ids: Text, markers: Text, packed: Bytes) -> "Calls":

@@ -8,14 +8,16 @@ from pathlib import Path
 
 from vcest.io.genotypes.bed import read_bed
 from vcest.io.genotypes.calls import Calls, share_of_markers
-from vcest.io.genotypes.companions import renamed, with_map
+from vcest.io.genotypes.companions import renamed
 from vcest.io.genotypes.digits import has_digit_strings, read_digits
-from vcest.io.genotypes.illumina import is_final_report, read_final_report
+from vcest.io.genotypes.illumina.columns import CODINGS
+from vcest.io.genotypes.illumina.parts import is_final_report
+from vcest.io.genotypes.illumina.report import read_final_report
+from vcest.io.genotypes.marker_map import with_map
 from vcest.io.genotypes.ped import read_ped
 from vcest.io.genotypes.pgen import read_pgen
 from vcest.io.genotypes.pieces import opening_text
 from vcest.io.genotypes.tabular.coding import read_genotype_table
-from vcest.io.genotypes.tabular.numeric import Coding
 from vcest.io.genotypes.vcf import read_vcf
 from vcest.io.source import require
 from vcest.io.tables.grid import Grid
@@ -33,16 +35,18 @@ def read_genotypes(
     missing: Sequence[str] = (),
     ids: Path | None = None,
     shared: bool = False,
-    coding: Coding = "auto",
+    coding: str = "auto",
     marker_map: Path | None = None,
+    sample_column: str | None = None,
 ) -> Calls:
     """The calls of a file in any format.
 
-    ``missing`` are more codes for no call in a text file, and ``coding`` is that of a table.
+    ``missing`` are more codes for no call in a text file, and ``coding`` is that of a table or a final report.
     ``ids`` is a cross-reference file that renames the animals, and ``marker_map`` gives the chromosomes.
+    ``sample_column`` holds the IDs in a final report.
     With ``shared``, each MPI process keeps only its share of the markers.
     """
-    calls = _read(_file_of_calls(path), missing, shared, coding)
+    calls = _read(_file_of_calls(path), missing, shared, coding, sample_column)
     if shared and calls.share is None:
         calls = _keep_share(calls)
     if ids is not None:
@@ -65,7 +69,7 @@ def _file_of_calls(path: Path) -> Path:
     return path
 
 
-def _read(path: Path, missing: Sequence[str], shared: bool, coding: Coding) -> Calls:
+def _read(path: Path, missing: Sequence[str], shared: bool, coding: str, sample_column: str | None) -> Calls:
     if path.suffix == ".bed":
         return read_bed(path, shared)
     if path.suffix == ".pgen":
@@ -79,11 +83,11 @@ def _read(path: Path, missing: Sequence[str], shared: bool, coding: Coding) -> C
     if opening.startswith("##fileformat=vcf"):
         return read_vcf(path)
     if is_final_report(opening):
-        return read_final_report(path, missing)
+        return read_final_report(path, missing, coding if coding in CODINGS else None, sample_column)
     grid = _grid(path)
     if has_digit_strings(grid):
         return read_digits(grid, missing)
-    return read_genotype_table(grid, missing, coding)
+    return read_genotype_table(grid, missing, "auto" if coding in CODINGS else coding)
 
 
 def _require_bgzf_end(path: Path) -> None:

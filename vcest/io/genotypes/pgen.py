@@ -79,6 +79,8 @@ def _read_columns(path: Path, usual_names: list[str], needed: list[str]) -> _Col
         if not len(lines):
             continue
         cells = Cells(lines)
+        if names == _BIM_COLUMNS and not line_numbers and (cells.widths == len(names) - 1).all():
+            names = [name for name in names if name != "CM"]
         if cells.widths.min() < len(names):
             raise damaged
         for name in set(names) & set(usual_names):

@@ -54,6 +54,7 @@ class Genotypes(Section):
     file: File | None = None
     matrix: File | None = None
     matrix_of: Literal["G", "Ginv", "GimA22i"] | None = None
+    agrees_with: Annotated[File | None, Role.WHAT_IS_WRITTEN] = None  # a saved G or G^-1, which the markers must give
     min_maf: Annotated[float, Field(ge=0, le=0.5)] = 0.01
     min_call_rate: Share = 0.9
     max_conflicts: Share = 0.01
@@ -68,7 +69,8 @@ class Genotypes(Section):
     as_pregs: bool = False
     ids: File | None = None
     map: File | None = None
-    coding: Literal["auto", "dosages", "centred", "allele_pairs"] = "auto"
+    coding: Literal["auto", "dosages", "centred", "allele_pairs", "ab", "top", "forward", "plus", "design"] = "auto"
+    sample_column: str | None = None
     missing: Names = ()
     min_animal_call_rate: Share | None = None
     frequencies: Frequencies = "observed"

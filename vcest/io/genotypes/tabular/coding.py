@@ -13,7 +13,7 @@ import numpy as np
 from vcest.io.genotypes.calls import UNSEEN_ALLELE, Calls
 from vcest.io.genotypes.pairs import POLYPLOID_CALL, AllelePairs
 from vcest.io.genotypes.tabular.layout import LETTER_ALLELE, LETTER_CALL, GenotypeTable, find_layout
-from vcest.io.genotypes.tabular.numeric import Coding, number_blocks, read_numbers
+from vcest.io.genotypes.tabular.numeric import number_blocks, read_numbers, refuse_doubtful_coding
 from vcest.io.tables.grid import Grid
 from vcest.io.tables.text import MISSING, Text, among, encode, is_number, text
 from vcest.runtime import journal
@@ -23,7 +23,7 @@ _SAMPLE_CELLS = 1 << 16  # enough to tell most codings apart at a glance
 _FEWEST_TO_SUSPECT_PAIRS = 12  # cells; fewer dosages may lack a 0 by chance
 
 
-def read_genotype_table(grid: Grid, missing: Sequence[str] = (), coding: Coding = "auto") -> Calls:
+def read_genotype_table(grid: Grid, missing: Sequence[str] = (), coding: str = "auto") -> Calls:
     """The calls of a table in any layout and coding. ``missing`` are more codes for no call."""
     layout = find_layout(grid, missing).without_dominance_columns()
     if _is_raw(layout):
@@ -37,7 +37,7 @@ def _is_raw(layout: GenotypeTable) -> bool:
     return {"IID", "PAT", "MAT"} <= set(layout.table.names[:6])
 
 
-def _read_calls(layout: GenotypeTable, missing: Sequence[str], coding: Coding) -> Calls:
+def _read_calls(layout: GenotypeTable, missing: Sequence[str], coding: str) -> Calls:
     """Letters show in the first rows. Numbered alleles and -1/0/1 calls are told from the whole table."""
     if coding == "auto":
         _, cells = next(layout.blocks(_SAMPLE_CELLS))
@@ -133,10 +133,11 @@ def _has_numbered_alleles(layout: GenotypeTable, missing: Sequence[str]) -> bool
         if _zero_is_allele(layout, missing) or _zeros_come_in_pairs(layout, missing):
             return True
         if len(layout.columns) > 2:
-            journal.warn(
-                f"{path}: the header names the columns in pairs ({', '.join(layout.names[:2])}), but the values are "
-                "those of dosages, and each column is read as a marker. Set genotypes.coding to dosages or to "
-                "allele_pairs to settle it."
+            refuse_doubtful_coding(
+                path,
+                f"the header names the columns in pairs ({', '.join(layout.names[:2])}), but the values are those of "
+                "dosages.",
+                "Set genotypes.coding to dosages or to allele_pairs to settle it.",
             )
         return False
     if len(layout.ids) * len(layout.columns) < _FEWEST_TO_SUSPECT_PAIRS or not _zeros_come_in_pairs(layout, missing):

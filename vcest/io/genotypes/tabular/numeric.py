@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from functools import partial
-from typing import Literal
+from pathlib import Path
 
 import numpy as np
 
@@ -10,11 +10,10 @@ from vcest.io.genotypes.calls import Calls
 from vcest.io.genotypes.dosages import POLYPLOID_REMEDY, DosagePacker
 from vcest.io.genotypes.tabular.layout import GenotypeTable
 from vcest.io.tables.text import MISSING, numbers, text
-from vcest.runtime import journal
+from vcest.runtime import findings, journal
 from vcest.runtime.arrays import CHUNK, Floats
 from vcest.runtime.errors import InputError
-
-Coding = Literal["auto", "dosages", "centred", "allele_pairs"]
+from vcest.runtime.findings import Finding
 
 _RARE_MINUS_ONE = 0.03  # as a share of the calls, this is more like missing calls than like homozygotes
 _HIGHEST_PLOIDY = 8
@@ -29,7 +28,7 @@ def number_blocks(layout: GenotypeTable, missing: Sequence[str], cells: int = CH
         yield animals, values.reshape(-1, len(layout.columns))
 
 
-def read_numbers(layout: GenotypeTable, missing: Sequence[str], coding: Coding) -> Calls:
+def read_numbers(layout: GenotypeTable, missing: Sequence[str], coding: str) -> Calls:
     """Dosages from 0 to 2. If a value lies outside, the whole file is surveyed for another coding."""
     path = layout.table.path
     shift = 1 if coding == "centred" else 0
@@ -52,11 +51,16 @@ def read_numbers(layout: GenotypeTable, missing: Sequence[str], coding: Coding) 
         highest = max(highest, np.nan_to_num(dosages).max())
         packer.add(dosages, animals.start)
     if coding == "auto" and "-1" in missing and highest <= 1:
-        journal.warn(
-            f"{path}: genotypes.missing lists -1, but no call is above 1. If the calls are coded -1/0/1, take -1 off "
-            "that list; if not, set genotypes.coding to dosages."
+        refuse_doubtful_coding(
+            path,
+            "genotypes.missing lists -1, but no call is above 1.",
+            "If the calls are coded -1/0/1, take -1 off that list; if not, set genotypes.coding to dosages.",
         )
     return packer.calls()
+
+
+def refuse_doubtful_coding(path: Path, problem: str, remedy: str) -> None:
+    findings.refuse(Finding("doubtful_coding", f"{path}: {problem}", remedy, path))
 
 
 class _Survey:
@@ -82,18 +86,18 @@ class _Survey:
         return min(self._outside) == -1 and self._highest <= 1
 
     def announce_centred(self) -> None:
-        """Say how the calls are read, with a warning if -1 is rare enough to be a code for no call."""
+        """Say how the calls are read, but refuse them if -1 is rare enough to be a code for no call."""
         share = self._minus_ones / self._calls
-        taken = f"{self._path}: the calls are read as coded -1/0/1, since they lie from -1 to 1"
         if share >= _RARE_MINUS_ONE:
-            journal.note(taken)
+            journal.note(f"{self._path}: the calls are read as coded -1/0/1, since they lie from -1 to 1")
             return
-        journal.warn(
-            f"{taken}. But only {share:.1%} of them are -1. If the calls are 0 and 1, write NA for no call; "
-            "if not, set genotypes.coding to centred."
+        refuse_doubtful_coding(
+            self._path,
+            f"the calls lie from -1 to 1, as if coded -1/0/1, but only {share:.1%} of them are -1.",
+            "If the calls are 0 and 1, write NA for no call; if not, set genotypes.coding to centred.",
         )
 
-    def diagnosis(self, value: float, coding: Coding) -> str:
+    def diagnosis(self, value: float, coding: str) -> str:
         """What a value outside the range means, given all the others, and the remedy."""
         if coding == "centred":
             return "With genotypes.coding set to centred, calls lie from -1 to 1. Write NA for no call."

@@ -1,0 +1,1 @@
+"""Illumina's final reports: the standard form with a line for each call, and the matrix with one for each marker."""
