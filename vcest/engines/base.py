@@ -128,6 +128,7 @@ class Engine(ABC):
     iterative = False  # whether a solve costs so much that the augmented update should be one solve
     takes_factors = False  # whether a factor-analytic root should be the loadings beside the specific deviations
     sampled = False  # whether its traces are sampled, and it has no likelihood
+    has_fallen_short = False  # whether ``refine`` has given up, and said so
 
     def __init__(self, model: Model) -> None:
         self.model = model

@@ -8,7 +8,7 @@ from vcest.inputs.records import Records
 from vcest.inputs.shapes import given_values
 from vcest.io.tables.text import Text, encode_sorted, join, text
 from vcest.params import schema
-from vcest.relationships.autoregressive import Autoregressive, Grid
+from vcest.relationships.autoregressive import Autoregressive, Axis, Grid
 from vcest.runtime.arrays import Floats, Indices
 from vcest.runtime.errors import InputError
 
@@ -57,7 +57,21 @@ def grid_relationship(records: Records, name: str, spec: schema.RandomGroup) -> 
     rho = given_values(parameters, name, names, spec.relationship.rho)
     if (np.abs(rho) >= 1).any():
         raise InputError(f"{parameters.where(f'random.{name}.relationship')}: rho must lie between -1 and 1.")
-    return Autoregressive(text(ids), grids, axes, rho), level
+    spaced = [_axis(records, name, column, [grid[number] for grid in grids]) for number, column in enumerate(axes)]
+    values = np.array([axis.parameter(value) for axis, value in zip(spaced, rho)])
+    return Autoregressive(text(ids), grids, spaced, values, not np.isnan(rho).any()), level
+
+
+def _axis(records: Records, group: str, column: str, coordinates: list[Indices]) -> Axis:
+    """From its coordinates in each grid."""
+    gaps = np.concatenate([np.diff(of_grid) for of_grid in coordinates])
+    if not len(gaps):
+        raise InputError(
+            f"{records.parameters.where(f'random.{group}.relationship')}: {column} has one value in each series or "
+            "field, so ar1 has nothing to correlate along it. Take it out of 'ar1', or take the column that parts the "
+            "series out of the term's class."
+        )
+    return Axis.of(column, gaps)
 
 
 def _coordinates(records: Records, column: str) -> Floats:

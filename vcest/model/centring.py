@@ -162,14 +162,3 @@ def _orthogonalise(columns: Floats, levels: _Levels) -> Floats:
         column[np.abs(column) <= np.where(is_dependent, np.inf, _ROUNDING * size)[levels.of_record]] = 0
         squares.append(levels.means(column**2))
     return mixing
-
-
-def uncentre(fixed: list[Effect], centrings: list[Centring], solutions: list[Floats], observed: Mask) -> list[Floats]:
-    """As ``Model.user_basis.solutions``, which replaces this, but dependent levels may not stay at zero."""
-    from scipy import sparse
-
-    from vcest.model.dependence import Aliases
-    from vcest.model.user_basis import UserBasis
-
-    none = Aliases(np.empty(0, np.int64), sparse.csr_array((0, 0)))
-    return UserBasis.of(fixed, centrings, observed, none).solutions(solutions)

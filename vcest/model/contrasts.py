@@ -96,7 +96,7 @@ def _index(
                 f"{where}: '{key}' is no trait of the first group with a relationship. {suggestion(key, known)}"
             )
         if key in parameters.traits:
-            _warn_if_on_a_curve(parameters, where, effect, known[key].name)
+            _refuse_curve(parameters, where, effect, known[key].name)
     return total
 
 
@@ -140,17 +140,17 @@ def _named_curve(parameters: Parameters, where: str, effect: RandomEffect, key: 
     return curves[0]
 
 
-def _warn_if_on_a_curve(parameters: Parameters, where: str, effect: RandomEffect, taken: Component) -> None:
+def _refuse_curve(parameters: Parameters, where: str, effect: RandomEffect, taken: Component) -> None:
     """A trait with a random regression has no one breeding value, and its first coefficient is seldom what is meant."""
     trait = taken.trait
     terms = [term for term in effect.terms if term.applies[parameters.traits.index(trait)] and not term.added]
     on_same_class = [term for term in terms if term.classes == terms[0].classes]
     covariates = [term.spec.covariate for term in on_same_class if term.spec and term.spec.covariate]
     if covariates and sum(len(term.component) for term in on_same_class) > 1:
-        journal.warn(
-            f"{where}: {trait} is a curve over {covariates[0]}, and '{trait}' in the index means "
-            f"only its first coefficient. Write '{taken.term}.{trait}' if that is meant. The curve's value at 60 is "
-            f"'{trait}@60', and its sum from 5 to 305 is '{trait}@5..305'."
+        raise InputError(
+            f"{where}: {trait} is a curve over {covariates[0]}, and has no one breeding value. Write '{trait}@60' for "
+            f"its value at 60, '{trait}@5..305' for its sum from 5 to 305, or '{taken.term}.{trait}' for its first "
+            "coefficient."
         )
 
 

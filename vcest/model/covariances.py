@@ -18,6 +18,7 @@ from vcest.runtime.errors import InputError, listing, titled
 
 _ROUNDING = 1e-8  # a negative eigenvalue of the correlations that ten printed digits can cause
 _NULL = 1e-13  # an eigenvalue of the correlations that is zero but for the arithmetic's rounding
+_LARGEST_EXPONENT = 700
 
 Rows = Sequence[Sequence[float]]
 
@@ -98,20 +99,27 @@ def covariance_matrices(
     matrices = [_resolve(_declared_random(parameters, effect), file) for effect in random]
     for number in range(len(residual.classes)):
         matrices.append(_at_means(_resolve(_declared_residual(parameters, residual, number), file), residual))
-    if file:
-        file.warn_of_unused(random)
     return matrices
 
 
 def _at_means(matrix: CovarianceMatrix, residual: ResidualModel) -> CovarianceMatrix:
-    """The user gives a log-linear residual matrix for covariates of zero, and the model has it at their means."""
-    if residual.log_linear is None or matrix.given is None:
+    """The user gives a log-linear residual matrix at the covariates' origin, and the model has it at their means."""
+    log_linear = residual.log_linear
+    if log_linear is None or matrix.given is None:
         return matrix
-    return replace(matrix, given=matrix.given / residual.to_origin(residual.log_linear.coefficients))
+    exponent = (log_linear.means - log_linear.given_origin) @ log_linear.coefficients
+    if abs(exponent) > _LARGEST_EXPONENT:
+        raise InputError(
+            f"{matrix.where}: at the means of the log_linear columns this matrix is multiplied by exp({exponent:.0f}), "
+            "which no number can hold. Give it for values among the data, and those under residual.log_origin."
+        )
+    return replace(matrix, given=matrix.given * np.exp(exponent))
 
 
 def _declared_random(parameters: schema.Parameters, effect: RandomEffect) -> _Declared:
     settings = parameters.random[effect.name]
+    if effect.width == 1:
+        _refuse_structure(parameters, f"random.{effect.name}", settings, _meant_for_group(settings))
     estimable = np.ones((effect.width, effect.width), bool)
     where = parameters.where(f"random.{effect.name}.covariance")
     return _Declared(
@@ -122,6 +130,8 @@ def _declared_random(parameters: schema.Parameters, effect: RandomEffect) -> _De
 def _declared_residual(parameters: schema.Parameters, residual: ResidualModel, number: int) -> _Declared:
     """A residual class's matrix. Traits that no record of the class has together have no covariance."""
     settings = parameters.residual
+    if len(parameters.traits) == 1:
+        _refuse_structure(parameters, "residual", settings, _meant_for_residual(settings))
     level = residual.classes[number]
     where = parameters.where("residual.covariance")
     rows: Rows | None = settings.covariance
@@ -145,6 +155,44 @@ def _declared_residual(parameters: schema.Parameters, residual: ResidualModel, n
     if rows is None and is_categorical.all() and (len(components) == 1 or settings.structure.form == "diagonal"):
         rows = np.eye(len(components)).tolist()
     return _Declared("residual", components, settings, rows, residual.observed_together(number), where, is_categorical)
+
+
+def _refuse_structure(parameters: schema.Parameters, key: str, settings: schema.Covariance, meant: str) -> None:
+    """For a matrix of one row."""
+    structure = settings.structure
+    name = "rank" if structure.rank else "factor_analytic" if structure.factor_analytic else structure.form
+    if name != "full":
+        raise InputError(
+            f"{parameters.where(f'{key}.structure')}: {name} relates the rows of a matrix, which are its terms and "
+            f"traits. This matrix has one row, so the key would do nothing. Remove it. {meant}"
+        )
+
+
+def _meant_for_group(settings: schema.RandomGroup) -> str:
+    """The model that a structure on a single term probably stands for."""
+    *subject, within = settings.terms[0].classes if len(settings.terms[0].classes) > 1 else ("SUBJECT", "COLUMN")
+    if settings.structure.form == "ar1":
+        return (
+            f"For a correlation that falls along {within}, give the term the class [{', '.join(subject)}, {within}], "
+            f"and the group 'relationship: {{ar1: [{within}]}}'."
+        )
+    if settings.structure.form == "compound":
+        return (
+            f"For one correlation among all levels of {within}, fit two groups: one with the class "
+            f"[{', '.join(subject)}], and one with [{', '.join(subject)}, {within}]."
+        )
+    return f"For (co)variances that differ among the levels of {within}, make each of them a trait."
+
+
+def _meant_for_residual(settings: schema.Residual) -> str:
+    if settings.structure.form == "ar1":
+        return (
+            "For residuals that are correlated along a column, add a group with the class [SUBJECT, COLUMN] and "
+            "'relationship: {ar1: [COLUMN]}'."
+        )
+    if settings.structure.form == "compound":
+        return "For one correlation among the records of a subject, add a group with the subject's column as its term."
+    return "For a residual variance in each level of a column, set 'by: COLUMN'."
 
 
 def _resolve(declared: _Declared, file: VariancesFile | None) -> CovarianceMatrix:

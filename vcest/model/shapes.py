@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from vcest.model.design import RandomEffect
 from vcest.model.residuals.base import ResidualModel
 from vcest.params.schema import Parameters
+from vcest.relationships.autoregressive import Autoregressive, Axis
 from vcest.runtime.errors import InputError
 
 
@@ -21,6 +22,11 @@ class Shape:
     is_given: bool
     is_estimated: bool
     where: str  # the key for its value
+    axis: Axis | None = None  # of a correlation
+
+    def for_user(self, value: float) -> float:
+        """A correlation is reported across one unit of its axis."""
+        return self.axis.rho(value) if self.axis else value
 
     def require_given(self) -> None:
         """For a job that cannot do without the user's value."""
@@ -36,10 +42,11 @@ def shapes_of(parameters: Parameters, random: list[RandomEffect], residual: Resi
     shapes = []
     for number, effect in enumerate(random):
         relationship = effect.relationship
-        for place, (name, value) in enumerate(zip(relationship.parameter_names, relationship.parameters)):
+        axes = relationship.axes if isinstance(relationship, Autoregressive) else []
+        for place, (name, value, axis) in enumerate(zip(relationship.parameter_names, relationship.parameters, axes)):
             states = relationship.parameters_are_given, parameters.random[effect.name].estimate
             where = parameters.where(f"random.{effect.name}.relationship.rho")
-            shapes.append(Shape(effect.name, name, number, place, float(value), 1.0, *states, where))
+            shapes.append(Shape(effect.name, name, number, place, float(value), 1.0, *states, where, axis))
     log_linear = residual.log_linear
     if log_linear:
         states = log_linear.is_given, parameters.residual.estimate

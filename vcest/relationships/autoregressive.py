@@ -5,6 +5,7 @@ Kronecker product of the axes'. Several grids, such as the fields of a series of
 """
 
 from functools import cached_property, reduce
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -14,34 +15,71 @@ from vcest.relationships.base import Relationship
 from vcest.relationships.priors import Precision
 from vcest.runtime.arrays import Floats, Indices
 
-_USUAL = 0.5  # rho, where none is given
+_USUAL = 0.5  # the correlation across the median gap, where none is given
 _NEGLIGIBLE = 1e-40  # stands for a correlation of zero, so that K^-1 keeps its pattern
+_MOST_SPANS = 8  # in the median gap
 
 Grid = list[Indices]
 """The ascending coordinates along each axis. Its levels are all their combinations, with the last axis fastest."""
 
 
+class Axis(NamedTuple):
+    """The user's rho is the correlation across one unit. The parameter is that across ``span``, which has no unit.
+
+    A negative one changes its sign with each ``step``, the greatest common divisor of the gaps.
+    """
+
+    name: str
+    step: int
+    span: float
+    median_gap: float
+
+    @classmethod
+    def of(cls, name: str, gaps: Indices) -> "Axis":
+        step = int(np.gcd.reduce(gaps))
+        median = float(np.median(gaps))
+        span = step if median <= _MOST_SPANS * step else max(float(gaps.min()), median / _MOST_SPANS)
+        return cls(name, step, span, median)
+
+    @property
+    def may_be_negative(self) -> bool:
+        """Among irregular gaps the number of steps is odd or even by chance."""
+        return self.span == self.step
+
+    def parameter(self, rho: float) -> float:
+        """For the user's rho, which may be NaN."""
+        if np.isnan(rho):
+            return float(_USUAL ** (self.span / self.median_gap))
+        return float(np.copysign(abs(rho) ** self.span, rho))
+
+    def rho(self, parameter: float) -> float:
+        return float(np.copysign(abs(parameter) ** (1 / self.span), parameter))
+
+
 class Autoregressive(Relationship):
-    """``rho`` has a value for each of the ``axes``, or NaN."""
+    """It has one of the ``parameters`` for each of the ``axes``."""
 
     is_genetic = False
 
-    def __init__(self, ids: Text, grids: list[Grid], axes: tuple[str, ...], rho: Floats) -> None:
+    def __init__(self, ids: Text, grids: list[Grid], axes: list[Axis], parameters: Floats, are_given: bool) -> None:
         self.ids = ids
+        self.axes = axes
         self._grids = grids
-        self._axes = axes
-        self.parameter_names = tuple(f"rho[{axis}]" for axis in axes)
-        self.parameters = np.nan_to_num(rho, nan=_USUAL)
-        self.parameters_are_given = not np.isnan(rho).any()
+        self.parameter_names = tuple(f"rho[{axis.name}]" for axis in axes)
+        self.parameters = parameters
+        self.parameters_are_given = are_given
 
     def with_parameters(self, values: Floats) -> Relationship:
-        return Autoregressive(self.ids, self._grids, self._axes, values)
+        return Autoregressive(self.ids, self._grids, self.axes, values, True)
 
     def _whitening(self, derivative: int | None = None) -> sparse.csr_array:
-        """B, or its derivative by one axis's rho."""
+        """B, or its derivative by one axis's parameter."""
         blocks = []
         for grid in self._grids:
-            by_axis = [_bidiagonal(grid[axis], rho, axis == derivative) for axis, rho in enumerate(self.parameters)]
+            by_axis = [
+                _bidiagonal(axis, grid[number], self.parameters[number], number == derivative)
+                for number, axis in enumerate(self.axes)
+            ]
             blocks.append(reduce(lambda left, right: sparse.kron(left, right, format="csr"), by_axis))
         return sparse.csr_array(sparse.block_diag(blocks, format="csr"))
 
@@ -79,14 +117,16 @@ class Autoregressive(Relationship):
         return -self.multiply(self.precision_derivative(parameter).sparse @ self.multiply(v))
 
 
-def _bidiagonal(coordinates: Indices, rho: float, derivative: bool) -> sparse.csr_array:
-    """Row i makes (x_i - r x_(i-1)) / sqrt(1 - r^2), where r is rho to the power of the gap."""
+def _bidiagonal(axis: Axis, coordinates: Indices, parameter: float, derivative: bool) -> sparse.csr_array:
+    """Row i makes (x_i - r x_(i-1)) / sqrt(1 - r^2), where r is the correlation across the gap."""
     gaps = np.diff(coordinates)
-    r = rho**gaps
-    r[np.abs(r) < _NEGLIGIBLE] = _NEGLIGIBLE
+    powers = gaps / axis.span
+    sign = np.copysign(1, parameter)
+    signs = sign ** (gaps // axis.step)
+    r = signs * np.maximum(abs(parameter) ** powers, _NEGLIGIBLE)
     scale = (1 - r**2) ** -0.5
     diagonals = [np.append(1.0, scale), -r * scale]
     if derivative:
-        slope = gaps * rho ** (gaps - 1) * scale**3
+        slope = sign * signs * powers * max(abs(parameter), _NEGLIGIBLE) ** (powers - 1) * scale**3
         diagonals = [np.append(0.0, r * slope), -slope]
     return sparse.diags_array(diagonals, offsets=[0, -1], shape=(len(coordinates),) * 2, format="csr")

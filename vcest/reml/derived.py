@@ -19,10 +19,14 @@ def derived_table(model: Model, estimates: Estimates, formulas: dict[str, Formul
     def values(matrices: list[Array], theta: Array) -> Array:
         """The user's formulas see the matrices of variances.txt."""
         as_listed = estimates.uncertainty.parameterisation.at_origin(matrices, theta)
-        return np.array([row.formula(matrices if n < built_in else as_listed) for n, row in enumerate(rows)], complex)
+        by_row = (row.formula(matrices if n < built_in else as_listed) for n, row in enumerate(rows))
+        return np.array([np.broadcast_to(value, theta.shape[1]) for value in by_row], complex)
 
-    columns = estimates.columns(values)
+    columns = estimates.columns(values, unless_unidentified=True)
     for name, value in zip(formulas, columns["estimate"][built_in:]):
         if not np.isfinite(value):
-            journal.warn(f"The formula {name} has no value at the estimates, as from a division by zero. It is NA.")
+            journal.warn(
+                f"The formula {name} has no value at the estimates, as from a division by zero or from components that "
+                "cannot be separated. It is NA."
+            )
     return rows_table(rows, columns)

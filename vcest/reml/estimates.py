@@ -10,14 +10,18 @@ from vcest.reml.parameterisation import EstimatedMatrix
 from vcest.reml.state import Fit
 from vcest.reml.uncertainty import Uncertainty, null_directions, uncertainty_of
 from vcest.runtime import journal
-from vcest.runtime.arrays import Array, Floats
+from vcest.runtime.arrays import CHUNK, Array, Floats, spans
 from vcest.runtime.errors import listing
 
 _COMPLEX_STEP = 1e-30  # f'(x) = Im f(x + ih) / h cancels nothing, so h may be far below rounding
 _NAMED_CORRELATIONS = 3  # in a warning
+_MOVES = 1e-3  # of its scale, for an entry along an unidentified change of length one
 
 Quantity = Callable[[list[Array], Array], Array]
-"""Values computed from the matrices and theta. It must accept complex ones, which is how it is differentiated."""
+"""Values by columns, from matrices and theta that have a last axis of columns.
+
+It must accept complex ones, which is how it is differentiated.
+"""
 
 
 @dataclass(frozen=True)
@@ -27,35 +31,45 @@ class Estimates:
     matrices: list[Floats]
     theta: Floats
     uncertainty: Uncertainty
+    inseparable: list[str]  # the entries whose split is arbitrary, if it has a bearing on the solutions
 
-    def columns(self, quantity: Quantity) -> dict[str, Floats]:
+    def columns(self, quantity: Quantity, unless_unidentified: bool = False) -> dict[str, Floats]:
         """The columns estimate and se, and after Monte Carlo mc_error."""
         both_vary = [np.outer(matrix.diagonal() > 0, matrix.diagonal() > 0) for matrix in self.matrices]
 
-        def slopes(change: Floats) -> Floats:
-            parts = zip(self.matrices, self.uncertainty.of_matrices(change), both_vary)
-            moved = [matrix + 1j * _COMPLEX_STEP * part * mask for matrix, part, mask in parts]
-            return np.imag(quantity(moved, self.theta + 1j * _COMPLEX_STEP * change)) / _COMPLEX_STEP
+        def along(changes: Floats) -> Array:
+            parts = zip(self.matrices, self.uncertainty.of_matrices(changes), both_vary)
+            moved = [matrix[:, :, None] + 1j * _COMPLEX_STEP * part * mask[:, :, None] for matrix, part, mask in parts]
+            return quantity(moved, self.theta[:, None] + 1j * _COMPLEX_STEP * changes)
+
+        def slopes(changes: Floats) -> Floats:
+            return np.imag(along(changes)) / _COMPLEX_STEP
 
         with np.errstate(all="ignore"):
-            values = np.real(quantity([matrix.astype(complex) for matrix in self.matrices], self.theta))
-            return self.by_delta_method(values, slopes)
+            values = np.real(along(np.zeros((len(self.theta), 1))))[:, 0]
+            return self.by_delta_method(values, slopes, unless_unidentified)
 
-    def by_delta_method(self, values: Floats, slopes: Callable[[Floats], Floats]) -> dict[str, Floats]:
-        """As ``columns``, from the values' derivatives along any change of theta.
+    def by_delta_method(
+        self, values: Floats, slopes: Callable[[Floats], Floats], unless_unidentified: bool = False
+    ) -> dict[str, Floats]:
+        """As ``columns``, from the values' derivatives (values by changes) along any changes of theta.
 
-        The errors are NaN for a value that is held, on the boundary or not identified.
+        The errors are NaN for a value that is held, on the boundary or not identified. ``unless_unidentified`` makes
+        the last kind of value NaN too.
         """
+        at_once = CHUNK // (4 * (len(values) + sum(matrix.size for matrix in self.matrices)))
 
         def deviations(changes: Floats) -> Floats:
-            return np.sqrt(sum((slopes(change) ** 2 for change in changes.T), np.zeros(len(values))))
+            squares = ((slopes(changes[:, some]) ** 2).sum(1) for some in spans(changes.shape[1], at_once))
+            return np.sqrt(sum(squares, np.zeros(len(values))))
 
         errors = deviations(self.uncertainty.sampling)
         is_constant = errors <= 1e-9 * np.abs(values)
         is_unidentified = deviations(self.uncertainty.unidentified) > 1e-4 * (errors + np.abs(values))
         has_no_error = is_constant | is_unidentified | ~np.isfinite(errors + values)
+        has_value = np.isfinite(values) & ~(is_unidentified & unless_unidentified)
         columns = {
-            "estimate": np.where(np.isfinite(values), values + 0.0, np.nan),  # adding 0 turns -0 into 0
+            "estimate": np.where(has_value, values + 0.0, np.nan),  # adding 0 turns -0 into 0
             "se": np.where(has_no_error, np.nan, errors),
         }
         if self.uncertainty.monte_carlo.size:
@@ -70,10 +84,8 @@ def estimates_of(fit: Fit) -> Estimates:
         null = null_directions(matrix, fit)
         if matrix.structure.order - null.shape[1] < matrix.structure.rank:
             matrices[matrix.number] = _on_boundary(matrix, fit.theta, null)
-    estimates = Estimates(matrices, fit.theta, uncertainty_of(fit))
-    if estimates.uncertainty.unidentified.size:
-        _warn_of_confounding(estimates)
-    return estimates
+    uncertainty = uncertainty_of(fit)
+    return Estimates(matrices, fit.theta, uncertainty, _inseparable(fit, matrices, uncertainty))
 
 
 def _on_boundary(matrix: EstimatedMatrix, theta: Floats, null: Floats) -> Floats:
@@ -119,24 +131,34 @@ def _boundary_causes(matrix: CovarianceMatrix, singular: Floats, rank: int) -> l
     return causes
 
 
-def _warn_of_confounding(estimates: Estimates) -> None:
-    """Name the entries that move by more than a thousandth of their scale along an unidentified change."""
-    uncertainty = estimates.uncertainty
-    changes = [uncertainty.of_matrices(change) for change in uncertainty.unidentified.T]
+def _inseparable(fit: Fit, matrices: list[Floats], uncertainty: Uncertainty) -> list[str]:
+    """Warn of the entries that move along an unidentified change, and return them if they share out some variance.
+
+    They do not if no record bears on them at all, as on the covariance of a ewes' and a rams' permanent effects.
+    """
+    if not uncertainty.unidentified.size:
+        return []
+    changes = uncertainty.of_matrices(uncertainty.unidentified)
     names = []
-    for matrix in uncertainty.parameterisation.estimated:
+    shares_out = False
+    for matrix in fit.parameterisation.estimated:
         label = matrix.declared.label
         deviations = np.linalg.norm(matrix.standardiser, axis=1)
-        deviations[estimates.matrices[matrix.number].diagonal() <= 0] = np.inf
-        drift = np.max([np.abs(change[matrix.number]) for change in changes], axis=0)
-        for i, j in np.argwhere(np.tril(drift / np.outer(deviations, deviations) > 1e-3)):
+        deviations[matrices[matrix.number].diagonal() <= 0] = np.inf
+        moves = np.abs(changes[matrix.number]).max(2) / np.outer(deviations, deviations) > _MOVES
+        for i, j in np.argwhere(np.tril(moves)):
             entry = label(i) if i == j else f"{label(j)} with {label(i)}"
             names.append(f"{matrix.declared.name} ({entry})")
-    for shape in uncertainty.parameterisation.shapes:
-        if np.abs(uncertainty.unidentified[shape.span]).max() > 1e-3:
+        alone = uncertainty.unidentified[matrix.span]
+        own_information = np.sum(alone * (fit.information[matrix.span, matrix.span] @ alone))
+        shares_out |= bool(moves.diagonal().any() or own_information > _MOVES)
+    for shape in fit.parameterisation.shapes:
+        if np.abs(uncertainty.unidentified[shape.span]).max() > _MOVES:
             names.append(f"{shape.declared.group} ({shape.declared.name})")
     if names:
         journal.warn(
             f"The data cannot separate these components: {listing(names, len(names), 12)}. Other values fit equally "
-            "well, so they have no standard errors. Remove a term, or hold one with 'estimate: false' or 'keep_zeros'."
+            "well, so they have no standard errors, and what is derived from them is NA. Remove a term, or hold one "
+            "with 'estimate: false' or 'keep_zeros'."
         )
+    return names if shares_out else []

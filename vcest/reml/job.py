@@ -71,7 +71,7 @@ def run_reml(parameters: Parameters, checkpoint: bool = False, resume: bool = Fa
     tester = FixedTester(plan.method)
     with refusing_singular(model):
         fit = maximise(plan.method, saved, tester.prepare)
-    if not fit.converged:
+    if not fit.converged and not plan.method.has_fallen_short:
         _warn_not_converged(parameters, fit)
 
     estimates = estimates_of(fit)
@@ -94,7 +94,7 @@ def run_reml(parameters: Parameters, checkpoint: bool = False, resume: bool = Fa
     return Result(
         "reml",
         tables,
-        _summary(plan, fit, solutions),
+        _summary(plan, fit, solutions) | {"inseparable": estimates.inseparable},
         _report(plan.method, fit, tables),
         files=solution_files(fit.model(), solutions, fit.roots()),
         used_checkpoints=[saved.file.path] if saved and fit.converged else [],

@@ -17,7 +17,7 @@ from vcest.model.model import Model
 from vcest.model.scales import scales, shares
 from vcest.model.shapes import Shape
 from vcest.model.structures.base import Structure
-from vcest.model.structures.scalars import Correlation, Unbounded
+from vcest.model.structures.scalars import Correlation, PositiveCorrelation, Unbounded
 from vcest.runtime.arrays import Floats
 from vcest.runtime.errors import InputError
 
@@ -124,7 +124,10 @@ class Parameterisation:
         self.parts: list[Part] = [*self.estimated, *self.shapes]
 
     def _add_shape(self, number: int, shape: Shape) -> None:
-        structure = (Unbounded if shape.effect is None else Correlation)(np.ones((1, 1), bool))
+        kind = Unbounded
+        if shape.axis:
+            kind = Correlation if shape.axis.may_be_negative else PositiveCorrelation
+        structure = kind(np.ones((1, 1), bool))
         standardiser = np.full((1, 1), shape.unit**0.5)
         self.shapes.append(EstimatedShape(number, structure, slice(self.size, self.size + 1), standardiser, 0, shape))
         self.size += 1
@@ -181,19 +184,22 @@ class Parameterisation:
         return [roots[number] for number in range(len(roots))]
 
     def shape_values(self, theta: Floats) -> Floats:
-        """Of all the model's shape parameters. Theta may be complex."""
-        values = np.array([shape.value for shape in self.model.shapes], theta.dtype)
+        """Of all the model's shape parameters. Theta may be complex, and may have columns."""
+        given = np.array([shape.value for shape in self.model.shapes], theta.dtype)
+        values = np.multiply.outer(given, np.ones(theta.shape[1:]))
         for shape in self.shapes:
             values[shape.number - len(self.model.matrices)] = shape.value(theta)
         return values
 
     def at_origin(self, matrices: list[Floats], theta: Floats) -> list[Floats]:
-        """As the user knows them: with the residual's for log-linear covariates of zero."""
-        model = self.model
-        if model.residual.log_linear is None:
+        """As the user knows them: with the residual's at the origin of the log-linear covariates."""
+        log_linear = self.model.residual.log_linear
+        if log_linear is None:
             return matrices
-        factor = model.residual.to_origin(self.shape_values(theta)[-len(model.residual.log_linear.names) :])
-        return [matrix * (factor if declared.is_residual else 1) for matrix, declared in zip(matrices, model.matrices)]
+        coefficients = self.shape_values(theta)[-len(log_linear.names) :]
+        factor = np.exp((log_linear.origin - log_linear.means) @ coefficients)
+        declared = self.model.matrices
+        return [matrix * (factor if one.is_residual else 1) for matrix, one in zip(matrices, declared)]
 
     def matrices(self, theta: Floats) -> list[Floats]:
         """Each of the model's matrices, with held matrices and held zeros exactly as they were given."""

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from vcest.model.model import Model
 from vcest.reml.estimates import Estimates
 from vcest.reml.parameterisation import EstimatedMatrix, Parameterisation
 from vcest.runtime import journal
@@ -22,19 +23,35 @@ def parameter_table(estimates: Estimates) -> dict[str, pd.DataFrame]:
     if not named:
         return {}
 
-    def slopes(change: Floats) -> Floats:
+    def slope(change: Floats) -> Floats:
         step = _STEP / np.abs(change).max()
         ahead, behind = (_named(parameterisation, estimates.theta + side * step * change) for side in (1, -1))
         return np.array([ahead[key] - behind[key] for key in named]) / (2 * step)
 
+    def slopes(changes: Floats) -> Floats:
+        return np.transpose([slope(change) for change in changes.T])
+
     at_bounds = _at_bounds(parameterisation, estimates.theta)
     with np.errstate(all="ignore"):
         columns = estimates.by_delta_method(np.array(list((named | at_bounds).values())), slopes)
-    columns["se"][columns["se"] < _HELD * np.abs(columns["estimate"])] = np.nan
+    of_matrices = np.arange(len(named)) < len(named) - len(parameterisation.model.shapes)
+    columns["se"][of_matrices & (columns["se"] < _HELD * np.abs(columns["estimate"]))] = np.nan
     if at_bounds:
         values = [f"{name} of {group} is {value:.4g}" for (group, name), value in at_bounds.items()]
         journal.warn(f"On the boundary: {listing(values, len(values), 12)}. Standard errors take that as known.")
-    return {"parameters": pd.DataFrame(list(named), columns=["group", "name"]).assign(**columns)}
+    table = pd.DataFrame(list(named), columns=["group", "name"]).assign(**columns)
+    for name, origin in _origins(parameterisation.model).items():
+        table.loc[len(table), ["group", "name", "estimate"]] = ["residual", name, origin]
+    return {"parameters": table}
+
+
+def _origins(model: Model) -> dict[str, float]:
+    """Of the log-linear covariates, by the names of their rows. One without a row is zero."""
+    log_linear = model.residual.log_linear
+    if log_linear is None:
+        return {}
+    origins = zip(model.parameters.residual.log_linear, np.broadcast_to(log_linear.origin, len(log_linear.names)))
+    return {f"origin[{column}]": float(origin) for column, origin in origins if origin}
 
 
 def _labels(matrix: EstimatedMatrix) -> list[str]:
@@ -47,23 +64,21 @@ def _labels(matrix: EstimatedMatrix) -> list[str]:
 
 def _named(parameterisation: Parameterisation, theta: Floats) -> dict[Key, float]:
     named: dict[Key, float] = {}
+    factors = parameterisation.at_origin([np.ones(())] * len(parameterisation.model.matrices), theta)
     for matrix in parameterisation.estimated:
-        (factor,) = parameterisation.at_origin([np.ones(1)] * len(parameterisation.model.matrices), theta)[
-            matrix.number
-        ]
-        values = matrix.structure.named(theta[matrix.span], matrix.standardiser * np.sqrt(factor), _labels(matrix))
+        standardiser = matrix.standardiser * np.sqrt(factors[matrix.number])
+        values = matrix.structure.named(theta[matrix.span], standardiser, _labels(matrix))
         named |= {(matrix.declared.name, name): value for name, value in values.items()}
     shapes = zip(parameterisation.model.shapes, parameterisation.shape_values(theta))
-    return named | {(shape.group, shape.name): float(value) for shape, value in shapes}
+    return named | {(shape.group, shape.name): shape.for_user(float(value)) for shape, value in shapes}
 
 
 def _at_bounds(parameterisation: Parameterisation, theta: Floats) -> dict[Key, float]:
-    parts = [(matrix, matrix.declared.name, _labels(matrix)) for matrix in parameterisation.estimated]
-    return {
-        (group, name): value
-        for part, group, labels in [
-            *parts,
-            *((s, s.declared.group, [s.declared.name]) for s in parameterisation.shapes),
-        ]
-        for name, value in part.structure.at_bounds(theta[part.span], labels).items()
-    }
+    at_bounds = {}
+    for matrix in parameterisation.estimated:
+        for name, value in matrix.structure.at_bounds(theta[matrix.span], _labels(matrix)).items():
+            at_bounds[matrix.declared.name, name] = value
+    for shape in parameterisation.shapes:
+        for name, value in shape.structure.at_bounds(theta[shape.span], [shape.declared.name]).items():
+            at_bounds[shape.declared.group, name] = shape.declared.for_user(value)
+    return at_bounds

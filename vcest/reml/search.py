@@ -1,5 +1,7 @@
 """Where the optimiser starts, and when it runs again: from other values, or with a refined engine."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from vcest.engines.base import Engine, Evaluation
@@ -32,6 +34,8 @@ def maximise(engine: Engine, checkpoint: RemlCheckpoint | None = None, near_end:
     while engine.can_refine and fit.converged:
         was_pilot = optimiser.is_pilot
         is_refined = engine.refine(uncertainty_of(fit, roughly=was_pilot).largest_monte_carlo_share())
+        if engine.has_fallen_short:
+            return replace(fit, converged=False)
         if not is_refined and not was_pilot:
             break
         optimiser.begin_round(fit.history)

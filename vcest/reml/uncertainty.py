@@ -35,15 +35,16 @@ class Uncertainty:
     def _variances(self, changes: Floats) -> Floats:
         """Of the matrices' entries and the shape parameters."""
         shapes = [shape.span.start for shape in self.parameterisation.shapes]
-        moves = (np.append(lower_entries(self.of_matrices(change)), change[shapes]) for change in changes.T)
-        return sum((move**2 for move in moves), np.zeros(1))
+        moves = np.vstack([lower_entries(self.of_matrices(changes)), changes[shapes]])
+        return (moves**2).sum(1)
 
-    def of_matrices(self, change: Floats) -> list[Floats]:
-        """What a change of theta does to each of the model's matrices."""
-        changes: list[Floats] = [np.zeros(matrix.free.shape) for matrix in self.parameterisation.model.matrices]
+    def of_matrices(self, changes: Floats) -> list[Floats]:
+        """What changes of theta do to each of the model's matrices, as (components, components, changes)."""
+        matrices = self.parameterisation.model.matrices
+        moves: list[Floats] = [np.zeros((*matrix.free.shape, changes.shape[1])) for matrix in matrices]
         for matrix in self.parameterisation.estimated:
-            changes[matrix.number] = np.tensordot(change[matrix.span], matrix.directions, 1)
-        return changes
+            moves[matrix.number] = np.tensordot(matrix.directions, changes[matrix.span], (0, 0))
+        return moves
 
 
 def null_directions(matrix: EstimatedMatrix, fit: Fit) -> Floats:

@@ -40,7 +40,7 @@ from vcest.runtime.cost import Cost, arithmetic
 _STREAM = 6  # samples from one stream of random numbers, so that none depends on how many are solved at once
 _PILOT_SAMPLES = 12
 _MOST_PILOTS = 24  # if reml.samples asks for no more, all are pilots
-_MOST_SAMPLES = 3000
+_MOST_EFFORT = 30  # samples, times the square of the limit; about 1 is usual
 _MOST_GROWTH = 16  # of the samples in one round, so that most are solved very near the optimum
 
 # The most that a Monte Carlo error should be of its standard error. The second widens the total error by 2%.
@@ -147,14 +147,16 @@ class MonteCarloEngine(Engine):
             return True
         if error < self._limit:
             return False
-        if self.samples >= _MOST_SAMPLES:
+        most = int(_MOST_EFFORT / min(self._limit, _LIMIT) ** 2)
+        if self.samples >= most:
+            self.has_fallen_short = True
             journal.warn(
-                f"After {self.samples:,} samples a Monte Carlo error is still {error:.2f} of its standard error. "
-                "Set reml.samples."
+                f"REML did not converge: after {self.samples:,} samples a Monte Carlo error is still {error:.2f} of "
+                f"its standard error, against a limit of {self._limit:g}. Raise reml.mc_limit, or set reml.samples."
             )
             return False
         needed = int(self.samples * min(1.1 * (error / self._limit) ** 2, _MOST_GROWTH))
-        self.samples = _whole_streams(min(needed, _MOST_SAMPLES))
+        self.samples = _whole_streams(min(needed, most))
         journal.note(
             f"A Monte Carlo error is {error:.2f} of its standard error, against a limit of {self._limit:g}; going on "
             f"with {self.samples} samples"

@@ -32,6 +32,8 @@ class LogLinear(NamedTuple):
     means: Floats
     coefficients: Floats  # b
     is_given: bool  # or else b is a mere starting value
+    given_origin: Floats | float = 0.0  # the covariates at which the user's matrices hold
+    origin: Floats | float = 0.0  # and those in the results
 
 
 class Residuals(ABC):

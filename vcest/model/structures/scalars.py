@@ -43,18 +43,28 @@ class Unbounded(Full):
 class Correlation(Unbounded):
     """Between -1 and 1."""
 
+    _least = -1 + NEAREST_TO_ONE
+
     def starting_entries(self, m: Floats, floor: float) -> Floats:
-        return np.clip(m[0], -1 + 2 * NEAREST_TO_ONE, 1 - 2 * NEAREST_TO_ONE)
+        return np.clip(m[0], self._least + NEAREST_TO_ONE, 1 - 2 * NEAREST_TO_ONE)
 
     def initial_parameters(self, near: Neighbourhood) -> Floats:
-        """A little towards zero, since the current value may lie on its bound."""
-        return -0.02 * near.current
+        """A little towards the middle, since the current value may lie on its bound."""
+        return 0.02 * ((self._least + 1 - NEAREST_TO_ONE) / 2 - near.current)
 
     def _heights(self, near: Neighbourhood, change: Floats) -> Floats:
-        return (1 - near.caution) * (1 - NEAREST_TO_ONE + _SIDES * near.current) + _SIDES * change
+        bounds = np.array([self._least, 1 - NEAREST_TO_ONE])
+        return _SIDES * ((1 - near.caution) * (near.current - bounds) + change)
 
     def tangents(self, entries: Floats, null: Floats) -> Floats:
         return np.eye(1, 0 if self.at_bounds(entries, [""]) else 1)
 
     def at_bounds(self, entries: Floats, labels: list[str]) -> dict[str, float]:
-        return {labels[0]: float(entries[0])} if abs(entries[0]) > 1 - 1.1 * NEAREST_TO_ONE else {}
+        is_inside = self._least + 0.1 * NEAREST_TO_ONE < entries[0] < 1 - 1.1 * NEAREST_TO_ONE
+        return {} if is_inside else {labels[0]: float(entries[0])}
+
+
+class PositiveCorrelation(Correlation):
+    """Between 0 and 1. Its fractional powers have an infinite slope at 0."""
+
+    _least = 1e-6

@@ -4,6 +4,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, FiniteFloat, model_validator
 
+from vcest.params.schema.roles import Role
 from vcest.params.schema.section import Count, File, Matrix, MisplacedError, Names, Numbers, Section, as_list
 
 
@@ -107,7 +108,7 @@ class Relationship(Section):
     inverse: File | None = None
     factor: File | None = None
     ar1: Annotated[Names, Field(max_length=3)] = ()
-    rho: Numbers = ()
+    rho: Annotated[Numbers, Role.GIVEN_VARIANCES] = ()
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:
@@ -164,11 +165,11 @@ class Prior(Section):
 class Covariance(Section):
     """What random effects and the residual share: a covariance matrix, and how it is estimated."""
 
-    covariance: Matrix | None = None
+    covariance: Annotated[Matrix | None, Role.GIVEN_VARIANCES] = None
     structure: Structure = Field(default_factory=Structure)
-    keep_zeros: bool = False
-    estimate: bool = True
-    prior: Prior | None = None
+    keep_zeros: Annotated[bool, Role.WHAT_IS_ESTIMATED] = False
+    estimate: Annotated[bool, Role.WHAT_IS_ESTIMATED] = True
+    prior: Annotated[Prior | None, Role.WHAT_IS_ESTIMATED] = None
 
 
 class RandomGroup(Covariance):
@@ -183,9 +184,10 @@ class Residual(Covariance):
 
     short_for = "covariance"
     by: str | None = None
-    covariance_by_level: dict[str, Matrix] | None = None
+    covariance_by_level: Annotated[dict[str, Matrix] | None, Role.GIVEN_VARIANCES] = None
     log_linear: Names = ()
-    log_variance: Numbers = ()
+    log_variance: Annotated[Numbers, Role.GIVEN_VARIANCES] = ()
+    log_origin: Annotated[Numbers, Role.GIVEN_VARIANCES] = ()
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -193,6 +195,8 @@ class Residual(Covariance):
             raise MisplacedError("a column appears twice. Name each once.", "log_linear")
         if self.log_variance and len(self.log_variance) != len(self.log_linear):
             raise MisplacedError("give one coefficient for each column under 'log_linear'.", "log_variance")
+        if self.log_origin and len(self.log_origin) != len(self.log_linear):
+            raise MisplacedError("give one value for each column under 'log_linear'.", "log_origin")
         return self
 
     @classmethod
