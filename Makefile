@@ -11,11 +11,12 @@ example: .venv/installed
 	$(BIN)/vcest blup $(EXAMPLE) --out results --variances results/variances.txt
 	$(BIN)/vcest reliability $(EXAMPLE) --out results --variances results/variances.txt
 
+# THREADS=16 runs the tests on that many threads, with even small work cut for them.
 test: .venv/installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/pytest --numprocesses 2
+	$(BIN)/pytest --numprocesses 2 $(if $(THREADS),--threads $(THREADS))
 
 # ONLY=word runs the benchmarks or studies with that word in their names.
 benchmark: .venv/installed

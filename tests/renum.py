@@ -31,6 +31,9 @@ PED_DEPTH
 (CO)VARIANCES
  1 0
  0 2
+(CO)VARIANCES_PE
+ 1 .1
+ .1 1
 """
 
 

@@ -11,7 +11,7 @@ def load(case):
         case.folder / "data.txt", sep=" ", header=False, index=False, na_rep="0"
     )
     lines = [
-        line + f" {n % 3 + 1} {1990 + n % 4}"
+        line + f" {n % 3 + 1} {1990 + case.ids.index(line.split()[0]) // 13}"
         for n, line in enumerate((case.folder / "pedigree.txt").read_text().splitlines()[1:])
     ]
     (case.folder / "ped.txt").write_text("\n".join(lines))

@@ -213,7 +213,7 @@ def test_options_for_speed_are_noted_and_those_for_output_warned_of(load, caplog
     caplog.set_level("INFO", "vcest")
     result = run_blup(load(RENUM + "OPTION use_yams\nOPTION saveG"))
     assert "they do not change the results: use_yams" in caplog.text
-    assert "their files are not written: saveG" in result.summary["warnings"][1]
+    assert "their files are not written: saveG" in result.summary["warnings"][0]
 
 
 @pytest.mark.parametrize(

@@ -5,12 +5,11 @@ from renum import RENUM, application
 
 from vcest import InputError, run_blup, run_renumber
 
-COMPLETE = RENUM + "(CO)VARIANCES_PE\n 3 0\n 0 3\n"
 EFFECTS = ["2 3 cross", "3 50 cross"]
 
 
 def test_a_complete_file_draws_no_warning(load):
-    assert load(COMPLETE).warnings == []
+    assert load(RENUM).warnings == []
 
 
 @pytest.mark.parametrize(
@@ -23,23 +22,16 @@ def test_a_complete_file_draws_no_warning(load):
         ),
         ("VARIANCES_PE", "VARIANCES", "or call it (CO)VARIANCES_PE"),
         ("PED_DEPTH\n", "PED_DEPTH\n 2\nPED_DEPTH\n", "line 28: this effect has PED_DEPTH twice"),
-        ("(CO)VARIANCES_PE\n 3 0\n 0 3\n", "", "line 20: this effect has no (CO)VARIANCES_PE, so it gets RENUMF90's"),
-        (
-            "3 cross alpha\n",
-            "3 cross alpha\nNESTED\n 4 4 alpha\n",
-            "line 16: NESTED is passed over, since it needs a cov",
-        ),
-        ("0 5 cov\n", "0 5 cov\nRR_POSITION\n 5\n", "line 18: RR_POSITION is passed over, since it needs a cross"),
-        ("3 cross alpha\n", "3 cross alpha\nRANDOM\ndiagonal\nFILE\nped.txt\n", "line 18: FILE is passed over"),
+        ("3 cross alpha\n", "3 cross alpha\nRANDOM\ndiagonal\nFILE\nped.txt\n", "line 18: FILE has no effect"),
     ],
 )
-def test_what_is_passed_over_or_filled_in_is_named(load, old, new, warning):
-    assert any(warning in given for given in load(COMPLETE.replace(old, new)).warnings)
+def test_what_is_passed_over_is_named(load, old, new, warning):
+    assert any(warning in given for given in load(RENUM.replace(old, new)).warnings)
 
 
 def test_a_blank_file_under_a_diagonal_effect_is_usual(load):
     diagonal = "3 cross alpha\nRANDOM\ndiagonal\nFILE\n\n(CO)VARIANCES\n1 0\n0 1\n"
-    assert load(COMPLETE.replace("3 cross alpha\n", diagonal)).warnings == []
+    assert load(RENUM.replace("3 cross alpha\n", diagonal)).warnings == []
 
 
 @pytest.mark.parametrize(
@@ -55,7 +47,7 @@ def test_a_blank_file_under_a_diagonal_effect_is_usual(load):
 )
 def test_refusals_of_a_renum_file(load, old, new, message):
     with pytest.raises(InputError, match=message):
-        load(COMPLETE.replace(old, new))
+        load(RENUM.replace(old, new))
 
 
 @pytest.mark.parametrize(
@@ -104,6 +96,6 @@ def test_a_trait_of_zeros_and_ones(case, load):
 
 def test_letters_under_numer_and_accuracies_of_a_fixed_effect(load):
     with pytest.raises(InputError, match="take the levels as text, as BLUPF90's 'alpha' does"):
-        run_blup(load(COMPLETE.replace("9 3 cross alpha", "4 4 cross numer")))
+        run_blup(load(RENUM.replace("9 3 cross alpha", "4 4 cross numer")))
     with pytest.raises(InputError, match=r"line 33: .*store_accuracy takes the numbers of random effects.* are 3, 4"):
-        run_blup(load(COMPLETE + "OPTION store_accuracy 1"))
+        run_blup(load(RENUM + "OPTION store_accuracy 1"))

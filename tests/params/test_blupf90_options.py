@@ -50,7 +50,7 @@ def test_all_problems_are_reported_at_once(load):
     lines = str(refusal.value).splitlines()
     assert lines[0].endswith("has 4 problems:")
     for line, culprit in zip(
-        lines[1:], ("'slope' is none", "OPTIONAL lit", "line 30: OPTION hwe", "line 31: OPTION minfreq")
+        lines[1:], ("'slope' is none", "OPTIONAL lit", "line 33: OPTION hwe", "line 34: OPTION minfreq")
     ):
         assert culprit in line
 
@@ -64,7 +64,7 @@ def test_all_problems_are_reported_at_once(load):
         ("Option minfreq 0.1", "Write OPTION in capitals"),
     ],
 )
-def test_an_option_that_blupf90_ignores_draws_a_warning(load, line, said):
+def test_a_misspelt_option_that_would_change_nothing_draws_a_warning(load, line, said):
     parameters = load(RENUM + line)
     assert said in "".join(parameters.warnings) and parameters.written == load(RENUM).written
 
@@ -163,7 +163,8 @@ def test_a_binary_matrix_that_is_cut_short_is_refused(tmp_path):
 
 
 def test_residuals_accuracies_and_level_numbers(case, load):
-    result = run_evaluate(load(RENUM + "OPTION residual\nOPTION store_accuracy 3\nOPTION method VCE"))
+    overrides = ("reliability.denominator=pedigree", "allow=variances_not_given")
+    result = run_evaluate(load(RENUM + "OPTION residual\nOPTION store_accuracy 3\nOPTION method VCE", *overrides))
     fitted, residuals = np.hsplit(columns(result, "yhat_residual"), 2)
     assert_allclose(fitted + residuals, case.records[["a", "b"]].fillna(0), atol=1e-9)
     assert 0 < np.abs(residuals).mean() < 1
@@ -236,7 +237,7 @@ def test_later_features_are_exported_too(case, feature, monkeypatch):
 def test_positions_count_the_columns_of_the_renumbered_data(load, position, column):
     changes = {"OUTPUT\n": "OUTPUT\n2", "0 5 cov\n": "0 5 cov\nNESTED\n0 4 alpha\n", " pe\n": " mpe\n"}
     changes["PED_DEPTH"] = "RANDOM_REGRESSION\ndata\nRR_POSITION\n5\nPED_DEPTH"
-    text = RENUM
+    text = RENUM[: RENUM.index("(CO)VARIANCES")]
     for old, new in changes.items():
         text = text.replace(old, new)
     assert load(f"{text}OPTION hetres_int {position} 2").residual.by == column

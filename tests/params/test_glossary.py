@@ -31,7 +31,7 @@ def test_what_is_added(message, is_application, added):
 
 
 def test_a_refused_option_is_named_with_its_line(load):
-    with pytest.raises(InputError, match=r"line 31: genotypes.min_maf: .* genotypes.min_maf is OPTION minfreq"):
+    with pytest.raises(InputError, match=r"line 34: genotypes.min_maf: .* genotypes.min_maf is OPTION minfreq"):
         load(RENUM + "OPTION SNP_file snp\nOPTION minfreq 5")
 
 

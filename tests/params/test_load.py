@@ -1,8 +1,13 @@
 """Parameter files as people write them."""
 
+import re
+from typing import get_args, get_origin
+
 import pytest
 
 from vcest import InputError, load_parameters
+from vcest.params.schema import Parameters
+from vcest.params.schema.section import Section
 from vcest.params.yaml_text import MAX_BYTES
 
 
@@ -31,6 +36,9 @@ def test_yaml_traps(tmp_path):
         ("fixed: [{legendre: 2, class: x}]\n", "need a covariate"),
         ("just words\n", "not a parameter file"),
         ("a: " + "[" * 5000, "nested more than 20"),
+        ("a: {b:[" + "[" * 5000, "nested more than 20"),
+        ("a: [" + "1," * 200_001, "more than 200,000 keys and values"),
+        ("genotypes: {matrix: [a, b]}", "genotypes.matrix: this should be one file's name, but is a list of 2"),
         ("a: &a [*a]\n", "Check the aliases"),
         (f"traits: {list(range(61))}\n", "at most 60 items"),
         ("#" * (MAX_BYTES + 1), "may hold 1,048,576 bytes"),
@@ -41,6 +49,38 @@ def test_bad_parameter_files(tmp_path, content, message):
     (tmp_path / "p.yaml").write_text(content)
     with pytest.raises(InputError, match=message):
         load_parameters(tmp_path / "p.yaml")
+
+
+def keys_of(section, above=()):
+    """The path to each key of the schema, with a made-up name where the user chooses one."""
+    for name, field in section.model_fields.items():
+        yield from keys_beneath(field.annotation, (*above, field.alias or name))
+
+
+def keys_beneath(annotation, keys):
+    yield keys
+    if isinstance(annotation, type) and issubclass(annotation, Section) and len(keys) < 5:
+        yield from keys_of(annotation, keys)
+    step = {dict: ("name",), tuple: (0,)}.get(get_origin(annotation), ())
+    for inner in get_args(annotation):
+        yield from keys_beneath(inner, keys + step)
+
+
+def test_no_message_speaks_of_python():
+    refused = 0
+    for keys in dict.fromkeys(keys_of(Parameters)):
+        for value in ("word", "-1.5", ["a", ["b"], None], {"a": {"b": []}}):
+            for key in reversed(keys):
+                value = [value] if key == 0 else {key: value}
+            for section in set(value) & {"data", "pedigree", "genotypes", "outside"}:
+                if len(keys) > 1 and keys[1] != 0:
+                    value[section] = {"file": "f"} | value[section]
+            try:
+                load_parameters(value)
+            except InputError as refusal:
+                refused += 1
+                assert not re.search(r"<class|pathlib|function-|\b(tuple|dict|str|None|Input)\b|\['|\{'", str(refusal))
+    assert refused > 500
 
 
 def test_a_separator_is_a_word_or_a_sign():

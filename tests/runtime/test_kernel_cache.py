@@ -44,6 +44,7 @@ def unrelated(x):
 def load(tmp_path, monkeypatch):
     """Import a source text anew, as another process would, with an empty cache of the test's own."""
     monkeypatch.setattr(kernel_cache, "cache_folder", lambda: tmp_path)
+    monkeypatch.setattr(kernel_cache, "_named_folders", list)
 
     def load(source=SOURCE, path="here.py"):
         module = ModuleType("example_kernels")
@@ -79,7 +80,7 @@ def test_all_that_a_kernel_uses_changes_the_key(load, old, new):
 def test_each_processor_has_its_own_file(load):
     cache = kernel_cache.KernelCache(load().inner)
     processors = [("x86_64", "znver3", "+avx2"), ("x86_64", "znver3", "-avx2"), ("x86_64", "haswell", "+avx2")]
-    paths = {cache._path((numba.int64,), SimpleNamespace(magic_tuple=lambda cpu=cpu: cpu)) for cpu in processors}
+    paths = {cache._file_name((numba.int64,), SimpleNamespace(magic_tuple=lambda cpu=cpu: cpu)) for cpu in processors}
     assert len(paths) == 3
 
 
@@ -94,6 +95,21 @@ def test_a_kernel_is_reused_and_a_damaged_one_is_compiled_again(load, tmp_path):
     assert damaged.inner(7) == 6 and not damaged.inner.stats.cache_hits
     mended = load()
     assert mended.inner(7) == 6 and mended.inner.stats.cache_hits
+
+
+@pytest.mark.parametrize(("mode", "is_used"), [(0o555, True), (0o777, False)])
+@pytest.mark.parametrize("can_write", [True, False])
+def test_another_users_kernels_are_read_unless_anyone_could_write_them(
+    load, tmp_path, monkeypatch, mode, is_used, can_write
+):
+    assert load().inner(7) == 6
+    (tmp_path / "own").mkdir()
+    tmp_path.chmod(mode)
+    monkeypatch.setattr(kernel_cache, "cache_folder", lambda: tmp_path / "own" if can_write else None)
+    monkeypatch.setattr(kernel_cache, "_named_folders", lambda: [tmp_path / "absent", tmp_path])
+    other = load()
+    assert other.inner(7) == 6 and bool(other.inner.stats.cache_hits) == is_used
+    assert len(list((tmp_path / "own").iterdir())) == (can_write and not is_used)
 
 
 def test_a_full_disk_neither_stops_the_run_nor_revives_an_old_kernel(load, tmp_path, monkeypatch, caplog):

@@ -9,10 +9,28 @@ from vcest.runtime import address_space, memory, ranks, system, threads
 from vcest.runtime.errors import InputError, ResourceError
 
 
-def test_control_groups_bound_cores_and_memory(monkeypatch):
-    files = {"cpu.max": ["max 100000", "100000 100000"], "memory.max": ["max", "1000000"]}
-    monkeypatch.setattr(system, "control_group", lambda name, *more: files.get(name, []))
-    assert (threads._granted.__wrapped__(), memory.limit()) == (1, 1_000_000)
+@pytest.mark.parametrize(("high", "limit"), [("max", 1_000_000), ("2000000", 1_000_000), ("900000", 900_000)])
+def test_control_groups_bound_cores_and_memory(monkeypatch, high, limit):
+    files = {"cpu.max": ["max 100000", "100000 100000"], "memory.max": ["max", "1000000"], "memory.high": [high]}
+    monkeypatch.setattr(
+        system, "control_group", lambda *names: [text for name in names for text in files.get(name, [])]
+    )
+    assert (threads._granted.__wrapped__(), memory.limit()) == (1, limit)
+
+
+@pytest.mark.parametrize(("has_terminal", "processes"), [(True, 1), (False, 4)], ids=["the shell", "a further srun"])
+def test_a_shell_from_srun_is_one_process_although_it_has_pmix(monkeypatch, has_terminal, processes):
+    for name, value in {
+        "PMIX_RANK": "0",
+        "SLURM_STEP_NUM_TASKS": "4",
+        "SLURM_PTY_PORT": "1",
+        "SLURM_TASK_PID": "7",
+    }.items():
+        monkeypatch.setenv(name, value)
+    monkeypatch.setattr(ranks, "has_terminal", lambda: has_terminal)
+    assert ranks.launched() == processes
+    monkeypatch.setenv("OMPI_COMM_WORLD_SIZE", "2")
+    assert ranks.launched() == 2
 
 
 @pytest.mark.parametrize(

@@ -1,7 +1,6 @@
 """From a file and overrides to checked parameters."""
 
 import copy
-import re
 from collections.abc import Mapping, Sequence
 from functools import partial
 from pathlib import Path
@@ -13,9 +12,11 @@ from vcest.params import yaml_text
 from vcest.params.blupf90.glossary import glossed
 from vcest.params.blupf90.syntax import is_application, is_blupf90
 from vcest.params.blupf90.translate import translate
-from vcest.params.schema import MisplacedError, Origin, Parameters
+from vcest.params.faults import explain
+from vcest.params.schema import Origin, Parameters
 from vcest.runtime import journal
 from vcest.runtime.errors import InputError, suggestion
+from vcest.runtime.findings import Finding
 
 _SHORT_FOR = {"data": "file", "pedigree": "file", "genotypes": "file", "residual": "covariance"}
 """What a bare value at the top level stands for, when an override reaches inside it."""
@@ -33,10 +34,11 @@ def load_parameters(source: str | Path | Mapping[str, Any], overrides: Sequence[
         origin = _read_file(Path(source))
     for override in overrides:
         origin.note_override(_apply_override(origin.written, override))
+    origin.start_values = [finding for finding in origin.start_values if not _is_overridden(finding, origin)]
     try:
         parameters = Parameters.model_validate(origin.written, context={"folder": origin.folder})
     except ValidationError as faults:
-        key, message = _explain(faults.errors()[0])
+        key, message = explain(faults.errors())
         raise InputError(origin.gloss(f"{origin.where(key)}: {message}")) from None
     parameters.set_origin(origin)
     return parameters
@@ -45,16 +47,24 @@ def load_parameters(source: str | Path | Mapping[str, Any], overrides: Sequence[
 def _read_file(file: Path) -> Origin:
     """The keys of a YAML file, or those that a BLUPF90 parameter file translates to."""
     text = yaml_text.read_text(file)
-    is_translated = is_blupf90(text)
-    with journal.recording(journal.Journal(is_gathering=True)) as record:
-        tree, lines = translate(file, text) if is_translated else yaml_text.parse(text, str(file))
+    if is_blupf90(text):
+        with journal.recording(journal.Journal(is_gathering=True)) as record:
+            tree, lines, start_values = translate(file, text)
+        gloss = partial(glossed, is_application=is_application(text))
+        return Origin(file, tree, _places(file, lines), record.warnings, record.findings, start_values, gloss)
+    tree, lines = yaml_text.parse(text, str(file))
     if not isinstance(tree, Mapping):
         raise InputError(f"{file}: not a parameter file. It should hold lines such as 'data: records.txt'.")
-    places = {key: f"{file}, line {line}" for key, line in lines.items() if key}
-    origin = Origin(file, dict(tree), places, record.warnings, record.findings)
-    if is_translated:
-        origin.gloss = partial(glossed, is_application=is_application(text))
-    return origin
+    return Origin(file, dict(tree), _places(file, lines))
+
+
+def _places(file: Path, lines: dict[str, int]) -> dict[str, str]:
+    return {key: f"{file}, line {line}" for key, line in lines.items() if key}
+
+
+def _is_overridden(start_value: Finding, origin: Origin) -> bool:
+    """Whether --set has given this matrix. The finding's one ID is the key of its section."""
+    return origin.where(f"{start_value.ids[0]}.covariance").startswith("--set")
 
 
 def _apply_override(tree: dict[str, Any], override: str) -> str:
@@ -102,29 +112,3 @@ def _slot(container: Any, name: str, override: str) -> Any:
             f"--set {override}: in place of '{name}', give a place in the list, 0 to {len(container) - 1}."
         )
     return int(name)
-
-
-def _explain(fault: Mapping[str, Any]) -> tuple[str, str]:
-    """The dotted key and a plain message for one of pydantic's faults."""
-    keys = list(fault["loc"])
-    if keys[:1] == ["trait_settings"]:
-        keys[0] = "traits"
-    value = fault["input"]
-    context = fault.get("ctx", {})
-    if fault["type"] == "value_error" and "error" in context:
-        error = context["error"]
-        if isinstance(error, MisplacedError):
-            keys += error.keys
-        message = str(error)
-    elif fault["type"] == "missing":
-        message = "this is required. Add it."
-    elif fault["type"] == "literal_error":
-        choices = re.findall(r"'([^']*)'", context["expected"])
-        message = f"'{value}' is not a choice. {suggestion(str(value), choices)}"
-    elif fault["type"] in ("model_type", "dict_type"):
-        message = f"expected keys with values beneath this, but found {value!r}."
-    else:
-        # Such as "Input should be a valid integer, unable to parse string as an integer".
-        requirement = re.sub(r"^\w+ should|, unable to .*| after validation", "", fault["msg"]).strip()
-        message = f"this should {requirement}, but is {value!r}."
-    return ".".join(str(key) for key in keys), message

@@ -5,6 +5,7 @@ Every scalar stays text until the schema says what it should be. So a column may
 """
 
 import codecs
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -38,8 +39,10 @@ def read_text(path: Path) -> str:
 def parse(text: str, source: str) -> tuple[Any, dict[str, int]]:
     """The document, and the line of each dotted key. ``source`` names it in messages."""
     try:
-        _check_depth(text, source)
+        _check_size(text, source)
         root = yaml.compose(text, yaml.SafeLoader)
+    except RecursionError:
+        raise _too_deep(source) from None
     except yaml.MarkedYAMLError as error:
         raise _syntax_error(error, source) from None
     except yaml.YAMLError as error:
@@ -60,16 +63,25 @@ def _syntax_error(error: yaml.MarkedYAMLError, source: str) -> InputError:
     )
 
 
-def _check_depth(text: str, source: str) -> None:
-    """Count the nesting in the stream of events, before the library's recursion could overflow on it."""
+def _check_size(text: str, source: str) -> None:
+    """Count the values and their nesting with libyaml, which is many times faster than PyYAML's own parser.
+
+    It is also stricter, as with ``{traits:[a]}``, so it is not the judge of the syntax.
+    """
     depth = 0
-    for event in yaml.parse(text, yaml.SafeLoader):
-        if isinstance(event, yaml.CollectionStartEvent):
-            depth += 1
-        elif isinstance(event, yaml.CollectionEndEvent):
-            depth -= 1
-        if depth > MAX_DEPTH:
-            raise InputError(f"{source}: nested more than {MAX_DEPTH} levels deep. Check the brackets.")
+    values = 0
+    with suppress(yaml.YAMLError):
+        for event in yaml.parse(text, getattr(yaml, "CSafeLoader", yaml.SafeLoader)):
+            depth += isinstance(event, yaml.CollectionStartEvent) - isinstance(event, yaml.CollectionEndEvent)
+            values += isinstance(event, yaml.NodeEvent)
+            if depth > MAX_DEPTH:
+                raise _too_deep(source)
+            if values > MAX_VALUES:
+                raise InputError(f"{source}: more than {MAX_VALUES:,} keys and values. Is this a data file?")
+
+
+def _too_deep(source: str) -> InputError:
+    return InputError(f"{source}: nested more than {MAX_DEPTH} levels deep. Check the brackets.")
 
 
 class _Builder:

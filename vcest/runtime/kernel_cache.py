@@ -8,6 +8,7 @@ no lock. The cache only saves time: whatever goes wrong with it, the kernel is c
 import hashlib
 import os
 import pickle
+import stat
 import sys
 import tempfile
 import uuid
@@ -29,14 +30,19 @@ _CHECKSUM_BYTES = hashlib.sha256().digest_size
 _NUMBA_SETTINGS = ("BOUNDSCHECK", "DEBUGINFO_DEFAULT", "LOOP_VECTORIZE", "OPT", "SLP_VECTORIZE")
 
 
-def candidate_folders() -> Iterator[Path]:
-    """The folders that may hold the cache, best first."""
+def _named_folders() -> Iterator[Path]:
+    """The user's choice, the package's own, and the user's cache."""
     if numba.config.CACHE_DIR:
         yield Path(numba.config.CACHE_DIR)
     yield Path(__file__).parents[1] / "__pycache__" / "kernels"
     home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     if os.path.isabs(home):
         yield Path(home) / "vcest"
+
+
+def candidate_folders() -> Iterator[Path]:
+    """The folders that may hold the cache, best first."""
+    yield from _named_folders()
     if hasattr(os, "getuid"):
         # A cache holds code, so in a shared folder only a private one is trusted.
         private = Path(tempfile.gettempdir()) / f"vcest-{os.getuid()}"
@@ -62,6 +68,17 @@ def cache_folder() -> Path | None:
         return next(filter(_is_writable, candidate_folders()), None)
     except OSError:  # there is not even a temporary folder
         return None
+
+
+def _folders_to_read() -> Iterator[Path]:
+    """Also those that another user has filled, as in an image or a module, unless anyone at all could have."""
+    own = cache_folder()
+    if own:
+        yield own
+    for folder in _named_folders():
+        with suppress(OSError):
+            if folder != own and not folder.stat().st_mode & stat.S_IWOTH:
+                yield folder
 
 
 @cache
@@ -104,8 +121,8 @@ class KernelCache:
     def load_overload(self, signature: Any, target_context: Any) -> Any:
         """The compiled kernel for these argument types, or None if it has to be compiled."""
         address_space.require_free(address_space.TO_LOAD, "to load a kernel")
-        path = self._path(signature, target_context.codegen())
-        payload = _read(path) if path else None
+        name = self._file_name(signature, target_context.codegen())
+        payload = next(filter(None, (_read(folder / name) for folder in _folders_to_read())), None) if name else None
         if payload:
             if b"NRT_" in payload:  # only code that calls numba's runtime needs it loaded, which takes a while
                 target_context.refresh()
@@ -116,9 +133,11 @@ class KernelCache:
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
         """Keep a kernel that has just been compiled, if the disk allows."""
-        path = self._path(signature, compiled.codegen)
-        if path is None or compiled.library.has_dynamic_globals:  # such code holds addresses of this process
+        folder = cache_folder()
+        name = self._file_name(signature, compiled.codegen)
+        if not folder or not name or compiled.library.has_dynamic_globals:  # such code holds addresses of this process
             return
+        path = folder / name
         payload = serialize.dumps(compiled._reduce())
         partial = path.with_name(f".{uuid.uuid4().hex}.partial")
         try:
@@ -136,11 +155,8 @@ class KernelCache:
     def flush(self) -> None:
         """Nothing has to be forgotten, since changed code has another file."""
 
-    def _path(self, signature: Any, codegen: Any) -> Path | None:
-        """The kernel's file, or None if it cannot be cached."""
-        folder = cache_folder()
-        if folder is None:
-            return None
+    def _file_name(self, signature: Any, codegen: Any) -> str | None:
+        """None if the kernel cannot be cached."""
         argument_types, return_type = sigutils.normalize_signature(signature)
         versions = (sys.version, numba.__version__, llvmlite.__version__, np.__version__)
         settings = [getattr(numba.config, name, None) for name in _NUMBA_SETTINGS]
@@ -149,4 +165,4 @@ class KernelCache:
             digest = fingerprint(self._dispatcher, argument_types, return_type, versions, settings, processor)
         except UnknownDependencyError:
             return None
-        return folder / f"{self._dispatcher.__name__}-{digest[:32]}.kernel"
+        return f"{self._dispatcher.__name__}-{digest[:32]}.kernel"

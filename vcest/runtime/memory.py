@@ -33,7 +33,9 @@ def granted() -> int:
     limits = [_UNBOUNDED]
     if hasattr(os, "sysconf"):
         limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    limits += [int(text) for text in system.control_group("memory.max", "memory.limit_in_bytes") if text.isdigit()]
+    # Past memory.high a process is not killed, but throttled to a crawl.
+    of_groups = system.control_group("memory.max", "memory.high", "memory.limit_in_bytes")
+    limits += [int(text) for text in of_groups if text.isdigit()]
     slurm_megabytes = _slurm_megabytes()
     if slurm_megabytes:
         limits.append(slurm_megabytes << 20)

@@ -10,7 +10,7 @@ from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 from vcest.runtime.errors import InputError, RunError
-from vcest.runtime.system import announced
+from vcest.runtime.system import announced, has_terminal
 
 if TYPE_CHECKING:
     from vcest.runtime.arrays import Array
@@ -41,18 +41,25 @@ def launched() -> int:
     """How many processes a launcher says that it started together, with the means to talk to each other."""
     size = announced(*_SIZE_VARIABLES)
     if size is None and "PMIX_RANK" in os.environ:
-        size = announced("SLURM_STEP_NUM_TASKS")
+        size = _slurm_tasks()
     return size or 1
 
 
-def _refuse_unconnected_copies() -> None:
-    """srun starts its tasks whether or not it gives them PMI, and without it each would do the whole job.
+def _slurm_tasks() -> int:
+    """How many copies of this program srun has started.
 
-    A batch script is no job step, so it has no count of tasks. A shell from ``srun --pty`` is the only task with input.
+    A batch script is no job step, so it has no count of tasks. A shell from ``srun --pty`` is the only task with input,
+    so what it starts is alone. The tasks of a further srun inherit that shell's variables, but not its terminal.
     """
-    tasks = announced("SLURM_STEP_NUM_TASKS") or 1
+    is_in_shell = "SLURM_PTY_PORT" in os.environ and ("SLURM_TASK_PID" not in os.environ or has_terminal())
+    return 1 if is_in_shell else announced("SLURM_STEP_NUM_TASKS") or 1
+
+
+def _refuse_unconnected_copies() -> None:
+    """srun starts its tasks whether or not it gives them PMI, and without it each would do the whole job."""
+    tasks = _slurm_tasks()
     has_pmi = any(name in os.environ for name in (*_SIZE_VARIABLES, "PMIX_RANK"))
-    if tasks > 1 and not has_pmi and "SLURM_PTY_PORT" not in os.environ:
+    if tasks > 1 and not has_pmi:
         raise InputError(
             f"srun started {tasks} copies of vcest without PMI, so they cannot talk to each other by MPI, and each "
             "would do the whole job. Use 'srun --mpi=pmix' (or pmi2), or 'srun -n 1'. If the copies are meant to do "

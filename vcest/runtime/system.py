@@ -13,6 +13,15 @@ def announced(*names: str) -> int | None:
     return None
 
 
+def has_terminal() -> bool:
+    """Whether the process has a controlling terminal, wherever its streams go."""
+    try:
+        os.close(os.open("/dev/tty", os.O_RDONLY))
+    except OSError:
+        return False
+    return True
+
+
 def process_status(key: str) -> int | None:
     """A size from /proc/self/status, such as VmRSS, in bytes."""
     try:

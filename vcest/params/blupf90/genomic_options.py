@@ -12,6 +12,7 @@ _NUMBERS = {
     "minfreq": ("min_maf",),
     "callrate": ("min_call_rate",),
     "callrateAnim": ("min_animal_call_rate",),
+    "thrStopCorAG": ("min_correlation",),
 }
 """Options whose values are those of these keys."""
 
@@ -29,6 +30,9 @@ _CHOICES: dict[str, tuple[str, dict[str, object]]] = {
 
 _SAVED_MATRICES = {"readG": ("G", "G"), "readGInverse": ("Ginv", "Gi"), "readGimA22i": ("GimA22i", "GimA22i")}
 """Options that read a matrix: what it holds, and its file unless they name another."""
+
+OF_POSTGS = ("snp_p_value", "windows_variance", "Manhattan_plot", "Manhattan_plot_R")
+"""Options that ask for marker effects."""
 
 VALUES_NEEDED = {
     **{name: len(keys) for name, keys in _NUMBERS.items()},
@@ -102,16 +106,27 @@ def apply_genomic_options(par: ParFile) -> None:
     par.tree["genotypes"] |= keys
     for name in _SAVED_MATRICES:
         if name in options:
-            _use_saved_matrix(par, options[name])
+            _use_saved_matrix(par, options[name], wants_markers=any(name in options for name in OF_POSTGS))
 
 
-def _use_saved_matrix(par: ParFile, option: Option) -> None:
-    """It has been tuned and blended already, and GimA22i has tau and omega in it too."""
+def _use_saved_matrix(par: ParFile, option: Option, wants_markers: bool) -> None:
+    """It has been tuned and blended already, and GimA22i has tau and omega in it too.
+
+    postGSf90 reads G^-1 beside the SNP file only to save time. G is then built from the markers, and compared with it.
+    """
     holds, usual_name = _SAVED_MATRICES[option.name]
+    path = par.file(option.values[0] if option.values else usual_name)
+    is_absent = not Path(path).exists() and not par.is_converted_alone
+    if holds != "GimA22i" and (wants_markers or (is_absent and holds == "Ginv" and not option.values)):
+        if is_absent:
+            par.warn(f"{path} is not there, so G is built from the SNP file, with this file's options.", option.line)
+        else:
+            par.tree["genotypes"]["agrees_with"] = path
+        return
     keys = par.tree["genotypes"]
-    kept = ("apy",) if holds == "GimA22i" else ("apy", "tau", "omega", "a22_inbreeding")
+    kept = ("apy",) if holds == "GimA22i" else ("apy", "tau", "omega", "a22_inbreeding", "min_correlation")
     par.tree["genotypes"] = {key: keys[key] for key in kept if key in keys} | {
-        "matrix": par.file(option.values[0] if option.values else usual_name),
+        "matrix": path,
         "matrix_of": holds,
         "ids": keys.get("ids") or keys["file"],
         "tune": "none",
@@ -151,9 +166,8 @@ def _keys_of(par: ParFile, option: Option) -> Tree:
 
 
 def _map_keys(par: ParFile, option: Option) -> Tree:
-    """A map that is not there is passed over. If the data are not there either, the file is only being converted."""
-    is_converted_alone = not Path(par.tree["data"]["file"]).exists()
-    if option.values and (is_converted_alone or Path(par.file(option.values[0])).is_file()):
+    """A map that is not there is passed over."""
+    if option.values and (par.is_converted_alone or Path(par.file(option.values[0])).is_file()):
         return {"map": par.file(option.values[0])}
     journal.warn(f"{par.path}, line {option.line}: the file of OPTION {option.name} is not there, so no map is used.")
     return {}

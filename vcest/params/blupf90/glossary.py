@@ -17,11 +17,15 @@ _SECTIONS: dict[str, type[Section]] = {
 _KEY = re.compile(r"(?<![\w./-])(traits\.\d+\.levels|[a-z]+(?:\.[a-z_]+)+)(:?)")
 _OPENING = "With a BLUPF90 file,"
 
+_WITHOUT_MATRIX = ", whose markers are not used if OPTION readG, readGInverse or readGimA22i is there too"
+
 _OPTIONS = {
     "data.missing": "missing, for traits alone",
     "data.missing_traits": "missing",
     "residual.by": "hetres_int",
     "residual.log_linear": "hetres_pos",
+    "genotypes.file": f"SNP_file{_WITHOUT_MATRIX}",
+    "genotypes.min_correlation": "thrStopCorAG",
     "genotypes.apy": "apy",
     "genotypes.alpha": "AlphaBeta",
     "genotypes.blend": "AlphaBeta, its second value",
@@ -47,7 +51,7 @@ _RENUM_KEYWORDS = {
     "pedigree.depth": "PED_DEPTH",
     "pedigree.groups": "UPG_TYPE",
     "pedigree.groups.prefix": "set by UPG_TYPE in_pedigrees",
-    "genotypes.file": "SNP_FILE",
+    "genotypes.file": f"SNP_FILE{_WITHOUT_MATRIX}",
 }
 
 
@@ -73,11 +77,11 @@ def glossed(message: str, is_application: bool) -> str:
 def _equivalent(key: str, is_application: bool) -> str | None:
     if key.startswith("traits."):
         return "OPTION cat" if key.endswith(".levels") else None
+    if key in _RENUM_KEYWORDS and not is_application:
+        return _RENUM_KEYWORDS[key]
     if key in _OPTIONS:
         return f"OPTION {_OPTIONS[key]}"
-    if key == "data.weight":
-        return "WEIGHT(S)"
-    return None if is_application else _RENUM_KEYWORDS.get(key)
+    return "WEIGHT(S)" if key == "data.weight" else None
 
 
 def _is_key(key: str) -> bool:

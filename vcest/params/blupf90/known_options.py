@@ -11,10 +11,10 @@ WITHOUT_EFFECT = _names("""
 
     conv_crit maxrounds tol avgeps solv_method r_factor blksize use_yams fact_once init_eq prior_solutions cont_sol cont
     restart EM-REML set_eig approx_log_like approx_loglike samples_se_covar_function save_halfway_samples
-    num_threads num_threads_pcg num_threads_pregs nthreads nthreads_pcg fastread
+    num_threads num_threads_pcg num_threads_pregs num_threads_iod nthreads nthreads_pcg fastread
 
-    createG createGInverse createA22 createA22Inverse createGimA22i methodA22 no_full_inverse readA22 readA22Inverse
-    readAscii readOrigId saveAscii thrStopCorAG thrWarnCorAG thrCorAG threshold_duplicate_samples threshold_diagonal_g
+    createG createGInverse createA22 createA22Inverse createGimA22i methodA22 methodDiagH no_full_inverse no_full_binary
+    readAscii readOrigId saveAscii thrWarnCorAG thrCorAG threshold_duplicate_samples threshold_diagonal_g
     high_threshold_diagonal_g low_threshold_diagonal_g
 
     anim pe mat mpe cg hs model type parent_avg solutions_postGS postgs_trt_eff windows_variance_type snp_var
@@ -22,7 +22,8 @@ WITHOUT_EFFECT = _names("""
 """Sizes, solvers, stopping rules, warnings, and hints that accf90 and postGSf90 need about the model."""
 
 FOR_OUTPUT = _names("""
-    stdresidual store_pev_pec include_pev include_effects minmaxrr cumulative out_se_covar_function hetres_var
+    stdresidual store_pev_pec include_pev include_effects minmaxrr cumulative out_se_covar_function
+    saveGimA22iOrig saveGimA22iRen
     saveG saveGInverse saveA22 saveA22Inverse saveGimA22i saveGmA22 saveHinv saveAinv saveDiagG saveDiagH saveGOrig
     saveGInverseOrig saveA22Orig saveA22InverseOrig saveHinvOrig saveAinvOrig saveDiagGOrig saveDiagHOrig saveCleanSNPs
     savePLINK outcallrate outparent_progeny plot plotpca extra_info_pca plotsnp h2_gene_content
@@ -41,6 +42,9 @@ UNSUPPORTED = {
     "includeCHR": "list the other chromosomes with excludeCHR",
     "excludeSample": "remove those lines from the SNP file",
     "TauOmegaQ2": "the groups enter G and A22 wholly, with exact_upg, or not at all",
+    "QMSim": "the SNP file must have one digit for each marker; convert QMSim's file beforehand",
+    "readA22": "A22 is always computed from the pedigree; give G^-1 - A22^-1 with readGimA22i",
+    "readA22Inverse": "A22 is always computed from the pedigree; give G^-1 - A22^-1 with readGimA22i",
     "readGmA22": "give G with readG",
 }
 """They would change the results. Each has the reason or the remedy."""

@@ -9,7 +9,6 @@ from vcest.params.blupf90.syntax import Option, ParFile, Tree
 from vcest.runtime import journal
 
 _COMPONENT = re.compile(r"\b[GRgr](?:_\d+)+\b")
-_OF_POSTGS = ("snp_p_value", "windows_variance", "Manhattan_plot", "Manhattan_plot_R")
 _ACCURACY_SCALES = {1.0: "reliability", 0.5: "accuracy", 2.0: "bif"}
 
 # The options that are translated, and the fewest values that each needs. The pedigree reads remove_all_missing.
@@ -18,12 +17,15 @@ _VALUES_NEEDED = {
     **dict.fromkeys(["missing", "method", "seed", "store_accuracy", "acctype"], 1),
     **dict.fromkeys(["correct_accuracy_by_inbreeding_direct"], 1),
     **dict.fromkeys(["se_covar_function", "prior"], 2),
-    **dict.fromkeys(_OF_POSTGS, 0),
+    **dict.fromkeys(genomic_options.OF_POSTGS, 0),
     "constant_var": 3,
     **genomic_options.VALUES_NEEDED,
     **residual_options.VALUES_NEEDED,
 }
 KNOWN = {*_VALUES_NEEDED, *WITHOUT_EFFECT, *FOR_OUTPUT, *UNSUPPORTED}
+_ADDING_FILES = {"sol", "residual", "solution", "store_accuracy", "se_covar_function", *genomic_options.OF_POSTGS}
+_CHANGING_RESULTS = {*_VALUES_NEEDED, *UNSUPPORTED} - _ADDING_FILES - {"seed"}
+_GENOTYPE_FILES = {"SNP_file", "PLINK_file"}
 
 
 def sort_options(par: ParFile) -> None:
@@ -41,26 +43,44 @@ def sort_options(par: ParFile) -> None:
         with par.noting_problems():
             if _is_translated(par, option):
                 translated.append(option)
+    for option in par.options:
+        if option.name not in KNOWN:
+            meant = _near_miss(option)
+            hint = f"Did you mean '{meant}'?" if meant else ""
+            _pass_over(par, option, meant, f"OPTION {option.name} is not known", hint)
+    for option in par.uncapitalised:
+        meant = option.name if option.name in KNOWN else _near_miss(option)
+        _pass_over(par, option, meant, "the line does not begin with OPTION", "Write OPTION in capitals.")
     par.options = translated
+
+
+def _pass_over(par: ParFile, option: Option, meant: str | None, fault: str, hint: str) -> None:
+    """Refuse the line if the option that was ``meant`` would change the results, and is not given rightly too."""
+    names = {other.name for other in par.options}
+    has_genotypes = "genotypes" in par.tree or names & _GENOTYPE_FILES
+    is_idle = meant in genomic_options.VALUES_NEEDED.keys() - _GENOTYPE_FILES and not has_genotypes
+    if meant in _CHANGING_RESULTS - names and not is_idle:
+        problem = f"{fault}, so BLUPF90 passes over it, but OPTION {meant} would change the results."
+        par.refuse_to_ignore(problem, f"{hint} Correct the line, or remove it.", option.line)
+    else:
+        par.warn(f"{fault}. It is passed over, as BLUPF90 does with such. {hint}".strip(), option.line)
 
 
 def _is_translated(par: ParFile, option: Option) -> bool:
     _, name, values = option
     if name in UNSUPPORTED:
         raise par.refuse(f"OPTION {name} is not supported: {UNSUPPORTED[name]}. Remove it to run without.")
-    if name not in KNOWN:
-        par.warn(f"OPTION {name} is not known. It is passed over, as BLUPF90 does with such.{_near_miss(option)}")
     if name in _VALUES_NEEDED and len(values) < _VALUES_NEEDED[name]:
         raise par.refuse(f"OPTION {name} needs {_VALUES_NEEDED[name]} value(s) on its line. Add them.")
     return name in _VALUES_NEEDED
 
 
-def _near_miss(option: Option) -> str:
+def _near_miss(option: Option) -> str | None:
     """A blank may have taken the place of an underscore."""
     known = {name.lower(): name for name in sorted(KNOWN)}
     joined = "_".join([option.name, *option.values[:1]]).lower()
     nearest = [joined] if joined in known else get_close_matches(option.name.lower(), known, 1, 0.7)
-    return f" Did you mean '{known[nearest[0]]}'?" if nearest else ""
+    return known[nearest[0]] if nearest else None
 
 
 def apply_options(par: ParFile) -> None:
@@ -123,7 +143,7 @@ def _apply_to_output(par: ParFile, option: Option) -> None:
         wanted = "final_solutions"
         if values[:1] == ["all"]:
             par.warn("the file all_solutions is not written; final_solutions has the posterior means and deviations.")
-    elif name in _OF_POSTGS and "file" in par.tree.get("genotypes", {}):
+    elif name in genomic_options.OF_POSTGS and "file" in par.tree.get("genotypes", {}):
         wanted = "snp_sol"
         par.tree.setdefault("blup", {"window": 1})["marker_effects"] = True
         if name == "windows_variance" and values:

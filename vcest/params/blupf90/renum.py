@@ -70,6 +70,8 @@ def read_renum(par: ParFile) -> None:
             block = _EffectBlock(par, blocks[-1].next_number if blocks else 1)
             block.add_to_model()
             blocks.append(block)
+    for block in blocks:
+        block.refuse_unused()
     par.coded_columns = _coded_columns([*observed, *weights], blocks) + optional["FIELDS_PASSED"]
 
 
@@ -109,7 +111,7 @@ class _EffectBlock:
         self._lines: dict[str, int] = {}
         self._details = self._read_details()
         self._check_regression(kind)
-        self._warn_of_unused(kind)
+        self._is_covariate = kind == "cov"
 
         self._classes: Columns = columns
         self._covariates: list[Columns] = []  # for each regression coefficient
@@ -179,20 +181,26 @@ class _EffectBlock:
             f"over. {remedy}."
         )
 
-    def _warn_of_unused(self, kind: str) -> None:
-        """Name each keyword that means nothing under an effect of this kind."""
+    def refuse_unused(self) -> None:
+        """Each keyword that means nothing under an effect of this kind. Call it when all effects are read.
+
+        Files often name the pedigree under a diagonal effect too, and nothing is lost if another effect uses it.
+        """
         relationship = self._details.get("RANDOM", [""])[0].lower()
-        needs = {"RR_POSITION": "a cross effect"} if kind == "cov" else {"NESTED": "a cov effect"}
+        needs = {"RR_POSITION": "a cross effect"} if self._is_covariate else {"NESTED": "a cov effect"}
         if relationship not in ("animal", "sire"):
             needs |= dict.fromkeys(_OF_ANIMALS, "RANDOM animal")
         if relationship in MATRIX_TYPES:
             del needs["FILE"]
         for keyword, needed in needs.items():
-            if self._details.get(keyword):
-                self._par.warn(
-                    f"{keyword} is passed over, since it needs {needed}. Correct the effect, or remove {keyword}.",
-                    self._lines[keyword],
-                )
+            if not self._details.get(keyword):
+                continue
+            problem = f"{keyword} has no effect, since it needs {needed}."
+            remedy = f"Correct the effect, or remove {keyword}."
+            if keyword == "FILE" and relationship.startswith("diag") and "pedigree" in self._par.tree:
+                self._par.warn(f"{problem} {remedy}", self._lines[keyword])
+            else:
+                self._par.refuse_to_ignore(problem, remedy, self._lines[keyword])
 
     def _check_regression(self, kind: str) -> None:
         for keyword in ("FIXED_REGRESSION", "RANDOM_REGRESSION"):
@@ -260,15 +268,16 @@ class _EffectBlock:
             matrices[keyword] = matrix
             self._lines[keyword] = par.line
         for keyword, group in groups.items():
-            matrix = matrices.get(keyword) or self._default_matrix(keyword, group)
-            add_random_group(par, group.effects, matrix, group.relationship)
+            order = len(group.effects) * self._traits
+            add_random_group(par, group.effects, matrices.get(keyword) or _default_matrix(order), group.relationship)
+            if keyword not in matrices:
+                problem = (
+                    f"this effect has no {keyword}, and RENUMF90's variances of {_DEFAULT_VARIANCE:g} and covariances "
+                    f"of {_DEFAULT_COVARIANCE:g} are only a start for reml or gibbs."
+                )
+                section = f"random.{terms_of(group.effects)[0]['name']}"
+                par.add_start_value(section, problem, "Add the matrix, or pass --variances.", self._lines["RANDOM"])
 
-    def _default_matrix(self, keyword: str, group: _RandomGroup) -> Matrix:
-        self._par.warn(
-            f"this effect has no {keyword}, so it gets RENUMF90's variances of {_DEFAULT_VARIANCE:g} and covariances "
-            f"of {_DEFAULT_COVARIANCE:g}. They will do as a start for reml or gibbs. For breeding values, add the "
-            "matrix or pass --variances.",
-            self._lines["RANDOM"],
-        )
-        order = len(group.effects) * self._traits
-        return [[_DEFAULT_VARIANCE if i == j else _DEFAULT_COVARIANCE for j in range(order)] for i in range(order)]
+
+def _default_matrix(order: int) -> Matrix:
+    return [[_DEFAULT_VARIANCE if i == j else _DEFAULT_COVARIANCE for j in range(order)] for i in range(order)]

@@ -1,13 +1,16 @@
 """The OPTION lines about the residuals: categorical traits, and variances that differ between records."""
 
 import math
+import re
 from pathlib import Path
 
 import numpy as np
 
 from vcest.params.blupf90.syntax import Option, ParFile
+from vcest.params.yaml_text import read_text
+from vcest.runtime.errors import InputError
 
-VALUES_NEEDED = {"cat": 1, "thresholds": 1, "hetres_pos": 1, "hetres_pol": 1, "hetres_int": 2}
+VALUES_NEEDED = {"cat": 1, "thresholds": 1, "hetres_pos": 1, "hetres_pol": 1, "hetres_int": 2, "hetres_var": 1}
 
 _MOST_CATEGORIES = 1000
 _LARGEST_EXPONENT = 300
@@ -21,6 +24,10 @@ def apply_residual_options(par: ParFile) -> None:
             par.line = options[name].line
             with par.noting_problems():
                 apply(par, options)
+    for name, needed in (("hetres_var", "hetres_int"), ("hetres_pol", "hetres_pos")):
+        if name in options and needed not in options:
+            problem = f"OPTION {name} has no effect without OPTION {needed}."
+            par.refuse_to_ignore(problem, "Add that, or remove this.", options[name].line)
 
 
 def _set_categories(par: ParFile, options: dict[str, Option]) -> None:
@@ -75,19 +82,32 @@ def _columns(par: ParFile, name: str, words: list[str]) -> list[str]:
 
 
 def _set_classes(par: ParFile, options: dict[str, Option]) -> None:
-    """The classes are numbered from 1. Their matrices are in the file hetres, if there is one."""
+    """The classes are numbered from 1. Their matrices are in the file of hetres_var, or else in the file hetres."""
     values = options["hetres_int"].values
     residual = par.tree["residual"]
     (residual["by"],) = _columns(par, "hetres_int", values[:1])
     classes = par.whole_number(values[1:])
-    path = Path(par.file(_CLASS_FILE))
+    named = options.get("hetres_var")
+    path = Path(par.file(named.values[0] if named else _CLASS_FILE))
+    if named:
+        par.line = named.line
     if not path.is_file():
+        if named and not par.is_converted_alone:
+            raise par.refuse(f"the file {path} of OPTION hetres_var is not there. Check its name.")
+        problem = f"{path} is not there, so all residual classes have one matrix, as a start for reml or gibbs."
+        remedy = "Name the file of their matrices with OPTION hetres_var, or pass --variances."
+        par.add_start_value("residual", problem, remedy, par.line)
         return
     order = len(par.tree["traits"])
-    numbers = [par.number(word) for word in path.read_text(errors="replace").split()]
+    words = re.sub("#.*|,", " ", read_text(path)).split()
+    try:
+        numbers = [par.number(word) for word in words]
+    except InputError:
+        raise par.refuse(f"{path} must hold only the numbers of each class's matrix. Remove any other text.") from None
     if len(numbers) != classes * order**2:
         raise par.refuse(
-            f"{path} has {len(numbers)} numbers, and {classes} matrices of order {order} need {classes * order**2}."
+            f"{path} has {len(numbers)} numbers, and {classes} matrices of order {order} need {classes * order**2}. "
+            "Write each matrix in full."
         )
     matrices = np.reshape(numbers, (classes, order, order))
     for row, (trait, keys) in enumerate(par.tree["traits"].items()):

@@ -9,8 +9,9 @@ from itertools import takewhile
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from vcest.runtime import journal
+from vcest.runtime import findings, journal
 from vcest.runtime.errors import InputError, counted, suggestion
+from vcest.runtime.findings import Finding
 
 Tree = dict[str, Any]
 """Keys and their values, nested as in a YAML parameter file."""
@@ -79,6 +80,8 @@ class ParFile:
         self.places: dict[str, int] = {}
         self.line = 1
         self.options: list[Option] = []
+        self.uncapitalised: list[Option] = []  # after Option or option, which BLUPF90 passes over
+        self.start_values: list[Finding] = []  # as in Origin
         self.problems: list[tuple[int, str]] = []  # each with its line
         self.coded_columns: list[str] = []  # of a RENUMF90 file: what each column of renf90.dat would be made from
         self._keywords = keywords
@@ -89,11 +92,10 @@ class ParFile:
                 continue
             line = _without_comment(written)
             words = line.split()
-            if words[:1] == ["OPTION"]:
+            if words[:1] in (["OPTION"], ["Option"], ["option"]):
                 name = words[1] if len(words) > 1 else ""
-                self.options.append(Option(number, name, words[2:]))
-            elif words[:1] in (["Option"], ["option"]):
-                journal.warn(f"{path}, line {number}: this is passed over, as BLUPF90 does. Write OPTION in capitals.")
+                options = self.options if words[0] == "OPTION" else self.uncapitalised
+                options.append(Option(number, name, words[2:]))
             else:
                 self._unread.append(Line(number, line))
 
@@ -121,6 +123,21 @@ class ParFile:
 
     def warn(self, message: str, line: int | None = None) -> None:
         journal.warn(f"{self.path}, line {line or self.line}: {message}")
+
+    def refuse_to_ignore(self, problem: str, remedy: str, line: int) -> None:
+        """For a line that BLUPF90 would pass over, although it was meant to change the results."""
+        problem = f"{self.path}, line {line}: {problem}"
+        findings.refuse(Finding("ignored_options", problem, remedy, self.path, lines=[line]))
+
+    def add_start_value(self, section: str, problem: str, remedy: str, line: int) -> None:
+        """The matrix under this dotted key is no estimate, so commands that need variances refuse it."""
+        problem = f"{self.path}, line {line}: {problem}"
+        self.start_values.append(Finding("variances_not_given", problem, remedy, self.path, None, [line], [section]))
+
+    @property
+    def is_converted_alone(self) -> bool:
+        """Without its data, the file can only be converted, and its other files need not be there either."""
+        return not Path(self.tree["data"]["file"]).exists()
 
     @property
     def has_more(self) -> bool:

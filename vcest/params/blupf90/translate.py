@@ -1,6 +1,8 @@
 """A BLUPF90 file as the keys of a YAML file, and as that file's text."""
 
 import os
+import textwrap
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +11,7 @@ import yaml
 from vcest.params.blupf90 import application, renum
 from vcest.params.blupf90.options import apply_options, sort_options
 from vcest.params.blupf90.syntax import ParFile, Tree, is_application
+from vcest.runtime.findings import Finding
 
 _COMMENTS = {
     "data": "Columns are known by their numbers. As in BLUPF90, the missing code applies to traits alone.",
@@ -27,8 +30,8 @@ _COMMENTS = {
 """The sections in the order in which they are written, each with its comment."""
 
 
-def translate(path: Path, text: str) -> tuple[Tree, dict[str, int]]:
-    """The keys of a RENUMF90 file or an application file, and the line that each came from."""
+def translate(path: Path, text: str) -> tuple[Tree, dict[str, int], list[Finding]]:
+    """The keys of a RENUMF90 file or an application file, the line of each, and the matrices that are only a start."""
     is_coded = is_application(text)
     par = ParFile(path, text, application.KEYWORDS if is_coded else renum.KEYWORDS)
     with par.noting_problems():
@@ -38,12 +41,13 @@ def translate(path: Path, text: str) -> tuple[Tree, dict[str, int]]:
     if has_model:
         apply_options(par)
     par.raise_problems()
-    return {section: par.tree[section] for section in _COMMENTS if section in par.tree}, par.places
+    return {section: par.tree[section] for section in _COMMENTS if section in par.tree}, par.places, par.start_values
 
 
-def as_yaml(tree: Tree, source: Path, folder: Path) -> str:
+def as_yaml(tree: Tree, source: Path, folder: Path, remarks: Sequence[str]) -> str:
     """The keys as commented YAML, with paths relative to ``folder``, where the file is to lie."""
     parts = [f"# Converted from {source.name} by vcest convert. It gives the same results.\n"]
+    parts += [textwrap.fill(remark, 118, initial_indent="# ", subsequent_indent="# ") + "\n" for remark in remarks]
     for section, value in tree.items():
         # None writes the innermost lists and mappings on one line. It would do so to a lone value too.
         flow_style = None if isinstance(value, dict | list) else False
