@@ -194,8 +194,8 @@ def test_convert_gives_the_same_results(case, load):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        (" 0 2\n", " 0 2\nOPTION hetres_pos 3", "line 30: OPTION hetres_pos is supported for one trait"),
-        (" 0 2\n", " 0 2\nOPTION whichG 3", "OPTION whichG 3 is not supported"),
+        (" 0 2\n", " 0 2\nOPTION hetres_pos 3\n", "line 30: OPTION hetres_pos is supported for one trait"),
+        (" 0 2\n", " 0 2\nOPTION whichG 3\n", "OPTION whichG 3 is not supported"),
         (" 0 2\n", " 0\n", "expected a full 2 by 2 matrix, but found 3"),
         ("RANDOM\n", "RANDON\n", "line 19: expected a keyword, but found 'RANDON'. Did you mean 'RANDOM'"),
         (" animal", " dam", "line 20: RANDOM dam is not supported"),

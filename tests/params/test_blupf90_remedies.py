@@ -60,7 +60,6 @@ def g(case, load):
             "apy 1 3 core.eq.1; SNP_file snp core",
         ),
         ("thrStopCorAG 0.999", "min_correlation is OPTION thrStopCorAG", "thrStopCorAG 0.1"),
-        ("snp_p_value; readGimA22i", "not used if OPTION .*readGimA22i is there", "snp_p_value"),
         ("snp_p_value; readG; AlphaBeta .5 .5", "such as AlphaBeta", "snp_p_value; readG; AlphaBeta .95 .05"),
         ("snp_p_value; readGInverse; tunedG 0", "remove the option that reads it", "snp_p_value; tunedG 0"),
         ("hetres_pos 5", "needs OPTION hetres_pol", "hetres_pos 5; hetres_pol 0.5 0.1"),
@@ -123,6 +122,11 @@ def test_postgs_reads_the_inverse_beside_the_markers(case, load, g, saved):
     )
     assert_allclose(usual.tables["associations"].chi2, plain.tables["associations"].chi2)
     assert any("Gi is not there" in warning for warning in usual.summary["warnings"]) != saved
+
+
+def test_gwas_names_the_option_that_keeps_it_from_the_markers(load, g):
+    with pytest.raises(InputError, match=r"SNP_file, whose markers are not used if OPTION .* readGimA22i is there"):
+        run_gwas(load(GENOMIC + options("readGimA22i")))
 
 
 def test_hetres_var_has_the_variances_of_the_classes(load, g):
