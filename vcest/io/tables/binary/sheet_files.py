@@ -48,7 +48,11 @@ def failed_cells(raw: bytes, sheet: str) -> Iterator[FailedCell]:
     if not raw.startswith(ZIP_MAGIC):
         return _failed_in_xls(raw, sheet)
     archive = zipfile.ZipFile(io.BytesIO(raw))
-    return _failed_in_ods(archive, sheet) if "content.xml" in archive.namelist() else _failed_in_xlsx(archive, sheet)
+    return _failed_in_ods(archive, sheet) if is_ods(raw) else _failed_in_xlsx(archive, sheet)
+
+
+def is_ods(raw: bytes) -> bool:
+    return raw.startswith(ZIP_MAGIC) and "content.xml" in zipfile.ZipFile(io.BytesIO(raw)).namelist()
 
 
 def ods_merges(raw: bytes, sheet: str) -> list[Block]:

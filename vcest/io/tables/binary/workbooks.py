@@ -10,7 +10,15 @@ from typing import Any
 
 from vcest.io.source import require_memory
 from vcest.io.tables.binary.sheet_choice import chosen_sheet
-from vcest.io.tables.binary.sheet_files import ZIP_MAGIC, Block, FailedCell, column_number, failed_cells, ods_merges
+from vcest.io.tables.binary.sheet_files import (
+    ZIP_MAGIC,
+    Block,
+    FailedCell,
+    column_number,
+    failed_cells,
+    is_ods,
+    ods_merges,
+)
 from vcest.runtime import journal
 from vcest.runtime.errors import InputError, ResourceError, counted
 
@@ -76,10 +84,10 @@ def _read_sheet(
         return [], [], failed
     last_row, last_column = sheet.end
     require_memory(path, _BYTES_PER_CELL * (last_row + 1) * (last_column + 1), "reading the spreadsheet")
-    corners = sheet.merged_cell_ranges
-    if corners is None:  # the library gives none for .ods
+    if is_ods(raw):
         merges = ods_merges(raw, sheet.name)
     else:
+        corners = sheet.merged_cell_ranges
         merges = [Block(range(top, bottom + 1), range(left, right + 1)) for (top, left), (bottom, right) in corners]
     return sheet.to_python(skip_empty_area=False), merges, failed
 
