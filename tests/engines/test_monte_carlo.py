@@ -105,14 +105,14 @@ def test_a_killed_run_resumes_to_the_same_answer(large, monkeypatch, engine):
     monkeypatch.setattr(RemlCheckpoint, "save", save_and_die)
     with pytest.raises(KeyboardInterrupt):
         run_reml(parameters, checkpoint=True)
-    with pytest.raises(InputError, match="made from other inputs: the key fixed changed"):
+    with pytest.raises(InputError, match=r"made from other inputs: the key fixed\.0\.class changed"):
         run_reml(large.parameters(KEYS, f"reml.engine={engine}", "reml.samples=12", "fixed=[sex]"), resume=True)
     resumed = run_reml(parameters, resume=True)
     assert_allclose(resumed.tables["variances"].estimate, whole.tables["variances"].estimate, rtol=1e-10)
     assert resumed.summary["iterations"] == whole.summary["iterations"]
     large.records.loc[0, "a"] = 0
     large.save_records()
-    with pytest.raises(InputError, match=r"made from other inputs: records\.csv changed"):
+    with pytest.raises(InputError, match=r"made from other inputs: .*records\.csv changed"):
         run_reml(parameters, resume=True)
     assert "reml.checkpoint.npz" not in resumed.write(parameters.results) + [
         p.name for p in parameters.results.iterdir()

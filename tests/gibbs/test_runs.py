@@ -69,7 +69,7 @@ def test_an_interrupted_run_and_a_short_one_resume_to_the_same_result(case, keys
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(Chain, "advance", stop_in_the_second_chain)
         run_gibbs(case.parameters(keys), checkpoint=True)
-    with pytest.raises(InputError, match="the key gibbs changed"):
+    with pytest.raises(InputError, match=r"the key gibbs\.seed changed"):
         run_gibbs(case.parameters(keys, "gibbs.seed=2"), resume=True)
     assert_same(whole, run_gibbs(case.parameters(keys), resume=True))
 
@@ -98,7 +98,7 @@ def test_a_drifting_variance_is_no_result(tmp_path):
     case.records["herd"] = np.arange(200) % 40
     keys = {"traits": ["p"], "fixed": "herd", "random": {"genetic": {"terms": "animal", "relationship": "pedigree"}}}
     result = run_gibbs(case.parameters(categorise(case, keys | {"residual": {"covariance": [[1]]}}, p=[0.5])))
-    assert not result.converged and list(result.tables) == ["samples"]
+    assert not result.converged and list(result.tables) == ["samples", "findings"]
     assert "in genetic drifts" in result.summary["warnings"][-1]
     assert "Make herd random" in result.summary["warnings"][-1]
 

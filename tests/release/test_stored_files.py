@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from release.make_fixtures import CHECKPOINTS, SMALL_CORE
+from textbook import keyed
 
 import vcest
 
@@ -62,12 +63,12 @@ def test_solutions_start_a_solve_and_are_compared(tmp_path):
     assert comparison.summary["status"] == "ok" and len(comparison.tables["comparison"]) == 2
 
 
-def test_marker_effects_give_the_same_predictions():
+def test_marker_effects_give_the_same_predictions_and_the_polygenic_part_is_rebuilt():
     predicted = vcest.run_predict(parameters("single_step.yaml"), EVALUATION / "markers.txt").tables["predictions"]
     expected = pd.read_csv(EVALUATION / "predictions.txt", sep="\t")
-    for column in expected.select_dtypes(float):
-        assert_allclose(predicted[column], expected[column], atol=1e-5)
-    assert len(expected.select_dtypes(float).columns)
+    assert_allclose(predicted.solution - predicted.polygenic, expected.solution, atol=1e-5)
+    solutions = keyed(pd.read_csv(EVALUATION / "solutions.txt", sep="\t")).solution
+    assert_allclose(predicted.solution, solutions[keyed(predicted).index], atol=1e-4)
 
 
 def test_a_results_folder_is_reported():

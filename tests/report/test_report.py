@@ -37,6 +37,7 @@ def test_the_report_has_every_section_and_keeps_text_as_text(page):
     html = page.read_text()
     titles = [
         "Warnings",
+        "Findings",
         "Variance components",
         "Heritabilities and correlations",
         "Tests of the fixed effects",
@@ -137,3 +138,11 @@ def test_curves_residuals_and_the_matrix_of_a_run_at_given_variances(case):
         other_g / (other_g + other_r),
     ]
     assert re.findall(r"<td>(-?\d\.\d\d)</td>", html)[:4] == [f"{value:.2f}" for value in expected]
+
+
+def test_a_trait_that_the_index_wants_low_lists_the_lowest(case):
+    result = run_blup(case.parameters(KEYS | {"index": {"p": -1}}))
+    result.write(case.folder / "results")
+    html = run_report(case.folder / "results", top=1).files["report.html"].decode()
+    values = genetic(result)["p"]
+    assert "animal p, lowest" in html and f">{values.idxmin()}<" in html and f">{values.idxmax()}<" not in html

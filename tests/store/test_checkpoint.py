@@ -2,7 +2,6 @@
 
 import json
 
-import numpy as np
 import pandas as pd
 import pytest
 from cases import model_keys
@@ -21,25 +20,16 @@ def solutions(folder):
     return pd.read_csv(folder / "solutions.txt", sep="\t").solution
 
 
-def test_a_map_counts_unless_the_checkpoint_is_from_before_maps_were_read(case):
+def test_a_file_counts_by_its_content_and_not_by_its_name(case):
     keys = model_keys("complete", case) | {"blup": {"solver": "pcg", "single_step": "regular"}}
-    (case.folder / "map.txt").write_text("marker chromosome position\n" + "".join(f"m{k} 1 {k}\n" for k in range(40)))
-    later_keys = (
-        "genotypes.map=map.txt",
-        "genotypes.sex_chromosomes=[X]",
-        "pedigree={file: pedigree.txt, keep_unrecorded: true}",
-    )
+    (case.folder / "other").mkdir()
+    pedigree = case.folder / "other" / "records.csv"
+    pedigree.write_text((case.folder / "pedigree.txt").read_text() + "calf 0 0\n")
     run_blup(case.parameters(keys, "blup.max_iterations=3"), checkpoint=True)
-    with pytest.raises(InputError, match=r"the key genotypes\.sex_chromosomes changed"):
-        run_blup(case.parameters(keys, *later_keys), resume=True)
-
-    path = case.folder / "results" / "blup.checkpoint.npz"
-    with np.load(path) as stored:
-        arrays = dict(stored)
-    origin = json.loads(str(arrays["origin"]))
-    del origin["the key genotypes.sex_chromosomes"]
-    np.savez(path, **arrays | {"origin": json.dumps(origin)})
-    assert run_blup(case.parameters(keys, *later_keys), resume=True).converged
+    with pytest.raises(InputError, match=r"other/records\.csv changed"):
+        run_blup(case.parameters(keys, "pedigree=other/records.csv"), resume=True)
+    pedigree.write_text((case.folder / "pedigree.txt").read_text())
+    assert run_blup(case.parameters(keys, "pedigree=other/records.csv"), resume=True).converged
 
 
 def test_a_resumed_solve_keeps_its_method(case):

@@ -32,7 +32,8 @@ def earlier(file):
 def test_the_summary_vouches_for_its_files_and_inputs(file, earlier):
     summary = json.loads(earlier["blup.json"])
     assert summary["files"] == {
-        name: f"sha256:{hashlib.sha256(earlier[name]).hexdigest()}" for name in ("solutions.txt", "trends.txt")
+        name: f"sha256:{hashlib.sha256(earlier[name]).hexdigest()}"
+        for name in ("findings.txt", "solutions.txt", "trends.txt")
     }
     assert {Path(name).name for name in summary["inputs"]} == {"params.yaml", "records.csv", "pedigree.txt"}
     assert {"status", "method", "warnings", "seconds", "peak_memory", "versions", "seed", "parameters"} < set(summary)
@@ -49,7 +50,7 @@ def test_bad_input_and_a_full_disk_leave_the_results_as_they_were(file, earlier)
         preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (2000, 2000)),
     )
     assert "Earlier results are intact" in full.stderr
-    assert contents(file.parent / "results") == earlier and len(list((file.parent / "results").iterdir())) == 3
+    assert contents(file.parent / "results") == earlier and len(list((file.parent / "results").iterdir())) == 4
 
 
 @pytest.mark.parametrize(("moment", "counts"), [("os.fsync", False), ("os.replace", True)])

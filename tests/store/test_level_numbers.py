@@ -22,10 +22,10 @@ def test_a_pedigree_from_renumf90_is_kept(tmp_path):
     assert (tmp_path / "renadd03.ped.before_vcest").read_bytes() == b"theirs"
 
 
-def test_results_with_the_earlier_numbers_are_named(tmp_path):
+def test_our_results_with_the_earlier_numbers_are_removed(tmp_path):
     write(tmp_path, {"renadd04.ped": b"first", "solutions": b"", "acc_bf90": b""})
-    (warning,) = write(tmp_path, {"renadd03.ped": b"second", "solutions": b""})
-    assert "new renadd03.ped: acc_bf90, renadd04.ped." in warning
+    assert write(tmp_path, {"renadd03.ped": b"second", "solutions": b""}) == []
+    assert {path.name for path in tmp_path.iterdir()} == {"renadd03.ped", "solutions", "blup.json"}
 
 
 def test_nothing_is_said_while_the_numbers_stay_or_all_is_replaced(tmp_path):

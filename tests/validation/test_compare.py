@@ -42,3 +42,24 @@ def test_unknown_parent_groups_are_not_compared(case):
     run_blup(case.parameters(keys, "residual=4")).write(case.folder / "new")
     tables = run_compare(case.folder / "old", case.folder / "new", top=1000).tables
     assert set(tables["movers"].level) == set(case.ids)
+
+
+def test_no_limit_is_passed_by_an_unfinished_or_changed_run(case):
+    old, new = case.folder / "old", case.folder / "new"
+    run_blup(case.parameters(KEYS)).write(old)
+    run_blup(case.parameters(KEYS, "blup={solver: pcg, max_iterations: 1}")).write(new)
+    assert run_compare(old, new).summary["status"] == "ok"
+    assert "did not converge" in run_compare(old, new, max_lost=0).summary["limits_passed"][0]
+    run_blup(case.parameters(KEYS)).write(new)
+    with (new / "trends.txt").open("a") as trends:
+        trends.write("\n")
+    assert "it was changed" in run_compare(old, new, max_lost=0).summary["limits_passed"][0]
+
+
+def test_lost_markers_pass_their_limit(case):
+    old, new = case.folder / "old", case.folder / "new"
+    single_step = "random.genetic.relationship=single_step"
+    run_blup(case.parameters(KEYS, single_step)).write(old)
+    run_blup(case.parameters(KEYS, single_step, "genotypes.min_maf=0.3")).write(new)
+    assert "markers_lost" in vcest("compare", old, new, "--max-markers-lost", "0.05", code=5).stderr
+    assert run_compare(new, old, max_markers_lost=0).summary["status"] == "ok"

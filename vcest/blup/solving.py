@@ -4,6 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+import numpy as np
+
 from vcest.blup.markers import MarkerSolutions, marker_solutions, nonlinear_weights, require_markers
 from vcest.blup.own_records import with_own_records
 from vcest.blup.plans import blup_plans
@@ -14,7 +16,6 @@ from vcest.mme.direct import refusing_singular
 from vcest.model.groups_in_a import with_groups_in_a
 from vcest.model.model import Model
 from vcest.model.thin_groups import ThinGroups
-from vcest.params.schema.settings import stable_settings
 from vcest.runtime import journal
 from vcest.runtime.errors import counted
 from vcest.runtime.planning import Plan, choose
@@ -113,11 +114,8 @@ def _solve_once(model: Model, checkpoint: bool, resume: bool) -> SolvedModel:
     start = read_start(settings.start, model, plan.name == "markers") if settings.start else None
     saved = None
     if (checkpoint or resume) and plan.method.iterates:
-        keys: dict[str, object] = {"blup.single_step": plan.name, "blup.reweight": settings.reweight}
-        for key in ("outside", "reference"):
-            if getattr(parameters, key):
-                keys[key] = stable_settings(getattr(parameters, key))
-        saved = Checkpoint(parameters.results / CHECKPOINT, parameters, keys, resume)
+        choices = {"blup.single_step": plan.name, "blup.reweight": settings.reweight}
+        saved = Checkpoint(parameters.results / CHECKPOINT, parameters, choices, resume)
     with refusing_singular(model):
         solved = plan.method.solve(roots, start, saved)
     if solved.mode and not solved.mode.converged:
@@ -127,9 +125,11 @@ def _solve_once(model: Model, checkpoint: bool, resume: bool) -> SolvedModel:
             "predict a category perfectly, and make them random."
         )
     if solved.iterated and not solved.iterated.converged:
+        error = solved.iterated.error
+        amount = f"{error:.2g}" if np.isfinite(error) else "any number of"
         journal.warn(
             f"The solver ({plan.name}) did not converge in {counted(solved.iterated.iterations, 'iteration')}: "
-            f"the solutions written may be off by {solved.iterated.error:.2g} standard deviations, against a "
+            f"the solutions written may be off by {amount} standard deviations, against a "
             f"tolerance of {settings.tolerance:g}. Raise blup.max_iterations, and go on with --resume."
         )
     return SolvedModel(model, plan, solved, marker_solutions(model, roots, solved))

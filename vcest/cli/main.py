@@ -182,6 +182,9 @@ def convert(**options: Any) -> None:
 @click.option("--max-largest-change", type=float, metavar="SD", help="Of any one animal.")
 @click.option("--test", is_flag=True, help="Exit 2 unless the likelihoods can be compared.")
 @click.option("--max-lost", type=int, metavar="N", help="Animals that NEW lacks.")
+@click.option(
+    "--max-markers-lost", type=click.FloatRange(0, 1), metavar="X", help="The share of OLD's markers that NEW lacks."
+)
 @process_options
 def compare(out: Path | None, threads: int | None, quiet: bool, **options: Any) -> None:
     """Compare two evaluations; exit 5 if a limit is passed.

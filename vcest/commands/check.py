@@ -34,7 +34,7 @@ from vcest.threshold.working import WorkingModels
 def run_check(parameters: Parameters) -> Result:
     """``summary["forecast"]`` has the method, seconds and memory of reml or gibbs, blup and reliability."""
     sources = Sources(parameters)
-    model = without_extremes(evaluation_model(sources))
+    model = without_extremes(evaluation_model(sources, needs_variances=False))
     parse_formulas(model)
     plans = _plans(model)
     chosen = {command: best(options) for command, options in plans.items()}

@@ -10,19 +10,17 @@ from vcest.gibbs.priors import announce, matrix_priors
 from vcest.gibbs.run import Outcome, Run
 from vcest.gibbs.sampler import Sampler
 from vcest.gibbs.tables import parameter_tables, sample_table, solution_table
-from vcest.inputs.build import build_model
-from vcest.inputs.evaluation import note_unused_keys
+from vcest.inputs.evaluation import estimation_model, note_unused_keys
 from vcest.inputs.sources import Sources
 from vcest.io.tables.writing import aligned
 from vcest.mme.direct import refusing_singular
 from vcest.model.groups_in_a import with_groups_in_h
 from vcest.model.model import Model
 from vcest.params.schema import Parameters
-from vcest.params.schema.settings import stable_settings, stable_value
 from vcest.results.blupf90.samples import gibbs_samples
 from vcest.results.blupf90.solutions import final_solutions
 from vcest.results.derived.formulas import Formula, parse_formulas
-from vcest.results.tables import model_summary, published_effects
+from vcest.results.tables import model_summary, published_effects, with_meaning
 from vcest.results.trends import curve_bases, trends
 from vcest.runtime import journal, ranks
 from vcest.runtime.arrays import Floats
@@ -51,7 +49,7 @@ def run_gibbs(parameters: Parameters, checkpoint: bool = False, resume: bool = F
     if parameters.gibbs.hold_variances:
         parameters = _with_held_variances(parameters)
     note_unused_keys(parameters, "gibbs")
-    model = with_groups_in_h(without_extremes(build_model(Sources(parameters))), "posterior samples")
+    model = with_groups_in_h(without_extremes(estimation_model(Sources(parameters))), "posterior samples")
     formulas = parse_formulas(model)
     priors = matrix_priors(model)
     summary = {"method": "gibbs", "seed": parameters.gibbs.seed, "priors": announce(model, priors)}
@@ -59,7 +57,7 @@ def run_gibbs(parameters: Parameters, checkpoint: bool = False, resume: bool = F
     with refusing_singular(model):
         with journal.phase("preparing the sampler"), ranks.sharing(False):
             sampler = Sampler(model, priors)
-        saved = _checkpoint(parameters, resume) if checkpoint or resume else None
+        saved = Checkpoint(parameters.results / CHECKPOINT, parameters, {}, resume) if checkpoint or resume else None
         with journal.phase("sampling"):
             outcome = Run(sampler, saved).finish()
     result = _drifted(outcome) if outcome.drift else _result(model, outcome, formulas)
@@ -84,17 +82,6 @@ def _check_keys(parameters: Parameters) -> None:
             f"{parameters.where(f'gibbs.{key}')}: {counted(iterations, 'iteration')} leave hardly a sample after "
             "gibbs.burn_in and gibbs.thin. They include the burn-in, so give more."
         )
-
-
-def _checkpoint(parameters: Parameters, resume: bool) -> Checkpoint:
-    """The keys for when to stop may change, so that a run can be made longer."""
-    settings = {
-        "gibbs": stable_settings(parameters.gibbs, exclude=("iterations", "max_iterations", "ess")),
-        "base": stable_value(parameters.base),
-        "index": parameters.index | parameters.indexes,
-        "reliability.at": parameters.reliability.at,
-    }
-    return Checkpoint(parameters.results / CHECKPOINT, parameters, settings, resume)
 
 
 def _drifted(outcome: Outcome) -> Result:
@@ -130,6 +117,7 @@ def _result(model: Model, outcome: Outcome, formulas: dict[str, Formula]) -> Res
         f"{counted(outcome.iterations, 'iteration')}, with a burn-in of {outcome.burn_in:,}"
     )
     result = Result("gibbs", tables, summary, [heading, *_shown(tables)])
+    tables["variances"] = with_meaning(model, tables["variances"])
     if model.parameters.blupf90.layout:
         samples = [matrix.reshape(*matrix.shape[:2], -1) for matrix in draws.matrices()]
         result.files = {"gibbs_samples": gibbs_samples(model, samples, thinning(settings, outcome.iterations))}

@@ -15,16 +15,19 @@ from vcest.gibbs.drift import DriftCheck
 from vcest.gibbs.moments import BATCHES, Moments
 from vcest.gibbs.sampler import Sampler
 from vcest.runtime import journal, ranks
+from vcest.runtime.arrays import Array
 from vcest.runtime.cost import duration
 from vcest.runtime.signals import uninterrupted
 from vcest.runtime.threads import parallel
 from vcest.store.checkpoint import Checkpoint
+from vcest.store.migrations import with_named_arrays
 
 Item = TypeVar("Item")
 
 CHECKPOINT_SECONDS = 60
 _SLICE_SECONDS = 0.5  # that a chain runs before the others, and a signal, have their turn
 _LONGEST_UNWATCHED = 2048  # iterations between looks for drift
+_ROUNDING = 1e-4  # that a chain's errors may have gathered, as a share of the largest
 _BURN_IN_SHARES = (1 / 8, 1 / 4, 1 / 2)
 _WORTH_THREADS = 5000  # observations; with fewer, the interpreter's lock is held most of the time
 
@@ -55,14 +58,20 @@ class Run:
         self._chains = parallel(lambda number: Chain(sampler, number), numbers, self._is_threaded)
         self._target = self._next_stop(0)
         stored = checkpoint.load() if checkpoint else None
-        if stored:
-            self._target = int(stored["target"])
-            for chain in self._chains:
-                chain.restore(stored)
+        if checkpoint and stored and not self._restore(sampler, stored):
+            checkpoint.pass_over()
+            self._chains = [Chain(sampler, number) for number in numbers]
         self._saved_at = time.monotonic()
         self._began = (time.monotonic(), self._reached())
         self._mixing: Mixing | None = None
         self._judged_at = 0
+
+    def _restore(self, sampler: Sampler, stored: dict[str, Array]) -> bool:
+        """Go on from the stored chains. Returns whether they are this model's, on all ranks."""
+        fits = all(_of_all_ranks([_restore_chain(chain, sampler, stored) for chain in self._chains]))
+        if fits:
+            self._target = int(stored["target"])
+        return fits
 
     def finish(self) -> Outcome:
         settings = self._settings
@@ -144,6 +153,30 @@ class Run:
         if needed and first < reached < needed:
             text += f", at least {duration((time.monotonic() - began) * (needed - reached) / (reached - first))} left"
         journal.progress(text.replace("at least under", "under"))
+
+
+def _restore_chain(chain: Chain, sampler: Sampler, stored: dict[str, Array]) -> bool:
+    """Whether the stored chain is one of this model: it has its shapes and its fixed levels, and e = y - Xb - Zu.
+
+    The sampler only ever updates the errors, so if another version coded a term otherwise, they would stay wrong.
+    """
+    fresh = chain.stored()
+    stored = with_named_arrays(stored, chain.number, fresh)
+    if any(name not in stored or stored[name].shape[1:] != values.shape[1:] for name, values in fresh.items()):
+        return False
+    try:
+        chain.restore(stored)
+    except ValueError:  # other numbers of levels or records
+        return False
+    model = sampler.model
+    state = chain.state
+    solutions = sampler.solutions(state)
+    fixed = zip(solutions[: len(model.fixed)], model.fixed_part.estimable)
+    if state.iteration and not all(np.array_equal(b != 0, is_estimable) for b, is_estimable in fixed):
+        return False
+    errors = state.errors * model.observations.observed
+    misfit = (state.response - model.fitted_values(solutions)) * model.observations.observed - errors
+    return bool((np.abs(misfit).max(0) <= _ROUNDING * np.abs(errors).max(0)).all())
 
 
 def _of_all_ranks(items: list[Item]) -> list[Item]:

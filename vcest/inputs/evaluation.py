@@ -1,34 +1,32 @@
 """The model of an evaluation at given variances, with what the keys ``outside`` and ``reference`` add to it."""
 
-from pathlib import Path
-
 import numpy as np
 
 from vcest.inputs.build import build_model
 from vcest.inputs.chosen import chosen_levels
+from vcest.inputs.earlier_fit import EarlierFit
 from vcest.inputs.outside import with_outside
-from vcest.inputs.shapes import warn_of_unused_shapes
 from vcest.inputs.sources import Sources
 from vcest.model.model import Model
 from vcest.params.schema import Parameters, Reference
-from vcest.runtime import journal
+from vcest.runtime import findings, journal
 from vcest.runtime.arrays import Mask
 from vcest.runtime.errors import InputError, counted
-from vcest.store.folder import summary_of
+from vcest.runtime.findings import Finding
 
 
-def evaluation_model(sources: Sources) -> Model:
-    """Read whatever the model needs."""
+def evaluation_model(sources: Sources, needs_variances: bool = True) -> Model:
+    """Read whatever the model needs. Unless it ``needs_variances``, starting values will do in their place."""
     parameters = sources.parameters
-    if parameters.blupf90.wants_reml and not parameters.variances:
-        journal.warn(
-            f"{parameters.file}: OPTION method VCE asks for the variances to be estimated, but this run takes them as "
-            "the file has them. Estimate them with 'vcest reml', and pass its variances.txt with --variances."
-        )
-    model = build_model(sources)
     if parameters.variances:
-        warn_of_unused_shapes(parameters.variances, model)
-        _warn_of_another_base(parameters.variances, parameters)
+        model = _at_fitted_variances(sources, EarlierFit(parameters.variances))
+    else:
+        for finding in _start_values(parameters):
+            if needs_variances:
+                findings.refuse(finding)
+            else:
+                findings.keep(finding, "Commands that need the variances will refuse them.")
+        model = build_model(sources)
     if parameters.outside:
         model = with_outside(model, parameters.outside)
     if parameters.reference:
@@ -36,17 +34,36 @@ def evaluation_model(sources: Sources) -> Model:
     return model
 
 
-def _warn_of_another_base(variances: Path, parameters: Parameters) -> None:
-    """Metafounders are related, which puts the genetic variances on a scale of their own."""
-    fitted = (summary_of(variances) or {}).get("parameters") or {}
-    if not fitted.get("pedigree") or not parameters.pedigree:
-        return
-    had_metafounders = bool(fitted["pedigree"].get("metafounders"))
-    if had_metafounders != bool(parameters.pedigree.metafounders):
-        journal.warn(
-            f"{variances} was estimated {'with' if had_metafounders else 'without'} metafounders, unlike this model, "
-            "so its genetic variances are on another scale. Estimate them with this model."
-        )
+def estimation_model(sources: Sources) -> Model:
+    """For reml and gibbs. Any variances will do as a start, but those that are held must be sound."""
+    parameters = sources.parameters
+    is_estimated = [matrix.estimate for matrix in (*parameters.random.values(), parameters.residual)]
+    if parameters.variances and not all(is_estimated):
+        return _at_fitted_variances(sources, EarlierFit(parameters.variances), in_part=any(is_estimated))
+    if not parameters.variances and not any(is_estimated):
+        for finding in _start_values(parameters):
+            findings.refuse(finding)
+    return build_model(sources)
+
+
+def _at_fitted_variances(sources: Sources, fit: EarlierFit, in_part: bool = False) -> Model:
+    """If they are held only ``in_part``, the estimated ones take up what a larger model had."""
+    fit.require_sound()
+    fit.require_same_scale(sources.parameters)
+    sources.parameters = fit.with_its_ranges(sources.parameters)
+    model = build_model(sources)
+    if not in_part:
+        fit.require_all_used(model)
+    return model
+
+
+def _start_values(parameters: Parameters) -> list[Finding]:
+    """The (co)variances of a BLUPF90 file that nobody chose for breeding values."""
+    if not parameters.blupf90.wants_reml:
+        return parameters.start_values
+    problem = f"{parameters.file}: OPTION method VCE says that the file's (co)variances are only starting values."
+    remedy = "Estimate them with 'vcest reml', and pass its variances.txt with --variances; or remove that option."
+    return [*parameters.start_values, Finding("variances_not_given", problem, remedy, parameters.file)]
 
 
 def note_unused_keys(parameters: Parameters, command: str) -> None:

@@ -5,13 +5,11 @@ from pathlib import Path
 
 import numpy as np
 
-from vcest.io.tables.table import read_table
 from vcest.model.model import Model
 from vcest.params.schema import Parameters
-from vcest.runtime import journal
 from vcest.runtime.arrays import Floats
-from vcest.runtime.errors import InputError, listing
-from vcest.store.folder import summary_of
+from vcest.runtime.errors import InputError
+from vcest.store.run import Run
 
 _SHAPES = ("rho[", "log_variance[")  # how their names begin
 
@@ -43,19 +41,14 @@ def given_values(
     return np.array([values[group, name] for name in names])
 
 
-def warn_of_unused_shapes(variances: Path, model: Model) -> None:
-    """Of a grid's correlations and the residual's log-linear coefficients, if the variances were fitted with them."""
+def unused_shapes(variances: Path, model: Model) -> list[str]:
+    """The grid's correlations and the residual's log-linear coefficients that the fit had, and this model lacks."""
     used = {(shape.group, shape.name) for shape in model.shapes}
-    unused = [
+    return [
         f"{name} of {group}"
         for group, name in _estimates_beside(variances) or ()
         if name.startswith(_SHAPES) and (group, name) not in used
     ]
-    if unused:
-        journal.warn(
-            f"{variances} was estimated together with {listing(unused, len(unused))}, which this model lacks, and does "
-            "not hold without. Use the model of that reml run, or run reml with this one."
-        )
 
 
 def _estimates_beside(variances: Path) -> dict[tuple[str, str], float] | None:
@@ -63,9 +56,10 @@ def _estimates_beside(variances: Path) -> dict[tuple[str, str], float] | None:
     path = variances.with_name("parameters.txt")
     if not path.is_file():
         return None
-    summary = summary_of(variances)
+    run = Run(variances.parent)
+    summary = run.summary_of(variances.name)
     if summary and path.name not in summary["files"]:
         return None
-    table = read_table(path, ["group", "name", "estimate"])
-    keys = zip(table.labels("group").to_pylist(), table.labels("name").to_pylist())
+    table = run.table(path.name, ["group", "name", "estimate"])
+    keys = zip(table.text("group").to_pylist(), table.text("name").to_pylist())
     return dict(zip(keys, table.numbers("estimate", ["NA"])))

@@ -1,30 +1,34 @@
 """The (co)variances of an earlier run, read back in."""
 
 from collections import defaultdict
+from collections.abc import Collection
 from pathlib import Path
 
 import numpy as np
 
-from vcest.io.tables.table import read_table
+from vcest.io.tables.text import MISSING
 from vcest.model.design import Component, RandomEffect
-from vcest.runtime import journal
 from vcest.runtime.arrays import Floats
-from vcest.runtime.errors import InputError, listing, suggestion
+from vcest.runtime.errors import InputError, suggestion
+from vcest.store.run import ResultTable, Run
 
 
 class VariancesFile:
-    """A variances.txt that reml wrote. Its values take the place of those in the parameters."""
+    """A variances.txt from reml or gibbs, or typed. Its values take the place of those in the parameters.
+
+    ``ranges``, by group and term, ``liabilities`` and ``has_metafounders`` are what it says of their meaning.
+    """
 
     def __init__(self, path: Path) -> None:
         self._path = path
         self._entries: dict[str, dict[frozenset[Component], float]] = defaultdict(dict)
         names = ["group", "term1", "trait1", "term2", "trait2"]
-        table = read_table(path, [*names, "estimate"])
+        table = Run(path.parent).table(path.name, [*names, "estimate"])
         if table.find("name") is not None and table.find("at") is not None:
             raise InputError(
                 f"{path}: this is a derived.txt, which holds ratios and correlations. Pass the variances.txt beside it."
             )
-        lines = zip(*(table.labels(name).to_pylist() for name in names), table.numbers("estimate"))
+        lines = zip(*(table.text(name).to_pylist() for name in names), table.numbers("estimate"))
         for row, (effect, term1, trait1, term2, trait2, value) in enumerate(lines):
             pair = frozenset([Component(term1, trait1), Component(term2, trait2)])
             if self._entries[effect].setdefault(pair, value) != value:
@@ -32,6 +36,9 @@ class VariancesFile:
                     f"{table.where(row)}: this component of {effect} is on an earlier line with another value. "
                     "Keep one."
                 )
+        self.ranges = _ranges(table)
+        self.liabilities = {trait for trait, scale in _cells(table, "trait1", "scale") if scale == "liability"}
+        self.has_metafounders = ("metafounders",) in _cells(table, "base")
 
     def where(self, effect: str) -> str:
         return f"{self._path}: {effect}"
@@ -53,20 +60,28 @@ class VariancesFile:
                 "The file must come from a model with these terms and traits."
             ) from None
 
-    def warn_of_unused(self, random: list[RandomEffect]) -> None:
-        """Of the groups and terms that the model lacks. Without a trait, the others' variances still hold."""
-        unused = sorted(set(self._entries) - {"residual", *(effect.name for effect in random)})
-        if unused:
-            journal.warn(
-                f"{self._path}: this model has no group {listing(unused, len(unused))}; its variances are not used."
-            )
-        for effect in random:
-            traits = {component.trait for component in effect.components}
-            in_file = frozenset().union(*self._entries[effect.name])
-            terms = {component.term for component in in_file if component.trait in traits}
-            unused = sorted(terms - {component.term for component in effect.components})
-            if unused:
-                journal.warn(
-                    f"{self.where(effect.name)}: this model lacks the term {listing(unused, len(unused))}, so that "
-                    "part of the variance is lost. Add it, or estimate the variances without it."
-                )
+    def unused(self, random: list[RandomEffect], traits: Collection[str]) -> list[str]:
+        """The groups and terms that have a variance here for one of these traits, and that the model lacks for it."""
+        used = {effect.name: effect.components for effect in random}
+        unused = [
+            f"{term} of {group} for {trait}" if group in used else f"the group {group}"
+            for group, entries in self._entries.items()
+            for pair, value in entries.items()
+            for term, trait in (pair if len(pair) == 1 and value and group != "residual" else ())
+            if trait in traits and (term, trait) not in used.get(group, ())
+        ]
+        return list(dict.fromkeys(unused))
+
+
+def _cells(table: ResultTable, *columns: str) -> list[tuple[str, ...]]:
+    """These columns row by row, or no rows if the table lacks one."""
+    if any(table.find(column) is None for column in columns):
+        return []
+    return list(zip(*(table.text(column).to_pylist() for column in columns)))
+
+
+def _ranges(table: ResultTable) -> dict[tuple[str, str], tuple[float, float]]:
+    if table.find("range_low") is None:
+        return {}
+    lines = zip(_cells(table, "group", "term1"), *(table.numbers(end, MISSING) for end in ("range_low", "range_high")))
+    return {(group, term): (float(low), float(high)) for (group, term), low, high in lines if low < high}

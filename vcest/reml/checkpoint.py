@@ -5,7 +5,6 @@ import time
 import numpy as np
 
 from vcest.engines.base import Engine
-from vcest.params.schema.settings import stable_settings
 from vcest.reml.state import Iterate, State
 from vcest.store.checkpoint import Checkpoint
 
@@ -18,8 +17,7 @@ class RemlCheckpoint:
 
     def __init__(self, engine: Engine, resume: bool) -> None:
         parameters = engine.model.parameters
-        reml_settings = stable_settings(parameters.reml, exclude={"max_iterations", "derived", "most_tested"})
-        self.file = Checkpoint(parameters.results / "reml.checkpoint.npz", parameters, {"reml": reml_settings}, resume)
+        self.file = Checkpoint(parameters.results / "reml.checkpoint.npz", parameters, {}, resume)
         self._engine = engine
         self._last_saved = 0.0
 

@@ -4,13 +4,13 @@ import numpy as np
 import pandas as pd
 
 from vcest.engines.base import Engine
-from vcest.inputs.build import build_model
-from vcest.inputs.evaluation import note_unused_keys
+from vcest.inputs.evaluation import estimation_model, note_unused_keys
 from vcest.inputs.sources import Sources, markers_can_be_shared
 from vcest.io.tables.writing import aligned
 from vcest.mme.direct import refusing_singular
 from vcest.model.groups_in_a import with_groups_in_h
 from vcest.model.model import Model
+from vcest.model.thin_groups import ThinGroups
 from vcest.params.schema import Parameters
 from vcest.reml.checkpoint import RemlCheckpoint
 from vcest.reml.derived import derived_table
@@ -24,7 +24,7 @@ from vcest.results.blupf90.solutions import solution_files
 from vcest.results.derived.formulas import parse_formulas
 from vcest.results.derived.rows import KEYS, entry_keys, lower_entries
 from vcest.results.fit_description import description
-from vcest.results.tables import model_summary, solution_table
+from vcest.results.tables import model_summary, solution_table, with_meaning
 from vcest.results.trends import curve_bases, trends
 from vcest.runtime import journal, memory, ranks
 from vcest.runtime.arrays import Floats
@@ -61,7 +61,7 @@ def run_reml(parameters: Parameters, checkpoint: bool = False, resume: bool = Fa
             "linear traits. Estimate its variances with 'vcest gibbs'."
         )
     note_unused_keys(parameters, "reml")
-    model = build_model(Sources(parameters, shared=_divides_markers(parameters)))
+    model = estimation_model(Sources(parameters, shared=_divides_markers(parameters)))
     model = with_groups_in_h(model, "REML estimates")
     formulas = parse_formulas(model)  # before the work, which a mistake in one would waste
     plan = choose(
@@ -75,7 +75,7 @@ def run_reml(parameters: Parameters, checkpoint: bool = False, resume: bool = Fa
         _warn_not_converged(parameters, fit)
 
     estimates = estimates_of(fit)
-    solutions = fit.solutions
+    solutions = ThinGroups(model).shrunk(fit.solutions)
     tests = tester.tests(fit, estimates.uncertainty)
 
     def listed_entries(matrices: list[Floats], theta: Floats) -> Floats:
@@ -91,11 +91,13 @@ def run_reml(parameters: Parameters, checkpoint: bool = False, resume: bool = Fa
     errors = np.concatenate([np.empty(0), *(values.T.ravel() for values in tests.standard_errors)])
     tables["solutions"]["se"] = np.pad(errors, (0, len(tables["solutions"]) - len(errors)), constant_values=np.nan)
     tables |= parameter_table(estimates)
+    report = _report(plan.method, fit, tables)
+    tables["variances"] = with_meaning(model, tables["variances"])
     return Result(
         "reml",
         tables,
         _summary(plan, fit, solutions) | {"inseparable": estimates.inseparable},
-        _report(plan.method, fit, tables),
+        report,
         files=solution_files(fit.model(), solutions, fit.roots()),
         used_checkpoints=[saved.file.path] if saved and fit.converged else [],
     )

@@ -1,21 +1,23 @@
 """A folder of results as the report reads it: the runs' summaries, and the tables that these vouch for."""
 
-import csv
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
+import pyarrow as pa
 
+from vcest.io.source import read_bytes
+from vcest.io.tables.text import Text, among, blank
 from vcest.runtime import journal
 from vcest.runtime.errors import InputError
-from vcest.store.folder import summary_of
 from vcest.store.run import Run
-from vcest.store.same_model import difference
+from vcest.store.table import StoredTable
 
 _TEXT_COLUMNS = ("group", "term", "trait", "level", "name", "term1", "trait1", "term2", "trait2", "at", "id", "marker")
-
-
+_TEXT_OR_MISSING = ("chromosome", "sex", "column", "value")
 _OF_ANIMALS = ["id", "sex", "birth", "records", "progeny"]
+_OF_ANY_MODEL = ("scan", "gwas", "validate")  # commands whose results are shown whatever the solutions beside them
 
 
 class ResultsFolder:
@@ -23,7 +25,8 @@ class ResultsFolder:
 
     def __init__(self, path: Path) -> None:
         self.path = path
-        self.runs = [summary for summary in Run(path).summaries if summary["command"] != "report"]
+        self._run = Run(path)
+        self.runs = [summary for summary in self._run.summaries if summary["command"] != "report"]
         if not self.runs:
             raise InputError(f"{path}: there are no results here. Give the folder that another command wrote.")
         failures = [
@@ -52,37 +55,28 @@ class ResultsFolder:
             self._tables[name] = self._read(self.path / f"{name}.txt")
         return self._tables[name]
 
-    def _fault_of(self, path: Path) -> str | None:
-        """Why this file cannot be shown with the others."""
-        summary = summary_of(path)
-        if summary is None:
-            return "it was changed, or is from an earlier run than the summaries beside it"
-        solved = summary_of(self.path / "solutions.txt") if path.stem == "reliabilities" else None
-        key = solved and difference(summary, solved)
-        if key:
-            return f"its run differs from that of solutions.txt in '{key}'. Run reliability again"
-        return None
-
     def _read(self, path: Path) -> pd.DataFrame | None:
         """Names stay text, so that an ID may be NA or 007."""
         if not path.exists():
             return None
-        fault = self._fault_of(path)
-        if fault:
+        fault = self._run.staleness(path.name)
+        summary = self._run.summary_of(path.name)
+        if fault and not (summary and (summary["command"] in _OF_ANY_MODEL or path.stem == "findings")):
             message = f"{path.name} is left out: {fault}."
             journal.warn(message)
             self.warnings.append(message)
             return None
-        journal.reading(path)
+        table = StoredTable(path, read_bytes(path), only=_OF_ANIMALS if path.stem == "animals" else ())
         # The level of a scan's threshold is a probability.
         names = ("trait",) if path.stem == "scan_thresholds" else _TEXT_COLUMNS
-        header = pd.read_csv(path, sep="\t", nrows=0, quoting=csv.QUOTE_NONE).columns
-        return pd.read_csv(
-            path,
-            sep="\t",
-            dtype=dict.fromkeys([*names, "chromosome", "sex"], str),
-            keep_default_na=False,
-            na_values={column: ["NA"] for column in header if column not in names},
-            quoting=csv.QUOTE_NONE,
-            usecols=header.intersection(_OF_ANIMALS) if path.stem == "animals" else None,
-        )
+        return pd.DataFrame({name: _column(table.text(name), name, name in names) for name in table.names})
+
+
+def _column(cells: Text, name: str, is_name: bool) -> pd.Series:
+    """Whole numbers, or else numbers, or else text. Only in a name is NA no missing value."""
+    if not is_name:
+        cells = blank(cells, among(cells, ["NA"]))
+    for kind in () if is_name or name in _TEXT_OR_MISSING else (pa.int64(), pa.float64()):
+        with suppress(pa.ArrowInvalid):
+            return cells.cast(kind).to_pandas()
+    return cells.to_pandas()

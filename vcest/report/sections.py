@@ -2,19 +2,24 @@
 
 from collections.abc import Iterator
 
+import pandas as pd
+
 from vcest.report import association_plots, evaluation, figures, plots
 from vcest.report.folder import ResultsFolder
 from vcest.report.genetic_parameters import genetic_parameters
 from vcest.report.section import Section
 from vcest.report.top_animals import Selection, ranked_names, top_animals
+from vcest.runtime.errors import counted
 
 _TOP = 10  # rows in a list of the best
+_ITEMS_OF_A_FINDING = 5
 _MOST_SCATTERS = 4
 _MOST_TRACES = 12
 
 
 def sections(results: ResultsFolder, selection: Selection) -> Iterator[Section]:
     """In the order of the page."""
+    yield from _findings(results)
     for make in (_variances, genetic_parameters, _estimation, _samples, _categories, evaluation.trends):
         yield from make(results)
     for make in (_g_against_a22, evaluation.curves, _reliabilities):
@@ -22,6 +27,26 @@ def sections(results: ResultsFolder, selection: Selection) -> Iterator[Section]:
     yield from top_animals(results, selection)
     for make in (evaluation.residuals, evaluation.thin_data, _associations, _scan, _validation, _comparison):
         yield from make(results)
+
+
+def _findings(results: ResultsFolder) -> Iterator[Section]:
+    """Those of the latest run that read the inputs, each with its first items. The warnings have their messages."""
+    found = next((run["findings"] for run in reversed(results.runs) if "findings.txt" in run["files"]), None)
+    if not found:
+        return
+    section = Section("Findings", "What the checks of the input found, and what was done. findings.txt has every item.")
+    items = results.table("findings")
+    first = 0
+    for finding in found:
+        section.captions.append(f"{finding['finding']}: {counted(finding['items'], 'item')}, {finding['action']}")
+        rows = pd.DataFrame({"message": [finding["message"]]})
+        if items is not None:
+            rows = items.iloc[first : first + min(finding["items"], _ITEMS_OF_A_FINDING)]
+            rows = rows.drop(columns=["finding", "action"]).astype({"line": "Int64"})
+            rows = rows.loc[:, (rows.notna() & (rows.astype(str) != "NA")).any()]
+        section.tables.append(rows)
+        first += finding["items"]
+    yield section
 
 
 def _variances(results: ResultsFolder) -> Iterator[Section]:

@@ -60,21 +60,34 @@ def top_animals(results: ResultsFolder, selection: Selection) -> Iterator[Sectio
     solutions = animal_solutions(results)
     if solutions is None:
         return
-    section = Section("Top animals", f"The highest values{selection}; for some traits low is better.")
+    section = Section("Top animals", f"The highest values{selection}, or the lowest where the indexes want them low.")
+    wanted_low = _wanted_low(results)
     for term, trait in ranked_names(results, solutions)[:_MOST_LISTS]:
         rows = solutions[(solutions["term"] == term) & (solutions["trait"] == trait)]
         rows = _selected(_described(results, rows), selection, results)
         name = term if trait == "-" else f"{term} {trait}"
+        is_low = (term, trait) in wanted_low
         by_sex = {"": rows}
         if selection.sex or ("sex" in rows and rows["sex"].notna().mean() > 0.9):
             by_sex = {
                 f", {word}": rows[rows["sex"] == sex] for sex, word in _SEXES.items() if selection.sex in (None, sex)
             }
         for ending, of_sex in by_sex.items():
-            best = of_sex.nlargest(selection.top, "solution").drop(columns=["term", "trait"])
+            ranked = of_sex.nsmallest if is_low else of_sex.nlargest
+            best = ranked(selection.top, "solution").drop(columns=["term", "trait"])
             section.tables.append(best.drop(columns=["sex"] if ending else []).dropna(axis=1, how="all"))
-            section.captions.append(name + ending + ("" if len(best) else ": none"))
+            section.captions.append(name + ending + (", lowest" if is_low else "") + ("" if len(best) else ": none"))
     yield section
+
+
+def _wanted_low(results: ResultsFolder) -> set[tuple[str, str]]:
+    """The terms and traits that have a negative weight in some index, and a positive one in none."""
+    indexes = results.table("indexes")
+    if indexes is None:
+        return set()
+    weights = indexes.groupby(["term", "trait"])["weight"]
+    is_low = (weights.min() < 0) & (weights.max() <= 0)
+    return set(is_low.index[is_low])
 
 
 def _described(results: ResultsFolder, rows: pd.DataFrame) -> pd.DataFrame:

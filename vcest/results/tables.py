@@ -92,6 +92,30 @@ def index_table(model: Model) -> dict[str, pd.DataFrame]:
     return {"indexes": pd.DataFrame(rows, columns=["index", "group", "term", "trait", "weight"])}
 
 
+def with_meaning(model: Model, variances: pd.DataFrame) -> pd.DataFrame:
+    """variances.txt with the columns that say what term1 and trait1 mean, each only if the model has a use for it.
+
+    So a later run can take the file rightly, even where it was copied away from its summary.
+    """
+    ranges = {
+        (effect.name, label): term.spec.range
+        for effect in model.random
+        for term in effect.terms
+        if term.spec and term.spec.range
+        for label in term.spec.labels
+    }
+    if ranges:
+        ends = np.array([ranges.get(key, (np.nan, np.nan)) for key in zip(variances["group"], variances["term1"])])
+        variances = variances.assign(range_low=ends[:, 0], range_high=ends[:, 1])
+    parameters = model.parameters
+    if parameters.categorical:
+        variances = variances.assign(scale=np.where(variances["trait1"].isin(parameters.categorical), "liability", "-"))
+    if parameters.pedigree and parameters.pedigree.metafounders:
+        related = [name for name, group in parameters.random.items() if group.relationship.uses_pedigree]
+        variances = variances.assign(base=np.where(variances["group"].isin(related), "metafounders", "-"))
+    return variances
+
+
 def model_summary(model: Model) -> dict[str, object]:
     """What every command that solves the model reports of it."""
     return {

@@ -46,8 +46,8 @@ class Version:
         return cls(path, stamp, checksum(path) if is_small else None)
 
     def checksum(self) -> str | None:
-        """Of what was read, provided that the file ``is_unchanged``."""
-        return self.early_checksum or checksum(self.path)
+        """Of what was read; None for a large file that has changed since."""
+        return self.early_checksum or (checksum(self.path) if self.is_unchanged() else None)
 
     def is_unchanged(self) -> bool:
         """A small file may have been written again with the same content."""

@@ -49,6 +49,7 @@ FindingName = Literal[
     "markers_not_in_map",
     "genotypes_out_of_order",
     "mirrored_markers",
+    "other_strand",
     "mixed_strands",
     "saved_g_differs",
     "other_frequencies",
@@ -68,4 +69,5 @@ FindingName = Literal[
     "inseparable_variances",
     "unconverged_run",
     "stale_results",
+    "incomplete_results",
 ]

@@ -1,6 +1,5 @@
 """A run's state on disk, tied to its inputs and replaced whole."""
 
-import hashlib
 import json
 import os
 import zipfile
@@ -10,36 +9,44 @@ from typing import Any
 import numpy as np
 
 from vcest.params.schema import Parameters
+from vcest.params.schema.roles import Role
 from vcest.runtime import journal, ranks
 from vcest.runtime.arrays import Array
 from vcest.runtime.errors import InputError
-from vcest.store.folder import checksum
+from vcest.store import migrations
+from vcest.store.findings_table import findings_summary
+from vcest.store.identity import Identity, Summary
 
-FORMAT = 1
+FORMAT = 2
 """The version of a checkpoint."""
 
-_SEX_CHROMOSOMES = "the key genotypes.sex_chromosomes"
+_OF_THE_MODEL = {Role.MODEL, Role.GIVEN_VARIANCES, Role.WHAT_IS_ESTIMATED, Role.VARIANT_OF_G}
+_OF_THE_COURSE = {Role.HOW_IT_IS_SOLVED, Role.HOW_IT_IS_PUBLISHED}
+_OWN_KEYS = {"reml": ["reml"], "gibbs": ["gibbs", "base", "index", "indexes", "reliability.at"], "blup": []}
+"""By command, the keys beside the model's that decide its course. A chain sums its solutions as they are published."""
+_MENDING = ("corrected", "left_out", "unlinked")
 _DAMAGE = (OSError, ValueError, KeyError, EOFError, TypeError, zipfile.BadZipFile)
 
 
 class Checkpoint:
-    """Named arrays in one file, with a digest of each input file and of each setting that led to them.
+    """Named arrays in the file COMMAND.checkpoint.npz, with the parameters and the inputs that led to them.
 
-    ``settings`` holds whatever, beside the model and the files read so far, decides the run's course. Sections of the
-    parameters must come from ``stable_settings``, or a new key would make every stored checkpoint unusable.
+    ``choices`` holds what the run has chosen by itself, such as its solver, under the keys that could have said it.
     """
 
-    def __init__(self, path: Path, parameters: Parameters, settings: dict[str, Any], resume: bool) -> None:
+    def __init__(self, path: Path, parameters: Parameters, choices: dict[str, Any], resume: bool) -> None:
         self.path = path
         self.resume = resume
-        files = [file for file in journal.current().inputs if file != parameters.file]
-        self._origin = {file.name: checksum(file) for file in files}
-        for key, value in (parameters.model_settings() | settings).items():
-            self._origin[f"the key {key}"] = _digest(value)
-        self._may_be_absent: set[str] = set()  # from a checkpoint of version 0.1.0, which read none of these
-        if parameters.genotypes:
-            self._origin[_SEX_CHROMOSOMES] = _digest(parameters.genotypes.sex_chromosomes)
-            self._may_be_absent = {_SEX_CHROMOSOMES, _file_name(parameters.genotypes.map), "markers.txt"}
+        self._parameters = parameters
+        record = journal.current()
+        mended = [found for found in findings_summary(record.findings) if found["action"] in _MENDING]
+        self._origin: Summary = {
+            "command": path.name.partition(".")[0],
+            "parameters": parameters.model_dump(mode="json", by_alias=True),
+            "inputs": {str(file): version.checksum() for file, version in record.versions.items()},
+            "choices": {key: migrations.digest(value) for key, value in choices.items()},
+            "mended": sorted([found["finding"], found["items"]] for found in mended),
+        }
 
     def load(self) -> dict[str, Array] | None:
         """The stored arrays, or None if the run starts afresh. A checkpoint of another run is refused."""
@@ -57,15 +64,28 @@ class Checkpoint:
             raise InputError(f"{self.path}: the checkpoint is damaged. Run without --resume.") from None
         if version > FORMAT:
             raise InputError(f"{self.path}: the checkpoint is from a later vcest. Upgrade, or run without --resume.")
-        names = [name for name in origin | self._origin if name in origin or name not in self._may_be_absent]
-        changed = [name for name in names if origin.get(name) != self._origin.get(name)]
+        if version == 1:
+            changed = migrations.changes_since_checkpoint(origin, self._origin, self._parameters)
+            is_same_model = migrations.had_the_same_model(self._origin, self._parameters)
+        else:
+            changed = _changes(origin, self._origin)
+            is_same_model = origin["mended"] == self._origin["mended"]
         if changed:
             raise InputError(
                 f"{self.path}: the checkpoint was made from other inputs: {', '.join(changed)} changed. "
                 "Run without --resume."
             )
+        if not is_same_model:
+            self.pass_over()
+            return None
         journal.note(f"Resuming from {self.path}")
         return arrays
+
+    def pass_over(self) -> None:
+        """Say that the stored state is of no use, although the user has changed nothing."""
+        journal.warn(
+            f"{self.path} is from a version of vcest that built another model from these files; starting afresh."
+        )
 
     def save(self, arrays: dict[str, Any]) -> None:
         """Replace the checkpoint, or leave the last one whole. Only the first rank writes."""
@@ -84,18 +104,25 @@ class Checkpoint:
 
 
 def has_setting(path: Path, key: str, value: Any) -> bool:
-    """Whether there is a checkpoint here that was made with this value of the key."""
+    """Whether there is a checkpoint here whose run made this choice."""
     try:
         with path.open("rb") as handle, np.load(handle, allow_pickle=False) as file:
-            return bool(json.loads(str(file["origin"])).get(f"the key {key}") == _digest(value))
+            origin = json.loads(str(file["origin"]))
+            choices = migrations.choices_of(origin) if file["format"] == 1 else origin["choices"]
     except _DAMAGE:
         return False
+    return bool(choices.get(key) == migrations.digest(value))
 
 
-def _digest(value: Any) -> str:
-    return hashlib.sha256(json.dumps(value, sort_keys=True, default=_file_name).encode()).hexdigest()
-
-
-def _file_name(value: object) -> str:
-    """A file counts by its content, wherever it lies."""
-    return value.name if isinstance(value, Path) else str(value)
+def _changes(stored: Summary, current: Summary) -> list[str]:
+    """The files and the keys that differ, as a message names them. A file may have been moved or renamed."""
+    before, now = Identity(stored), Identity(current)
+    keys = now.differences(before, _OF_THE_MODEL) + now.differences(
+        before, _OF_THE_COURSE, _OWN_KEYS[stored["command"]]
+    )
+    keys += [key for key, choice in current["choices"].items() if stored["choices"].get(key) != choice]
+    changed = [now.file_of(key) or f"the key {key}" for key in keys]
+    for one, other in ((now, before), (before, now)):
+        known = set().union(*other.companions.values())
+        changed += [name for name, checksums in one.companions.items() if not checksums <= known]
+    return list(dict.fromkeys(changed))

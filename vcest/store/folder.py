@@ -1,10 +1,11 @@
 """The results' folder: one run at a time, and files that arrive together.
 
 A run writes into a hidden folder beside the earlier results. Renaming that folder is the moment at which
-the run counts. Its files then move into place, the summary last; should the process die among those
-few renames, the next run finishes them.
+the run counts. The earlier results that it outdates are then removed, and its files move into place, the
+summary last; should the process die among those few steps, the next run finishes them.
 """
 
+import json
 import os
 import shutil
 import tempfile
@@ -16,10 +17,10 @@ from vcest.runtime.checksums import checksum as checksum
 from vcest.runtime.errors import InputError, ResourceError
 from vcest.runtime.signals import uninterrupted
 from vcest.store.lock import locked
-from vcest.store.run import Run, Summary
 
 _PARTIAL = ".vcest-partial-"
 _COMPLETE = ".vcest-complete"
+_TO_REMOVE = ".vcest-remove"
 _held_folders: set[Path] = set()
 
 
@@ -86,6 +87,12 @@ def staging(folder: Path, inputs: list[Path]) -> Iterator[Path]:
             shutil.rmtree(stage, ignore_errors=True)
 
 
+def remove_with(stage: Path, names: list[str]) -> None:
+    """Have these files of the results' folder removed when the ``stage`` takes their place, and only then."""
+    checksums = {name: checksum(stage.parent / name) for name in names}
+    (stage / _TO_REMOVE).write_text(json.dumps(checksums))
+
+
 def _sync(path: Path) -> None:
     handle = os.open(path, os.O_RDONLY)
     try:
@@ -97,15 +104,19 @@ def _sync(path: Path) -> None:
 def _move_into_place(folder: Path) -> None:
     """Move the files of a complete run to their names, the summary last."""
     if (folder / _COMPLETE).is_dir():
+        _remove_outdated(folder)
         for path in sorted((folder / _COMPLETE).iterdir(), key=lambda path: path.suffix == ".json"):
             path.replace(folder / path.name)
         (folder / _COMPLETE).rmdir()
         _sync(folder)
 
 
-def summary_of(path: Path) -> Summary | None:
-    return Run(path.parent).summary_of(path.name)
-
-
-def summaries(folder: Path) -> list[Summary]:
-    return Run(folder).summaries
+def _remove_outdated(folder: Path) -> None:
+    """If a kill came in between, the user may have changed one since. The summaries go first."""
+    orders = folder / _COMPLETE / _TO_REMOVE
+    if orders.exists():
+        checksums = json.loads(orders.read_text())
+        for path in sorted(folder.iterdir(), key=lambda path: path.suffix != ".json"):
+            if checksums.get(path.name) and checksum(path) == checksums[path.name]:
+                path.unlink()
+        orders.unlink()

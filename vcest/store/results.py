@@ -18,11 +18,13 @@ from vcest.io.matrices.writing import write_matrix
 from vcest.io.tables.writing import write_table
 from vcest.runtime import findings, journal, memory
 from vcest.runtime.blas_threads import one_blas_thread
+from vcest.runtime.checksums import Version, checksum
 from vcest.runtime.errors import InputError
 from vcest.runtime.threads import parallel
 from vcest.store.findings_table import findings_summary, findings_table
-from vcest.store.folder import checksum, staging
+from vcest.store.folder import remove_with, staging
 from vcest.store.level_numbers import guard_level_numbers
+from vcest.store.succession import Succession
 
 Arguments = ParamSpec("Arguments")
 
@@ -42,6 +44,7 @@ class Result:
     archives: dict[str, dict[str, Any]] = field(default_factory=dict)
     files: dict[str, bytes] = field(default_factory=dict)
     used_checkpoints: list[Path] = field(default_factory=list)  # removed once this is written
+    named_files: list[Path] = field(default_factory=list)  # by the parameters; never removed, even if not read
     record: journal.Journal = field(default_factory=journal.current, repr=False)
 
     @property
@@ -49,16 +52,22 @@ class Result:
         return self.summary["status"] == "ok"
 
     def write(self, folder: str | Path) -> list[str]:
-        """Write every file beside the earlier ones, and only then put them in their place. Returns their names."""
+        """Write every file beside the earlier ones, and only then put them in their place. Returns their names.
+
+        Earlier results in the folder that these outdate are removed in the same step.
+        """
         start = time.perf_counter()
-        with staging(Path(folder), self.record.inputs) as stage:
+        with staging(Path(folder), self.record.inputs) as stage, journal.recording(self.record):
             self._write_files(stage)
-            with journal.recording(self.record):
-                guard_level_numbers(stage, Path(folder))
-            summary = self.summary | self._checksums(stage) | self._effort(writing_since=start)
+            summary = self.summary | {"inputs": self._input_checksums(), "files": _checksums(stage)}
+            succession = Succession(Path(folder), summary, [*self.record.inputs, *self.named_files])
+            guard_level_numbers(stage, Path(folder), succession.removed)
+            summary |= {"files": summary["files"] | succession.adopted, "removed": succession.removed}
+            summary |= {"finished": time.strftime("%Y-%m-%d %H:%M:%S")} | self._effort(writing_since=start)
             text = json.dumps(summary, indent=1, ensure_ascii=False, default=str)
             (stage / f"{self.command}.json").write_text(text + "\n", encoding="utf-8", errors="backslashreplace")
             names = sorted(path.name for path in stage.iterdir())
+            remove_with(stage, succession.removed)
         for path in self.used_checkpoints:
             path.unlink(missing_ok=True)
         return names
@@ -73,22 +82,20 @@ class Result:
         for name, content in self.files.items():
             (folder / name).write_bytes(content)
 
-    def _checksums(self, folder: Path) -> dict[str, Any]:
-        """The summary's entries that tie it to its inputs and to the files in this folder."""
-        written = sorted(folder.iterdir())
-        paths = [*self.record.inputs, *written]
-        checksums = dict(zip(paths, parallel(checksum, paths)))
-        return {
-            "inputs": {str(path): checksums[path] for path in self.record.inputs},
-            "finished": time.strftime("%Y-%m-%d %H:%M:%S"),
-            "files": {path.name: checksums[path] for path in written},
-        }
+    def _input_checksums(self) -> dict[str, str | None]:
+        versions = self.record.versions
+        return dict(zip(map(str, versions), parallel(Version.checksum, list(versions.values()))))
 
     def _effort(self, writing_since: float) -> dict[str, Any]:
         """The summary's entries for time by phase and memory, now that the writing is done too."""
         now = time.perf_counter()
         seconds = self.record.seconds | {"writing": now - writing_since, "total": now - self.record.started}
         return {"seconds": {name: round(spent, 3) for name, spent in seconds.items()}, "peak_memory": memory.peak()}
+
+
+def _checksums(folder: Path) -> dict[str, str | None]:
+    paths = sorted(folder.iterdir())
+    return {path.name: value for path, value in zip(paths, parallel(checksum, paths))}
 
 
 def job(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
@@ -116,8 +123,10 @@ def job(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
             except InputError as refusal:
                 refusal.args = (record.gloss(str(refusal)),)
                 raise
+        _refuse_changed_inputs(record, parameters.file if parameters else None)
         result.files |= record.files
         if parameters:
+            result.named_files = parameters.paths()
             result.tables["findings"] = findings_table(record.findings)
         result.summary = {
             "command": result.command,
@@ -135,6 +144,16 @@ def job(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
         return result
 
     return run
+
+
+def _refuse_changed_inputs(record: journal.Journal, parameter_file: Path | None) -> None:
+    """Some files are mapped or read twice, so a run may have seen a mixture. The parameter file is read once, whole."""
+    for path, version in record.versions.items():
+        if path != parameter_file and not version.is_unchanged():
+            raise InputError(
+                f"{path}: the file changed while the run was using it, so no results are written. Run again; if it "
+                "is often replaced, give the run a copy."
+            )
 
 
 def _versions() -> dict[str, str]:

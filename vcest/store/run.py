@@ -9,7 +9,7 @@ from collections.abc import Collection
 from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import pyarrow as pa
 
@@ -18,10 +18,10 @@ from vcest.io.tables.table import Table, read_table
 from vcest.runtime import findings
 from vcest.runtime.checksums import checksum
 from vcest.runtime.findings import Finding
-from vcest.store.same_model import difference
+from vcest.store.identity import Summary
+from vcest.store.outdated import why_outdated
 from vcest.store.table import StoredTable, looks_as_written
 
-Summary: TypeAlias = dict[str, Any]
 ResultTable: TypeAlias = StoredTable | Table
 
 
@@ -81,7 +81,7 @@ class Run:
         if summary is None:
             return "it was changed, or is from an earlier run than the summaries beside it"
         other = self.summary_of(beside)
-        key = other and difference(summary, other)
+        key = other and why_outdated(name, summary, other)
         if key:
             return f"its run differs from that of {beside} in '{key}'. Run {summary['command']} again"
         return None

@@ -1,51 +1,23 @@
 """The compare command: this evaluation against the last."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from vcest.io.tables.table import read_table
 from vcest.io.tables.text import MISSING, Text, among, encode, first_repeat, join, lookup, text
 from vcest.io.tables.writing import aligned, frame
 from vcest.runtime import journal
 from vcest.runtime.arrays import Floats
 from vcest.runtime.errors import InputError, listing, suggestion
-from vcest.store.folder import summary_of
 from vcest.store.results import Result, job
+from vcest.store.run import Run
+from vcest.validation.gate import Limits, markers_lost, unfit_results
 from vcest.validation.likelihood_ratio import likelihood_ratio
 
 _KEYS = ("group", "term", "trait")
 _STATISTICS = ("correlation", "slope", "mean_change", "largest_change", "top_kept", "top_mean_change")
-
-
-@dataclass(frozen=True)
-class Limits:
-    """Each is named for its column of the comparison."""
-
-    min_correlation: float | None = None
-    min_slope: float | None = None
-    max_slope: float | None = None
-    min_top_kept: float | None = None
-    max_mean_change: float | None = None
-    max_largest_change: float | None = None
-    max_lost: float | None = None
-
-    def exceeded(self, statistics: dict[str, Any]) -> Iterator[str]:
-        """What is beyond its limit. A statistic that cannot be computed counts so: nothing is published unchecked."""
-        for field in fields(self):
-            limit = getattr(self, field.name)
-            if limit is None:
-                continue
-            side, name = field.name.split("_", 1)
-            value = abs(statistics[name]) if name.endswith("change") else statistics[name]
-            if side == "min" and not value >= limit:
-                yield f"{name} {value:.4g} is not at least {limit:g}"
-            if side == "max" and not value <= limit:
-                yield f"{name} {value:.4g} is not at most {limit:g}"
 
 
 class _Ebv(NamedTuple):
@@ -73,24 +45,32 @@ def run_compare(
     groups: tuple[str, ...] = (),
     top: int = 100,
     test: bool = False,
+    max_markers_lost: float | None = None,
     **limits: float | None,
 ) -> Result:
     """Tables: comparison, movers and turnover. The status is ``limit_passed`` if one of the ``Limits`` was exceeded.
 
+    With any limit, a run that did not converge or whose files were changed exceeds it too.
     Changes are in standard deviations of the old values. The default groups are those with a relationship.
     Two folders from reml add the table likelihood_ratio, if their likelihoods can be compared. ``test`` insists
     on that.
     """
-    before, after = _without_base_populations(_read(Path(old)), _read(Path(new)))
+    old_file, new_file = (path / "solutions.txt" if path.is_dir() else path for path in (Path(old), Path(new)))
+    before, after = _without_base_populations(_read(old_file), _read(new_file))
+    has_limits = any(limit is not None for limit in (max_markers_lost, *limits.values()))
+    faults = [*unfit_results(old_file, with_others=False), *unfit_results(new_file, with_others=has_limits)]
+    for fault in faults:
+        journal.warn(f"{fault}.")
     keys = _chosen_keys(before, after, groups, old)
     has_common = any(
         key in after.ebv and (lookup(before.ebv[key].levels, after.ebv[key].levels) >= 0).any() for key in keys
     )
     summaries = {str(old): before.summary, str(new): after.summary}
     if test:  # a later blup in a fit's folder has replaced its solutions, but not its variances
-        summaries = {path: _summary_of_fit(Path(path)) or summary for path, summary in summaries.items()}
+        summaries = {
+            path: Run(Path(path)).summary_of("variances.txt") or summary for path, summary in summaries.items()
+        }
     ratio = _likelihood_ratio(summaries, insist=test, has_common=has_common)
-    has_limits = any(limit is not None for limit in limits.values())
     if ratio and not has_common and not has_limits:
         return ratio
     if not has_common:
@@ -104,20 +84,20 @@ def run_compare(
         for key, comparison in comparisons.items()
         for excess in Limits(**limits).exceeded(comparison.statistics)
     ]
+    lost = markers_lost(before.summary, after.summary)
+    if max_markers_lost is not None and not lost <= max_markers_lost:
+        exceeded.append(f"markers_lost {lost:.4g} is not at most {max_markers_lost:g}")
     for excess in exceeded:
         journal.warn(f"Limit passed: {excess}.")
+    exceeded += faults if has_limits else []
     tables = _tables(comparisons)
-    summary = {"status": "limit_passed" if exceeded else "ok", "limits_passed": exceeded}
+    status = "limit_passed" if exceeded else ratio.summary["status"] if ratio else "ok"
+    summary = {"status": status, "limits_passed": exceeded, "markers_lost": None if np.isnan(lost) else lost}
     result = Result("compare", tables, summary, _report(tables))
     if ratio:
         result.tables |= ratio.tables
         result.report += ["", *ratio.report]
     return result
-
-
-def _summary_of_fit(folder: Path) -> dict[str, Any] | None:
-    variances = folder / "variances.txt"
-    return summary_of(variances) if variances.is_file() else None
 
 
 def _likelihood_ratio(summaries: dict[str, dict[str, Any]], insist: bool, has_common: bool) -> Result | None:
@@ -135,15 +115,10 @@ def _likelihood_ratio(summaries: dict[str, dict[str, Any]], insist: bool, has_co
 
 
 def _read(path: Path) -> _Evaluation:
-    """The random effects of a solutions.txt, or of the one in a folder."""
-    if path.is_dir():
-        path = path / "solutions.txt"
-    table = read_table(path, [*_KEYS, "level", "solution"])
-    summary = summary_of(path)
-    if summary is None and any(path.parent.glob("*.json")) and path.name == "solutions.txt":
-        journal.warn(f"{path} is not as any summary beside it records: it was changed, or its run was cut off.")
-    if summary and summary["status"] != "ok":
-        journal.warn(f"{path} is from a run that did not converge.")
+    """The random effects of a solutions.txt."""
+    run = Run(path.parent)
+    table = run.table(path.name, [*_KEYS, "level", "solution"])
+    summary = run.summary_of(path.name)
     names, name_of_row = encode(join([table.text(key) for key in _KEYS], "\t"))
     levels = table.text("level")
     values = table.numbers("solution", MISSING)  # a fixed level of a categorical trait may have none

@@ -12,11 +12,12 @@ import pandas as pd
 import scipy  # scipy.special loads when it is first used
 
 from vcest.io.tables.writing import aligned
+from vcest.params.schema.roles import Role
 from vcest.runtime import journal
 from vcest.runtime.errors import InputError, listing
+from vcest.store.identity import Identity, Summary
 from vcest.store.results import Result
 
-Summary = dict[str, Any]
 Matrices = dict[str, dict[str, Any]]  # as ``results.fit_description`` gives them
 
 _WITH_ONE_VARIANCE = ("compound", "ar1")
@@ -31,21 +32,32 @@ def likelihood_ratio(summaries: dict[str, Summary]) -> Result:
     lrt = 2 * (large["log_likelihood"] - small["log_likelihood"])
     p_value = np.nan
     distribution = "-"
-    if df and _is_nested(small["fit"]["matrices"], large["fit"]["matrices"]):
+    status = "ok"
+    other_source = _other_source(small, large)
+    if other_source or not df or not _is_nested(small["fit"]["matrices"], large["fit"]["matrices"]):
+        cause = f"The fits differ in {other_source}. " if other_source else ""
+        journal.warn(
+            f"{cause}Neither model is a special case of the other, so there is no p-value. Compare them by AIC."
+        )
+    elif lrt < -_NEGLIGIBLE:
+        status = "not_converged"
+        journal.warn(
+            f"The larger model in {large_name} fits worse, so it missed its maximum, and there is no p-value. "
+            "Fit it again with more reml.restarts."
+        )
+    else:
         weights, is_bound = _mixture(small["fit"]["matrices"], large["fit"]["matrices"], df)
         tails = (weight * scipy.special.chdtrc(k, lrt) for k, weight in weights.items() if k)
         p_value = float(sum(tails)) if lrt > _NEGLIGIBLE else 1.0
         distribution = " + ".join(f"{weight:g} chi2({k})" for k, weight in weights.items()).removeprefix("1 ")
         if is_bound:
             distribution += ", conservative"
-        if lrt < -_NEGLIGIBLE:
-            journal.warn(f"The larger model in {large_name} fits worse, so it missed its maximum. Raise reml.restarts.")
-    else:
-        journal.warn("Neither model is a special case of the other, so there is no p-value. Compare them by AIC.")
     row = {"smaller": small_name, "larger": large_name, "lrt": lrt, "df": df, "p_value": p_value}
     row |= {"distribution": distribution, "aic_change": large["aic"] - small["aic"]}
     table = pd.DataFrame([row | {"bic_change": large["bic"] - small["bic"]}])
-    return Result("compare", {"likelihood_ratio": table}, {}, ["Likelihood ratio test", *aligned(table)])
+    return Result(
+        "compare", {"likelihood_ratio": table}, {"status": status}, ["Likelihood ratio test", *aligned(table)]
+    )
 
 
 def _require_comparable(summaries: dict[str, Summary]) -> None:
@@ -65,12 +77,33 @@ def _require_comparable(summaries: dict[str, Summary]) -> None:
         one = first[key]
         other = second[key]
         differing = [
-            name
-            for name in one | other
-            if name not in one or name not in other or not np.allclose(one[name], other[name], 1e-9, 1e-9)
+            name for name in one | other if name not in one or name not in other or not _agree(one[name], other[name])
         ]
         if differing:
             raise InputError(f"{both} have different {noun} ({listing(differing, len(differing))}). {remedy}")
+
+
+def _other_source(small: Summary, large: Summary) -> str | None:
+    """A key, file or term by which the weights, or a relationship or design that both fits have, are not the same."""
+    sources = ["data.weight"]
+    for name, group in small["parameters"]["random"].items():
+        kind = group["relationship"]["kind"]
+        if name in large["parameters"]["random"] and kind != "identity":  # the identity is ar1 at a rho of 0
+            sources.append(f"random.{name}.relationship")
+        sources += ["pedigree", "allow"] if kind in ("pedigree", "single_step") else []
+        sources += ["genotypes", "allow"] if kind in ("genomic", "single_step", "dominance") else []
+        other = large["parameters"]["random"].get(name, group)["relationship"]
+        if kind == "identity" and other["kind"] != kind and not other.get("ar1"):
+            return f"random.{name}.relationship"
+    first, second = Identity(small), Identity(large)
+    differing = first.differences(second, {Role.MODEL, Role.VARIANT_OF_G}, sources) + first.changed_companions(second)
+    designs = [fit["fit"].get("random", {}) for fit in (small, large)]
+    differing += [name for name in designs[0] if name in designs[1] and not _agree(designs[0][name], designs[1][name])]
+    return differing[0] if differing else None
+
+
+def _agree(one: list[float], other: list[float]) -> bool:
+    return np.allclose(one, other, 1e-9, 1e-9)
 
 
 def _with_residuals_paired(small: Matrices, large: Matrices) -> Matrices:
@@ -87,7 +120,7 @@ def _is_nested(small: Matrices, large: Matrices) -> bool:
         return False
     for name, matrix in small.items():
         other = large.get(name)
-        if other is None or matrix["source"] != other["source"] or not set(matrix["shapes"]) <= set(other["shapes"]):
+        if other is None or not set(matrix["shapes"]) <= set(other["shapes"]):
             return False
         if matrix["by"] not in (None, other["by"]):
             return False

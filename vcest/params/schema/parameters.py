@@ -24,23 +24,14 @@ from vcest.params.schema.methods import (
 from vcest.params.schema.origin import Origin
 from vcest.params.schema.outside import Outside
 from vcest.params.schema.pedigree import PedigreeFile
-from vcest.params.schema.section import File, Matrix, MisplacedError, Names, Section, as_list
-from vcest.params.schema.settings import stable_value
+from vcest.params.schema.roles import Role
+from vcest.params.schema.section import File, Matrix, MisplacedError, Names, Section, as_list, require_plain_name
 from vcest.params.schema.terms import RandomGroup, Residual, Structure, Term, Terms, Trait
 from vcest.runtime.errors import suggestion
 from vcest.runtime.finding_names import FindingName
 from vcest.runtime.findings import Finding
 
 MOST_TRAITS = 60
-
-_OF_BLUPF90_FILES = (
-    ("data", "separator"),
-    ("pedigree", "separator"),
-    ("pedigree", "repeated"),
-    ("pedigree", "highest_code"),
-    ("genotypes", "as_pregs"),
-    ("genotypes", "keep_monomorphic"),
-)
 
 
 class Parameters(Section):
@@ -56,23 +47,23 @@ class Parameters(Section):
     fixed: Terms = ()
     random: dict[str, RandomGroup] = {}
     residual: Residual = Field(default_factory=Residual)
-    base: Base | None = None
-    validation: Validation = Field(default_factory=Validation, alias="validate")
-    index: dict[str, FiniteFloat] = {}
-    indexes: dict[str, Annotated[dict[str, FiniteFloat], Field(min_length=1)]] = {}
+    base: Annotated[Base | None, Role.HOW_IT_IS_PUBLISHED] = None
+    validation: Annotated[Validation, Role.WHAT_IS_WRITTEN] = Field(default_factory=Validation, alias="validate")
+    index: Annotated[dict[str, FiniteFloat], Role.HOW_IT_IS_PUBLISHED] = {}
+    indexes: Annotated[dict[str, Annotated[dict[str, FiniteFloat], Field(min_length=1)]], Role.HOW_IT_IS_PUBLISHED] = {}
     outside: Outside | None = None
     reference: Reference | None = None
-    proofs: Proofs = Field(default_factory=Proofs)
-    variances: File | None = None
-    out: File | None = None
+    proofs: Annotated[Proofs, Role.WHAT_IS_WRITTEN] = Field(default_factory=Proofs)
+    variances: Annotated[File | None, Role.GIVEN_VARIANCES] = None
+    out: Annotated[File | None, Role.WHAT_IS_WRITTEN] = None
     allow: Annotated[tuple[FindingName, ...], BeforeValidator(as_list)] = ()
-    reml: Reml = Field(default_factory=Reml)
-    gibbs: Gibbs = Field(default_factory=Gibbs)
-    blup: Blup = Field(default_factory=Blup)
-    reliability: Reliability = Field(default_factory=Reliability)
-    scan: Scan = Field(default_factory=lambda: Scan.model_validate({}))
-    gwas: Gwas = Field(default_factory=Gwas)
-    blupf90: Blupf90 = Field(default_factory=Blupf90)
+    reml: Annotated[Reml, Role.HOW_IT_IS_SOLVED] = Field(default_factory=Reml)
+    gibbs: Annotated[Gibbs, Role.HOW_IT_IS_SOLVED] = Field(default_factory=Gibbs)
+    blup: Annotated[Blup, Role.HOW_IT_IS_SOLVED] = Field(default_factory=Blup)
+    reliability: Annotated[Reliability, Role.HOW_IT_IS_SOLVED] = Field(default_factory=Reliability)
+    scan: Annotated[Scan, Role.WHAT_IS_WRITTEN] = Field(default_factory=lambda: Scan.model_validate({}))
+    gwas: Annotated[Gwas, Role.WHAT_IS_WRITTEN] = Field(default_factory=Gwas)
+    blupf90: Annotated[Blupf90, Role.WHAT_IS_WRITTEN] = Field(default_factory=Blupf90)
 
     _origin: Origin = PrivateAttr(default_factory=Origin)
 
@@ -127,6 +118,8 @@ class Parameters(Section):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
+        for name, *keys in self._names():
+            require_plain_name(name, *keys)
         _refuse_repeats(self.traits, "trait", "Name each trait once.", "traits")
         self._check_terms(self.fixed, "fixed")
         for trait in self.data.weight if self.data and isinstance(self.data.weight, dict) else ():
@@ -143,6 +136,18 @@ class Parameters(Section):
             self._check_terms(group.terms, "random", name, "terms")
             self._check_sources(group, "random", name)
         return self
+
+    def _names(self) -> Iterator[tuple[str, ...]]:
+        """Each name that the results repeat, and then the keys that lead to it."""
+        yield from ((name, "traits") for name in self.traits)
+        yield from ((name, "indexes") for name in self.indexes)
+        yield from ((name, "reml", "derived") for name in self.reml.derived)
+        yield from ((name, "reliability", "at") for name in self.reliability.at)
+        yield from ((name, "residual", "log_linear") for name in self.residual.log_linear)
+        yield from ((name, "fixed") for name in _names_in(self.fixed))
+        for name, group in self.random.items():
+            yield name, "random"
+            yield from ((column, "random", name, "terms") for column in _names_in(group.terms))
 
     def _check_terms(self, terms: tuple[Term, ...], *keys: str) -> None:
         """The terms must name known traits, and differ in name. ``keys`` lead to them in the file."""
@@ -187,12 +192,12 @@ class Parameters(Section):
             row_traits = [row_trait for term in group.terms for _, row_trait in self.components(term)]
             if trait not in row_traits:
                 continue
+            has_factors = group.structure.rank or group.structure.factor_analytic
+            keeps_structure = row_traits.count(trait) > 1 and not has_factors
             changes = {
                 "terms": self._terms_of(trait, group.terms),
                 "covariance": _block_of(trait, group.covariance, row_traits),
-                "structure": Structure()
-                if group.structure.rank or group.structure.factor_analytic
-                else group.structure,
+                "structure": group.structure if keeps_structure else Structure(),
             }
             random[name] = group.model_copy(update=changes)
         changes_to_model = {
@@ -220,29 +225,6 @@ class Parameters(Section):
         covariance = _block_of(trait, self.residual.covariance, self.traits)
         changes = {"structure": Structure(), "covariance": covariance, "covariance_by_level": by_level}
         return self.residual.model_copy(update=changes)
-
-    def model_settings(self) -> dict[str, Any]:
-        """The keys that define the model, as against how it is solved or reported."""
-        keys = ("data", "pedigree", "genotypes", "traits", "trait_columns", "mean", "fixed", "random", "residual")
-        settings = {key: stable_value(getattr(self, key)) for key in keys}
-        if self.trait_settings:
-            settings["trait_settings"] = stable_value(self.trait_settings)
-        if self.pedigree:
-            # Animals without records change neither the likelihood nor the others' solutions.
-            settings["pedigree"].pop("keep_unrecorded", None)
-            # Neither do made-up dams without records. Where the groups enter is a matter of solving.
-            settings["pedigree"]["phantom_dams"] = bool(self.pedigree.phantom_dams)
-            settings["pedigree"]["groups"].pop("single_step", None)
-            metafounders = self.pedigree.metafounders
-            if metafounders and not metafounders.as_groups.are_defined:  # as version 0.1.0 had it
-                settings["pedigree"]["metafounders"] = metafounders.file
-        if self.genotypes:  # version 0.1.0 passed over the BLUPF90 options that set these
-            settings["genotypes"].pop("map", None)
-            settings["genotypes"].pop("sex_chromosomes", None)
-        if self.blupf90.layout:  # a BLUPF90 file sets these by itself, and did not in version 0.1.0
-            for section, key in _OF_BLUPF90_FILES:
-                (settings[section] or {}).pop(key, None)
-        return settings
 
     def set_origin(self, origin: Origin) -> None:
         """Note where the keys were written. Copies that are made later keep it."""
@@ -284,6 +266,12 @@ class Parameters(Section):
     def where(self, key: str) -> str:
         """The start of a message about a dotted key: its file and line, and the key."""
         return self._origin.where(key)
+
+
+def _names_in(terms: Sequence[Term]) -> list[str]:
+    """A covariate and a class are named in some results even where their term has a name of its own."""
+    parts = [part for term in terms for part in term.parts]
+    return [name for part in parts for name in (part.name, *part.classes, part.covariate) if name]
 
 
 def _paths_in(value: Any) -> Iterator[Path]:

@@ -1,5 +1,6 @@
 """What all sections share: unknown keys refused, short forms expanded, and the types of values."""
 
+import re
 from pathlib import Path
 from typing import Annotated, Any, ClassVar
 
@@ -16,6 +17,12 @@ from pydantic import (
 
 from vcest.runtime.errors import suggestion
 
+_UNFIT_FOR_A_CELL = {
+    r"[\x00-\x1f\x7f\x85\u2028\u2029]": "holds a tab, a line break or another control character",
+    r'^ *"': "begins with a quotation mark",
+    r"^ *([=@].|[-+].*([^\W\d_]|\()|[-+]\d+[-+*/])": "would be run as a formula by a spreadsheet",
+}
+
 
 class MisplacedError(ValueError):
     """A fault that a section finds in one of its keys. ``keys`` lead from the section down to it."""
@@ -23,6 +30,13 @@ class MisplacedError(ValueError):
     def __init__(self, message: str, *keys: str | int) -> None:
         super().__init__(message)
         self.keys = keys
+
+
+def require_plain_name(name: str, *keys: str) -> None:
+    """Refuse a name that would not stay one cell of text in a result. ``keys`` lead to it."""
+    for pattern, fault in _UNFIT_FOR_A_CELL.items():
+        if re.search(pattern, name):
+            raise MisplacedError(f"the name {name!r} {fault}, so the results cannot hold it. Rename it.", *keys)
 
 
 def as_list(value: Any) -> Any:

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from vcest.params import schema
+from vcest.relationships.apy.core import choose_core
 from vcest.relationships.dense import Dense
 from vcest.runtime import journal
 from vcest.runtime.arrays import Array, Floats, Indices
@@ -24,21 +25,17 @@ class SavedApy:
     remainders: Floats
 
 
-def _fingerprint(g: Dense, settings: schema.Apy) -> dict[str, Array]:
-    """What the parts were made from. G counts as the same if its product with a fixed random vector is."""
-    if isinstance(settings.core, Path) and settings.core.is_file():
-        choice = settings.core.read_bytes().hex()
-    else:
-        choice = f"{settings.core} {settings.seed}"
-    probe = g.multiply(np.random.default_rng(0).normal(size=(g.size, 1)))
-    return {"ids": np.array(g.ids.to_pylist()), "choice": np.array(choice), "probe": probe}
+def _probe(g: Dense) -> Floats:
+    """G counts as the same if its product with a fixed random vector is, whatever keys and files it came from."""
+    return g.multiply(np.random.default_rng(0).normal(size=(g.size, 1)))
 
 
 def to_arrays(saved: SavedApy, g: Dense, settings: schema.Apy) -> dict[str, Array]:
     """What apy.npz holds. The factor's lower triangle is stored row by row."""
     triangle = np.concatenate([row[: number + 1] for number, row in enumerate(saved.core_factor)])
     parts = {"format": np.array(FORMAT), "core": saved.core, "factor": triangle, "remainder": saved.remainders}
-    return parts | _fingerprint(g, settings)
+    choice = f"{settings.core} {settings.seed}"  # only its first word is read, and only if that is auto
+    return parts | {"ids": np.array(g.ids.to_pylist()), "choice": np.array(choice), "probe": _probe(g)}
 
 
 def load(path: Path, g: Dense, settings: schema.Apy) -> SavedApy | None:
@@ -48,7 +45,7 @@ def load(path: Path, g: Dense, settings: schema.Apy) -> SavedApy | None:
     try:
         with path.open("rb") as handle, np.load(handle, allow_pickle=False) as file:
             arrays = dict(file)
-        saved = _from_arrays(arrays) if _matches(arrays, _fingerprint(g, settings)) else None
+        saved = _from_arrays(arrays) if _matches(arrays, g, settings) else None
     except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
         saved = None
     if saved:
@@ -58,12 +55,17 @@ def load(path: Path, g: Dense, settings: schema.Apy) -> SavedApy | None:
     return saved
 
 
-def _matches(arrays: dict[str, Array], fingerprint: dict[str, Array]) -> bool:
-    if arrays["format"] != FORMAT:
+def _matches(arrays: dict[str, Array], g: Dense, settings: schema.Apy) -> bool:
+    """The core is chosen again and compared, so no key can be overlooked. Only its automatic size is taken on trust."""
+    if arrays["format"] != FORMAT or not np.array_equal(arrays["ids"], g.ids.to_pylist()):
         return False
-    if not all(np.array_equal(arrays[key], fingerprint[key]) for key in ("ids", "choice")):
+    if settings.core == "auto":
+        if not str(arrays["choice"]).startswith("auto "):
+            return False
+        settings = settings.model_copy(update={"core": len(arrays["core"])})
+    if not np.array_equal(arrays["core"], choose_core(g, settings)):
         return False
-    probe = fingerprint["probe"]
+    probe = _probe(g)
     return np.allclose(arrays["probe"], probe, rtol=0, atol=1e-11 * np.abs(probe).max())
 
 
