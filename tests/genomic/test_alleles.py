@@ -5,7 +5,7 @@ import pytest
 from genotype_files import read_text
 
 from vcest import InputError
-from vcest.genomic.alleles import Alleles, Match, match_alleles, match_markers
+from vcest.genomic.alleles import Alleles, Match, check_frequencies, match_alleles, match_markers
 from vcest.io.tables.table import read_table
 
 RAW = "FID IID PAT MAT SEX PHENOTYPE {}\n0 a 0 0 0 -9 0 1\n0 b 0 0 0 -9 {} 2\n"
@@ -66,7 +66,8 @@ def test_a_raw_batch_that_leaves_the_sign_in_doubt_is_refused(tmp_path, column, 
 def match_dosages(folder, frequencies, dosage):
     table = effects(folder, ["NA NA"] * len(frequencies), frequencies)
     rows = [["id", *(f"s{k}" for k in range(len(frequencies)))], *([f"a{i}", *row] for i, row in enumerate(dosage))]
-    return match_markers(table, read_text(folder, "".join(" ".join(map(str, row)) + "\n" for row in rows)))
+    calls = read_text(folder, "".join(" ".join(map(str, row)) + "\n" for row in rows))
+    return check_frequencies(table, calls, match_markers(table, calls))
 
 
 def test_frequencies_show_flipped_markers_of_a_table(tmp_path, caplog):
@@ -82,6 +83,10 @@ def test_frequencies_show_flipped_markers_of_a_table(tmp_path, caplog):
     assert not caplog.text
     with pytest.raises(InputError, match="seems to count the other allele"):
         match_dosages(tmp_path, p, 2 - dosage)
+    with pytest.raises(InputError, match=r"at about (5|10|20)% of the markers its allele frequency mirrors"):
+        match_dosages(tmp_path, p, np.where(np.arange(1000) % 10, dosage, 2 - dosage))
+    with pytest.raises(InputError, match="seem to be in another order"):
+        match_dosages(tmp_path, p, np.roll(dosage, 100, axis=1))
     dosage[:, 7] = 2 - dosage[:, 7]
-    match_dosages(tmp_path, p, dosage)
-    assert "at 1 marker its allele frequency mirrors" in caplog.text and "wrong sign: s7." in caplog.text
+    assert np.flatnonzero(match_dosages(tmp_path, p, dosage)).tolist() == [7]
+    assert "at 1 marker its allele frequency mirrors" in caplog.text and "other allele: s7." in caplog.text

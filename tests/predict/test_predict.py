@@ -99,11 +99,74 @@ def test_the_groups_effects_must_be_at_hand_and_from_the_same_run(case):
         run_predict(parameters)
 
 
-def test_effects_saved_without_the_groups_part_draw_a_warning(case):
-    parameters, _ = evaluate(case, model_keys("groups", case))
-    effects = pd.read_csv(parameters.results / "markers.txt", sep="\t").drop(columns=["groups_mean", "polygenic_mean"])
-    effects.to_csv(case.folder / "old.txt", sep="\t", index=False)
-    assert "predictions lack it" in run_predict(parameters, case.folder / "old.txt").summary["warnings"][0]
+@pytest.mark.parametrize("name", ["groups", "apy", "metafounders"])
+def test_a_lost_polygenic_part_is_rebuilt_or_refused(case, name):
+    parameters, _ = evaluate(case, model_keys(name, case), "blup.tolerance=1e-8")
+    with parameters.pedigree.file.open("a") as pedigree:
+        pedigree.write(f"calf {case.ids[40]} {case.ids[41]}\n")
+    write_plink(case.folder / "new.bed", ["calf", case.ids[case.genotyped[1]]], case.dosage[:2])
+    expected = predicted(run_predict(parameters, genotypes=case.folder / "new.bed"))
+    (parameters.results / "polygenic.txt").unlink()
+    assert_allclose(predicted(run_predict(parameters, genotypes=case.folder / "new.bed")), expected, atol=1e-6)
+    (parameters.results / "solutions.txt").unlink()
+    with pytest.raises(InputError, match=r"would lack the polygenic part.*Nor can it be rebuilt"):
+        run_predict(parameters, genotypes=case.folder / "new.bed")
+
+
+def test_effects_of_an_unfinished_or_earlier_run_are_refused(case):
+    keys = model_keys("complete", case)
+    parameters, _ = evaluate(case, keys, "blup.solver=pcg", "blup.max_iterations=2")
+    with pytest.raises(InputError, match="a run of blup that did not converge"):
+        run_predict(parameters)
+    evaluate(case, keys)
+    markers = parameters.results / "markers.txt"
+    old = markers.read_bytes()
+    run_blup(case.parameters(keys, "fixed=[]", "blup.single_step=regular")).write(parameters.results)
+    with pytest.raises(InputError, match=r"markers\.txt: no such file"):
+        run_predict(parameters)
+    markers.write_bytes(old)
+    with pytest.raises(InputError, match="not from the latest evaluation"):
+        run_predict(parameters)
+
+
+def test_ambiguous_markers_follow_the_strand_of_the_others(case):
+    is_ambiguous = (np.arange(40) % 5 == 0)[:, None]
+
+    def with_alleles(ambiguous, others):
+        def change(bim):
+            bim[[4, 5]] = np.where(is_ambiguous, ambiguous, others)
+
+        rewrite_bim(case.folder / "chip.bed", change)
+
+    with_alleles(["A", "T"], ["A", "C"])
+    parameters, _ = evaluate(case, model_keys("complete_genomic", case))
+    expected = predicted(run_predict(parameters), "p")
+    with_alleles(["T", "A"], ["T", "G"])
+    assert_allclose(predicted(run_predict(parameters), "p"), expected)
+    with_alleles(["T", "A"], np.where(np.arange(40)[:, None] < 20, ["T", "G"], ["A", "C"]))
+    with pytest.raises(InputError, match="mixed_strands"):
+        run_predict(parameters)
+
+
+def test_new_samples_are_checked_against_their_parents(tmp_path):
+    case = make_case(tmp_path, 3, animals=150, records=200, genotyped=150, markers=600)
+    ids = np.array(case.ids)[case.genotyped]
+    is_new = case.genotyped >= 120
+    write_plink(tmp_path / "chip.bed", ids[~is_new], case.dosage[~is_new])
+    parameters, _ = evaluate(case, model_keys("complete", case))
+
+    def with_samples(dosage):
+        write_plink(tmp_path / "new.bed", ids[is_new], dosage)
+        return predicted(run_predict(parameters, genotypes=tmp_path / "new.bed"), "p")
+
+    dosage = case.dosage[is_new]
+    assert with_samples(dosage).notna().all()
+    with pytest.raises(InputError, match="many_conflicts"):
+        with_samples(np.roll(dosage, 1, axis=0))
+    wrong = np.flatnonzero((case.parent[case.genotyped[is_new]] >= 0).all(1))[0]
+    dosage[wrong] = case.dosage[case.genotyped == 0]
+    found = with_samples(dosage)
+    assert found.index[found.isna()].tolist() == [ids[is_new][wrong]]
 
 
 def test_a_calf_gets_the_polygenic_part_the_indexes_and_a_reliability(tmp_path):
@@ -139,9 +202,6 @@ def test_a_calf_gets_the_polygenic_part_the_indexes_and_a_reliability(tmp_path):
     of_parents = (reliabilities[case.ids[sire]] + of_heifer) / 4
     assert table.reliability["merit", "-", "calf"] == pytest.approx(line["intercept"] + line["slope"] * of_parents)
     assert table.reliability["merit", "-", old] == pytest.approx(reliabilities[old])
-
-    (parameters.results / "polygenic.txt").unlink()
-    assert "lack the polygenic part" in str(run_predict(parameters).summary["warnings"])
 
 
 def test_an_original_id_is_not_taken_for_a_number_of_an_application_file(case):

@@ -1,5 +1,6 @@
 """The blup command."""
 
+import numpy as np
 import pandas as pd
 
 from vcest.blup.marker_tables import marker_table, polygenic_table, postgs_files, window_table
@@ -52,7 +53,7 @@ def blup_result(run: SolvedModel, checkpoint: bool) -> Result:
         journal.note("No outliers are sought, since blup.outlier_limit needs blup.residuals")
     if run.marker_solutions:
         tables["markers"] = pd.concat(map(marker_table, run.marker_solutions), ignore_index=True)
-        tables |= polygenic_table(run.marker_solutions)
+        tables |= polygenic_table(model, solutions, run.marker_solutions)
     if model.parameters.blup.wants_markers:
         window = model.parameters.blup.window
         tables["windows"] = pd.concat((window_table(one, window) for one in run.marker_solutions), ignore_index=True)
@@ -61,7 +62,7 @@ def blup_result(run: SolvedModel, checkpoint: bool) -> Result:
     outcome = run.plan.name
     iterated = run.solved.iterated
     if iterated:
-        summary |= {"iterations": iterated.iterations, "error": iterated.error}
+        summary |= {"iterations": iterated.iterations, "error": iterated.error if np.isfinite(iterated.error) else None}
         outcome += f", {counted(iterated.iterations, 'iteration')}"
     mode = run.solved.mode
     if mode:

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from vcest.blup.markers import MarkerSolutions
+from vcest.genomic.packed import count_calls
 from vcest.io.tables.text import Text
 from vcest.io.tables.writing import frame, repeated
 from vcest.model.design import Effect
@@ -28,6 +29,7 @@ def marker_table(solutions: MarkerSolutions) -> pd.DataFrame:
     calls = markers.calls
     count = len(markers.used)
     rows = np.tile(markers.used, solutions.effect.width)
+    called, copies = (counts[rows] for counts in count_calls(calls))
     columns = {
         "marker": calls.markers.take(rows),
         "allele": calls.counted.take(rows),
@@ -40,6 +42,7 @@ def marker_table(solutions: MarkerSolutions) -> pd.DataFrame:
         "panel": np.full(len(rows), len(calls.markers)),
         "groups_mean": np.repeat(solutions.groups_mean, count),
         "polygenic_mean": np.repeat(_polygenic_mean(solutions), count),
+        "observed_frequency": copies / np.maximum(2 * called, 1),
     }
     return frame(_component_columns(solutions.effect, count) | columns)
 
@@ -51,10 +54,13 @@ def _polygenic_mean(solutions: MarkerSolutions) -> Floats:
     return solutions.polygenic[genotyped.levels].mean(0)
 
 
-def polygenic_table(solutions: list[MarkerSolutions]) -> dict[str, pd.DataFrame]:
+def polygenic_table(
+    model: Model, solutions: list[Floats], of_markers: list[MarkerSolutions]
+) -> dict[str, pd.DataFrame]:
     """In single-step, for every animal."""
+    by_name = {effect.name: u for effect, u in zip(model.random, solutions[len(model.fixed) :])}
     parts = []
-    for one in solutions:
+    for one in of_markers:
         genotyped = one.effect.relationship.genotyped
         if genotyped is None or one.polygenic is None:
             continue
@@ -64,6 +70,13 @@ def polygenic_table(solutions: list[MarkerSolutions]) -> dict[str, pd.DataFrame]
             "polygenic": one.polygenic.T.ravel(),
             "genotyped": np.tile(np.isin(animals, genotyped.levels).astype(np.int8), one.effect.width),
         }
+        if genotyped.a.upg_count:
+            g = by_name[one.effect.name][genotyped.a.size :]
+            columns["groups"] = genotyped.a.q_times(g)[animals].T.ravel()
+        if one.effect.relationship.apy:
+            remainders = np.zeros(one.polygenic.shape)
+            remainders[genotyped.levels] = one.remainders
+            columns["remainder"] = remainders.T.ravel()
         parts.append(frame(_component_columns(one.effect, len(animals)) | columns))
     return {"polygenic": pd.concat(parts, ignore_index=True)} if parts else {}
 

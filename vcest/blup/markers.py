@@ -6,8 +6,10 @@ import numpy as np
 
 from vcest.blup.solver import Solved
 from vcest.genomic.markers import Markers
+from vcest.linalg import tiles
 from vcest.model.design import RandomEffect
 from vcest.model.model import Model
+from vcest.relationships.base import Relationship
 from vcest.relationships.genomic import MarkerPart
 from vcest.relationships.single_step.genotyped import GenotypedPart
 from vcest.runtime.arrays import Floats
@@ -31,6 +33,7 @@ class MarkerSolutions:
     intercept: Floats  # for each component
     groups_mean: Floats  # the genotyped animals' mean Q g, which the intercept includes; NaN without groups
     polygenic: Floats | None  # in single-step: what markers and groups leave of each animal's value
+    remainders: Floats  # genotyped animals by components: with APY, the part of that which is passed on to no one
 
 
 def require_markers(model: Model) -> None:
@@ -46,7 +49,10 @@ def marker_solutions(model: Model, roots: list[Floats], solved: Solved) -> list[
     for effect, u, root in zip(model.random, solved.solutions[len(model.fixed) :], roots):
         scaled_effects = solved.marker_effects.get(effect.name)
         if scaled_effects is None and effect.relationship.markers and model.parameters.blup.wants_markers:
-            scaled_effects = _back_solve(_weighted_residuals(model, roots, solved), effect, u, root @ root.T)
+            if effect.relationship.apy:
+                scaled_effects = _from_core(effect.relationship, u)
+            else:
+                scaled_effects = _back_solve(_weighted_residuals(model, roots, solved), effect, u, root @ root.T)
         if scaled_effects is not None:
             base_means = model.base_means(solved.solutions) if effect is model.genetic else np.zeros(1)
             found.append(_with_intercept(effect, u, scaled_effects, base_means))
@@ -73,24 +79,69 @@ def _back_solve(weighted_residuals: Floats, effect: RandomEffect, u: Floats, g0:
     return markers.slope * markers.genomic.products.zt_times(effect.relationship.g_inverse_times(u, k_inverse_u))
 
 
+def _from_core(relationship: Relationship, u: Floats) -> Floats:
+    """With APY, a = Z_c' G_cc^-1 u_c from the core c alone, as markers by components.
+
+    Only the core has its true covariances with the markers. Z' G^-1 u over all animals would count what the core
+    leaves of each as if no other animal shared it, and so spread the values of new animals too widely.
+    """
+    markers = relationship.markers
+    assert markers
+    return markers.slope * markers.genomic.products.zt_times(_core_weights(relationship, u))
+
+
+def _core_weights(relationship: Relationship, u: Floats) -> Floats:
+    """G_cc^-1 u_c, with zeros for the genotyped animals outside the core."""
+    apy = relationship.apy
+    assert apy
+    u2 = relationship.genotyped.deviations(u) if relationship.genotyped else u
+    weights = np.zeros(u2.shape)
+    half = tiles.solve_triangle(apy.core_factor(), u2[apy.core])
+    weights[apy.core] = tiles.solve_triangle(apy.core_factor(), half, transposed=True)
+    return weights
+
+
+def apy_remainders(relationship: Relationship, u: Floats) -> Floats:
+    """What the core does not explain of each genotyped animal's value; zeros without APY."""
+    u2 = relationship.genotyped.deviations(u) if relationship.genotyped else u
+    if relationship.apy is None:
+        return np.zeros(u2.shape)
+    remainders = u2 - relationship.apy.g.multiply(_core_weights(relationship, u))
+    remainders[relationship.apy.core] = 0
+    return remainders
+
+
 def _with_intercept(effect: RandomEffect, u: Floats, scaled_effects: Floats, base_means: Floats) -> MarkerSolutions:
     """The intercept gives the genotyped animals' direct genomic values the mean of their breeding values."""
     relationship = effect.relationship
     assert relationship.markers
     genomic = relationship.markers.genomic
-    u2 = u[relationship.genotyped.levels] if relationship.genotyped else u
+    genotyped = relationship.genotyped
+    remainders = apy_remainders(relationship, u)
     from_markers = genomic.products.z_times(scaled_effects)
+    u2 = u[genotyped.levels] if genotyped else u - remainders
     intercept = (u2 - from_markers).mean(0) - base_means
-    groups_mean = np.full(effect.width, np.nan)
-    if relationship.genotyped and relationship.extra_levels and relationship.genotyped.upg_in_g:
-        groups_mean = relationship.genotyped.q2_times(u[relationship.size :]).mean(0)
-    polygenic = None
-    if relationship.genotyped:
-        rest = relationship.genotyped.deviations(u) - from_markers
-        polygenic = _polygenic_part(relationship.genotyped, relationship.markers, rest)
-        polygenic += relationship.genotyped.imputation_residuals(u)
+    polygenic = polygenic_values(relationship, u, from_markers, remainders) if genotyped else None
     allele_effects = scaled_effects * genomic.z.scale[:, None]
-    return MarkerSolutions(effect, genomic.z, allele_effects, intercept, groups_mean, polygenic)
+    groups_mean = mean_of_groups(relationship, u)
+    return MarkerSolutions(effect, genomic.z, allele_effects, intercept, groups_mean, polygenic, remainders)
+
+
+def mean_of_groups(relationship: Relationship, u: Floats) -> Floats:
+    """The genotyped animals' mean Q g for each component; NaN if G describes their values with the groups' part."""
+    if relationship.genotyped and relationship.extra_levels and relationship.genotyped.upg_in_g:
+        return relationship.genotyped.q2_times(u[relationship.size :]).mean(0)
+    return np.full(u.shape[1], np.nan)
+
+
+def polygenic_values(relationship: Relationship, u: Floats, from_markers: Floats, remainders: Floats) -> Floats:
+    """In single-step, what the markers and the groups leave of every animal's value."""
+    genotyped = relationship.genotyped
+    assert genotyped and relationship.markers
+    rest = genotyped.deviations(u) - from_markers - remainders
+    polygenic = _polygenic_part(genotyped, relationship.markers, rest) + genotyped.imputation_residuals(u)
+    polygenic[genotyped.levels] += remainders
+    return polygenic
 
 
 def _polygenic_part(genotyped: GenotypedPart, parts: MarkerPart, rest: Floats) -> Floats:

@@ -6,21 +6,25 @@ from typing import NamedTuple
 
 import numpy as np
 
+from vcest.genomic.frequencies import compare_frequencies
 from vcest.genomic.packed import count_calls
 from vcest.io.genotypes.calls import UNSEEN_ALLELE, Calls
-from vcest.io.tables.table import Table
 from vcest.io.tables.text import encode, first_few, first_repeat, join, lookup
-from vcest.runtime import journal
+from vcest.runtime import findings, journal
 from vcest.runtime.arrays import Floats, Indices, Mask
 from vcest.runtime.errors import InputError, counted
+from vcest.runtime.findings import Finding
+from vcest.store.run import ResultTable
 
 _UNNAMED = "NA"  # both alleles of a format that names none
 _COMPLEMENT = {"A": "T", "T": "A", "C": "G", "G": "C"}
 _ALPHABETS = [re.compile(pattern) for pattern in ("[ACGT*]+", "[AB]", "[1-4]", "[ID]")]
-_FALSE_ALARMS = 1e-3  # the chance that the check of frequencies names a marker of a sound file, at the most
-_LEAST_DRIFT = 0.01  # as Fst, between the evaluation's animals and the new ones
+_MOST_MIRRORED = 0.002  # the share of the markers that may be left out for it; as many again cannot be seen
 
-_NO_MATCH = "Give the new genotypes in the evaluation's format, with its alleles."
+_NO_MATCH = (
+    "Give the new genotypes in the evaluation's format, with its alleles. If it is a final report with several "
+    "codings, choose the evaluation's with genotypes.coding (top, forward, plus)."
+)
 _IN_DOUBT = (
     "That does not tell whether the same allele is counted. Give the new genotypes with both alleles named: "
     "as a .bed, or from 'plink --recode A include-alt'."
@@ -67,11 +71,26 @@ class Match(Enum):
     NONE = 5
 
 
-def match_markers(table: Table, calls: Calls) -> tuple[Indices, Mask]:
-    """For each line of a ``markers.txt``: its marker's place in the calls, and whether they count the other allele.
+class Strand(Enum):
+    """What a marker's alleles show of the strand that the new file has."""
 
-    The table needs the columns marker, allele, other_allele, frequency and panel. A marker whose alleles do not
-    settle the sign of its effect is refused. Where neither file names alleles, the frequencies are compared.
+    SAME = 0
+    OTHER = 1
+    HIDDEN = 2  # it decides which allele is counted, but does not show, as with A/T and C/G
+    NO_MATTER = 3
+
+
+class Matching(NamedTuple):
+    """For each line of a ``markers.txt``."""
+
+    markers: Indices  # its marker's place in the calls
+    is_flipped: Mask  # whether they count the other allele
+
+
+def match_markers(table: ResultTable, calls: Calls) -> Matching:
+    """The table needs the columns marker, allele, other_allele and panel.
+
+    A marker whose alleles do not settle the sign of its effect is refused.
     """
     markers = _find_markers(table, calls)
     columns = [
@@ -99,18 +118,49 @@ def match_markers(table: Table, calls: Calls) -> tuple[Indices, Mask]:
                 f"{calls.path}: marker {calls.markers[int(markers[line])]} has {new[case]}, but {saved[case]} in "
                 f"{table.where(line)} ({counted(affected, 'such marker')}). {remedy}"
             )
-    if np.isin(matches, [Match.SAME_ON_OTHER_STRAND.value, Match.FLIPPED_ON_OTHER_STRAND.value]).any():
-        journal.warn(
-            f"{calls.path}: some markers are on the other strand, and were matched so. "
-            "A/T and C/G markers cannot show it, and are taken as written."
+    is_flipped = np.isin(matches, [Match.FLIPPED.value, Match.FLIPPED_ON_OTHER_STRAND.value])
+    strands = np.array([strand_of(*pair).value for pair in zip(saved, new)])[case_of_line]
+    if _turns_hidden_markers(table, calls, markers, strands):
+        is_flipped ^= strands == Strand.HIDDEN.value
+    return Matching(markers, is_flipped)
+
+
+def strand_of(saved: Alleles, new: Alleles) -> Strand:
+    """By the orders in which the alleles may agree, as written and on the other strand."""
+    complement = saved.on_other_strand()
+    if complement is None or saved == (None, None) or new == (None, None):
+        return Strand.NO_MATTER
+    as_written, turned = ([_may_be(alleles, new), _may_be(alleles.swapped(), new)] for alleles in (saved, complement))
+    if as_written == turned:
+        return Strand.NO_MATTER
+    if any(as_written) and any(turned):
+        return Strand.HIDDEN
+    return Strand.SAME if any(as_written) else Strand.OTHER
+
+
+def _turns_hidden_markers(table: ResultTable, calls: Calls, markers: Indices, strands: Indices) -> bool:
+    """Whether the markers that hide their strand are on the other: they are if all that show it are."""
+    same, other, hidden = (
+        calls.markers.take(np.unique(markers[strands == strand.value]))
+        for strand in (Strand.SAME, Strand.OTHER, Strand.HIDDEN)
+    )
+    if not len(other):
+        return False
+    problem = f"{calls.path}: {counted(len(other), 'marker')} on the other strand than in {table.path}"
+    if len(same) and len(hidden):
+        problem += (
+            f" ({first_few(other, 3)}), and {len(same):,} on the same. So the strand of {len(hidden):,} such as A/T "
+            f"and C/G markers is not known: {first_few(hidden, 3)}."
         )
-    if calls.counted.null_count:
-        _check_frequencies(table, calls, markers)
-    return markers, np.isin(matches, [Match.FLIPPED.value, Match.FLIPPED_ON_OTHER_STRAND.value])
+        remedy = "Write the new genotypes on the evaluation's strand, as with 'plink --flip'."
+        findings.refuse(Finding("mixed_strands", problem, remedy, calls.path, ids=hidden))
+        return False
+    outcome = "They are matched so" + (f", and so are the {len(hidden):,} that cannot show it." if len(hidden) else ".")
+    return findings.mend(Finding("other_strand", f"{problem}.", "", calls.path), "corrected", outcome)
 
 
 def match_alleles(saved: Alleles, new: Alleles) -> Match:
-    """Alleles that agree as written are taken so, also for A/T and C/G markers.
+    """Alleles that agree as written are taken so. For A/T and C/G markers the caller has to settle the strand.
 
     A .raw file names only the counted allele. If one such file counts A and the other G, the second counts the
     other allele, on whichever strand. But if it counts T, that may be the other allele, or A on the other strand.
@@ -148,7 +198,7 @@ def _share_an_allele(one: Alleles, other: Alleles) -> bool:
     return any(first is not None and first == second for first, second in zip(one, other))
 
 
-def _find_markers(table: Table, calls: Calls) -> Indices:
+def _find_markers(table: ResultTable, calls: Calls) -> Indices:
     """Each line's marker among the calls, which must have them all."""
     names = table.text("marker")
     panel = int(table.numbers("panel")[0])
@@ -173,36 +223,44 @@ def _find_markers(table: Table, calls: Calls) -> Indices:
     return markers
 
 
-def _check_frequencies(table: Table, calls: Calls, markers_of_lines: Indices) -> None:
-    """Name the markers whose frequency is far nearer to that of the evaluation's other allele."""
-    markers, lines = np.unique(markers_of_lines, return_index=True)
-    all_called, all_copies = count_calls(calls)
-    called = all_called[markers]
-    frequency = all_copies[markers] / np.maximum(2 * called, 1)
-    evidence = _evidence_of_flips(table.numbers("frequency")[lines], frequency, called)
-    threshold = np.log(len(markers) / _FALSE_ALARMS)
-    remedy = "Neither file names its alleles. Count the same allele as the evaluation did, or use a format that does."
-    if evidence.sum() > threshold and (evidence > 0).mean() > 0.5:
-        raise InputError(
-            f"{calls.path}: at most markers its allele frequency mirrors that of {table.path}, so it seems to count "
-            f"the other allele. {remedy}"
-        )
-    flipped = calls.markers.take(markers[evidence > threshold])
-    if len(flipped):
+def check_frequencies(table: ResultTable, calls: Calls, matching: Matching) -> Mask:
+    """Refuse calls whose frequencies cannot be the evaluation's. Returns the lines of a few markers to leave out."""
+    markers, lines = np.unique(matching.markers, return_index=True)
+    saved = observed_frequencies(table)[lines]
+    if len(saved) > 1 and np.ptp(saved) == 0:
         journal.warn(
-            f"{calls.path}: at {counted(len(flipped), 'marker')} its allele frequency mirrors that of {table.path}, "
-            f"so their effects may have the wrong sign: {first_few(flipped)}. {remedy}"
+            f"{table.path} does not hold the evaluation's observed allele frequencies, so those of {calls.path} "
+            "cannot be checked. Run blup again."
         )
+        return np.zeros(len(table), bool)
+    called, copies = (counts[markers] for counts in count_calls(calls))
+    agreement = compare_frequencies(saved, called, np.where(matching.is_flipped[lines], 2 * called - copies, copies))
+    mirrored = markers[agreement.is_mirrored]
+    names = calls.markers.take(mirrored)
+    remedy = "Check that the file's list of markers and alleles is the one that belongs to its calls."
+    if calls.counted.null_count:
+        remedy = "Give the evaluation's markers in its order, and count its alleles, or use a format that names them."
+    if agreement.misplaced_share:
+        problem = (
+            f"{calls.path}: at about {agreement.misplaced_share:.0%} of the markers its allele frequencies have "
+            f"nothing to do with those of {table.path}, so the markers seem to be in another order."
+        )
+        findings.refuse(Finding("other_frequencies", problem, remedy, calls.path))
+    elif agreement.mirrored_share or len(mirrored):
+        share = agreement.mirrored_share
+        extent = f"about {share:.0%} of the markers" if share else counted(len(mirrored), "marker")
+        problem = (
+            f"{calls.path}: at {extent} its allele frequency mirrors that of {table.path}, so it seems to count the "
+            f"other allele{f': {first_few(names)}' if len(names) else ''}."
+        )
+        finding = Finding("mirrored_markers", problem, remedy, calls.path, ids=names if len(names) else None)
+        if share or len(mirrored) > _MOST_MIRRORED * len(markers):
+            findings.refuse(finding)
+        elif findings.mend(finding, "left_out", "They count as not called."):
+            return np.isin(matching.markers, mirrored)
+    return np.zeros(len(table), bool)
 
 
-def _evidence_of_flips(saved: Floats, new: Floats, called: Indices) -> Floats:
-    """The log of the binomial likelihood ratio for the frequency 1 - p against p: k (2f - 1) log((1 - p) / p).
-
-    Relatives share their alleles, so k is an effective number of alleles: at most twice the called animals, and at
-    most 1 / (2 Fst), where Fst measures how far the new frequencies f lie from the nearer of p and 1 - p.
-    """
-    saved = np.clip(saved, 0.01, 0.99)
-    distance = np.minimum(np.abs(new - saved), np.abs(new - (1 - saved)))
-    drift = (distance**2 / (saved * (1 - saved)))[called > 0].sum() / max((called > 0).sum(), 1)
-    alleles = np.minimum(2 * called, 1 / (2 * max(drift, _LEAST_DRIFT)))
-    return alleles * (2 * new - 1) * np.log((1 - saved) / saved)
+def observed_frequencies(table: ResultTable) -> Floats:
+    """For each line. Earlier versions saved only those that centre the calls, which are the same by default."""
+    return table.numbers("frequency" if table.find("observed_frequency") is None else "observed_frequency")

@@ -13,7 +13,7 @@ from vcest.io.genotypes.formats import read_genotypes
 from vcest.io.matrices import read_factor, read_matrix
 from vcest.io.tables.text import Text
 from vcest.params import schema
-from vcest.pedigree.nearest_groups import with_nearest_groups
+from vcest.pedigree.nearest_groups import without_links
 from vcest.pedigree.pedigree import Pedigree
 from vcest.pedigree.reading import read_pedigree
 from vcest.relationships.base import Relationship
@@ -22,7 +22,6 @@ from vcest.relationships.gamma import estimated_gamma
 from vcest.relationships.genomic import Genomic
 from vcest.relationships.given import GivenFactor, GivenInverse, GivenMatrix
 from vcest.runtime import findings, journal
-from vcest.runtime.arrays import Indices
 from vcest.runtime.errors import InputError, listing
 from vcest.runtime.findings import Finding
 
@@ -54,7 +53,7 @@ class Files:
         genotypes = self._parameters.genotypes
         estimates_gamma = bool(settings and settings.metafounders and not settings.metafounders.file)
         if (self.uses_genotypes or estimates_gamma) and genotypes and genotypes.file:
-            pedigree = _without_links(pedigree, self.screened.cut)
+            pedigree = without_links(pedigree, self.screened.cut)
         if not estimates_gamma:
             return pedigree
         if genotypes is None:
@@ -159,16 +158,6 @@ class Files:
             with journal.phase("reading matrices"):
                 self._given[spec] = _read_relationship(spec)
         return self._given[spec]
-
-
-def _without_links(pedigree: Pedigree, links: Indices) -> Pedigree:
-    """``links`` are rows of an animal and a side. Each such parent becomes unknown, with a group if there are any."""
-    if not len(links):
-        return pedigree
-    is_cut = np.zeros(pedigree.parent.shape, bool)
-    is_cut[tuple(links.T)] = True
-    stand_in = -1 if pedigree.upg_if_pruned is None else pedigree.upg_if_pruned
-    return with_nearest_groups(replace(pedigree, parent=np.where(is_cut, stand_in, pedigree.parent)), is_cut)
 
 
 def _publish_gamma(pedigree: Pedigree) -> None:

@@ -52,7 +52,9 @@ def with_outside(model: Model, settings: Outside) -> Model:
     columns = {name: (column, weights[name]) for name, column in settings.values.items()}
     columns = columns or {name: (name, f"{name}_weight") for name in known}
     named = [*filter(None, [settings.id]), *chain(*columns.values())]
-    table = read_table(settings.file, named, settings.columns, settings.header, settings.skip, settings.separator)
+    table = read_table(
+        settings.file, named, settings.columns, settings.header, settings.skip, settings.separator, settings.sheet
+    )
     level = _levels(table, settings, effect)
     for name, pair in (columns if settings.values else _present(table, columns)).items():
         values = _read_values(model, name, known[name], table, pair, level)

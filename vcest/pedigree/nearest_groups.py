@@ -67,6 +67,16 @@ def _inherit(parent: Indices, group: Indices, weight: Floats) -> None:
                     weight[animal, side] = _FADING * weight[known, side]
 
 
+def without_links(pedigree: Pedigree, links: Indices) -> Pedigree:
+    """``links`` are rows of an animal and a side. Each such parent becomes unknown, with a group if there are any."""
+    if not len(links):
+        return pedigree
+    is_cut = np.zeros(pedigree.parent.shape, bool)
+    is_cut[tuple(links.T)] = True
+    stand_in = -1 if pedigree.upg_if_pruned is None else pedigree.upg_if_pruned
+    return with_nearest_groups(replace(pedigree, parent=np.where(is_cut, stand_in, pedigree.parent)), is_cut)
+
+
 def with_nearest_groups(pedigree: Pedigree, is_cut: Mask) -> Pedigree:
     """With a base population for the parents that were made unknown. ``is_cut`` is animals by (sire, dam).
 

@@ -1,34 +1,29 @@
 """The predict command: values for newly genotyped animals, from saved marker effects."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from vcest.genomic.alleles import match_markers
-from vcest.genomic.markers import Markers
-from vcest.genomic.packed import count_missing
-from vcest.genomic.products.design import Products
+from vcest.genomic.alleles import check_frequencies, match_markers
 from vcest.inputs.files import Files
 from vcest.io.genotypes.calls import Calls
 from vcest.io.genotypes.companions import renamed
-from vcest.io.genotypes.formats import read_genotypes
-from vcest.io.tables.table import Table, read_table
-from vcest.io.tables.text import Text, encode, first_few, join, text
+from vcest.io.tables.text import Text, text
 from vcest.io.tables.writing import frame
 from vcest.model.design import Component
 from vcest.params.schema import Genotypes, Parameters
+from vcest.predict.evaluation import KEYS, Evaluation, Name
 from vcest.predict.groups import GroupShares
-from vcest.predict.relatives import Relatives, companion
-from vcest.runtime import journal
+from vcest.predict.parts import Parts, evaluated_parts
+from vcest.predict.relatives import Relatives
+from vcest.predict.samples import NewSamples, read_calls
+from vcest.runtime import findings
 from vcest.runtime.arrays import Floats
 from vcest.runtime.errors import InputError, counted
-from vcest.store.folder import summary_of
 from vcest.store.results import Result, job
-
-_KEYS = ["group", "term", "trait"]
-_COLUMNS = [*_KEYS, "marker", "allele", "effect", "other_allele", "frequency", "intercept", "panel"]
 
 
 class _Prediction(NamedTuple):
@@ -36,10 +31,6 @@ class _Prediction(NamedTuple):
 
     solution: Floats
     polygenic: Floats
-    call_rate: Floats
-
-
-_ByName = dict[tuple[str, Component], _Prediction]  # by the random effect and its component
 
 
 @job
@@ -52,38 +43,43 @@ def run_predict(
     plus the mean of its parents' polygenic parts.
     """
     settings = _genotype_settings(parameters, genotypes)
-    table = _read_effects(parameters, effects)
-    assert settings.file
-    calls = read_genotypes(
-        settings.file, settings.missing, settings.ids, coding=settings.coding, marker_map=settings.map
-    )
-    files = Files(parameters)
+    evaluation = Evaluation(parameters, effects)
+    parts = evaluated_parts(evaluation, parameters)
+    calls = read_calls(settings)
     ids = _pedigree_numbers(calls) if genotypes and parameters.blupf90.coded else calls.ids
-    relatives = Relatives(files if parameters.pedigree else None, table, ids)
-    by_component, flipped, markers = _predict(table, calls, GroupShares(parameters, files, table, ids), relatives)
-    relatives.warn_of_strangers()
-    predictions = _prediction_table(by_component | _indexes(table, by_component), calls, relatives)
-    least_rate = settings.min_call_rate if settings.min_animal_call_rate is None else settings.min_animal_call_rate
-    is_poor = predictions["call_rate"] < least_rate - 1e-12
-    predictions.loc[is_poor, ["solution", "polygenic", "reliability"]] = np.nan
-    unpredicted = calls.ids.filter(is_poor.to_numpy()[: len(calls.ids)])
-    if len(unpredicted):
-        journal.warn(
-            f"{calls.path}: no prediction for {counted(len(unpredicted), 'animal')} with a call rate below "
-            f"{least_rate:g}: {first_few(unpredicted)}."
-        )
-    summary: dict[str, object] = {
-        "method": "markers",
-        "animals": len(calls.ids),
-        "markers": markers,
-        "flipped": flipped,
-    }
-    summary["candidates"] = list(relatives.lines.values())
+
+    matching = match_markers(evaluation.markers, calls)
+    is_left_out = check_frequencies(evaluation.markers, calls, matching)
+    rows = {name: lines[~is_left_out[lines]] for name, lines in evaluation.rows.items()}
+    used_rows = next(iter(rows.values()))  # all components have the same markers
+    samples = NewSamples(replace(calls, ids=ids), evaluation.markers, matching, used_rows, settings)
+    samples.check_calls()
+    pedigree = Files(parameters).parentage if parameters.pedigree else None
+    if pedigree and pedigree.size:
+        earlier = parameters.genotypes if genotypes and parameters.genotypes and parameters.genotypes.file else None
+        used = next((one.animals.filter(one.is_genotyped) for one in parts.values()), None)
+        pedigree = samples.check_parents(pedigree, earlier, used)
+
+    relatives = Relatives(pedigree, ids)
+    groups = GroupShares(parameters, pedigree, evaluation, ids)
+    predictions = {}
+    for name, lines in rows.items():
+        polygenic = relatives.polygenic(parts[name]) if name in parts else np.zeros(len(ids))
+        from_markers = evaluation.from_markers(calls, matching, lines) + (evaluation.constant("intercept", name) or 0)
+        solution = from_markers + groups.beyond_intercept(name, parts.get(name)) + polygenic
+        predictions[name] = _Prediction(solution, polygenic)
+    predictions |= _indexes(evaluation, predictions)
+    reliabilities = {name: relatives.reliability(evaluation, name, _of_effect(parts, name[0])) for name in predictions}
+
+    flipped = int(matching.is_flipped[used_rows].sum())
+    summary = {"method": "markers", "animals": len(ids), "markers": len(used_rows), "flipped": flipped}
+    summary["candidates"] = list(evaluation.candidate_lines.values())
     report = (
-        f"Predicted {counted(len(calls.ids) - len(unpredicted), 'animal')} from {counted(markers, 'marker')}, "
+        f"Predicted {counted(int(samples.usable.sum()), 'animal')} from {counted(len(used_rows), 'marker')}, "
         f"{flipped:,} with the other allele counted"
     )
-    return Result("predict", {"predictions": predictions}, summary, [report])
+    table = _prediction_table(predictions, reliabilities, calls.ids, samples)
+    return Result("predict", {"predictions": table}, summary, [report])
 
 
 def _genotype_settings(parameters: Parameters, genotypes: str | Path | None) -> Genotypes:
@@ -101,78 +97,46 @@ def _genotype_settings(parameters: Parameters, genotypes: str | Path | None) -> 
 def _pedigree_numbers(calls: Calls) -> Text:
     """An application file's pedigree knows the animals by number, and an original ID must not be taken for one."""
     cross_reference = Path(f"{calls.path}_XrefID")
-    if cross_reference.exists():
-        return renamed(calls, cross_reference).ids
-    return text([f"{name} (not in {cross_reference.name})" for name in calls.ids.to_pylist()])
+    if not cross_reference.exists():
+        return text([f"{name} (not in {cross_reference.name})" for name in calls.ids.to_pylist()])
+    numbered = renamed(calls, cross_reference)
+    if numbered.doubt:
+        findings.refuse(numbered.doubt)
+    return numbered.ids
 
 
-def _read_effects(parameters: Parameters, effects: str | Path | None) -> Table:
-    table = read_table(Path(effects or parameters.results / "markers.txt"), _COLUMNS)
-    if not effects and summary_of(table.path) is None:
-        journal.warn(
-            f"{table.path} is not from the latest blup in that folder. Set blup.marker_effects, or pass --effects."
-        )
-    return table
+def _of_effect(parts: dict[Name, Parts], effect: str) -> Parts | None:
+    """Those of any of its components."""
+    return next((one for name, one in parts.items() if name[0] == effect), None)
 
 
-def _predict(table: Table, calls: Calls, group_shares: GroupShares, relatives: Relatives) -> tuple[_ByName, int, int]:
-    """The predictions; how many markers count the other allele than in the evaluation; and how many there are."""
-    marker_of_row, is_flipped = match_markers(table, calls)
-    frequency = table.numbers("frequency")
-    frequency = np.where(is_flipped, 1 - frequency, frequency)
-    allele_effects = np.where(is_flipped, -1, 1) * table.numbers("effect")
-    intercepts = table.numbers("intercept")
-    names, component_of_row = encode(join([table.text(key) for key in _KEYS], "\t"))
-    predictions = {}
-    for component in range(len(names)):
-        rows = np.flatnonzero(component_of_row == component)
-        first = int(rows[0])
-        markers = Markers(calls, marker_of_row[rows], frequency[rows], np.ones(len(rows)))
-        genomic_values = Products(markers).z_times(allele_effects[rows, None])[:, 0]
-        effect, term, trait = (table.text(key)[first].as_py() for key in _KEYS)
-        polygenic = relatives.polygenic(first, effect, Component(term, trait))
-        solution = intercepts[first] + genomic_values + group_shares.beyond_intercept(first) + polygenic
-        call_rate = 1 - count_missing(calls, marker_of_row[rows]) / len(rows)
-        predictions[effect, Component(term, trait)] = _Prediction(solution, polygenic, call_rate)
-    return predictions, int(is_flipped[rows].sum()), len(rows)
-
-
-def _indexes(effects: Table, predictions: _ByName) -> _ByName:
+def _indexes(evaluation: Evaluation, predictions: dict[Name, _Prediction]) -> dict[Name, _Prediction]:
     """With the weights that the evaluation had."""
-    path = companion(effects, "indexes.txt")
-    if path is None:
-        if "indexes.txt" in (summary_of(effects.path) or {}).get("files", {}):
-            journal.warn(f"The indexes.txt that goes with {effects.path} is not beside it, so no index is predicted.")
-        return {}
-    table = read_table(path, ["index", *_KEYS, "weight"])
-    indexes: _ByName = {}
-    names = (table.text(key).to_pylist() for key in ("index", *_KEYS))
-    for index, effect, term, trait, weight in zip(*names, table.numbers("weight")):
-        part = predictions.get((effect, Component(term, trait)))
+    indexes: dict[Name, _Prediction] = {}
+    for index, name, weight in evaluation.index_weights():
+        part = predictions.get(name)
         if part is None:  # the indexes belong to an effect without markers
             return {}
-        key = (effect, Component(index, "-"))
+        key = (name[0], Component(index, "-"))
         zeros = np.zeros(len(part.solution))
-        solution, polygenic, _ = indexes.get(key, (zeros, zeros, zeros))
-        indexes[key] = _Prediction(
-            solution + weight * part.solution, polygenic + weight * part.polygenic, part.call_rate
-        )
+        solution, polygenic = indexes.get(key, (zeros, zeros))
+        indexes[key] = _Prediction(solution + weight * part.solution, polygenic + weight * part.polygenic)
     return indexes
 
 
-def _prediction_table(predictions: _ByName, calls: Calls, relatives: Relatives) -> pd.DataFrame:
-    first_components = dict(reversed(predictions.keys()))
+def _prediction_table(
+    predictions: dict[Name, _Prediction], reliabilities: dict[Name, Floats], ids: Text, samples: NewSamples
+) -> pd.DataFrame:
+    """With NA for the samples that failed a check."""
     parts = []
     for (effect, component), values in predictions.items():
-        columns = {
-            key: text([name]).take(np.zeros(len(calls.ids), int)) for key, name in zip(_KEYS, (effect, *component))
-        }
+        columns = {key: text([name]).take(np.zeros(len(ids), int)) for key, name in zip(KEYS, (effect, *component))}
         columns |= {
-            "level": calls.ids,
-            "solution": values.solution,
-            "call_rate": values.call_rate,
-            "polygenic": values.polygenic,
-            "reliability": relatives.reliability(effect, component, first_components[effect]),
+            "level": ids,
+            "solution": np.where(samples.usable, values.solution, np.nan),
+            "call_rate": samples.call_rate,
+            "polygenic": np.where(samples.usable, values.polygenic, np.nan),
+            "reliability": np.where(samples.usable, reliabilities[effect, component], np.nan),
         }
         parts.append(frame(columns))
     return pd.concat(parts, ignore_index=True)
