@@ -75,7 +75,7 @@ def test_a_run_cut_short_says_how_far_off_it_is(case, form):
         case.parameters(model_keys("maternal", case), f"blup={{solver: pcg, single_step: {form}, max_iterations: 2}}")
     )
     assert result.summary["status"] == "not_converged"
-    assert 1e-4 < result.summary["error"] < np.inf
+    assert result.summary["error"] is None if form == "extended" else 1e-4 < result.summary["error"] < np.inf
     assert "may be off by" in result.summary["warnings"][-1]
 
 
@@ -123,12 +123,13 @@ def test_reweighting_is_a_run_with_vanradens_weights(case):
     )
 
 
-def test_shuffled_genotypes_draw_a_warning(tmp_path):
+def test_shuffled_genotypes_are_refused(tmp_path):
     case = make_case(tmp_path, 5, animals=120, genotyped=80, markers=300)
     keys = model_keys("complete", case)
-    assert "wholesale" not in str(run_blup(case.parameters(keys)).summary["warnings"])
+    assert "genotypes_out_of_order" not in str(run_blup(case.parameters(keys)).summary["warnings"])
     write_plink(tmp_path / "chip.bed", [case.ids[i] for i in case.genotyped[::-1]], case.dosage)
-    assert "disagree with the pedigree wholesale" in str(run_blup(case.parameters(keys)).summary["warnings"])
+    with pytest.raises(InputError, match="genotypes_out_of_order"):
+        run_blup(case.parameters(keys, "genotypes.conflicts=report"))
 
 
 @pytest.mark.parametrize(

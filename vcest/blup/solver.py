@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from copy import copy
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from vcest.blup.progress import Progress
 from vcest.engines.base import Engine
@@ -10,6 +10,7 @@ from vcest.linalg.krylov import IterationCallback, IterativeSolution
 from vcest.mme.equations import Equations
 from vcest.mme.iterative import Start, expected_iterations, iteration_cost, starting_point
 from vcest.mme.pcg.solver import PcgSolver
+from vcest.mme.rounding import about_fixed_effects, rounding_error
 from vcest.model.model import Model
 from vcest.relationships.priors import Prior
 from vcest.runtime.arrays import Floats
@@ -131,13 +132,32 @@ class Pcg(LinearSolver):
             x = starting_point(equations, start)
         progress = Progress(self.subject, self.tolerance, checkpoint)
         try:
-            iterated = self.iterate(equations, roots, x, progress.watch)
+            iterated = self._iterate_within_rounding(equations, roots, x, progress.watch)
         except KeyboardInterrupt:
             progress.save()
             raise
         if not iterated.converged:
             progress.save(iterated.solution)
         return _solved(equations, iterated)
+
+    def _iterate_within_rounding(
+        self, equations: Equations, roots: list[Floats], x: Floats | None, watch: IterationCallback
+    ) -> IterativeSolution:
+        """The stated error is never less than what rounding may leave."""
+        centred, offset = about_fixed_effects(equations, self.tolerance)
+        iterated = self.iterate(
+            centred,
+            roots,
+            None if x is None else x - offset,
+            lambda iteration, error, current: watch(iteration, error, lambda: current() + offset),
+        )
+        rounding = rounding_error(centred)
+        return replace(
+            iterated,
+            solution=iterated.solution + offset,
+            error=max(iterated.error, rounding),
+            converged=iterated.converged and rounding <= self.tolerance,
+        )
 
 
 def _saved_unknowns(equations: Equations, checkpoint: Checkpoint) -> Floats | None:

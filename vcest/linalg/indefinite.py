@@ -64,7 +64,7 @@ def minres(
             if error <= tolerance:
                 return IterativeSolution(x, iteration, error, True)
         watch(iteration, error, x.copy)
-    return IterativeSolution(x, max_iterations, error, False)
+    return IterativeSolution(x, max_iterations, np.inf, False)
 
 
 def _length(r: Floats, z: Floats) -> float:

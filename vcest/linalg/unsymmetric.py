@@ -13,6 +13,7 @@ _LEAST_COSINE = 0.7  # as Sleijpen and van der Vorst (1995) advise
 # Shares of the true residual at the last milestone:
 _MILESTONE = 0.1  # the recurrence's residual must fall to this for the next milestone
 _CONFIRMED = 0.2  # and the true one to this
+_DIVERGED = 1e12  # a residual that has grown so far leaves no digit that could come back
 _DRIFTED = 0.01  # if the former has fallen to this and the latter has not followed, the two have parted
 
 
@@ -30,13 +31,14 @@ def bicgstab(
 
     A milestone is reached each time that the true residual has fallen tenfold. The largest change in the first
     ``watched`` unknowns since the last one estimates the error that there was then. That must be below the tolerance.
+    If it never is, the error is not known, and is stated as infinite.
     """
     rng = np.random.default_rng(0)
     x = start.copy()
     residual = right - multiply(x)
     shadow = residual
     direction = residual
-    milestone_x = x[:watched].copy()
+    milestone_x = x.copy()
     milestone_norm = norm(residual)
     error = np.inf
     floor = _ROUNDING * norm(right)
@@ -64,20 +66,23 @@ def bicgstab(
         direction = residual + beta * (direction - omega * v)
         watch(iteration, error, x.copy)
 
+        if not norm(residual) < _DIVERGED * milestone_norm:
+            break
         if not norm(residual) < _MILESTONE * milestone_norm:
             continue
         true_residual = right - multiply(x)
         if norm(true_residual) < _CONFIRMED * milestone_norm:
-            error = float(np.abs(x[:watched] - milestone_x).max())
+            error = float(np.abs((x - milestone_x)[:watched]).max())
             if error <= tolerance:
                 return IterativeSolution(x, iteration, error, True)
-            milestone_x = x[:watched].copy()
+            milestone_x = x.copy()
             milestone_norm = norm(true_residual)
         elif norm(residual) < _DRIFTED * milestone_norm:
             residual = true_residual
             shadow = residual
             direction = residual
-    return IterativeSolution(x, max_iterations, min(error, float(milestone_norm)), False)
+    has_gained = norm(right - multiply(x)) < milestone_norm
+    return IterativeSolution(x if has_gained else milestone_x, iteration, np.inf, False)
 
 
 def _are_orthogonal(a: Floats, b: Floats) -> bool:
