@@ -122,7 +122,8 @@ def test_gamma_is_estimated_written_and_checked(breeds):
     again = run_blup(case.parameters(keys, "pedigree.metafounders=first/gamma.txt"))
     assert_allclose(again.tables["solutions"].solution, estimated.tables["solutions"].solution, atol=1e-8)
     assert not any("Gamma" in warning for warning in again.summary["warnings"] + estimated.summary["warnings"])
-    assert "takes G off it" in str(run_blup(case.parameters(keys, "genotypes.scale=trace")).summary["warnings"])
+    with pytest.raises(InputError, match="takes G off it"):
+        run_blup(case.parameters(keys, "genotypes.scale=trace"))
     write_triplets(case.folder / "gamma.txt", BASE_POPULATIONS, truth + 0.2 * np.eye(3))
     assert "Gamma disagrees with the genotypes" in " ".join(run_blup(case.parameters(keys)).summary["warnings"])
 

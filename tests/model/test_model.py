@@ -134,9 +134,11 @@ def test_the_constant_of_a_fixed_curve_is_no_confounding(case):
     assert summary["dependent_levels"] == ["age[0] (a)"] and not summary["warnings"]
 
 
-def test_a_trait_that_is_a_curve_draws_a_warning_in_an_index(case):
+def test_a_trait_that_is_a_curve_is_refused_in_an_index(case):
     keys = model_keys("regression", case)
-    (warning,) = run_blup(case.parameters(keys, "index={a: 1}", "fixed=[herd]")).summary["warnings"]
-    assert "a is a curve over age" in warning and "'animal:age[0].a'" in warning and "'a@5..305'" in warning
+    with pytest.raises(InputError, match=r"a is a curve over age.*'a@60'.*'a@5..305'.*'animal:age\[0\].a'"):
+        run_blup(case.parameters(keys, "index={a: 1}", "fixed=[herd]"))
+    for key in ("a@2", "a@1..3", "animal:age[0].a"):
+        assert run_blup(case.parameters(keys | {"index": {key: 1}, "fixed": ["herd"]})).converged
     at_a_point = {"index": {"animal:age=2.a": 1}, "reliability": {"at": {"age": 2}}, "fixed": ["herd"]}
     assert not run_blup(case.parameters(keys | at_a_point)).summary["warnings"]

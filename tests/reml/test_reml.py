@@ -163,14 +163,14 @@ def test_boundaries_are_results_with_a_warning(case, engine):
         {"all": float}
     )
     case.save_records()
-    keys = {"random": {"own": {"terms": ["animal"]}}, "reml": {"engine": engine}}
+    keys = {"random": {"own": {"terms": ["animal"], "relationship": "identity"}}, "reml": {"engine": engine}}
     zero, one = (run_reml(case.parameters(keys | {"traits": traits})) for traits in (["none"], ["p", "twin"]))
     assert zero.converged
     assert matrices(zero)[0] == 0
     assert warned(zero, "the variance of animal for none is zero")
     assert one.converged
     assert warned(one, "the correlation of animal for p and animal for twin is 1")
-    exact = run_reml(case.parameters(keys | {"traits": ["all"]}))
+    exact = run_reml(case.parameters(keys | {"traits": ["all"], "allow": "copied_lines"}))
     assert exact.converged
     assert warned(exact, "residual is on the boundary")
 
@@ -193,7 +193,7 @@ def test_reduced_rank_feeds_blup_and_reliability(case, tmp_path):
 
 
 def test_components_that_cannot_be_separated_are_named(case):
-    keys = {"traits": ["p"], "random": {"one": {"terms": ["animal"]}, "two": {"terms": ["animal"]}}}
+    keys = {"pedigree": None, "traits": ["p"], "random": {"one": {"terms": ["animal"]}, "two": {"terms": ["animal"]}}}
     result = run_reml(case.parameters(keys, "reml.derived={both: one + two}"))
     assert result.converged
     assert warned(result, "cannot separate these components: one (animal for p), two (animal for p).")
@@ -246,12 +246,16 @@ def test_heritability_along_a_covariate_and_with_a_dam(case):
         ("random.genetic.structure={rank: 3}", "order 2 cannot have rank 3"),
         ("random.genetic.estimate=false", "holds a matrix, but none is given"),
         ("residual={covariance: [[1, 0], [0, 0]], keep_zeros: true}", "residual variance cannot be held at zero"),
-        ("fixed=[age]", "does not vary once the fixed effects are fitted"),
     ],
 )
 def test_refusals(case, setting, message):
     with pytest.raises(InputError, match=message):
         run_reml(case.parameters(BASIC, setting))
+
+
+def test_a_trait_that_the_fixed_effects_explain_is_refused(case):
+    with pytest.raises(InputError, match="does not vary once the fixed effects are fitted"):
+        run_reml(case.parameters(BASIC, "fixed=[age]", "allow=measurement_as_class"))
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,7 @@ import numpy as np
 from vcest.inputs.files import Files
 from vcest.inputs.population import Population, gather_population
 from vcest.inputs.records import Records
-from vcest.inputs.saved_matrices import from_difference
+from vcest.inputs.saved_matrices import from_difference, require_saved_g
 from vcest.inputs.small_classes import leave_out_small_classes
 from vcest.params import schema
 from vcest.pedigree.a22 import A22
@@ -218,7 +218,8 @@ class Sources:
     def _with_apy(self, g: Dense, raw: Dense) -> Dense:
         """``g``, or APY's approximation of it if that is asked for. ``raw`` sizes an automatic core."""
         settings = self.files.genotype_settings.apy
-        if settings is None:
-            return g
-        saved = apy_file.load(self.parameters.results / "apy.npz", g, settings)
-        return Apy(g, saved.core if saved else choose_core(raw, settings), saved)
+        if settings:
+            saved = apy_file.load(self.parameters.results / "apy.npz", g, settings)
+            g = Apy(g, saved.core if saved else choose_core(raw, settings), saved)
+        require_saved_g(self.files.genotype_settings, g)
+        return g

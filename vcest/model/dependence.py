@@ -96,22 +96,19 @@ def analyse_fixed(
         )
     for number, mask in told.items():
         empty[number] &= ~mask
-    _note_empty_levels(effects, empty)
+    _note_empty_levels(fixed, empty)
     solutions, directions = zip(*aliases)
     all_aliases = Aliases(np.concatenate(solutions), sparse.hstack(directions, format="csr"))
     return FixedPart(estimable, residuals, residual_df, dependent, all_aliases)
 
 
-def _note_empty_levels(effects: list[Effect], empty: list[Mask]) -> None:
+def _note_empty_levels(fixed: list[Effect], empty: list[Mask]) -> None:
     counts = []
-    for effect, mask in zip(effects, empty):
-        names = effect.levels[len(effect.levels) - effect.fixed_levels :]
-        noun = "level" if effect.name == "fixed" else "group"
+    for effect, mask in zip(fixed, empty):
         for (term, trait), is_empty in zip(effect.components, mask.T):
             if is_empty.any():
-                counts.append(
-                    f"{counted(is_empty.sum(), noun)} of {term} for {trait} ({first_few(names.filter(is_empty), 2)})"
-                )
+                names = first_few(effect.levels.filter(is_empty), 2)
+                counts.append(f"{counted(is_empty.sum(), 'level')} of {term} for {trait} ({names})")
     if counts:
         journal.note(f"Without an observation of the trait, and set to zero: {listing(counts, len(counts))}")
 

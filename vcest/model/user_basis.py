@@ -20,7 +20,8 @@ class UserBasis:
     """The user's solutions are T b, with T = U - A B.
 
     U undoes the centring. That may give a value to a level which was set to zero as dependent, so the solutions then
-    move back along the directions A that leave the fit as it is, by the amounts B b.
+    move back along the directions A that leave the fit as it is, by the amounts B b. Each direction is 1 at its
+    own such level and 0 at the others, so B is their rows of U.
     """
 
     fixed: list[Effect]
@@ -39,10 +40,10 @@ class UserBasis:
         directions = uncentring[:, : aliases.directions.shape[0]] @ aliases.directions
         # A move for one level may disturb those of lower degree, and the classes.
         disturbance = sparse.eye_array(len(aliases.solutions), format="csr") - directions[aliases.solutions]
-        amounts = first_amounts = uncentring[aliases.solutions]
+        undisturbed = directions
         for _ in range(max((centring.mixing.shape[2] for centring in centrings), default=0)):
-            amounts = first_amounts + disturbance @ amounts
-        return cls(fixed, uncentring, sparse.csr_array(directions), sparse.csr_array(amounts), aliases.solutions)
+            undisturbed = directions + undisturbed @ disturbance
+        return cls(fixed, uncentring, sparse.csr_array(undisturbed), uncentring[aliases.solutions], aliases.solutions)
 
     @cached_property
     def _starts(self) -> Indices:
@@ -60,6 +61,13 @@ class UserBasis:
         stacked = np.concatenate([part.reshape(-1, part.shape[2]) for part in loads])
         stacked[self.aliased] = 0
         return self.by_effect(self.uncentring.T @ stacked - self.amounts.T @ (self.directions.T @ stacked))
+
+    def dependence(self, loads: list[Floats]) -> list[Floats]:
+        """A'l at the aliased levels: how far the user's l'b would move if such a level were raised from zero to 1."""
+        stacked = np.concatenate([part.reshape(-1, part.shape[2]) for part in loads])
+        moves = np.zeros(stacked.shape)
+        moves[self.aliased] = self.directions.T @ stacked
+        return self.by_effect(moves)
 
     def by_effect(self, values: Floats) -> list[Floats]:
         """Values that have a row for each solution, as (levels, components, ...) for each effect."""

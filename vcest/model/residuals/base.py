@@ -144,10 +144,6 @@ class ResidualModel(ABC):
     def with_parameters(self, coefficients: Floats) -> "ResidualModel":
         """With other log-linear coefficients."""
 
-    def to_origin(self, coefficients: Floats) -> Floats:
-        """The factor that takes the matrices from the means of the log-linear covariates to their zero."""
-        return np.exp(-self.log_linear.means @ coefficients) if self.log_linear else np.ones(())
-
     def observed_together(self, matrix: int) -> Mask:
         """Whether each pair of traits meets in some record of a class."""
         patterns = self.trait_patterns(matrix)

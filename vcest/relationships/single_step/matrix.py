@@ -20,6 +20,7 @@ from vcest.relationships.base import Relationship
 from vcest.relationships.dense import dense_product_cost
 from vcest.relationships.priors import Precision, Prior
 from vcest.relationships.single_step.blended import Blended
+from vcest.relationships.single_step.diagonal import exact_h_diagonal
 from vcest.relationships.single_step.genotyped import GenotypedPart
 from vcest.relationships.single_step.priors import Difference, MarkerPrior, RegularPrior
 from vcest.runtime import journal
@@ -63,15 +64,7 @@ class SingleStep(Additive):
         return self._g.diagonal_cost()
 
     def exact_diagonal(self) -> Floats:
-        """With W = A2 A22^-1, H_ii = A_ii + sum_j W_ij (W (G - A22))_ij, a few genotyped animals j at a time."""
-        diagonal = self.pedigree.diagonal.copy()
-        for span in spans(self._g.size, max(CHUNK // self.size, 16)):
-            journal.progress(f"H's diagonal: {span.start:,} of {self._g.size:,} genotyped animals")
-            animals = np.arange(span.start, span.stop)
-            units = self._g.unit_vectors(animals)
-            difference = self._g.columns(animals) - self._a22.multiply(units)
-            diagonal += np.einsum("ij,ij->i", self.genotyped.impute(units), self.genotyped.impute(difference))
-        return diagonal
+        return exact_h_diagonal(self.genotyped)
 
     @cached_property
     def _middle_matrix(self) -> Floats:

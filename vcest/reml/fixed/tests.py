@@ -176,7 +176,8 @@ class _Examiner:
         if not all(map(np.array_equal, loads, for_user)):
             covariances, influence = self._covariances(loads)
         scale = np.ones(len(covariances)) if term.values is None else covariances.diagonal() ** -0.5  # free of units
-        contrasts = scale[:, None] * testable(model, number, trait, [part * scale for part in loads], influence * scale)
+        unmoved = [(part + moves) * scale for part, moves in zip(loads, self._basis.dependence(units))]
+        contrasts = scale[:, None] * testable(model, number, trait, unmoved, influence * scale)
         df = contrasts.shape[1]
         if not df:
             return _Test(0)
