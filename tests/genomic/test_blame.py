@@ -99,6 +99,15 @@ def test_with_one_relative_and_no_other_evidence_the_progeny_loses_its_sample(tm
     assert herd.fate(tmp_path) == ({"c41"}, set())
 
 
+def test_without_genotyped_parents_the_sibs_tell_a_wrong_sample_from_a_wrong_sire(tmp_path):
+    herd = Herd.bred(markers=4000)
+    herd.genotyped[:FIRST_CALF] = False
+    assert herd.fate(tmp_path) == (set(), set())
+    herd.swap("c0", "c13")
+    herd.enter("c41", 0, "s2")  # it is like its dam's other calf
+    assert herd.fate(tmp_path) == ({"c0", "c13"}, set())
+
+
 def test_one_calf_that_fits_its_sire_does_not_convict_its_dam(tmp_path):
     herd = Herd.bred()
     herd.enter("c0", 1, "d9")

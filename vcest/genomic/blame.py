@@ -17,9 +17,15 @@ from vcest.genomic.kin import Kin
 from vcest.genomic.likeness import Likeness
 from vcest.params.schema import Genotypes
 from vcest.runtime.arrays import Indices, Mask
+from vcest.runtime.findings import MANY
 
 _LEAST_KINSHIP = 1 / 16  # halfway from unrelated animals to half sibs
 _KINSHIP_OF_DUPLICATES = 0.45
+# Without a parent or progeny to go by, a sample must be clearly unlike enough kin, at enough markers.
+_MEAN_OF_STRANGER = 1 / 32
+_MOST_OF_STRANGER = 3 / 32
+_FEWEST_KIN = 5
+_FEWEST_MARKERS_FOR_KIN = 1000
 _MOST_RARE = 0.4  # of the opposing homozygotes; an animal of another breed stays below it
 _BY_CHANCE = 1e-3
 _MOST_COUNTED = 5  # of the conflicts of one parent with a wrong sample
@@ -63,6 +69,7 @@ def blame(
     is_gone = is_wrong_duplicate | (_with_wrong_calls(likeness, conflicts) & may_be_wrong & ~is_borne_out)
     while (newly := _most_doubtful(links, is_gone, testimony, may_be_wrong)).any():
         is_gone |= newly
+    is_gone |= _unlike_all_kin(likeness, kin, links, is_gone, may_be_wrong)
     is_wrong_link = links.is_conflict & ~is_gone[links.progeny] & ~is_gone[links.parent]
     return Verdict(links, is_gone & ~is_wrong_duplicate, is_wrong_duplicate, is_wrong_link)
 
@@ -72,11 +79,35 @@ def _testimony_of_kin(likeness: Likeness, kin: Kin, suspects: Indices) -> Indice
     count = len(kin.animal)
     if not len(suspects):
         return np.zeros(count, np.int64)
-    pairs = kin.second_degree(suspects, likeness.rank)
+    pairs = kin.second_degree(suspects, likeness.rank)[:, :2]
     kinship = likeness.kinship(pairs)
     is_witness = kinship < _KINSHIP_OF_DUPLICATES
     excess = np.bincount(pairs[is_witness, 0], kinship[is_witness] - _LEAST_KINSHIP, count)
     return np.sign(excess).astype(np.int64)
+
+
+def _unlike_all_kin(likeness: Likeness, kin: Kin, links: Links, is_gone: Mask, may_be_wrong: Mask) -> Mask:
+    """Of the samples without a genotyped parent or progeny, those that resemble none of their sibs or other kin.
+
+    These must be of two families, since one wrong parent would explain one. If many samples are unlike their kin, the
+    whole pedigree or the population's structure is the cause, and none is blamed.
+    """
+    count = len(is_gone)
+    if len(likeness.markers) < _FEWEST_MARKERS_FOR_KIN:
+        return np.zeros(count, bool)
+    is_alone = may_be_wrong & ~is_gone & ~likeness.is_inbred_line
+    is_alone[links.progeny] = False
+    is_alone[links.parent] = False
+    relatives = kin.second_degree(np.flatnonzero(is_alone), likeness.rank)
+    relatives = relatives[~is_gone[relatives[:, 1]]]
+    witnesses = np.bincount(relatives[:, 0], minlength=count)
+    families = np.bincount(np.unique(relatives[:, [0, 2]], axis=0)[:, 0], minlength=count)
+    is_judged = (witnesses >= _FEWEST_KIN) & (families >= 2)
+    pairs = relatives[is_judged[relatives[:, 0]], :2]
+    kinship = likeness.kinship(pairs)
+    is_unlike = is_judged & (np.bincount(pairs[:, 0], kinship, count) < _MEAN_OF_STRANGER * witnesses)
+    is_unlike[pairs[kinship > _MOST_OF_STRANGER, 0]] = False
+    return is_unlike & (is_unlike.sum() <= MANY * is_judged.sum())
 
 
 def _with_wrong_calls(likeness: Likeness, conflicts: Indices) -> Mask:

@@ -25,7 +25,7 @@ class Kin:
         """Samples by (sire, dam): their samples, or -1."""
 
     def second_degree(self, samples: Indices, rank: Indices) -> Indices:
-        """Pairs of one of these samples and a sib, grandparent or grandchild, linked by an animal without a sample.
+        """Rows of one of these samples, a sib, grandparent or grandchild, and the animal without a sample between them.
 
         Of a large family, the first by ``rank`` are taken.
         """
@@ -39,7 +39,7 @@ class Kin:
 
         def pairs(own: pd.DataFrame, others: pd.DataFrame) -> Indices:
             joined = own[own["sample"].isin(samples)].merge(others, on="link")
-            return joined[["sample_x", "sample_y"]].to_numpy(np.int64)
+            return joined[["sample_x", "sample_y", "link"]].to_numpy(np.int64)
 
         found = np.vstack([pairs(below, few_below), pairs(below, above), pairs(above, few_below)])
         return found[found[:, 0] != found[:, 1]]

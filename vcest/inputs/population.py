@@ -128,7 +128,7 @@ def _genotyped(pedigree: Pedigree, genomic: Dense) -> NamedAnimals:
             f"{genomic.source}: {ids[int(numbers.argmax())]} is genotyped, but pedigree.groups makes it a group. "
             "Change one."
         )
-    return NamedAnimals(ids, numbers, genomic.source)
+    return NamedAnimals(ids, numbers, genomic.source, should_be_known=True)
 
 
 def _with_founders(pedigree: Pedigree, named: list[NamedAnimals], founders: Text) -> Pedigree:

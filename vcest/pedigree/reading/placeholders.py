@@ -66,6 +66,7 @@ def refuse_codes_as_parents(lines: NumberedLines, draft: Draft, metafounders: Se
     is_negative = matches(names, _NEGATIVE)
     if is_negative.any() and matches(lines.ids, _NEGATIVE).mean() > 0.5:
         is_negative[:] = False
+        is_code &= ~among(names, ["-1"])
     as_animal = "would be an animal, and all its progeny sibs."
     if (is_negative & ~is_code).any():
         is_code &= ~is_negative
