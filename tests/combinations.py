@@ -141,12 +141,13 @@ def animal_ids(book, name):
 
 
 def marker_effects(book):
-    """Z' G^-1 (u2 - Q2 g), on the scale of Z, as markers by components."""
+    """Z' G^-1 (u2 - Q2 g), on the scale of Z, as markers by components. With APY, that is among the core."""
     effect = book.groups["genetic"]
     deviations = book.table(book.given()).loc["genetic"].solution.to_numpy().reshape(len(effect.parts), -1)
     if has_random_groups(book):
         deviations = deviations @ effect.deviations.T
-    return book.slope * book.z.T @ np.linalg.solve(book.g, deviations.T[book.case.genotyped])
+    core = slice(None, None, 2 if "apy" in book.keys["genotypes"] else 1)
+    return book.slope * book.z[core].T @ np.linalg.solve(book.g[core, core], deviations.T[book.case.genotyped[core]])
 
 
 def solved_book(case, keys, records=None):
@@ -434,3 +435,40 @@ def check_draw(folder, seed):
         check_associations(book, run_gwas(case.parameters(keys, "gwas.plot=false")).tables["associations"])
     if seed % 2:
         check_with_categories(case, keys)
+
+
+def check_mishaps(folder, seed):
+    """Slips that are mended leave the clean files' solutions, and thin groups move as their formula says."""
+    case = draw_case(folder, seed)
+    keys = draw_keys(seed)
+    keys.pop("base", None)
+    gaps = case.records.index[case.records.a.isna()]
+    case.records.loc[gaps[2], "w"] = 1.5  # a wild value of little weight would stay
+    case.save_records()
+    clean = keyed(run_blup(case.parameters(keys)).tables["solutions"]).solution
+    case.records.loc[gaps[:3], "a"] = [-999, -999, 1042]
+    case.records = case.records.replace({"dam": {"0": "unknown"}, "sire": {"0": "?"}}).sample(frac=1, random_state=seed)
+    case.save_records()
+    (folder / "pedigree.txt").write_text((folder / "pedigree.txt").read_text().replace(" 0", " UNKNOWN"))
+    result = run_blup(case.parameters(keys))
+    assert {"missing_codes", "wild_values"} <= set(result.tables["findings"].finding)
+    untidy = keyed(result.tables["solutions"]).solution
+    is_random = clean.index.get_level_values(0) != "fixed"
+    assert_allclose(untidy[clean.index][is_random], clean[is_random], atol=2e-5)
+    if keys["pedigree"].get("groups", {}).keys() == {"prefix"}:
+        check_thin_groups(case, keys)
+
+
+def check_thin_groups(case, keys):
+    """With G2 left as one parent, it is thin, and each animal moves by the mean of its parents' changes."""
+    lines = (case.folder / "grouped.txt").read_text().split("G2", 1)
+    (case.folder / "grouped.txt").write_text(f"{lines[0]}G2{lines[1].replace('G2', 'G1')}")
+    raw, shrunk = (
+        keyed(run_blup(case.parameters(keys, *allow)).tables["solutions"]).solution["genetic"]
+        for allow in ([], ["allow=[]"])
+    )
+    pedigree = pd.read_csv(case.folder / "grouped.txt", sep=" ", index_col="animal")
+    moved = (shrunk - raw).unstack()
+    for animal, (sire, dam) in pedigree.iterrows():
+        assert_allclose(moved[animal], (moved[sire] + moved[dam]) / 2, atol=4e-5)
+    assert moved["G2"].abs().max() > 0

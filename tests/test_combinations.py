@@ -1,7 +1,7 @@
 """Features that are each right alone must be right together. ``make study`` draws hundreds more."""
 
 import pytest
-from combinations import DESIGNS, check_draw, draw_keys
+from combinations import DESIGNS, check_draw, check_mishaps, draw_keys
 
 SEEDS = range(18)
 
@@ -9,6 +9,11 @@ SEEDS = range(18)
 @pytest.mark.parametrize("seed", SEEDS)
 def test_every_command_agrees_with_dense_algebra(tmp_path, seed):
     check_draw(tmp_path, seed)
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_mended_slips_change_nothing(tmp_path, seed):
+    check_mishaps(tmp_path, seed)
 
 
 def test_the_seeds_reach_every_feature():

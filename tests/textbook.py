@@ -316,7 +316,7 @@ class Textbook:
             g = np.kron(matrix, effect.k)
             deviations = np.kron(np.eye(len(matrix)), effect.deviations)
             pev = (deviations @ (g - g @ effect.z.T @ p @ effect.z @ g) @ deviations.T).diagonal()
-            prior = np.kron(matrix.diagonal(), effect.customary)
+            prior = np.kron(matrix.diagonal(), effect.exact)
             reliability = np.where(prior > 1e-12, np.maximum(1 - pev / np.maximum(prior, 1e-12), 0), 0)
             keys = [(name, part.term, part.trait, level) for part in effect.parts for level in effect.ids]
             columns = {"solution": g @ effect.z.T @ p @ self.y, "pev": pev, "reliability": reliability}

@@ -130,7 +130,7 @@ def test_a_small_job_runs_under_a_tight_cap_on_fewer_threads(file, kind, megabyt
 @linux
 def test_a_job_that_is_too_large_for_a_cap_is_refused_whatever_the_memory_option(case):
     vcest("blup", case.file(model_keys("one_trait", case) | {"blup": {"engine": "dense"}}))  # compiles the kernels
-    case.records = pd.concat([case.records] * 200)
+    case.records = pd.concat([case.records.assign(herd=copy) for copy in range(200)])
     case.save_records()
     file = case.file(model_keys("one_trait", case) | {"blup": {"engine": "dense"}})
     done = vcest("blup", file, "--memory", "16G", code=4, **capped("AS", 1000))

@@ -44,7 +44,8 @@ def test_base_index_and_the_table_of_animals(case):
 
 @pytest.mark.parametrize("name", GENERAL)
 def test_the_routine_takes_every_kind_of_model(case, name):
-    keys = model_keys(name, case) | {"base": {"column": "sex", "values": "F"}, "index": {"a": 2}}
+    first = "animal:age[0].a" if name == "regression" else "a"
+    keys = model_keys(name, case) | {"base": {"column": "sex", "values": "F"}, "index": {first: 2}}
     parameters = case.parameters(keys)
     result = run_evaluate(parameters)
     animals = result.tables["animals"].set_index("id")

@@ -130,7 +130,7 @@ def test_candidates_whose_records_are_all_missing_get_breeding_values(case, load
     (case.folder / "data.txt").write_text("1 1 12\n2 1 7\n3 1 11\n4 1 15\n5 1 0\n6 1 0\n")
     (case.folder / "ped.txt").write_text("1 0 0\n2 0 0\n3 1 2\n4 1 0\n5 3 4\n7 3 4\n")
     head = "DATAFILE\ndata.txt\nTRAITS\n3\nRESIDUAL_VARIANCE\n2\nEFFECT\n2 cross alpha\n"
-    text = head + "EFFECT\n1 cross alpha\nRANDOM\nanimal\nFILE\nped.txt\n" + option
+    text = head + "EFFECT\n1 cross alpha\nRANDOM\nanimal\nFILE\nped.txt\n(CO)VARIANCES\n1\n" + option
     ebv = values(run_blup(load(text)), "2")["2", "1"]
     assert set(ebv.index) == {"1", "2", "3", "4"} | candidates
     if candidates:
@@ -140,7 +140,7 @@ def test_candidates_whose_records_are_all_missing_get_breeding_values(case, load
 
 def test_maternal_effects_take_the_dam_from_the_pedigree(case, load):
     text = RENUM.replace(" pe\n", " mpe mat\n").partition("(CO)")[0]
-    result = run_blup(load(text))
+    result = run_blup(load(text, "allow=variances_not_given"))
     table, orphan = result.tables["solutions"], case.records.query("dam == '0'").dropna(subset="a").animal.iloc[0]
     assert table.groupby("group", observed=True).term.unique().map(list).to_dict() == {
         "fixed": ["1", "2"],

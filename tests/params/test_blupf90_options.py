@@ -176,7 +176,7 @@ def test_residuals_accuracies_and_level_numbers(case, load):
     assert_allclose(accuracies[:, 3], keyed(result.tables["solutions"]).solution[rows], atol=1e-8)
     assert_allclose(accuracies[:, 4], keyed(result.tables["reliabilities"]).reliability[rows], atol=1e-7)
     warnings = " ".join(result.summary["warnings"])
-    assert "Join it only to the renadd03.ped" in warnings and "'vcest reml'" in warnings
+    assert "Join it only to the renadd03.ped" in warnings and "only starting values" in warnings
 
 
 def test_the_files_of_postgs(load):

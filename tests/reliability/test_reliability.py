@@ -84,7 +84,7 @@ def test_supplied_pedigree_reliabilities_are_solved_back(tmp_path):
 def test_curves_indices_and_accuracies(case):
     keys = model_keys("regression", case) | {
         "reliability": {"at": {"age": [2, 3]}},
-        "index": {"a": 2, "animal:age[1].b": -1},
+        "index": {"animal:age[0].a": 2, "animal:age[1].b": -1},
     }
     found, book = (
         keyed(run_reliability(case.parameters(keys)).tables["reliabilities"]).sort_index(),

@@ -86,7 +86,7 @@ def test_indexes_sum_and_compare_the_points_of_a_curve(case):
     animals = result.tables["animals"].set_index("id").loc[case.ids]
     for name, c in weights.items():
         pev = np.einsum("a,aibi,b->i", c, errors.reshape(4, 50, 4, 50), c)
-        reliability = 1 - pev / (c @ book.given()[0] @ c * book.groups["genetic"].customary)
+        reliability = 1 - pev / (c @ book.given()[0] @ c * book.groups["genetic"].exact)
         assert_allclose(animals[f"{name}_value"], c @ u, atol=1e-8)
         assert_allclose(animals[f"{name}_reliability"], np.maximum(reliability, 0), atol=1e-8)
         assert_allclose(result.tables["indexes"].query("index == @name").weight, c)
