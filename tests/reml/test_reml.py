@@ -265,3 +265,17 @@ def test_a_trait_that_the_fixed_effects_explain_is_refused(case):
 def test_reduced_rank_refusals(case, setting, message):
     with pytest.raises(InputError, match=message):
         run_reml(case.parameters(BASIC, "random.genetic.structure={rank: 1}", setting))
+
+
+def test_many_traits_with_groups_converge_on_the_boundaries(tmp_path):
+    """Both matrices lose rank, which is when rounding in the equations of the groups can swamp the score."""
+    case = make_case(tmp_path, 3, animals=300, records=260)
+    rng = np.random.default_rng(0)
+    traits = [f"y{k}" for k in range(7)]
+    y = rng.normal(size=(260, 8)) @ rng.normal(size=(8, 7))
+    case.records[traits] = np.where(rng.random(y.shape) < [0, 0.2, 0.2, 0.6, 0.6, 0.8, 0.8], np.nan, y)
+    case.save_records()
+    keys = BASIC | {"traits": traits, "pedigree": {"file": "grouped.txt", "groups": {"prefix": "G"}}}
+    result = run_reml(case.parameters(keys, "reml={engine: sparse, restarts: 0, most_tested: 0, max_iterations: 40}"))
+    assert result.converged
+    assert warned(result, "genetic is on the boundary") and warned(result, "residual is on the boundary")

@@ -29,6 +29,10 @@ FLOOR = 1e-8
 INVERTED_FLOOR = 1e-6
 """The same for a matrix that the engine inverts."""
 
+_FLOOR_WITH_GROUPS = 1e-4
+"""The same for a matrix of several rows with fixed unknown-parent groups. The groups' errors are in each animal's
+entries of C^-1, and cancel only in the traces. The rounding that they leave grows with the square of G0^-1."""
+
 SAMPLE_TOLERANCE = 0.1
 """The error that the solve for a Monte Carlo sample may have, in standard errors, unless the caller knows better."""
 
@@ -179,10 +183,12 @@ class Engine(ABC):
 
     def floor(self, matrix: int) -> float:
         """The least eigenvalue, against the data's scale, at which this matrix can be evaluated precisely."""
-        is_residual = matrix >= len(self.model.random)
-        if is_residual or self.model.random[matrix].fixed_levels:
+        if matrix >= len(self.model.random):
             return INVERTED_FLOOR
-        return FLOOR
+        effect = self.model.random[matrix]
+        if not effect.fixed_levels:
+            return FLOOR
+        return _FLOOR_WITH_GROUPS if effect.width > 1 else INVERTED_FLOOR
 
     def from_records(self, y: Floats) -> Floats:
         """Values on the records (records, traits, columns), in the engine's coordinates."""

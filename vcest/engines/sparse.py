@@ -116,7 +116,7 @@ class SparseEngine(Engine):
         return facts
 
     def floor(self, matrix: int) -> float:
-        return super().floor(matrix) if self._components else INVERTED_FLOOR
+        return max(super().floor(matrix), 0 if self._components else INVERTED_FLOOR)
 
     def evaluate(self, roots: Sequence[Floats], y: Floats | None = None, shapes: Floats | None = None) -> Evaluation:
         equations = Equations.at(self.model.with_shapes(shapes), roots, self._components)

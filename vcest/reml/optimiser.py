@@ -29,6 +29,8 @@ _EM_ITERATIONS = 10_000
 _EXACT_TOLERANCE = 1e-5
 _SAMPLED_TOLERANCE = 0.02
 _PILOT_TOLERANCE = 0.2  # the first few Monte Carlo samples have that much noise
+_ROUNDING_TOLERANCE = 0.02  # will do once rounding in the score keeps the distance from falling
+_STALLED_ITERATES = 8
 
 _SHORTENINGS = 15  # of one step, each by at least a half
 _SECANT_ITERATES = 6  # that may correct the average information
@@ -124,7 +126,7 @@ class Optimiser:
         distance = derivatives.in_standard_errors(step) / length
         history = [*state.history, self._record(derivatives, distance)]
 
-        has_arrived = distance < self._tolerance
+        has_arrived = distance < self._tolerance or self._has_stalled(history)
         if len(history) > self._limit:
             return self._fit(derivatives, history, has_arrived)
         move = None
@@ -142,6 +144,14 @@ class Optimiser:
         state.history = history
         self._next_evaluation = move.evaluation
         return None
+
+    def _has_stalled(self, history: list[Iterate]) -> bool:
+        """Whether the iterates hunt around the optimum without coming nearer, as they may on several boundaries."""
+        if self._is_em or self._settings.tolerance or self._engine.sampled or len(history) <= _STALLED_ITERATES:
+            return False
+        distances = [iterate.distance for iterate in history]
+        recent, before = distances[-_STALLED_ITERATES:], distances[:-_STALLED_ITERATES]
+        return max(recent) < _ROUNDING_TOLERANCE and min(recent) > min(before) / 2
 
     def _differentiate(self, near_end: NearEnd | None) -> Derivatives:
         """At the state's theta."""
