@@ -32,7 +32,7 @@ each_structure = pytest.mark.parametrize("name", STRUCTURES)
 
 
 def make(key, kept):
-    settings = schema.Structure.model_validate(key)
+    settings = schema.StructureSpec.model_validate(key)
     return structure_for(settings, kept & allowed_entries(settings, 4), "here")
 
 

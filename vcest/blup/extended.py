@@ -17,15 +17,15 @@ from vcest.mme.equations import Equations
 from vcest.mme.information import rough_deviations
 from vcest.mme.pcg.solver import PcgSolver, with_fitted_fixed
 from vcest.model.model import Model
-from vcest.relationships.priors import Prior
+from vcest.relationships.inverses import Inverse
 from vcest.relationships.single_step.genotyped import GenotypedPart
 from vcest.runtime import journal
 from vcest.runtime.arrays import Floats
 
 
-def pedigree_priors(model: Model) -> list[Prior]:
-    """Priors for iteration, with A in the place of H."""
-    return [effect.relationship.without_genotypes().operator(markers=True) for effect in model.random]
+def pedigree_k_inverses(model: Model) -> list[Inverse]:
+    """Inverses for iteration, with A in the place of H."""
+    return [effect.animals.without_genotypes().operator(markers=True) for effect in model.random]
 
 
 class Extended(Pcg):
@@ -36,8 +36,8 @@ class Extended(Pcg):
     def __init__(self, model: Model) -> None:
         super().__init__(model, markers=True)
 
-    def priors(self) -> list[Prior]:
-        return pedigree_priors(self.model)
+    def k_inverses(self) -> list[Inverse]:
+        return pedigree_k_inverses(self.model)
 
     def iterate(
         self, equations: Equations, roots: list[Floats], x: Floats | None, watch: IterationCallback
@@ -73,7 +73,7 @@ class _ExtendedEquations:
         self._single_step: list[tuple[RandomBlock, GenotypedPart]] = []
         scales = [np.concatenate([rough_deviations(block, equations.residuals) for block in equations.blocks])]
         for block in equations.random:
-            genotyped = block.effect.relationship.genotyped
+            genotyped = block.effect.animals.genotyped
             if genotyped and block.rank:
                 self._single_step.append((block, genotyped))
                 scales.append(np.tile(block.g0_inverse.diagonal() ** -0.5, 2 * len(genotyped.levels)))

@@ -48,7 +48,7 @@ def marker_table(solutions: MarkerSolutions) -> pd.DataFrame:
 
 
 def _polygenic_mean(solutions: MarkerSolutions) -> Floats:
-    genotyped = solutions.effect.relationship.genotyped
+    genotyped = solutions.effect.animals.genotyped
     if genotyped is None or solutions.polygenic is None:
         return np.full(solutions.effect.width, np.nan)
     return solutions.polygenic[genotyped.levels].mean(0)
@@ -61,7 +61,7 @@ def polygenic_table(
     by_name = {effect.name: u for effect, u in zip(model.random, solutions[len(model.fixed) :])}
     parts = []
     for one in of_markers:
-        genotyped = one.effect.relationship.genotyped
+        genotyped = one.effect.animals.genotyped
         if genotyped is None or one.polygenic is None:
             continue
         animals = np.arange(genotyped.a.size)
@@ -73,7 +73,7 @@ def polygenic_table(
         if genotyped.a.upg_count:
             g = by_name[one.effect.name][genotyped.a.size :]
             columns["groups"] = genotyped.a.q_times(g)[animals].T.ravel()
-        if one.effect.relationship.apy:
+        if one.effect.animals.apy:
             remainders = np.zeros(one.polygenic.shape)
             remainders[genotyped.levels] = one.remainders
             columns["remainder"] = remainders.T.ravel()

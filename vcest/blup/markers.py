@@ -9,9 +9,10 @@ from vcest.genomic.markers import Markers
 from vcest.linalg import tiles
 from vcest.model.design import RandomEffect
 from vcest.model.model import Model
-from vcest.relationships.base import Relationship
-from vcest.relationships.genomic import MarkerPart
+from vcest.relationships.animals import Animals, MarkerPart
+from vcest.relationships.dense import Dense
 from vcest.relationships.single_step.genotyped import GenotypedPart
+from vcest.relationships.single_step.matrix import SingleStep
 from vcest.runtime.arrays import Floats
 from vcest.runtime.errors import InputError
 
@@ -37,7 +38,7 @@ class MarkerSolutions:
 
 
 def require_markers(model: Model) -> None:
-    if not any(effect.relationship.markers for effect in model.random):
+    if not any(effect.animals.markers for effect in model.random):
         raise InputError(
             f"{model.parameters.where('blup')}: marker effects need a genomic or single_step group, and genotypes.file."
         )
@@ -48,9 +49,9 @@ def marker_solutions(model: Model, roots: list[Floats], solved: Solved) -> list[
     found = []
     for effect, u, root in zip(model.random, solved.solutions[len(model.fixed) :], roots):
         scaled_effects = solved.marker_effects.get(effect.name)
-        if scaled_effects is None and effect.relationship.markers and model.parameters.blup.wants_markers:
-            if effect.relationship.apy:
-                scaled_effects = _from_core(effect.relationship, u)
+        if scaled_effects is None and effect.animals.markers and model.parameters.blup.wants_markers:
+            if effect.animals.apy:
+                scaled_effects = _from_core(effect.animals, u)
             else:
                 scaled_effects = _back_solve(_weighted_residuals(model, roots, solved), effect, u, root @ root.T)
         if scaled_effects is not None:
@@ -73,73 +74,73 @@ def _back_solve(weighted_residuals: Floats, effect: RandomEffect, u: Floats, g0:
     The equations give K^-1 u = Z' R^-1 e G0 from the records' residuals e, so any solver will do, and G is not
     inverted.
     """
-    markers = effect.relationship.markers
-    assert markers
+    markers = effect.animals.markers
+    assert markers and isinstance(effect.relationship, Dense | SingleStep)
     k_inverse_u = effect.zt_times(weighted_residuals)[:, :, 0] @ g0
     return markers.slope * markers.genomic.products.zt_times(effect.relationship.g_inverse_times(u, k_inverse_u))
 
 
-def _from_core(relationship: Relationship, u: Floats) -> Floats:
+def _from_core(parts: Animals, u: Floats) -> Floats:
     """With APY, a = Z_c' G_cc^-1 u_c from the core c alone, as markers by components.
 
     Only the core has its true covariances with the markers. Z' G^-1 u over all animals would count what the core
     leaves of each as if no other animal shared it, and so spread the values of new animals too widely.
     """
-    markers = relationship.markers
+    markers = parts.markers
     assert markers
-    return markers.slope * markers.genomic.products.zt_times(_core_weights(relationship, u))
+    return markers.slope * markers.genomic.products.zt_times(_core_weights(parts, u))
 
 
-def _core_weights(relationship: Relationship, u: Floats) -> Floats:
+def _core_weights(parts: Animals, u: Floats) -> Floats:
     """G_cc^-1 u_c, with zeros for the genotyped animals outside the core."""
-    apy = relationship.apy
+    apy = parts.apy
     assert apy
-    u2 = relationship.genotyped.deviations(u) if relationship.genotyped else u
+    u2 = parts.genotyped.deviations(u) if parts.genotyped else u
     weights = np.zeros(u2.shape)
     half = tiles.solve_triangle(apy.core_factor(), u2[apy.core])
     weights[apy.core] = tiles.solve_triangle(apy.core_factor(), half, transposed=True)
     return weights
 
 
-def apy_remainders(relationship: Relationship, u: Floats) -> Floats:
+def apy_remainders(parts: Animals, u: Floats) -> Floats:
     """What the core does not explain of each genotyped animal's value; zeros without APY."""
-    u2 = relationship.genotyped.deviations(u) if relationship.genotyped else u
-    if relationship.apy is None:
+    u2 = parts.genotyped.deviations(u) if parts.genotyped else u
+    if parts.apy is None:
         return np.zeros(u2.shape)
-    remainders = u2 - relationship.apy.g.multiply(_core_weights(relationship, u))
-    remainders[relationship.apy.core] = 0
+    remainders = u2 - parts.apy.g.multiply(_core_weights(parts, u))
+    remainders[parts.apy.core] = 0
     return remainders
 
 
 def _with_intercept(effect: RandomEffect, u: Floats, scaled_effects: Floats, base_means: Floats) -> MarkerSolutions:
     """The intercept gives the genotyped animals' direct genomic values the mean of their breeding values."""
-    relationship = effect.relationship
-    assert relationship.markers
-    genomic = relationship.markers.genomic
-    genotyped = relationship.genotyped
-    remainders = apy_remainders(relationship, u)
+    parts = effect.animals
+    assert parts.markers
+    genomic = parts.markers.genomic
+    genotyped = parts.genotyped
+    remainders = apy_remainders(parts, u)
     from_markers = genomic.products.z_times(scaled_effects)
     u2 = u[genotyped.levels] if genotyped else u - remainders
     intercept = (u2 - from_markers).mean(0) - base_means
-    polygenic = polygenic_values(relationship, u, from_markers, remainders) if genotyped else None
+    polygenic = polygenic_values(parts, u, from_markers, remainders) if genotyped else None
     allele_effects = scaled_effects * genomic.z.scale[:, None]
-    groups_mean = mean_of_groups(relationship, u)
+    groups_mean = mean_of_groups(parts, u)
     return MarkerSolutions(effect, genomic.z, allele_effects, intercept, groups_mean, polygenic, remainders)
 
 
-def mean_of_groups(relationship: Relationship, u: Floats) -> Floats:
+def mean_of_groups(parts: Animals, u: Floats) -> Floats:
     """The genotyped animals' mean Q g for each component; NaN if G describes their values with the groups' part."""
-    if relationship.genotyped and relationship.extra_levels and relationship.genotyped.upg_in_g:
-        return relationship.genotyped.q2_times(u[relationship.size :]).mean(0)
+    if parts.genotyped and parts.k.extra_levels and parts.genotyped.upg_in_g:
+        return parts.genotyped.q2_times(u[parts.k.size :]).mean(0)
     return np.full(u.shape[1], np.nan)
 
 
-def polygenic_values(relationship: Relationship, u: Floats, from_markers: Floats, remainders: Floats) -> Floats:
+def polygenic_values(parts: Animals, u: Floats, from_markers: Floats, remainders: Floats) -> Floats:
     """In single-step, what the markers and the groups leave of every animal's value."""
-    genotyped = relationship.genotyped
-    assert genotyped and relationship.markers
+    genotyped = parts.genotyped
+    assert genotyped and parts.markers
     rest = genotyped.deviations(u) - from_markers - remainders
-    polygenic = _polygenic_part(genotyped, relationship.markers, rest) + genotyped.imputation_residuals(u)
+    polygenic = _polygenic_part(genotyped, parts.markers, rest) + genotyped.imputation_residuals(u)
     polygenic[genotyped.levels] += remainders
     return polygenic
 

@@ -14,7 +14,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from vcest.blup.extended import pedigree_priors
+from vcest.blup.extended import pedigree_k_inverses
 from vcest.blup.progress import Progress
 from vcest.blup.solver import Solved, wanted_tolerance
 from vcest.mme.equations import Equations
@@ -25,7 +25,7 @@ from vcest.runtime.arrays import Floats, Indices
 
 def with_own_records(model: Model, reference: Model, roots: list[Floats], solved: Solved) -> Solved:
     """The solutions of ``model``, from those of its ``reference``, which lacks the withheld observations."""
-    equations = Equations.at(model, roots, priors=pedigree_priors(model))
+    equations = Equations.at(model, roots, k_inverses=pedigree_k_inverses(model))
     equations = replace(equations, dropped=np.union1d(equations.dropped, _held_equations(equations)))
     errors = (model.observations.y - model.fitted_values(solved.solutions))[:, :, None]
     right = equations.wt_times(equations.residuals.solve(errors) - reference.residuals_at(roots).solve(errors))
@@ -49,11 +49,11 @@ def _held_equations(equations: Equations) -> Indices:
     assert model.withheld is not None
     held = []
     for block in equations.random:
-        relationship = block.effect.relationship
-        if relationship.genotyped:
+        parts = block.effect.animals
+        if parts.genotyped:
             chosen = block.effect.direct_term.level[(model.withheld & model.observations.observed).any(1)]
-            others = np.setdiff1d(relationship.genotyped.levels, chosen)
-            held.append(block.numbers(np.concatenate([others, relationship.base_populations])).ravel())
-        elif relationship.markers:
+            others = np.setdiff1d(parts.genotyped.levels, chosen)
+            held.append(block.numbers(np.concatenate([others, parts.base_populations])).ravel())
+        elif parts.markers:
             held.append(block.numbers().ravel())
     return np.concatenate(held)

@@ -10,6 +10,7 @@ from vcest.blup.solver import Direct, LinearSolver, Pcg, Solver, wanted_toleranc
 from vcest.engines.choice import engine_plans
 from vcest.model.groups_in_a import wants_groups_in_a
 from vcest.model.model import Model
+from vcest.relationships.apy.matrix import Apy
 from vcest.runtime import journal
 from vcest.runtime.errors import InputError
 from vcest.runtime.planning import Plan
@@ -63,13 +64,13 @@ def _wants_direct(model: Model) -> bool:
 
 
 def _has_marker_form(model: Model) -> bool:
-    return any(effect.relationship.has_marker_form for effect in model.random)
+    return any(effect.animals.has_marker_form for effect in model.random)
 
 
 def _may_hold_apy_factor(model: Model) -> bool:
     """It is held in single precision, which must not show in the solutions."""
-    parts = (effect.relationship.genotyped for effect in model.random)
-    has_factor = any(part.g.with_held_factor() for part in parts if part)
+    parts = (effect.animals.genotyped for effect in model.random)
+    has_factor = any(part.g.with_held_factor() for part in parts if part and isinstance(part.g, Apy))
     return has_factor and not _has_marker_form(model) and wanted_tolerance(model) >= _LEAST_TOLERANCE_FOR_SINGLE
 
 
@@ -88,7 +89,7 @@ def _check_keys(model: Model) -> None:
             f"{where}: 'markers' needs a genomic or single_step group with genotypes.file and no apy, gamma, tau or "
             "omega. Use auto."
         )
-    if form in ("extended", "iterative") and not any(effect.relationship.genotyped for effect in model.random):
+    if form in ("extended", "iterative") and not any(effect.animals.genotyped for effect in model.random):
         raise InputError(f"{where}: '{form}' needs a group with the relationship single_step. Use auto.")
 
 

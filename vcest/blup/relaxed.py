@@ -10,7 +10,7 @@ from functools import partial
 
 import numpy as np
 
-from vcest.blup.extended import pedigree_priors
+from vcest.blup.extended import pedigree_k_inverses
 from vcest.blup.solver import Pcg
 from vcest.linalg.krylov import IterationCallback, IterativeSolution, Operator, iterate, solve_closely
 from vcest.mme.blocks import Block
@@ -19,7 +19,8 @@ from vcest.mme.equations import Equations
 from vcest.mme.pcg.errors import rule_for_solutions
 from vcest.mme.pcg.solver import PcgSolver, with_fitted_fixed
 from vcest.model.model import Model
-from vcest.relationships.priors import Prior
+from vcest.relationships.inverses import Inverse
+from vcest.relationships.single_step.matrix import SingleStep
 from vcest.runtime import journal
 from vcest.runtime.arrays import Floats
 from vcest.runtime.errors import ConvergenceError
@@ -41,18 +42,19 @@ class Relaxed(Pcg):
     def __init__(self, model: Model) -> None:
         super().__init__(model, markers=True)
 
-    def priors(self) -> list[Prior]:
-        return [effect.relationship.operator_by_solves() for effect in self.model.random]
+    def k_inverses(self) -> list[Inverse]:
+        relationships = (effect.relationship for effect in self.model.random)
+        return [k.operator_by_solves() if isinstance(k, SingleStep) else k.operator(True) for k in relationships]
 
     def _pedigree_solver(self, roots: list[Floats]) -> Operator:
         """By a sparse factor if that is small, and otherwise by an inner iteration."""
-        relationships = [effect.relationship.without_genotypes() for effect in self.model.random]
+        relationships = [effect.animals.without_genotypes() for effect in self.model.random]
         if self.model.equation_count <= MOST_EQUATIONS and all(k.has_sparse_inverse for k in relationships):
-            equations = Equations.at(self.model, roots, priors=[k.precision for k in relationships])
+            equations = Equations.at(self.model, roots, k_inverses=[k.precision for k in relationships])
             analysis = analyse_equations(equations)
             if analysis.bytes <= _MOST_BYTES:
                 return factorise(equations, analysis).solve
-        equations = Equations.at(self.model, roots, priors=pedigree_priors(self.model))
+        equations = Equations.at(self.model, roots, k_inverses=pedigree_k_inverses(self.model))
         preconditioner = PcgSolver(equations).approximately()
         return lambda right: solve_closely(equations.multiply, preconditioner, right, "the pedigree equations")
 

@@ -12,7 +12,7 @@ from vcest.mme.iterative import Start, expected_iterations, iteration_cost, star
 from vcest.mme.pcg.solver import PcgSolver
 from vcest.mme.rounding import about_fixed_effects, rounding_error
 from vcest.model.model import Model
-from vcest.relationships.priors import Prior
+from vcest.relationships.inverses import Inverse
 from vcest.runtime.arrays import Floats
 from vcest.runtime.cost import Cost
 from vcest.runtime.errors import listing
@@ -101,7 +101,7 @@ class Pcg(LinearSolver):
     def cost(self) -> Cost:
         return iteration_cost(self.model, self.markers, 1, self.effort * expected_iterations(self.model, self.markers))
 
-    def priors(self) -> list[Prior]:
+    def k_inverses(self) -> list[Inverse]:
         return [effect.relationship.operator(self.markers) for effect in self.model.random]
 
     def iterate(
@@ -118,13 +118,13 @@ class Pcg(LinearSolver):
         return solver
 
     def saved(self, roots: list[Floats], checkpoint: Checkpoint) -> Solved | None:
-        equations = Equations.at(self.model, roots, priors=self.priors())
+        equations = Equations.at(self.model, roots, k_inverses=self.k_inverses())
         x = _saved_unknowns(equations, checkpoint)
         return None if x is None else _solved(equations, IterativeSolution(x, 0, float("inf"), False))
 
     def solve(self, roots: list[Floats], start: list[Start] | None, checkpoint: Checkpoint | None) -> Solved:
         """A checkpoint holds the unknowns. Going on from them loses the search directions, and so a few iterations."""
-        equations = Equations.at(self.model, roots, priors=self.priors())
+        equations = Equations.at(self.model, roots, k_inverses=self.k_inverses())
         x = self._unknowns
         if x is None and checkpoint:
             x = _saved_unknowns(equations, checkpoint)
@@ -168,7 +168,7 @@ def _saved_unknowns(equations: Equations, checkpoint: Checkpoint) -> Floats | No
 def _solved(equations: Equations, iterated: IterativeSolution) -> Solved:
     marker_effects: dict[str, Floats] = {}
     for block in equations.random:
-        if block.prior.marker_effects:
-            of_unknowns = block.prior.marker_effects.of_unknowns(block.of(iterated.solution)[:, :, 0])
+        of_unknowns = block.k_inverse.marker_effects_in(block.of(iterated.solution)[:, :, 0])
+        if of_unknowns is not None:
             marker_effects[block.effect.name] = of_unknowns @ block.basis.T
     return Solved(equations.solutions(iterated.solution), iterated, marker_effects)

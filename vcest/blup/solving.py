@@ -64,7 +64,7 @@ def _with_thin_groups_shrunk(run: SolvedModel) -> SolvedModel:
     }
     markers = []
     for one in run.marker_solutions:
-        genotyped = one.effect.relationship.genotyped
+        genotyped = one.effect.animals.genotyped
         if genotyped and one.effect.name in changes:
             shift = changes[one.effect.name][genotyped.levels].mean(0)
             is_genetic = model.genetic and one.effect.name == model.genetic.name

@@ -42,8 +42,8 @@ def read_start(path: Path, model: Model, with_markers: bool) -> list[Start]:
 
 def _marker_effects(path: Path, effect: RandomEffect) -> Floats | None:
     """The a of u = Z a, as markers by components, with zero for a new marker. None if the file has none of them."""
-    part = effect.relationship.markers
-    if part is None or not effect.relationship.has_marker_form:
+    part = effect.animals.markers
+    if part is None or not effect.animals.has_marker_form:
         return None
     markers = part.genomic.z
     effects = np.full((len(markers.used), effect.width), np.nan)
@@ -62,7 +62,7 @@ def _completed(effect: RandomEffect, values: Floats) -> Floats:
     """One column without NaN."""
     is_new = np.isnan(values)
     column = np.where(is_new, 0, values)[:, None]
-    pedigree = effect.relationship.pedigree
+    pedigree = effect.animals.pedigree
     if pedigree:
         pass_down(np.where(is_new[: pedigree.size, None], pedigree.parent, -1), column, 0.5)
     return column
@@ -75,9 +75,9 @@ def _on_todays_origin(effect: RandomEffect, u: Floats, estimable: Mask) -> Float
     """
     if estimable.all():
         return u
-    relationship = effect.relationship
-    groups = u[relationship.base_populations]
-    descendants = relationship.qt_times(np.ones(u.shape))[:, 0]
+    parts = effect.animals
+    groups = u[parts.base_populations]
+    descendants = parts.qt_times(np.ones(u.shape))[:, 0]
     reference = np.where(estimable, -1, descendants).argmax()
     shifted = np.where(estimable[:, None], groups - groups[reference], 0)
-    return u + relationship.q_times(shifted - groups)
+    return u + parts.q_times(shifted - groups)

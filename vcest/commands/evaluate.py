@@ -23,8 +23,8 @@ def run_evaluate(parameters: Parameters, checkpoint: bool = False, resume: bool 
     reliability_job.require_random(parameters)
     sources = Sources(parameters, shared=blup_job.is_shared(parameters))
     model = evaluation_model(sources)
-    if model.genetic and model.genetic.relationship.pedigree:  # a wrong list is refused before the long work
-        animals_for_proofs(model, model.genetic, model.genetic.relationship.pedigree)
+    if model.genetic and model.genetic.animals.pedigree:  # a wrong list is refused before the long work
+        animals_for_proofs(model, model.genetic, model.genetic.animals.pedigree)
     run = solve_model(model, sources, checkpoint, resume)
     blup = blup_job.blup_result(run, checkpoint)
     after_blup = journal.elapsed()

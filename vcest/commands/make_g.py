@@ -10,6 +10,7 @@ from vcest.params.schema import Parameters
 from vcest.relationships.apy import storage as apy_file
 from vcest.relationships.dense import Dense
 from vcest.relationships.single_step.matrix import SingleStep
+from vcest.relationships.single_step.rescaled import apy_in
 from vcest.runtime.arrays import Floats
 from vcest.runtime.cost import Cost, arithmetic
 from vcest.runtime.errors import counted
@@ -55,10 +56,11 @@ def run_make_g(parameters: Parameters, save: Collection[str] = (), matrix_format
         means = Means.of(matrices["G"])
         result.summary |= {"mean_diagonal": means.diagonal, "mean_off_diagonal": means.off_diagonal}
         result.report.append(f"G: mean diagonal {means.diagonal:.4f}, mean off-diagonal {means.off_diagonal:.4f}")
-    if g.apy and settings.apy:
-        result.archives["apy"] = apy_file.to_arrays(g.apy.parts(), g.apy.g, settings.apy)
-        result.tables["apy_core"] = frame({"id": raw.ids.take(g.apy.core)})
-        result.report.append(f"APY: a core of {len(g.apy.core):,}")
+    apy = apy_in(g)
+    if apy and settings.apy:
+        result.archives["apy"] = apy_file.to_arrays(apy.parts(), apy.g, settings.apy)
+        result.tables["apy_core"] = frame({"id": raw.ids.take(apy.core)})
+        result.report.append(f"APY: a core of {len(apy.core):,}")
     return result
 
 
@@ -76,8 +78,9 @@ def _cost(wanted: set[str], raw: Dense, g: Dense, h: SingleStep | None) -> Cost:
         cost += g.block_cost(n)
     if h and "Hinv" in wanted:
         cost += h.precision_cost() + arithmetic(0, 4 * n * n)
-    if g.apy:
-        cost += g.apy.factor_cost()
+    apy = apy_in(g)
+    if apy:
+        cost += apy.factor_cost()
     return cost
 
 

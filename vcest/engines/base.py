@@ -213,7 +213,7 @@ class Engine(ABC):
 
 def random_groups_obstacle(model: Model) -> str | None:
     """For an engine that works with K among the animals alone."""
-    has_random_groups = any(effect.relationship.extra_variance for effect in model.random)
+    has_random_groups = any(effect.animals.group_variance for effect in model.random)
     return "it cannot fit random unknown-parent groups" if has_random_groups else None
 
 

@@ -23,13 +23,13 @@ from vcest.engines.base import (
     random_groups_obstacle,
 )
 from vcest.engines.dense_terms import DenseTerm
-from vcest.engines.gls import LeastSquares, all_solutions, fixed_design, fixed_effects, fixed_influence, fixed_rank
+from vcest.engines.gls import GeneralisedFit, all_solutions, fixed_design, fixed_effects, fixed_influence, fixed_rank
 from vcest.engines.shapes import shape_variates
 from vcest.linalg import tiles
 from vcest.linalg.stacks import transposed
 from vcest.model.model import Model
 from vcest.runtime import journal
-from vcest.runtime.arrays import CHUNK, Floats, Indices, spans
+from vcest.runtime.arrays import CHUNK, Floats, Indices, spans, unit_vectors
 from vcest.runtime.cost import Cost, arithmetic
 
 _ENTRY_FLOPS = 80  # a pass over one entry of V takes as long as this many in a matrix product
@@ -83,7 +83,7 @@ class DenseEngine(Engine):
         engine = DenseEngine(self.model.with_shapes(shapes))
         engine.x = self.x
         engine.terms = [
-            DenseTerm(effect, self._observation_numbers) if effect.relationship.parameter_names else term
+            DenseTerm(effect, self._observation_numbers) if effect.autoregressive else term
             for effect, term in zip(engine.model.random, self.terms)
         ]
         return engine
@@ -119,7 +119,7 @@ class DenseEngine(Engine):
 
 class _Factorised(NamedTuple):
     factor: Floats  # L with V = L L', in the lower triangle
-    gls: LeastSquares
+    gls: GeneralisedFit
 
 
 class _DenseEvaluation(Evaluation):
@@ -160,7 +160,9 @@ class _DenseEvaluation(Evaluation):
             v = self._assemble()
             with journal.phase("factorising"):
                 factor = tiles.cholesky(v)
-            self._factorised = _Factorised(factor, LeastSquares(partial(tiles.solve_triangle, factor), self._engine.x))
+            self._factorised = _Factorised(
+                factor, GeneralisedFit(partial(tiles.solve_triangle, factor), self._engine.x)
+            )
         return self._factorised
 
     def _projection_matrix(self) -> Floats:
@@ -214,12 +216,11 @@ class _DenseEvaluation(Evaluation):
     def _relationship_traces(self, p: Floats) -> Iterator[float]:
         """As for a matrix, with dK in the place of K."""
         for effect, term, g0 in zip(self._model.random, self._engine.terms, self._g0):
-            relationship = effect.relationship
-            for parameter in range(len(relationship.parameters)):
+            k = effect.autoregressive
+            for axis in range(len(k.axes)) if k else ():
+                assert k
                 derivative = copy(term)
-                derivative.k = relationship.derivative_times(parameter, relationship.unit_vectors(term.levels))[
-                    term.levels
-                ]
+                derivative.k = k.derivative_times(axis, unit_vectors(k.size, term.levels))[term.levels]
                 yield float(np.vdot(g0, derivative.traces(p)))
 
     def fixed_influence(self, loads: list[Floats]) -> tuple[list[Floats], Floats]:
@@ -248,7 +249,7 @@ class _DenseEvaluation(Evaluation):
         width = self._model.random[effect].width
         n, p = gls.q.shape
         blocks = relationship.exact_diagonal()[:, None, None] * self._g0[effect]
-        group_shares = self._group_shares(effect) if relationship.fixed_levels else None
+        group_shares = self._group_shares(effect) if self._model.random[effect].fixed_levels else None
         for span in spans(relationship.size, max(CHUNK // max(n, relationship.size), _LEAST_COLUMNS) // width):
             levels = span.stop - span.start
             whitened = gls.whiten(self._covariances_with_y(effect, span).reshape(n, -1)).T

@@ -51,7 +51,7 @@ def all_solutions(model: Model, b: Floats, projected: Floats, g0: Sequence[Float
     return solutions
 
 
-class LeastSquares:
+class GeneralisedFit:
     """GLS through V = L L' and the QR decomposition L^-1 X = Q R. Then P = L^-T (I - Q Q') L^-1.
 
     ``solve_triangle(f, transposed)`` gives L^-1 F or L^-T F. All arrays are observations by columns.
@@ -99,7 +99,7 @@ class LeastSquares:
         return self.whiten_transposed(self.q)
 
 
-def fixed_influence(model: Model, gls: LeastSquares, loads: list[Floats]) -> tuple[list[Floats], Floats]:
+def fixed_influence(model: Model, gls: GeneralisedFit, loads: list[Floats]) -> tuple[list[Floats], Floats]:
     """As ``Evaluation.fixed_influence``, with the second part in the coordinates of ``gls``."""
     on_fixed = np.vstack([part[estimable] for part, estimable in zip(loads, model.fixed_part.estimable)])
     half = solve_triangular(gls.r, np.pad(on_fixed, ((0, len(gls.r) - len(on_fixed)), (0, 0))), trans="T")

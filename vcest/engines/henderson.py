@@ -35,8 +35,8 @@ class MmeEvaluation(Evaluation):
     @property
     def quadratic(self) -> float:
         """y'Py as e'R^-1 e + u'G^-1 u, which neither cancels nor feels a small error in the solution."""
-        from_priors = np.vdot(self._x, self.equations.priors_times(self._x))
-        return float(np.vdot(self._residuals, self.projected) + from_priors)
+        from_k_inverses = np.vdot(self._x, self.equations.priors_times(self._x))
+        return float(np.vdot(self._residuals, self.projected) + from_k_inverses)
 
     def project(self, f: Floats) -> Floats:
         x = self.solve(self.equations.right_side(f))

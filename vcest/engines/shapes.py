@@ -17,7 +17,8 @@ def shape_variates(model: Model, g0: Sequence[Floats], residuals: Residuals, num
         return residuals.parameter_times(shape.place, v)
     effect = model.random[shape.effect]
     on_levels: Floats = g0[shape.effect] @ effect.zt_times(v)
-    on_levels = effect.relationship.derivative_times(shape.place, flat(on_levels)).reshape(on_levels.shape)
+    assert effect.autoregressive
+    on_levels = effect.autoregressive.derivative_times(shape.place, flat(on_levels)).reshape(on_levels.shape)
     return effect.z_times(on_levels, np.zeros(v.shape)) * model.observations.observed[:, :, None]
 
 

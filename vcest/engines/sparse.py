@@ -92,7 +92,7 @@ class SparseEngine(Engine):
         for effect, rank in zip(model.random, work.ranks):
             roots.append(np.eye(effect.width, effect.width if effect.fixed_levels else rank))
         roots += [np.eye(len(model.traits))] * len(model.residual.classes)
-        return Equations.at(model, roots, priors=[effect.relationship.precision_pattern for effect in model.random])
+        return Equations.at(model, roots, k_inverses=[effect.relationship.precision_pattern for effect in model.random])
 
     def cost(self, work: Workload) -> Cost:
         precisions = self._precisions_cost()

@@ -11,6 +11,7 @@ from vcest.linalg.stacks import product, transposed
 from vcest.mme.blocks import Block, RandomBlock
 from vcest.mme.elements import Elements
 from vcest.mme.equations import Equations
+from vcest.relationships.inverses import Precision
 from vcest.runtime.arrays import Floats
 
 
@@ -26,16 +27,16 @@ def traces_from_inverse(equations: Equations, inverse: PanelMatrix, probed: dict
         else:
             of_effects.append(divided_by_root(block.basis, times_root[block]))
     of_shapes = [
-        _of_relationship(block, inverse, parameter)
+        _of_relationship(block, inverse, k.precision_derivative(axis))
         for block in equations.random
-        for parameter in range(len(block.effect.relationship.parameters))
+        if (k := block.effect.autoregressive)
+        for axis in range(len(k.axes))
     ]
     return [*of_effects, *of_residuals, *np.reshape([*of_shapes, *of_log_linear], (-1, 1, 1))]
 
 
-def _of_relationship(block: RandomBlock, inverse: PanelMatrix, parameter: int) -> float:
+def _of_relationship(block: RandomBlock, inverse: PanelMatrix, derivative: Precision) -> float:
     """tr(P dV) is the derivative of log |G| + log |C|, and only K^-1 changes in C."""
-    derivative = block.effect.relationship.precision_derivative(parameter)
     in_inverse = np.vdot(block.g0_inverse, inverse.trace_kronecker(block.numbers(), derivative.sparse))
     return float(block.rank * derivative.log_determinant + in_inverse)
 

@@ -22,7 +22,7 @@ from vcest.engines.base import (
     log_likelihood,
     random_groups_obstacle,
 )
-from vcest.engines.gls import LeastSquares, all_solutions, fixed_design, fixed_influence, fixed_rank
+from vcest.engines.gls import GeneralisedFit, all_solutions, fixed_design, fixed_influence, fixed_rank
 from vcest.linalg import tiles
 from vcest.linalg.band import BandReduction, band_inverse, band_multiply
 from vcest.linalg.cholesky import NotPositiveDefiniteError
@@ -203,7 +203,7 @@ class _SpectralEvaluation(Evaluation):
             return lapack.dtbtrs(factor, f, uplo="L", trans="T" if transposed else "N")[0]
 
         self._factor = factor
-        self._gls = LeastSquares(solve_triangle, x)
+        self._gls = GeneralisedFit(solve_triangle, x)
         self._b = self._gls.coefficients(y)
         whitened_residuals = self._gls.whitened_residuals(y)
         self.projected = self._gls.whiten_transposed(whitened_residuals)[:, None]

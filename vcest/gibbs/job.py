@@ -7,7 +7,7 @@ from vcest.gibbs.chain import thinning
 from vcest.gibbs.draws import MOST_RHAT
 from vcest.gibbs.plan import gibbs_plan
 from vcest.gibbs.priors import announce, matrix_priors
-from vcest.gibbs.run import Outcome, Run
+from vcest.gibbs.run import Outcome, Sampling
 from vcest.gibbs.sampler import Sampler
 from vcest.gibbs.tables import parameter_tables, sample_table, solution_table
 from vcest.inputs.evaluation import estimation_model, note_unused_keys
@@ -59,7 +59,7 @@ def run_gibbs(parameters: Parameters, checkpoint: bool = False, resume: bool = F
             sampler = Sampler(model, priors)
         saved = Checkpoint(parameters.results / CHECKPOINT, parameters, {}, resume) if checkpoint or resume else None
         with journal.phase("sampling"):
-            outcome = Run(sampler, saved).finish()
+            outcome = Sampling(sampler, saved).finish()
     result = _drifted(outcome) if outcome.drift else _result(model, outcome, formulas)
     result.summary |= model_summary(model) | summary | {"iterations": outcome.iterations, "forecast": plan.forecast}
     if saved and (result.converged or outcome.drift):

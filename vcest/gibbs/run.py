@@ -45,7 +45,7 @@ class Outcome:
     drift: str | None
 
 
-class Run:
+class Sampling:
     """Each rank has some of the chains."""
 
     def __init__(self, sampler: Sampler, checkpoint: Checkpoint | None) -> None:

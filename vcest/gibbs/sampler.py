@@ -3,7 +3,7 @@
 import numpy as np
 
 from vcest.gibbs.priors import MatrixPrior
-from vcest.gibbs.state import State
+from vcest.gibbs.state import ChainState
 from vcest.gibbs.steps.directions import sampled_effect
 from vcest.gibbs.steps.liabilities import Liabilities
 from vcest.gibbs.steps.offsets import offset_of
@@ -72,10 +72,10 @@ class Sampler:
         numbers = range(len(self.model.random), len(matrices))
         return self.model.residual.at([self._residual_root(number, matrices) for number in numbers])
 
-    def _residuals(self, state: State) -> Residuals:
+    def _residuals(self, state: ChainState) -> Residuals:
         return self._residuals_at(state.matrices) if self._classes else self._starting_residuals
 
-    def start(self, seed: int, chain: int) -> State:
+    def start(self, seed: int, chain: int) -> ChainState:
         """Each chain has its own stream of random numbers, and its own starting matrices."""
         model = self.model
         rng = np.random.Generator(np.random.SFC64([seed, chain]))
@@ -91,7 +91,7 @@ class Sampler:
             response[:, trait] = 0
         unknowns: list[Floats] = [np.zeros(sampled.is_free.shape) for sampled in self._effects]
         squares: list[Floats] = [np.zeros((effect.width, effect.width)) for effect in model.effects]
-        state = State(rng, unknowns, squares, matrices, response, response.copy(), thresholds)
+        state = ChainState(rng, unknowns, squares, matrices, response, response.copy(), thresholds)
         residuals = self._residuals(state)
         # The fixed effects come first, or the liabilities and the random effects would take up the traits' means.
         for _ in range(_SETTLING):
@@ -101,7 +101,7 @@ class Sampler:
             self._draw_effects(state, residuals, len(self._effects), self._smooth_moves)
         return state
 
-    def iterate(self, state: State) -> None:
+    def iterate(self, state: ChainState) -> None:
         state.iteration += 1
         residuals = self._residuals(state)
         self._draw_liabilities(state, residuals)
@@ -124,11 +124,13 @@ class Sampler:
         for number, squares in completed.items():
             self._draw_matrix(state, number, squares, self._classes[number].count)
 
-    def _draw_liabilities(self, state: State, residuals: Residuals) -> None:
+    def _draw_liabilities(self, state: ChainState, residuals: Residuals) -> None:
         for liabilities in self._liabilities:
             liabilities.update(state, residuals.inverse_table())
 
-    def _draw_effects(self, state: State, residuals: Residuals, count: int, smooth_moves: list[SmoothMoves]) -> None:
+    def _draw_effects(
+        self, state: ChainState, residuals: Residuals, count: int, smooth_moves: list[SmoothMoves]
+    ) -> None:
         """Sweep the first so many effects, and make these moves."""
         g0_inverses: list[Floats] = [np.zeros(squares.shape) for squares in state.squares[: self._fixed]]
         for matrix in range(len(self.model.random)):
@@ -140,7 +142,7 @@ class Sampler:
         for moves in smooth_moves:
             moves.update(state, residuals, g0_inverses)
 
-    def _draw_matrix(self, state: State, number: int, squares: Floats, count: int) -> None:
+    def _draw_matrix(self, state: ChainState, number: int, squares: Floats, count: int) -> None:
         """Given the sums of squares and products of so many vectors."""
         prior = self.priors[number]
         among = self._among[number]
@@ -148,9 +150,9 @@ class Sampler:
         drawn = draw_matrix(state.rng, scale, prior.df + count, prior.free, state.matrices[number][among])
         state.matrices[number] = self._embedded(number, drawn)
 
-    def solutions(self, state: State) -> list[Floats]:
+    def solutions(self, state: ChainState) -> list[Floats]:
         """Each effect's levels by components."""
-        return [sampled.prior.to_levels(w) for sampled, w in zip(self._effects, state.unknowns)]
+        return [sampled.k_inverse.to_levels(w) for sampled, w in zip(self._effects, state.unknowns)]
 
 
 class _ResidualClass:
@@ -166,7 +168,7 @@ class _ResidualClass:
         self._incomplete_records = records[self._incomplete]
         self._root_weights = model.residual.root_weights[records]
 
-    def squares(self, state: State, residuals: Residuals, root: Floats) -> Floats:
+    def squares(self, state: ChainState, residuals: Residuals, root: Floats) -> Floats:
         """The sum of w e e', with missing residuals drawn given the observed ones. ``root`` is that of R0.
 
         With x a fresh draw of all of a record's residuals, the completed ones are x + R0 R_i^-1 (e - x) / w.

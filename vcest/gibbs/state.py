@@ -9,7 +9,7 @@ from vcest.threshold.working import Thresholds
 
 
 @dataclass
-class State:
+class ChainState:
     """Effects are numbered as in the model, and so are matrices. These have zeros for a component without variance."""
 
     rng: np.random.Generator

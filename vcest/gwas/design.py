@@ -21,7 +21,7 @@ from vcest.runtime.errors import InputError
 def marker_effect(model: Model) -> RandomEffect:
     """The first random effect that has markers."""
     for effect in model.random:
-        if effect.relationship.markers:
+        if effect.animals.markers:
             return effect
     raise InputError(
         f"{model.parameters.where('random')}: gwas needs a group with the relationship genomic or single_step, and "
@@ -34,9 +34,9 @@ class MarkerDesign:
 
     def __init__(self, model: Model) -> None:
         effect = marker_effect(model)
-        assert effect.relationship.markers
-        self._genomic = effect.relationship.markers.genomic
-        self._genotyped = effect.relationship.genotyped
+        assert effect.animals.markers
+        self._genomic = effect.animals.markers.genomic
+        self._genotyped = effect.animals.genotyped
         self._observed = model.observations.observed
         self.markers = replace(self._genomic.z, scale=np.ones(len(self._genomic.z.used)))
         self.traits: Indices = np.flatnonzero(effect.direct_term.applies)

@@ -12,7 +12,7 @@ import numpy as np
 
 from vcest.engines.base import Engine
 from vcest.gwas.design import MarkerDesign
-from vcest.gwas.method import Method, Statistics
+from vcest.gwas.method import AssociationMethod, Statistics
 from vcest.linalg import tiles
 from vcest.model.model import Model
 from vcest.runtime import journal
@@ -45,7 +45,7 @@ def marker_information(
     return (information + information.transpose(0, 2, 1)) / 2
 
 
-class Exact(Method):
+class ExactTests(AssociationMethod):
     def __init__(self, engine: Engine) -> None:
         self._engine = engine
         self._model = engine.model

@@ -10,8 +10,8 @@ from vcest.blup.marker_tables import postgs_files
 from vcest.blup.solving import solve_model
 from vcest.engines.choice import engine_plans
 from vcest.gwas.design import MarkerDesign
-from vcest.gwas.exact import Exact
-from vcest.gwas.method import Method
+from vcest.gwas.exact import ExactTests
+from vcest.gwas.method import AssociationMethod
 from vcest.gwas.sampled import MOST_ERROR, Sampled, check_error
 from vcest.gwas.tables import association_table, summary_table
 from vcest.inputs.evaluation import evaluation_model
@@ -106,12 +106,12 @@ def _backgrounds(model: Model, sources: Sources, design: MarkerDesign) -> Iterat
         yield model.with_relationships(relationships), np.flatnonzero(chromosome == number)
 
 
-def _plan(model: Model, markers: int) -> Plan[Method]:
+def _plan(model: Model, markers: int) -> Plan[AssociationMethod]:
     wanted = model.parameters.gwas.method
-    plans: list[Plan[Method]] = []
+    plans: list[Plan[AssociationMethod]] = []
     if wanted == "exact" or (wanted == "auto" and model.equation_count <= _MOST_EQUATIONS):
         for plan in engine_plans(model, "gwas"):
-            exact = Exact(plan.method)
+            exact = ExactTests(plan.method)
             cost = plan.cost + exact.cost(markers, plan.cost.peak)
             plans.append(Plan("exact", exact, cost, f"{plan.name}, {plan.reason}"))
     if wanted != "exact":

@@ -35,7 +35,7 @@ class Statistics:
         return np.where(is_informed, effects, np.nan), np.where(is_informed, errors, np.nan)
 
 
-class Method(ABC):
+class AssociationMethod(ABC):
     @abstractmethod
     def run(self, roots: list[Floats], markers: Indices) -> Statistics:
         """At the roots of the model's matrices."""

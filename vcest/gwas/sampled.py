@@ -14,7 +14,7 @@ import scipy  # scipy.special loads when it is first used
 
 from vcest.gwas.design import MarkerDesign
 from vcest.gwas.exact import marker_information
-from vcest.gwas.method import Method, Statistics
+from vcest.gwas.method import AssociationMethod, Statistics
 from vcest.mme.iterative import cheaper_form, operator_equations
 from vcest.mme.pcg.sharing import block_columns, lanes_for, share_groups
 from vcest.mme.pcg.solver import PcgSolver
@@ -38,7 +38,7 @@ _SHARE_OF_A_SOLVE = 0.4  # of the iterations for breeding values, that a draw or
 _FEWEST_FOR_REGRESSION = 50  # markers
 
 
-class Sampled(Method):
+class Sampled(AssociationMethod):
     def __init__(self, model: Model) -> None:
         self._model = model
         self._settings = model.parameters.gwas

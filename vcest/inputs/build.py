@@ -17,7 +17,7 @@ from vcest.model.design import Component, Effect, Extent, RandomEffect, Term, ba
 from vcest.model.model import Model
 from vcest.model.observations import Observations
 from vcest.params import schema
-from vcest.relationships.base import Identity, Relationship
+from vcest.relationships.base import Independent, Relationship
 from vcest.runtime import journal
 from vcest.runtime.arrays import Floats, Indices, Mask
 from vcest.runtime.errors import InputError, counted, titled
@@ -35,7 +35,7 @@ def build_model(sources: Sources) -> Model:
     model = Model(parameters, observations, residual, fixed, random, centrings, categories=sources.records.categories)
     model.is_used = np.asarray(sources.records.observed.any(1))
     model.lines = sources.records.table.lines[builder.rows]
-    if any(effect.relationship.pedigree for effect in random):
+    if any(effect.animals.pedigree for effect in random):
         model.pedigree = sources.population.pedigree
     check_model(model, sources)
     model.base = base_levels(sources, model.genetic)
@@ -73,7 +73,7 @@ class _Builder:
         components = [Component("mean", trait) for trait, needs in zip(self.parameters.traits, needs_mean) if needs]
         return [Effect("fixed", text("-"), components, [mean]), *effects]
 
-    def _fixed_effect(self, spec: schema.Term) -> Effect:
+    def _fixed_effect(self, spec: schema.TermSpec) -> Effect:
         ids, levels = self._levels_from_records(list(spec.parts))
         terms = [self._term(part, level, 0) for part, level in zip(spec.parts, levels)]
         return Effect("fixed", ids, self._components(spec), terms)
@@ -96,7 +96,7 @@ class _Builder:
         parts = [part for term in spec.terms for part in term.parts]
         if spec.relationship.kind == "identity":
             ids, levels = self._levels_from_records(parts)
-            return Identity(ids), levels
+            return Independent(ids), levels
         if spec.relationship.ar1:
             on_grid, level = grid_relationship(self.records, name, spec)
             return on_grid, [level[self.rows]] * len(parts)
@@ -105,7 +105,7 @@ class _Builder:
             return relationship, [self.sources.population.recorded[part.classes] for part in parts]
         return relationship, [lookup(self._level_names(part), relationship.ids) for part in parts]
 
-    def _report_unknown_levels(self, name: str, spec: schema.Term, parts: list[Term]) -> None:
+    def _report_unknown_levels(self, name: str, spec: schema.TermSpec, parts: list[Term]) -> None:
         applies = self._applies_to_record(spec)
         without_level = int((applies & np.all([term.level < 0 for term in parts], axis=0)).sum())
         if without_level == applies.sum():
@@ -120,14 +120,14 @@ class _Builder:
                 f"{titled('group', name)} adds nothing"
             )
 
-    def _components(self, spec: schema.Term) -> list[Component]:
+    def _components(self, spec: schema.TermSpec) -> list[Component]:
         return [Component(*name) for name in self.parameters.components(spec)]
 
-    def _applies_to_record(self, spec: schema.Term) -> Mask:
+    def _applies_to_record(self, spec: schema.TermSpec) -> Mask:
         """Whether each record has an observation of one of the term's traits."""
         return np.asarray(self.observed[:, self.records.applies(spec)].any(1))
 
-    def _level_names(self, spec: schema.Term) -> Text:
+    def _level_names(self, spec: schema.TermSpec) -> Text:
         """Each record's level, or null if the term does not apply to it."""
         if spec.classes:
             names = self.records.classes(spec).take(self.rows)
@@ -135,13 +135,13 @@ class _Builder:
             names = pa.repeat(text("-")[0], len(self.rows))
         return blank(names, ~self._applies_to_record(spec))
 
-    def _levels_from_records(self, specs: list[schema.Term]) -> tuple[Text, list[Indices]]:
+    def _levels_from_records(self, specs: list[schema.TermSpec]) -> tuple[Text, list[Indices]]:
         """The levels that these terms have or declare, and each term's level for each record."""
         declared = counting(max(spec.levels or 0 for spec in specs))
         ids, codes = encode_sorted(pa.concat_arrays([*map(self._level_names, specs), declared]))
         return ids, list(codes[: len(codes) - len(declared)].reshape(len(specs), -1))
 
-    def _term(self, spec: schema.Term, level: Indices, first_component: int) -> Term:
+    def _term(self, spec: schema.TermSpec, level: Indices, first_component: int) -> Term:
         component = _number_components(self.records.applies(spec), len(spec.labels), first_component)
         if not spec.covariate:
             return Term(spec, level, None, component)
@@ -161,7 +161,7 @@ class _Builder:
         extent = Extent(float(used.min()), float(used.mean()), float(used.max()))
         return Term(spec, level, values, component, extent, x=x)
 
-    def _with_range(self, spec: schema.Term, x: Floats) -> schema.Term:
+    def _with_range(self, spec: schema.TermSpec, x: Floats) -> schema.TermSpec:
         """A Legendre term with its range, which by default is that of the data."""
         low = float(x.min())
         high = float(x.max())

@@ -11,7 +11,7 @@ import numpy as np
 from vcest.inputs.shapes import unused_shapes
 from vcest.model.model import Model
 from vcest.model.variances_file import VariancesFile
-from vcest.params.schema import Parameters, Term
+from vcest.params.schema import Parameters, TermSpec
 from vcest.runtime import findings
 from vcest.runtime.checksums import checksum
 from vcest.runtime.errors import listing
@@ -59,7 +59,7 @@ class EarlierFit:
         }
         return parameters.model_copy(update={"random": random})
 
-    def _ranged(self, group: str, term: Term, parameters: Parameters) -> Term:
+    def _ranged(self, group: str, term: TermSpec, parameters: Parameters) -> TermSpec:
         key = (group, term.labels[-1])
         if key not in self._ranges:
             return term

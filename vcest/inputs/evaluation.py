@@ -77,7 +77,7 @@ def _withheld(model: Model, sources: Sources, reference: Reference) -> Mask:
     """Records by traits: the chosen animals' own observations."""
     where = model.parameters.where("reference")
     effect = model.genetic
-    if effect is None or effect.relationship.genotyped is None:
+    if effect is None or effect.animals.genotyped is None:
         raise InputError(f"{where}: this needs single_step as the first relationship. Change that, or remove the key.")
     if model.categories:
         raise InputError(f"{where}: this needs linear traits. Evaluate the categorical ones in a run of their own.")

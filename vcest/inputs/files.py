@@ -40,7 +40,7 @@ class Files:
         self._parameters = parameters
         self._shared = shared
         self.uses_genotypes = any(spec.relationship.uses_genotypes for spec in parameters.random.values())
-        self._given: dict[schema.Relationship, Relationship] = {}
+        self._given: dict[schema.RelationshipSpec, Relationship] = {}
 
     @cached_property
     def pedigree(self) -> Pedigree:
@@ -152,7 +152,7 @@ class Files:
     def dominance(self) -> Genomic:
         return Genomic(code_markers(self.screened, self.genotype_settings, dominance=True))
 
-    def given_relationship(self, spec: schema.Relationship) -> Relationship:
+    def given_relationship(self, spec: schema.RelationshipSpec) -> Relationship:
         """One that the user gives as a matrix, an inverse or a factor."""
         if spec not in self._given:
             with journal.phase("reading matrices"):
@@ -169,7 +169,7 @@ def _publish_gamma(pedigree: Pedigree) -> None:
     journal.note(f"Gamma, estimated from the genotypes: {listing(shown, len(entries), 10)}")
 
 
-def _read_relationship(spec: schema.Relationship) -> Relationship:
+def _read_relationship(spec: schema.RelationshipSpec) -> Relationship:
     if spec.factor:
         return GivenFactor(*read_factor(spec.factor))
     if spec.inverse:

@@ -141,7 +141,7 @@ def _has_environment(model: Model, genetic: RandomEffect, traits: list[int]) -> 
 
 def _check_repeats(model: Model, genetic: RandomEffect) -> None:
     """Clones and inbred lines have replicates that share only their genes, so this is no refusal."""
-    if genetic.relationship.pedigree is None:
+    if genetic.animals.pedigree is None:
         return
     for trait in np.flatnonzero(genetic.direct_term.applies).tolist():
         records = _records_by_animal(model, genetic, model.observations.observed[:, trait])
@@ -188,6 +188,6 @@ def _residuals_covary(model: Model, genetic: RandomEffect, first: int, second: i
     for matrix in model.matrices[len(model.random) :]:
         if matrix.given is not None and matrix.given[first, second]:
             return True
-        if matrix.given is None and matrix.settings.structure.form != "diagonal" and genetic.relationship.pedigree:
+        if matrix.given is None and matrix.settings.structure.form != "diagonal" and genetic.animals.pedigree:
             return True
     return False

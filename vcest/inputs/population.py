@@ -33,7 +33,7 @@ class Population:
 
 def gather_population(
     pedigree: Pedigree,
-    terms: Sequence[schema.Term] = (),
+    terms: Sequence[schema.TermSpec] = (),
     records: Records | None = None,
     genomic: Dense | None = None,
     settings: schema.PedigreeFile | None = None,
@@ -71,7 +71,7 @@ def gather_population(
     )
 
 
-def _recorded(pedigree: Pedigree, term: schema.Term, records: Records) -> NamedAnimals:
+def _recorded(pedigree: Pedigree, term: schema.TermSpec, records: Records) -> NamedAnimals:
     rows = records.used()
     ids = records.classes(term).take(rows)
     numbers = lookup(ids, pedigree.ids)
@@ -106,7 +106,7 @@ def _without_male_dams(pedigree: Pedigree, dams: NamedAnimals) -> NamedAnimals:
     return replace(dams, ids=blank(dams.ids, has_male), numbers=np.where(has_male, -1, dams.numbers))
 
 
-def _unrecorded(pedigree: Pedigree, term: schema.Term, records: Records) -> NamedAnimals:
+def _unrecorded(pedigree: Pedigree, term: schema.TermSpec, records: Records) -> NamedAnimals:
     """The animals on the rows that hold no usable observation, such as young candidates."""
     rows = np.flatnonzero(~records.observed.any(1))
     ids = records.classes(term).take(rows)

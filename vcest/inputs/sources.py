@@ -83,7 +83,7 @@ class Sources:
         return sources
 
     @property
-    def _pedigree_terms(self) -> list[schema.Term]:
+    def _pedigree_terms(self) -> list[schema.TermSpec]:
         """The random terms whose levels are animals of the pedigree."""
         specs = [spec for spec in self.parameters.random.values() if spec.relationship.uses_pedigree]
         return [part for spec in specs for term in spec.terms for part in term.parts]
@@ -122,7 +122,7 @@ class Sources:
             self.files.screened_out if self.uses_single_step else None,
         )
 
-    def relationship(self, spec: schema.Relationship) -> Relationship:
+    def relationship(self, spec: schema.RelationshipSpec) -> Relationship:
         """One that has its own levels."""
         match spec.kind:
             case "pedigree":

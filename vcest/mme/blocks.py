@@ -15,7 +15,7 @@ from vcest.linalg import tiles
 from vcest.linalg.entries import PanelMatrix
 from vcest.linalg.stacks import per_level
 from vcest.model.design import Effect, RandomEffect, flat
-from vcest.relationships.priors import Precision, Prior
+from vcest.relationships.inverses import Inverse, Precision
 from vcest.runtime.arrays import Array, Floats, Indices
 
 
@@ -105,19 +105,19 @@ class Block:
 
 @dataclass(frozen=True, eq=False)
 class RandomBlock(Block):
-    """A random effect's equations. Their prior precision is ``prior``'s times ``g0_inverse``."""
+    """A random effect's equations. Their prior precision is ``k_inverse``'s times ``g0_inverse``."""
 
     effect: RandomEffect
-    prior: Prior
+    k_inverse: Inverse
     root: Floats | None = None  # of the covariance of w on the scale of the traits; None on that of the components
 
     @property
     def size(self) -> int:
-        return self.prior.size
+        return self.k_inverse.size
 
     @property
     def precision(self) -> Precision | None:
-        return self.prior if isinstance(self.prior, Precision) else None
+        return self.k_inverse if isinstance(self.k_inverse, Precision) else None
 
     @property
     def is_rank_deficient(self) -> bool:
@@ -155,17 +155,17 @@ class RandomBlock(Block):
         return operation(*map(flat, values)).reshape(shape)
 
     def to_levels(self, w: Floats) -> Floats:
-        return self._by_prior(self.prior.to_levels, len(self.effect.levels), w)
+        return self._by_prior(self.k_inverse.to_levels, len(self.effect.levels), w)
 
     def from_levels(self, v: Floats) -> Floats:
-        return self._by_prior(self.prior.from_levels, self.size, v)
+        return self._by_prior(self.k_inverse.from_levels, self.size, v)
 
     def add_precision_times(self, v: Floats, w: Floats, u: Floats) -> Floats:
         if self.root is not None and self.rank:
             unknowns_are_levels = np.may_share_memory(u, w)
             w = per_level(self.g0_inverse, w)
             u = w if unknowns_are_levels else per_level(self.g0_inverse, u)
-        return self._by_prior(self.prior.add_precision_times, self.size, v, w, u)
+        return self._by_prior(self.k_inverse.add_precision_times, self.size, v, w, u)
 
     def _level_blocks(self, inverse: PanelMatrix) -> Floats:
         """A level that a singular K derives from the unknowns needs the whole of their inverse."""

@@ -13,7 +13,7 @@ from vcest.mme.blocks import Block, RandomBlock
 from vcest.model.design import RandomEffect
 from vcest.model.model import Model
 from vcest.model.residuals.base import Residuals
-from vcest.relationships.priors import Prior
+from vcest.relationships.inverses import Inverse
 from vcest.runtime.arrays import Floats, Indices
 
 _WORST_CONDITION = 1e4  # of the root of a correlation matrix, for it to be inverted
@@ -32,11 +32,11 @@ class Equations:
 
     @classmethod
     def at(
-        cls, model: Model, roots: Sequence[Floats], components: bool = False, priors: Sequence[Prior] = ()
+        cls, model: Model, roots: Sequence[Floats], components: bool = False, k_inverses: Sequence[Inverse] = ()
     ) -> "Equations":
         """For the model's own observations and residuals, at the roots of its matrices.
 
-        ``components`` asks for the scale of the principal components wherever it is possible. ``priors`` has one for
+        ``components`` asks for the scale of the principal components wherever it is possible. ``k_inverses`` has one for
         each random effect; by default they are the relationships' precisions, entry by entry.
         """
         fixed = []
@@ -45,9 +45,9 @@ class Equations:
         for effect in model.fixed:
             fixed.append(Block(effect, size, np.eye(effect.width)))
             size = fixed[-1].stop
-        priors = priors or [effect.relationship.precision for effect in model.random]
-        for random_effect, root, prior in zip(model.random, roots, priors):
-            random.append(_random_block(random_effect, size, root, prior, components))
+        k_inverses = k_inverses or [effect.relationship.precision for effect in model.random]
+        for random_effect, root, k_inverse in zip(model.random, roots, k_inverses):
+            random.append(_random_block(random_effect, size, root, k_inverse, components))
             size = random[-1].stop
         dropped = _dependent_equations(model, [*fixed, *random])
         return cls(model, fixed, random, dropped, model.residuals_at(roots), model.observations.y)
@@ -100,14 +100,14 @@ class Equations:
     def multiply(self, x: Floats) -> Floats:
         """C x."""
         on_levels = [block.to_levels(block.of(x)) for block in self.blocks]
-        return self._add_priors(self.residuals.solve(self.to_records(on_levels, x.shape[1])), x, on_levels)
+        return self._add_k_inverses(self.residuals.solve(self.to_records(on_levels, x.shape[1])), x, on_levels)
 
     def priors_times(self, x: Floats) -> Floats:
         """(C - W' R^-1 W) x: the part of C x that comes from the random effects' own distribution."""
         on_levels = [block.to_levels(block.of(x)) for block in self.blocks]
-        return self._add_priors(np.zeros((*self.response.shape, x.shape[1])), x, on_levels)
+        return self._add_k_inverses(np.zeros((*self.response.shape, x.shape[1])), x, on_levels)
 
-    def _add_priors(self, r: Floats, x: Floats, on_levels: list[Floats]) -> Floats:
+    def _add_k_inverses(self, r: Floats, x: Floats, on_levels: list[Floats]) -> Floats:
         """W'r plus the priors' precision times x, whose values on the levels are given too."""
         product = np.empty(x.shape)
         for block, u in zip(self.blocks, on_levels):
@@ -133,12 +133,12 @@ class Equations:
         return float(total)
 
 
-def _random_block(effect: RandomEffect, start: int, root: Floats, prior: Prior, components: bool) -> RandomBlock:
+def _random_block(effect: RandomEffect, start: int, root: Floats, k_inverse: Inverse, components: bool) -> RandomBlock:
     """An effect with fixed levels always keeps the scale of the traits, since that is the scale of those levels."""
     has_variance = root.any(1)
     if effect.fixed_levels or (not components and _is_invertible(root[has_variance])):
-        return RandomBlock(effect, start, np.eye(effect.width)[:, has_variance], prior, root[has_variance])
-    return RandomBlock(effect, start, root, prior)
+        return RandomBlock(effect, start, np.eye(effect.width)[:, has_variance], k_inverse, root[has_variance])
+    return RandomBlock(effect, start, root, k_inverse)
 
 
 def _is_invertible(root: Floats) -> bool:

@@ -23,15 +23,15 @@ _SHAPES = 16  # doubles for each level, in the coarse correction and while it is
 
 
 def operator_equations(model: Model, roots: Sequence[Floats], markers: bool, components: bool = False) -> Equations:
-    """The equations with priors that suit iteration; with ``markers``, marker effects take the place of G^-1."""
-    priors = [effect.relationship.operator(markers) for effect in model.random]
-    return Equations.at(model, roots, components, priors)
+    """The equations with inverses that suit iteration; with ``markers``, marker effects take the place of G^-1."""
+    k_inverses = [effect.relationship.operator(markers) for effect in model.random]
+    return Equations.at(model, roots, components, k_inverses)
 
 
 def expected_iterations(model: Model, markers: bool) -> float:
     """Of a solve for breeding values. They grow with the components and with genotypes, and hardly with the size."""
     iterations = 20 + 5 * sum(effect.width for effect in model.random)
-    if any(effect.relationship.genotyped or not effect.relationship.has_sparse_inverse for effect in model.random):
+    if any(effect.animals.genotyped or not effect.relationship.has_sparse_inverse for effect in model.random):
         return iterations * (1.5 if markers else 2)
     return iterations
 
@@ -47,7 +47,7 @@ def iteration_cost(model: Model, markers: bool, lanes: int, iterations: float, s
     total = passes(one_column * for_lanes(lanes) * all_iterations) + Cost(_OVERHEAD * all_iterations)
     for effect in model.random:
         total += effect.relationship.operator_cost(markers, lanes * effect.width, all_iterations)
-    related = (effect for effect in model.random if not effect.relationship.is_identity)
+    related = (effect for effect in model.random if not effect.is_independent)
     preconditioner = sum(len(effect.levels) * (2 * effect.width**2 + _SHAPES) for effect in related)
     vectors = (12 * model.equation_count + 3 * records * traits) * lanes * (groups_at_once(model) if lanes > 1 else 1)
     return total + arithmetic(0, preconditioner + records * entries + vectors)
@@ -82,6 +82,6 @@ def starting_point(equations: Equations, starts: list[Start]) -> Floats:
         if block.rank:
             to_unknowns = np.linalg.pinv(block.basis).T
             marker_effects = None if start.marker_effects is None else start.marker_effects @ to_unknowns
-            block.of(x)[:, :, 0] = block.prior.unknowns_near(start.values @ to_unknowns, marker_effects)
+            block.of(x)[:, :, 0] = block.k_inverse.unknowns_near(start.values @ to_unknowns, marker_effects)
     x[equations.dropped] = 0
     return x

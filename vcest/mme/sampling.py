@@ -25,8 +25,8 @@ def _sample_effect(effect: RandomEffect, root: Floats, rng: np.random.Generator,
     """Values with the covariance K x G0. As many are drawn whatever G0's rank, so that a seed keeps its meaning."""
     independent = np.zeros((len(effect.levels), effect.width * columns))
     independent[: effect.relationship.size] = effect.relationship.sample(rng, effect.width * columns)
-    if effect.relationship.extra_variance:
+    if effect.animals.group_variance:
         groups = rng.normal(size=(effect.relationship.extra_levels, effect.width * columns))
-        independent += effect.relationship.q_times(np.sqrt(effect.relationship.extra_variance) * groups)
+        independent += effect.animals.q_times(np.sqrt(effect.animals.group_variance) * groups)
     by_component = independent.reshape(len(effect.levels), effect.width, columns)
     return per_level(root, by_component[:, : root.shape[1]])

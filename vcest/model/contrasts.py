@@ -48,7 +48,7 @@ def reported_contrasts(parameters: Parameters, effects: list[RandomEffect]) -> l
     contrasts = [
         [Contrast(name, unit) for name, unit in zip(effect.components, np.eye(effect.width))] for effect in effects
     ]
-    related = [number for number, effect in enumerate(effects) if effect.relationship.is_genetic]
+    related = [number for number, effect in enumerate(effects) if effect.is_genetic]
     for covariate, points in parameters.reliability.at.items():
         curves = {number: _curves(effects[number], parameters.traits, covariate, points) for number in related}
         if not any(curves.values()):

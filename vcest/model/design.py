@@ -13,7 +13,9 @@ import numpy as np
 
 from vcest.io.tables.text import Text
 from vcest.params import schema
-from vcest.relationships.base import Relationship
+from vcest.relationships.animals import Animals
+from vcest.relationships.autoregressive import Autoregressive
+from vcest.relationships.base import Independent, Relationship
 from vcest.runtime.arrays import Floats, Indices, Mask
 from vcest.runtime.jit import at, kernel
 
@@ -39,7 +41,7 @@ class Extent(NamedTuple):
 class Term:
     """One term's part of the design: a class, a covariate, or a regression within a class."""
 
-    spec: schema.Term | None  # None for the mean
+    spec: schema.TermSpec | None  # None for the mean
     level: Indices  # of each record; -1 contributes nothing
     values: Floats | None  # records by coefficients; None for a plain class
     component: Indices  # coefficients by traits; -1 where the term does not apply
@@ -146,17 +148,35 @@ class RandomEffect(Effect):
     relationship: Relationship
 
     @property
+    def animals(self) -> Animals:
+        return Animals(self.relationship)
+
+    @property
+    def is_independent(self) -> bool:
+        return isinstance(self.relationship, Independent)
+
+    @property
+    def autoregressive(self) -> Autoregressive | None:
+        """Its relationship, if that depends on correlation parameters."""
+        return self.relationship if isinstance(self.relationship, Autoregressive) else None
+
+    @property
+    def is_genetic(self) -> bool:
+        """Whether the levels are related animals or lines, so that they have breeding values."""
+        return not self.is_independent and not self.autoregressive
+
+    @property
     def fixed_levels(self) -> int:
-        return self.relationship.fixed_levels
+        return self.animals.fixed_groups
 
     def from_fixed_levels(self, b: Floats) -> Floats:
         """Q b, since the animals' values include those of their unknown-parent groups."""
         if not self.fixed_levels:
             return np.zeros((len(self.levels), *b.shape[1:]))
-        return self.relationship.q_times(flat(b)).reshape(len(self.levels), *b.shape[1:])
+        return self.animals.q_times(flat(b)).reshape(len(self.levels), *b.shape[1:])
 
     def to_fixed_levels(self, v: Floats) -> Floats:
-        return self.relationship.qt_times(flat(v))[: self.fixed_levels].reshape(self.fixed_levels, *v.shape[1:])
+        return self.animals.qt_times(flat(v))[: self.fixed_levels].reshape(self.fixed_levels, *v.shape[1:])
 
     @cached_property
     def direct_term(self) -> Term:
@@ -191,9 +211,9 @@ class RandomEffect(Effect):
         size = self.relationship.size
         product = np.zeros(u.shape)
         product[:size] = self.relationship.multiply(flat(u[:size])).reshape(size, *u.shape[1:])
-        if self.relationship.extra_variance:
-            on_groups = self.relationship.extra_variance * self.relationship.qt_times(flat(u))
-            product += self.relationship.q_times(on_groups).reshape(u.shape)
+        if self.animals.group_variance:
+            on_groups = self.animals.group_variance * self.animals.qt_times(flat(u))
+            product += self.animals.q_times(on_groups).reshape(u.shape)
         return product
 
     def k_zt_times(self, r: Floats) -> Floats:
@@ -245,7 +265,7 @@ def _transfer(level: Indices, values: Floats, component: Indices, u: Floats, r: 
                     target[c] += x * source[c]
 
 
-def basis_values(spec: schema.Term, x: Floats) -> Floats:
+def basis_values(spec: schema.TermSpec, x: Floats) -> Floats:
     """A term's covariates at the values x, as values by coefficients.
 
     They are the powers of x, or the normalised Legendre polynomials sqrt(k + 1/2) P_k over the term's range.

@@ -10,12 +10,13 @@ from dataclasses import replace
 import numpy as np
 
 from vcest.model.model import Model
+from vcest.relationships.single_step.matrix import SingleStep
 from vcest.runtime import journal
 
 
 def wants_groups_in_a(model: Model) -> bool:
     pedigree = model.parameters.pedigree
-    has_both = any(effect.relationship.genotyped and effect.relationship.extra_levels for effect in model.random)
+    has_both = any(effect.animals.genotyped and effect.relationship.extra_levels for effect in model.random)
     return has_both and pedigree is not None and pedigree.groups.single_step == "a"
 
 
@@ -27,7 +28,7 @@ def with_groups_in_a(model: Model) -> Model:
     with journal.silenced():
         estimable = list(moved.fixed_part.estimable)
     for number, effect in enumerate(model.random, len(model.fixed)):
-        genotyped = effect.relationship.genotyped
+        genotyped = effect.animals.genotyped
         if genotyped and effect.fixed_levels:
             estimable[number] = estimable[number] | (genotyped.q2t_times(np.ones((len(genotyped.levels), 1))) > 0)
     without_random = replace(model, random=[])
@@ -43,12 +44,17 @@ def with_groups_in_h(model: Model, subject: str) -> Model:
         f"The {subject} are computed with the unknown-parent groups in H. With the groups in A alone, the equations "
         "are not positive definite, and define only solutions."
     )
-    parts = (effect.relationship.genotyped for effect in model.random)
+    parts = (effect.animals.genotyped for effect in model.random)
     return model if all(part.upg_in_g for part in parts if part) else _with_upg_in_g(model, True)
 
 
 def _with_upg_in_g(model: Model, upg_in_g: bool) -> Model:
-    random = [replace(effect, relationship=effect.relationship.with_upg_in_g(upg_in_g)) for effect in model.random]
+    random = [
+        replace(effect, relationship=k.with_upg_in_g(upg_in_g))
+        if isinstance(k := effect.relationship, SingleStep)
+        else effect
+        for effect in model.random
+    ]
     moved = replace(model, random=random)
     moved.matrices = model.matrices
     moved.shapes = model.shapes

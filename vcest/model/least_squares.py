@@ -17,7 +17,7 @@ from vcest.linalg.supernodal.ordering import minimum_degree
 from vcest.linalg.symbolic import analyse
 from vcest.model.centring import largest_class
 from vcest.model.design import Effect, RandomEffect, Term
-from vcest.relationships.base import Relationship
+from vcest.relationships.animals import Animals
 from vcest.runtime.arrays import CHUNK, Floats, Indices, Mask, spans
 from vcest.runtime.threads import parallel
 
@@ -39,7 +39,7 @@ class _UpgPart(NamedTuple):
 
     columns: slice  # among all the UPG's
     z: sparse.csr_array
-    relationship: Relationship
+    animals: Animals
 
 
 class _Factor:
@@ -104,8 +104,8 @@ class LeastSquares:
     def residuals(self, y: Floats) -> Floats:
         """From X and the UPG."""
         on_upg = self._of_upg.solve(self._upg_transposed_times(self.x_residuals(y)))
-        for columns, z, relationship in self._upg_parts:
-            y = y - z @ relationship.q_times(on_upg[columns])
+        for columns, z, animals in self._upg_parts:
+            y = y - z @ animals.q_times(on_upg[columns])
         return self.x_residuals(y)
 
     # The design.
@@ -117,7 +117,7 @@ class LeastSquares:
             for component in self._components(effect) if effect.fixed_levels else ():
                 terms = [term for term in effect.terms if component in term.component[:, self._trait]]
                 z = self._as_sparse([self._term_entries(term, component) for term in terms], len(effect.levels))
-                parts.append(_UpgPart(slice(start, start + effect.fixed_levels), z, effect.relationship))
+                parts.append(_UpgPart(slice(start, start + effect.fixed_levels), z, effect.animals))
                 start += effect.fixed_levels
         return parts
 
@@ -147,7 +147,7 @@ class LeastSquares:
 
     def _upg_transposed_times(self, r: Floats) -> Floats:
         """Q'Z'R."""
-        on_parts = [relationship.qt_times(z.T @ r) for _, z, relationship in self._upg_parts]
+        on_parts = [animals.qt_times(z.T @ r) for _, z, animals in self._upg_parts]
         return np.vstack([np.empty((0, r.shape[1])), *on_parts])
 
     def _absorbed_upg(self) -> tuple[Floats, Floats]:
@@ -157,15 +157,15 @@ class LeastSquares:
         squares = np.empty(count)
 
         def fill(work: tuple[_UpgPart, slice]) -> None:
-            (columns, z, relationship), some = work
-            zq = z @ relationship.q_times(np.eye(columns.stop - columns.start, some.stop - some.start, -some.start))
+            (columns, z, animals), some = work
+            zq = z @ animals.q_times(np.eye(columns.stop - columns.start, some.stop - some.start, -some.start))
             squares[columns][some] = np.einsum("nc,nc->c", zq, zq)
             zq -= self.x @ self.solve_x(zq)
             normal[columns][some] = self._upg_transposed_times(zq).T
 
         at_once = min(2 * CHUNK // len(self.root_weights), _UPG_AT_ONCE)
         parts = self._upg_parts
-        parallel(fill, [(part, some) for part in parts for some in spans(part.relationship.fixed_levels, at_once)])
+        parallel(fill, [(part, some) for part in parts for some in spans(part.animals.fixed_groups, at_once)])
         return normal, squares
 
     # The orders of elimination.

@@ -72,7 +72,7 @@ class Model:
     @property
     def related_effects(self) -> list[int]:
         """The numbers, among the random effects, of those with a genetic relationship."""
-        return [number for number, effect in enumerate(self.random) if effect.relationship.is_genetic]
+        return [number for number, effect in enumerate(self.random) if effect.is_genetic]
 
     @property
     def genetic(self) -> RandomEffect | None:
@@ -87,7 +87,7 @@ class Model:
     @property
     def markers_are_divided(self) -> bool:
         """Whether each MPI rank holds only some of the markers, so that all take part in every product with them."""
-        parts = (effect.relationship.markers for effect in self.random)
+        parts = (effect.animals.markers for effect in self.random)
         return any(part.genomic.z.calls.share for part in parts if part)
 
     def category_counts(self, trait: int) -> Indices:
@@ -228,7 +228,10 @@ class Model:
             return self
         owners = np.array([-1 if shape.effect is None else shape.effect for shape in self.shapes])
         model = self.with_relationships(
-            [effect.relationship.with_parameters(values[owners == number]) for number, effect in enumerate(self.random)]
+            [
+                k.with_correlations(values[owners == number]) if (k := effect.autoregressive) else effect.relationship
+                for number, effect in enumerate(self.random)
+            ]
         )
         if self.residual.log_linear:
             model.residual = self.residual.with_parameters(values[owners < 0])

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from vcest.model.design import RandomEffect
 from vcest.model.residuals.base import ResidualModel
 from vcest.params.schema import Parameters
-from vcest.relationships.autoregressive import Autoregressive, Axis
+from vcest.relationships.autoregressive import Axis
 from vcest.runtime.errors import InputError
 
 
@@ -41,10 +41,12 @@ def shapes_of(parameters: Parameters, random: list[RandomEffect], residual: Resi
     """Those of the random effects, and then the residual's. A group's key ``estimate`` holds them with its matrix."""
     shapes = []
     for number, effect in enumerate(random):
-        relationship = effect.relationship
-        axes = relationship.axes if isinstance(relationship, Autoregressive) else []
-        for place, (name, value, axis) in enumerate(zip(relationship.parameter_names, relationship.parameters, axes)):
-            states = relationship.parameters_are_given, parameters.random[effect.name].estimate
+        k = effect.autoregressive
+        if k is None:
+            continue
+        for place, (value, axis) in enumerate(zip(k.correlations, k.axes)):
+            name = f"rho[{axis.name}]"
+            states = k.are_given, parameters.random[effect.name].estimate
             where = parameters.where(f"random.{effect.name}.relationship.rho")
             shapes.append(Shape(effect.name, name, number, place, float(value), 1.0, *states, where, axis))
     log_linear = residual.log_linear

@@ -17,7 +17,7 @@ import numpy as np
 from vcest.io.tables.text import first_few
 from vcest.model.design import RandomEffect
 from vcest.model.model import Model
-from vcest.relationships.base import Relationship
+from vcest.relationships.animals import Animals
 from vcest.runtime import findings
 from vcest.runtime.arrays import Floats, Indices, Mask
 from vcest.runtime.errors import counted, listing
@@ -38,7 +38,7 @@ def records_worth(model: Model, effect: RandomEffect) -> Floats:
         for trait in np.flatnonzero(term.applies):
             records = np.bincount(term.level + 1, model.observations.observed[:, trait], len(counts))
             counts[:, term.component[:, trait]] += records[:, None]
-    return effect.relationship.qt_times(counts[1:])
+    return effect.animals.qt_times(counts[1:])
 
 
 def check_groups(model: Model) -> None:
@@ -66,7 +66,7 @@ class ThinGroups:
     """The shrinking of one model's thin groups. It is linear, so it serves each sample of a chain too."""
 
     def __init__(self, model: Model) -> None:
-        self._effects: dict[int, tuple[Relationship, Indices, Floats]] = {}
+        self._effects: dict[int, tuple[Animals, Indices, Floats]] = {}
         for number, effect in _with_fixed_groups(model).items():
             records = records_worth(model, effect)
             neighbour = _neighbours(model, effect, records)
@@ -77,15 +77,15 @@ class ThinGroups:
             if "groups_without_records" in model.parameters.allow:
                 weight[records == 0] = 1
             if (weight < 1).any():
-                self._effects[number] = (effect.relationship, neighbour, weight)
+                self._effects[number] = (effect.animals, neighbour, weight)
 
     def shrunk(self, solutions: list[Floats]) -> list[Floats]:
         """The solutions, levels by components for each effect, as they are published."""
         shrunk = list(solutions)
-        for number, (relationship, neighbour, weight) in self._effects.items():
-            g = solutions[number][relationship.base_populations]
+        for number, (animals, neighbour, weight) in self._effects.items():
+            g = solutions[number][animals.base_populations]
             change = (1 - weight) * (np.take_along_axis(g, neighbour, axis=0) - g)
-            shrunk[number] = solutions[number] + relationship.q_times(change)
+            shrunk[number] = solutions[number] + animals.q_times(change)
         return shrunk
 
 
@@ -102,7 +102,7 @@ def _with_fixed_groups(model: Model) -> dict[int, RandomEffect]:
 
 def _progeny(effect: RandomEffect) -> Indices:
     """How many animals have each group as a parent."""
-    a = effect.relationship.pedigree
+    a = effect.animals.pedigree
     assert a
     sire, dam = a.parent.T - a.size
     return np.bincount(np.append(sire[sire >= 0], dam[(dam >= 0) & (dam != sire)]), minlength=a.upg_count)
@@ -115,7 +115,7 @@ def _neighbours(model: Model, effect: RandomEffect, records: Floats) -> Indices:
     that are neither years nor made by cuts may be mere labels, so they guide only a group without any record.
     """
     assert model.parameters.pedigree
-    names = effect.levels.take(effect.relationship.base_populations).to_pylist()
+    names = effect.levels.take(effect.animals.base_populations).to_pylist()
     parts = [re.fullmatch(_NUMBERED, name) for name in names]
     series = np.array([f"{part[1]}#{part[3]}" if part else name for part, name in zip(parts, names)])
     place = np.array([float(part[2]) if part else np.nan for part in parts])
@@ -136,7 +136,7 @@ def _neighbours(model: Model, effect: RandomEffect, records: Floats) -> Indices:
 def _finding(name: FindingName, model: Model, effect: RandomEffect, is_item: Mask, neighbour: Indices) -> Finding:
     """An item for each group and component."""
     assert model.pedigree
-    names = effect.levels.take(effect.relationship.base_populations)
+    names = effect.levels.take(effect.animals.base_populations)
     groups, components = np.nonzero(is_item)
     labels = [f"{term} for {trait}" for term, trait in effect.components]
     distinct = np.unique(groups)

@@ -13,7 +13,7 @@ from vcest.params.blupf90.glossary import glossed
 from vcest.params.blupf90.syntax import is_application, is_blupf90
 from vcest.params.blupf90.translate import translate
 from vcest.params.faults import explain
-from vcest.params.schema import Origin, Parameters
+from vcest.params.schema import Parameters, Provenance
 from vcest.runtime import journal
 from vcest.runtime.errors import InputError, suggestion
 from vcest.runtime.findings import Finding
@@ -29,7 +29,7 @@ def load_parameters(source: str | Path | Mapping[str, Any], overrides: Sequence[
     or for a mapping to the working directory.
     """
     if isinstance(source, Mapping):
-        origin = Origin(written=dict(copy.deepcopy(source)))
+        origin = Provenance(written=dict(copy.deepcopy(source)))
     else:
         origin = _read_file(Path(source))
     for override in overrides:
@@ -44,25 +44,25 @@ def load_parameters(source: str | Path | Mapping[str, Any], overrides: Sequence[
     return parameters
 
 
-def _read_file(file: Path) -> Origin:
+def _read_file(file: Path) -> Provenance:
     """The keys of a YAML file, or those that a BLUPF90 parameter file translates to."""
     text = yaml_text.read_text(file)
     if is_blupf90(text):
         with journal.recording(journal.Journal(is_gathering=True)) as record:
             tree, lines, start_values = translate(file, text)
         gloss = partial(glossed, is_application=is_application(text))
-        return Origin(file, tree, _places(file, lines), record.warnings, record.findings, start_values, gloss)
+        return Provenance(file, tree, _places(file, lines), record.warnings, record.findings, start_values, gloss)
     tree, lines = yaml_text.parse(text, str(file))
     if not isinstance(tree, Mapping):
         raise InputError(f"{file}: not a parameter file. It should hold lines such as 'data: records.txt'.")
-    return Origin(file, dict(tree), _places(file, lines))
+    return Provenance(file, dict(tree), _places(file, lines))
 
 
 def _places(file: Path, lines: dict[str, int]) -> dict[str, str]:
     return {key: f"{file}, line {line}" for key, line in lines.items() if key}
 
 
-def _is_overridden(start_value: Finding, origin: Origin) -> bool:
+def _is_overridden(start_value: Finding, origin: Provenance) -> bool:
     """Whether --set has given this matrix. The finding's one ID is the key of its section."""
     return origin.where(f"{start_value.ids[0]}.covariance").startswith("--set")
 

@@ -27,7 +27,7 @@ Name = tuple[str, Component]
 """A random effect, and one of its components or indexes."""
 
 
-class Evaluation:
+class SavedEvaluation:
     """``effects`` names the markers.txt. Without it, that of the results is taken, if it is their latest run's."""
 
     def __init__(self, parameters: Parameters, effects: str | Path | None) -> None:

@@ -11,7 +11,7 @@ from vcest.params.schema import Parameters
 from vcest.pedigree.order import with_ancestors
 from vcest.pedigree.passes import pass_down
 from vcest.pedigree.pedigree import Pedigree
-from vcest.predict.evaluation import Evaluation, Name
+from vcest.predict.evaluation import Name, SavedEvaluation
 from vcest.predict.parts import Parts
 from vcest.runtime import journal
 from vcest.runtime.arrays import Floats
@@ -21,7 +21,9 @@ from vcest.runtime.errors import InputError, counted
 class GroupShares:
     """For the animals ``ids``."""
 
-    def __init__(self, parameters: Parameters, pedigree: Pedigree | None, evaluation: Evaluation, ids: Text) -> None:
+    def __init__(
+        self, parameters: Parameters, pedigree: Pedigree | None, evaluation: SavedEvaluation, ids: Text
+    ) -> None:
         self._parameters = parameters
         self._pedigree = pedigree
         self._evaluation = evaluation

@@ -15,7 +15,7 @@ from vcest.io.tables.text import Text, text
 from vcest.io.tables.writing import frame
 from vcest.model.design import Component
 from vcest.params.schema import Genotypes, Parameters
-from vcest.predict.evaluation import KEYS, Evaluation, Name
+from vcest.predict.evaluation import KEYS, Name, SavedEvaluation
 from vcest.predict.groups import GroupShares
 from vcest.predict.parts import Parts, evaluated_parts
 from vcest.predict.relatives import Relatives
@@ -43,7 +43,7 @@ def run_predict(
     plus the mean of its parents' polygenic parts.
     """
     settings = _genotype_settings(parameters, genotypes)
-    evaluation = Evaluation(parameters, effects)
+    evaluation = SavedEvaluation(parameters, effects)
     parts = evaluated_parts(evaluation, parameters)
     calls = read_calls(settings)
     ids = _pedigree_numbers(calls) if genotypes and parameters.blupf90.coded else calls.ids
@@ -110,7 +110,7 @@ def _of_effect(parts: dict[Name, Parts], effect: str) -> Parts | None:
     return next((one for name, one in parts.items() if name[0] == effect), None)
 
 
-def _indexes(evaluation: Evaluation, predictions: dict[Name, _Prediction]) -> dict[Name, _Prediction]:
+def _indexes(evaluation: SavedEvaluation, predictions: dict[Name, _Prediction]) -> dict[Name, _Prediction]:
     """With the weights that the evaluation had."""
     indexes: dict[Name, _Prediction] = {}
     for index, name, weight in evaluation.index_weights():

@@ -9,7 +9,8 @@ from vcest.genomic.alleles import match_markers
 from vcest.inputs.sources import Sources
 from vcest.io.tables.text import MISSING, Text, among, lookup
 from vcest.params.schema import Parameters
-from vcest.predict.evaluation import KEYS, Evaluation, Name
+from vcest.predict.evaluation import KEYS, Name, SavedEvaluation
+from vcest.relationships.animals import Animals
 from vcest.runtime import findings, journal
 from vcest.runtime.arrays import Floats, Mask
 from vcest.runtime.checksums import checksum
@@ -34,7 +35,7 @@ class Parts:
         return np.append(values, np.nan)[lookup(ids, self.animals)]
 
 
-def evaluated_parts(evaluation: Evaluation, parameters: Parameters) -> dict[Name, Parts]:
+def evaluated_parts(evaluation: SavedEvaluation, parameters: Parameters) -> dict[Name, Parts]:
     """For each component of single-step. If they cannot be had, the run is refused."""
     names = [name for name in evaluation.rows if _is_single_step(evaluation, parameters, name)]
     if not names:
@@ -58,7 +59,7 @@ def evaluated_parts(evaluation: Evaluation, parameters: Parameters) -> dict[Name
     return parts
 
 
-def _is_single_step(evaluation: Evaluation, parameters: Parameters, name: Name) -> bool:
+def _is_single_step(evaluation: SavedEvaluation, parameters: Parameters, name: Name) -> bool:
     mean = evaluation.constant("polygenic_mean", name)
     if mean is not None:
         return not np.isnan(mean)
@@ -66,7 +67,7 @@ def _is_single_step(evaluation: Evaluation, parameters: Parameters, name: Name) 
     return bool(spec and spec.relationship.kind == "single_step")
 
 
-def _stored(evaluation: Evaluation, names: list[Name]) -> dict[Name, Parts]:
+def _stored(evaluation: SavedEvaluation, names: list[Name]) -> dict[Name, Parts]:
     table = evaluation.table("polygenic.txt", [*KEYS, "level", "polygenic", "genotyped"])
     polygenic = table.numbers("polygenic")
     is_genotyped = table.numbers("genotyped") == 1
@@ -90,7 +91,7 @@ def _stored(evaluation: Evaluation, names: list[Name]) -> dict[Name, Parts]:
     return parts
 
 
-def _rebuilt(evaluation: Evaluation, parameters: Parameters, names: list[Name]) -> dict[Name, Parts]:
+def _rebuilt(evaluation: SavedEvaluation, parameters: Parameters, names: list[Name]) -> dict[Name, Parts]:
     """As blup does it, from the solutions and the evaluation's own genotypes. The pedigree may have grown since."""
     reason = evaluation.lacks("solutions.txt")
     if reason or not evaluation.summary:
@@ -111,13 +112,13 @@ def _rebuilt(evaluation: Evaluation, parameters: Parameters, names: list[Name]) 
 
     u = np.nan_to_num(solutions)
     remainders = np.zeros((h.size, len(names)))
-    remainders[h.genotyped.levels] = apy_remainders(h, u)
-    polygenic = polygenic_values(h, u, from_markers, remainders[h.genotyped.levels])
-    groups = h.q_times(u[h.size :])[: h.size] if h.extra_levels else np.full(polygenic.shape, np.nan)
+    remainders[h.genotyped.levels] = apy_remainders(Animals(h), u)
+    polygenic = polygenic_values(Animals(h), u, from_markers, remainders[h.genotyped.levels])
+    groups = h.pedigree.q_times(u[h.size :])[: h.size] if h.extra_levels else np.full(polygenic.shape, np.nan)
     animals = h.ids[: h.size].filter(is_evaluated)
     is_genotyped = np.isin(np.flatnonzero(is_evaluated), h.genotyped.levels)
     polygenic_means = polygenic[h.genotyped.levels].mean(0)
-    groups_means = mean_of_groups(h, u)
+    groups_means = mean_of_groups(Animals(h), u)
     parts = {}
     for k, name in enumerate(names):
         parts[name] = Parts(

@@ -5,7 +5,7 @@ import numpy as np
 from vcest.io.tables.text import Text, first_few, lookup
 from vcest.pedigree.passes import pass_down
 from vcest.pedigree.pedigree import Pedigree
-from vcest.predict.evaluation import Evaluation, Name
+from vcest.predict.evaluation import Name, SavedEvaluation
 from vcest.predict.parts import Parts
 from vcest.runtime import journal
 from vcest.runtime.arrays import Floats
@@ -42,7 +42,7 @@ class Relatives:
             )
         return np.nan_to_num(values - parts.polygenic_mean)
 
-    def reliability(self, evaluation: Evaluation, name: Name, parts: Parts | None) -> Floats:
+    def reliability(self, evaluation: SavedEvaluation, name: Name, parts: Parts | None) -> Floats:
         """An evaluated animal keeps its own, unless its genotype is new and promises more.
 
         ``parts`` are those of any component of the effect.

@@ -62,15 +62,15 @@ def animal_tables(
 def _values(run: SolvedModel, number: int, reliabilities: Floats) -> tuple[dict[str, Floats], bool]:
     """Animals by contrasts, less the genetic base, by the ends of the columns' names; and whether all converged."""
     model = run.model
-    relationship = model.random[number].relationship
+    parts = model.random[number].animals
     weights = weight_matrix(model.contrasts[number])
     u = run.solved.solutions[len(model.fixed) + number] @ weights
     base = np.broadcast_to(model.base_means(run.solved.solutions), len(weights)) @ weights
     own, of_progeny = Deviations(run, number).of(weights)
-    values = {"value": u[: relationship.size] - base, "reliability": reliabilities}
-    if relationship.pedigree is None:
+    values = {"value": u[: parts.k.size] - base, "reliability": reliabilities}
+    if parts.pedigree is None:
         return values | {"yield_deviation": own - base}, True
-    averages = parent_averages(relationship.pedigree, u) - base
+    averages = parent_averages(parts.pedigree, u) - base
     values |= {
         "parent_average": averages,
         "mendelian": values["value"] - averages,

@@ -39,7 +39,7 @@ def deregress(model: Model, number: int, ebv: Floats, reliabilities: Floats) -> 
     ``ebv`` has all levels, and ``reliabilities`` those of the animals. A weight is in the units of
     ``Model.unit_variance``.
     """
-    a = model.random[number].relationship.pedigree
+    a = model.random[number].animals.pedigree
     assert a
     contrasts = model.contrasts[number]
     weights = weight_matrix(contrasts)
@@ -59,8 +59,8 @@ def _information(model: Model, number: int, reliabilities: Floats) -> Floats:
     descendants that get no proofs themselves.
     """
     effect = model.random[number]
-    relationship = effect.relationship
-    a = relationship.pedigree
+    parts = effect.animals
+    a = parts.pedigree
     assert a
     roots = model.given_roots()
     root = roots[number]
@@ -79,11 +79,11 @@ def _information(model: Model, number: int, reliabilities: Floats) -> Floats:
             mendelian_variance=np.where(is_chosen, 1, apart.mendelian_variance),
         )
         information = scalar_information(Families(apart, root.shape[1]).precisions(of_records), root, weights)
-    if relationship.genotyped:
-        young = youngest_genotyped(relationship)
-        without_genotype = 1 / (1 - from_parents(relationship, reliabilities, young)) + own[young]
+    if parts.genotyped:
+        young = youngest_genotyped(parts)
+        without_genotype = 1 / (1 - from_parents(parts, reliabilities, young)) + own[young]
         gains = 1 / np.maximum(1 - reliabilities[young], 1e-9) - without_genotype
-        information[relationship.genotyped.levels] += np.maximum(np.median(gains, axis=0), _LEAST_FROM_GENOTYPE)
+        information[parts.genotyped.levels] += np.maximum(np.median(gains, axis=0), _LEAST_FROM_GENOTYPE)
     return information * is_chosen[:, None]
 
 

@@ -88,7 +88,7 @@ class Deviations:
         """The mean of 2 YD - u_mate over the progeny. Each is weighted by the inverse of its variance about the
         parents' mean, which is that of its Mendelian sampling plus that of its YD.
         """
-        a = self._effect.relationship.pedigree
+        a = self._effect.animals.pedigree
         if a is None:
             return np.full(len(deviations), np.nan)
         progeny = np.flatnonzero(information > 0)

@@ -8,7 +8,7 @@ from vcest.io.tables.text import Text
 from vcest.pedigree.a_matrix import AMatrix
 from vcest.pedigree.staged.numbering import StagedPedigree
 from vcest.relationships.base import Relationship
-from vcest.relationships.priors import PedigreePrior, Precision, Prior
+from vcest.relationships.inverses import Inverse, PedigreeInverse, Precision
 from vcest.runtime.arrays import Floats, Indices
 from vcest.runtime.cost import Cost, for_lanes, passes
 
@@ -19,14 +19,10 @@ PASS_NANOSECONDS = 40.0
 class Additive(Relationship):
     """``ids`` names the animals and then the unknown-parent groups, which are fixed unless A gives them a variance."""
 
-    pedigree: AMatrix
-
     def __init__(self, ids: Text, a: AMatrix) -> None:
         self.ids = ids
         self.pedigree = a
         self.extra_levels = a.upg_count
-        self.fixed_levels = 0 if a.has_random_upg else a.upg_count
-        self.extra_variance = a.upg_variance if a.has_random_upg else 0.0
 
     def multiply(self, v: Floats) -> Floats:
         return self.pedigree.multiply(v)
@@ -51,8 +47,8 @@ class Additive(Relationship):
     def staged_pedigree(self) -> StagedPedigree:
         return StagedPedigree.of(self.pedigree)
 
-    def operator(self, markers: bool) -> Prior:
-        return PedigreePrior(self.pedigree, self.staged_pedigree)
+    def operator(self, markers: bool) -> Inverse:
+        return PedigreeInverse(self.pedigree, self.staged_pedigree)
 
     def operator_cost(self, markers: bool, columns: int, iterations: float) -> Cost:
         return passes(PASS_NANOSECONDS * self.size * for_lanes(columns) * iterations)

@@ -12,7 +12,7 @@ from scipy import sparse
 
 from vcest.io.tables.text import Text
 from vcest.relationships.base import Relationship
-from vcest.relationships.priors import Precision
+from vcest.relationships.inverses import Precision
 from vcest.runtime.arrays import Floats, Indices
 
 _USUAL = 0.5  # the correlation across the median gap, where none is given
@@ -57,19 +57,16 @@ class Axis(NamedTuple):
 
 
 class Autoregressive(Relationship):
-    """It has one of the ``parameters`` for each of the ``axes``."""
+    """It has one of the ``correlations`` for each of the ``axes``."""
 
-    is_genetic = False
-
-    def __init__(self, ids: Text, grids: list[Grid], axes: list[Axis], parameters: Floats, are_given: bool) -> None:
+    def __init__(self, ids: Text, grids: list[Grid], axes: list[Axis], correlations: Floats, are_given: bool) -> None:
         self.ids = ids
         self.axes = axes
         self._grids = grids
-        self.parameter_names = tuple(f"rho[{axis.name}]" for axis in axes)
-        self.parameters = parameters
-        self.parameters_are_given = are_given
+        self.correlations = correlations
+        self.are_given = are_given  # or else they are mere starting values
 
-    def with_parameters(self, values: Floats) -> Relationship:
+    def with_correlations(self, values: Floats) -> "Autoregressive":
         return Autoregressive(self.ids, self._grids, self.axes, values, True)
 
     def _whitening(self, derivative: int | None = None) -> sparse.csr_array:
@@ -77,7 +74,7 @@ class Autoregressive(Relationship):
         blocks = []
         for grid in self._grids:
             by_axis = [
-                _bidiagonal(axis, grid[number], self.parameters[number], number == derivative)
+                _bidiagonal(axis, grid[number], self.correlations[number], number == derivative)
                 for number, axis in enumerate(self.axes)
             ]
             blocks.append(reduce(lambda left, right: sparse.kron(left, right, format="csr"), by_axis))
@@ -109,11 +106,13 @@ class Autoregressive(Relationship):
         return Precision(sparse.csr_array(self._b.T @ self._b), -2 * float(np.log(self._b.diagonal()).sum()))
 
     def precision_derivative(self, parameter: int) -> Precision:
+        """The derivatives of K^-1 and of log |K|."""
         change = self._whitening(parameter)
         half = change.T @ self._b
         return Precision(sparse.csr_array(half + half.T), -2 * float((change.diagonal() / self._b.diagonal()).sum()))
 
     def derivative_times(self, parameter: int, v: Floats) -> Floats:
+        """dK V."""
         return -self.multiply(self.precision_derivative(parameter).sparse @ self.multiply(v))
 
 

@@ -3,22 +3,16 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from functools import cached_property
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from vcest.io.tables.text import Text
 from vcest.linalg.dense import pivoted_root
-from vcest.pedigree.a_matrix import AMatrix
-from vcest.relationships.priors import Precision, Prior
-from vcest.runtime.arrays import CHUNK, Floats, Indices, spans
+from vcest.relationships.inverses import Inverse, Precision
+from vcest.runtime.arrays import CHUNK, Floats, Indices, spans, unit_vectors
 from vcest.runtime.cost import Cost, arithmetic, streaming
-
-if TYPE_CHECKING:
-    from vcest.relationships.apy.matrix import Apy
-    from vcest.relationships.genomic import MarkerPart
-    from vcest.relationships.single_step.genotyped import GenotypedPart
 
 FACTOR_ROWS = 4096
 """Levels in one piece of a factor."""
@@ -35,32 +29,12 @@ class FactorRows(NamedTuple):
 class Relationship(ABC):
     """K among the first ``size`` levels. Products take and give arrays of levels by columns.
 
-    Extra levels may follow, for which K has no rows: the unknown-parent groups (UPG). Their effects g are part of the
-    other levels' solutions u, so that K describes u - Qg. That they are there is one fact, ``extra_levels``. That
-    they are fixed effects, with no variance and perhaps not estimable, is another, ``fixed_levels``.
-    Random ones have the variance ``extra_variance`` instead, and the inverse of K then covers them too.
+    Extra levels may follow, for which K has no rows: the unknown-parent groups. ``animals.py`` tells of those.
     """
 
     ids: Text
     extra_levels = 0
-    fixed_levels = 0
-    extra_variance = 0.0
-    is_identity = False
-    is_genetic = True  # whether the levels are related animals or lines, so that they have breeding values
     has_sparse_inverse = True
-    holds_factor = False  # whether ``factor_rows`` costs nothing the second time
-    has_marker_form = False  # whether ``operator`` can have marker effects among its unknowns
-
-    # The parts that K is made of. Each is None where K has no such part.
-    pedigree: AMatrix | None = None
-    genotyped: "GenotypedPart | None" = None  # of single-step
-    markers: "MarkerPart | None" = None
-    apy: "Apy | None" = None
-
-    # K may depend on some correlations.
-    parameter_names: tuple[str, ...] = ()
-    parameters: Floats = np.empty(0)
-    parameters_are_given = True  # or else they are mere starting values
 
     @property
     def size(self) -> int:
@@ -84,15 +58,9 @@ class Relationship(ABC):
         """K's true diagonal."""
         return self.diagonal()
 
-    def unit_vectors(self, levels: Indices) -> Floats:
-        """These columns of the identity."""
-        units = np.zeros((self.size, len(levels)))
-        units[levels, np.arange(len(levels))] = 1
-        return units
-
     def columns(self, levels: Indices) -> Floats:
         """These columns of K."""
-        return self.multiply(self.unit_vectors(levels))
+        return self.multiply(unit_vectors(self.size, levels))
 
     def block(self, levels: Indices) -> Floats:
         """K among distinct levels, as a new dense matrix."""
@@ -166,8 +134,8 @@ class Relationship(ABC):
 
     # K^-1 for an iterative solver.
 
-    def operator(self, markers: bool) -> Prior:
-        """The prior for iteration. With ``markers`` it works with marker effects or APY's factor, if it can."""
+    def operator(self, markers: bool) -> Inverse:
+        """K^-1 for iteration. With ``markers`` it works with marker effects or APY's factor, if it can."""
         return self.precision
 
     def operator_cost(self, markers: bool, columns: int, iterations: float) -> Cost:
@@ -177,73 +145,13 @@ class Relationship(ABC):
         entries += 2 * len(pattern.derived_levels) * pattern.size
         return self.precision_cost() + streaming(8.0 * entries * (1 + columns / 8) * iterations)
 
-    def operator_by_solves(self) -> Prior:
-        """A prior that stores no inverse: in single-step it solves with G and A22 at each product."""
-        return self.operator(markers=True)
-
-    # Variants of K.
-
-    def without_genotypes(self) -> "Relationship":
-        """A in the place of H; any other K as it is."""
-        return self
-
-    def with_upg_in_g(self, upg_in_g: bool) -> "Relationship":
-        """Single-step with its UPG in H, or else in A alone; any other K as it is."""
-        return self
-
     def in_single_precision(self) -> "Relationship":
         """The same K for many solves that need few digits, where giving up the others makes them faster."""
         return self
 
-    # K's parameters.
 
-    def with_parameters(self, values: Floats) -> "Relationship":
-        return self
-
-    def derivative_times(self, parameter: int, v: Floats) -> Floats:
-        """dK V."""
-        raise NotImplementedError
-
-    def precision_derivative(self, parameter: int) -> Precision:
-        """The derivatives of K^-1 and of log |K|."""
-        raise NotImplementedError
-
-    # Base populations: UPG or metafounders.
-
-    @property
-    def base_populations(self) -> Indices:
-        """Their levels."""
-        if self.pedigree is None:
-            return np.empty(0, np.int64)
-        return self.pedigree.base_populations
-
-    def q_times(self, g: Floats) -> Floats:
-        """Q g: what the base populations' effects g add to every level, the extra ones included."""
-        if self.pedigree is None:
-            return np.zeros((self.size, g.shape[1]))
-        return self.pedigree.q_times(g)
-
-    def qt_times(self, v: Floats) -> Floats:
-        """Q'V, the transpose of ``q_times``."""
-        if self.pedigree is None:
-            return v[:0]
-        return self.pedigree.qt_times(v)
-
-    # Marker effects.
-
-    def g_inverse_times(self, u: Floats, k_inverse_u: Floats) -> Floats:
-        """G^-1 u for the genotyped levels, from u and K^-1 u, without a solve with G.
-
-        G is the matrix that ``markers`` is a part of, and its u leaves out the UPG's share.
-        """
-        return k_inverse_u
-
-
-class Identity(Relationship):
+class Independent(Relationship):
     """Independent levels."""
-
-    is_identity = True
-    is_genetic = False
 
     def __init__(self, ids: Text) -> None:
         self.ids = ids

@@ -2,7 +2,6 @@
 
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import sparse
@@ -12,14 +11,11 @@ from vcest.linalg.cholesky import NotPositiveDefiniteError
 from vcest.linalg.dense import invert, mirror, pivoted_root
 from vcest.linalg.krylov import solve_closely
 from vcest.relationships.base import Relationship
-from vcest.relationships.priors import Precision
+from vcest.relationships.inverses import Precision
 from vcest.runtime import journal
 from vcest.runtime.arrays import Floats, Indices
 from vcest.runtime.cost import Cost, arithmetic, streaming
 from vcest.runtime.errors import InputError
-
-if TYPE_CHECKING:
-    from vcest.relationships.apy.matrix import HeldApy
 
 LEAST_PIVOT = 1e-9
 """An animal that keeps less than this share of its diagonal, given some others, follows from them."""
@@ -88,9 +84,9 @@ class Dense(Relationship):
     def in_single_precision(self) -> "Dense":
         return self
 
-    def with_held_factor(self) -> "HeldApy | None":
-        """The same K as B B' + M, with B in memory, if it has that form."""
-        return None
+    def g_inverse_times(self, u: Floats, k_inverse_u: Floats) -> Floats:
+        """G^-1 u from u and K^-1 u, without a solve. G is the tuned and blended matrix that K is made from."""
+        return k_inverse_u
 
     @cached_property
     def precision(self) -> Precision:

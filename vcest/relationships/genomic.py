@@ -1,6 +1,6 @@
 """Relationships from markers, G = Z Z'. Products go through the packed calls, so G exists only on request."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -13,20 +13,10 @@ from vcest.genomic.products.recoding import has_room_for
 from vcest.linalg import tiles
 from vcest.linalg.krylov import conjugate_gradients
 from vcest.relationships.dense import Dense
-from vcest.relationships.priors import Prior
+from vcest.relationships.inverses import Inverse
 from vcest.runtime import journal, ranks
 from vcest.runtime.arrays import CHUNK, Floats, Indices, spans
 from vcest.runtime.cost import Cost, arithmetic, passes
-
-
-@dataclass(frozen=True)
-class MarkerPart:
-    """The markers' share of a relationship: its G is ``slope`` Z Z', plus whatever else is blended in."""
-
-    genomic: "Genomic"
-    slope: float = 1.0
-    constant: float = 0.0  # in every entry
-    blend: float = 0.0  # of A22
 
 
 class Genomic(Dense):
@@ -37,7 +27,6 @@ class Genomic(Dense):
         self.source = z.calls.path
         self.z = z
         self.marker_count = len(z.used)
-        self.markers = None if z.dominance else MarkerPart(self)
         self.has_marker_form = not z.dominance
         self._last_columns: tuple[Indices, Markers] | None = None
 
@@ -121,7 +110,7 @@ class Genomic(Dense):
         tile_bytes = calls / 2 if has_room_for(calls / 2) else 0
         return passes(nanoseconds_a_byte * calls / 2 * times) + arithmetic(0, held=tile_bytes / 8)
 
-    def operator(self, markers: bool) -> Prior:
+    def operator(self, markers: bool) -> Inverse:
         if markers and self.has_marker_form:
             return MarkerEffects(self)
         return self.precision
@@ -132,11 +121,10 @@ class Genomic(Dense):
         return super().operator_cost(markers, columns, iterations)
 
 
-class MarkerEffects(Prior):
+class MarkerEffects(Inverse):
     """SNP-BLUP: u = ``scale`` Z m + ``constant`` c, with independent marker effects m and one last unknown c."""
 
     def __init__(self, genomic: Genomic, scale: float = 1.0, constant: float = 0.0) -> None:
-        self.marker_effects = self
         self.animals = genomic.size
         self._genomic = genomic
         self._scale = scale
@@ -153,7 +141,11 @@ class MarkerEffects(Prior):
     def from_levels(self, v: Floats, single: bool = False) -> Floats:
         return np.vstack([self._scale * self._genomic.products.zt_times(v, single), self._constant * v.sum(0)])
 
-    def of_unknowns(self, w: Floats) -> Floats:
+    @property
+    def has_own_unknowns(self) -> bool:
+        return True
+
+    def marker_effects_in(self, w: Floats) -> Floats:
         """The a of u = Z a, from unknowns that end with these."""
         return self._scale * w[-self.size : -1]
 

@@ -15,7 +15,7 @@ from vcest.linalg.entries import PanelMatrix
 from vcest.linalg.symbolic import analyse
 from vcest.relationships.base import Relationship
 from vcest.relationships.dense import Dense
-from vcest.relationships.priors import Precision
+from vcest.relationships.inverses import Precision
 from vcest.runtime import journal
 from vcest.runtime.arrays import Floats, Indices
 from vcest.runtime.errors import InputError

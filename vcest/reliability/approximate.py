@@ -20,7 +20,7 @@ from vcest.reliability.calibration import calibrated
 from vcest.reliability.denominators import denominators
 from vcest.reliability.information import absorbed_effects, sort_terms
 from vcest.reliability.local_errors import local_errors
-from vcest.reliability.method import Method, Outcome, PredictionErrors, genetic_base
+from vcest.reliability.method import ErrorsFound, PredictionErrors, ReliabilityMethod, genetic_base
 from vcest.reliability.origins import BasePopulations, Origin
 from vcest.reliability.shared_errors import SharedErrors
 from vcest.reliability.smoothing import predictors, smoothed
@@ -35,7 +35,7 @@ _STACKS_FOR_LOCAL_ERRORS = 16
 _STACKS_FOR_SMOOTHING = 28  # the draws' sums and the preconditioners included
 
 
-class Approximation(Method):
+class Approximation(ReliabilityMethod):
     """For these random effects of the model."""
 
     def __init__(self, model: Model, effects: list[int]) -> None:
@@ -67,15 +67,15 @@ class Approximation(Method):
             relationship = effect.relationship
             entries = len(effect.levels) * effect.width**2
             total += arithmetic(0, stacks * entries)
-            if relationship.pedigree:
+            if effect.animals.pedigree:
                 total += streaming(6e4 * entries)
-            if relationship.genotyped:
-                total += block_inverse_cost(relationship.genotyped.g, effect.width, after_solves).released()
-            elif not relationship.pedigree and not relationship.is_identity:
+            if effect.animals.genotyped:
+                total += block_inverse_cost(effect.animals.genotyped.g, effect.width, after_solves).released()
+            elif not effect.animals.pedigree and not effect.is_independent:
                 total += block_inverse_cost(relationship, effect.width, after_solves).released()
         return total
 
-    def run(self, roots: list[Floats]) -> Outcome:
+    def run(self, roots: list[Floats]) -> ErrorsFound:
         """The equations are set up when they are first needed: after the block inverse, which needs much memory."""
 
         @cache
@@ -89,7 +89,7 @@ class Approximation(Method):
         check = None
         if self._settings.sample != 0:
             check = pd.concat(audit(solver(), number, errors[number]) for number in self._effects)
-        return Outcome(errors, check, {"seed": self._settings.seed, "draws": self._draws})
+        return ErrorsFound(errors, check, {"seed": self._settings.seed, "draws": self._draws})
 
     def _errors(self, number: int, roots: list[Floats], solver: Callable[[], PcgSolver]) -> PredictionErrors:
         """Of one random effect."""
@@ -104,17 +104,17 @@ class Approximation(Method):
             no_errors = np.zeros((levels, effect.width, effect.width))
             return PredictionErrors(no_errors, k, no_errors if base else None)
         whitened = local_errors(model, number, roots, k)
-        is_supplied = bool(relationship.pedigree and self._settings.pedigree_reliabilities)
+        is_supplied = bool(effect.animals.pedigree and self._settings.pedigree_reliabilities)
         if is_supplied and not base:
             return PredictionErrors(root @ whitened @ root.T, k)
         origins: list[Origin] = [BasePopulations(relationship), *([base] if base else [])]
-        animals_by_stratum = list(strata(relationship).values())
+        animals_by_stratum = list(strata(effect.animals).values())
         with journal.phase("sampling"):
             shared = SharedErrors(solver(), roots, [number, *absorbed_effects(model, number)])
             draws = shared.draw(origins, animals_by_stratum, self._draws, self._settings.seed)
         gaps = draws.gaps
         whiten = np.linalg.pinv(root)
-        if relationship.genotyped and not is_supplied:
+        if effect.animals.genotyped and not is_supplied:
             whitened = calibrated(whitened, animals_by_stratum, [whiten @ e @ whiten.T for e in draws.local_errors])
         covariances = root @ whitened @ root.T
         if not is_supplied:

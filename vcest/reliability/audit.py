@@ -8,7 +8,7 @@ import pandas as pd
 from vcest.mme.pcg.sharing import block_columns
 from vcest.mme.pcg.solver import PcgSolver
 from vcest.model.model import Model
-from vcest.relationships.base import Relationship
+from vcest.relationships.animals import Animals
 from vcest.reliability.method import PredictionErrors, reliabilities
 from vcest.reliability.origins import BasePopulations
 from vcest.runtime import journal
@@ -44,12 +44,12 @@ def agreement(exact: Floats, approximate: Floats) -> dict[str, float]:
     }
 
 
-def strata(relationship: Relationship) -> dict[str, Indices]:
+def strata(parts: Animals) -> dict[str, Indices]:
     """The levels by name: in single-step the genotyped animals and the others, and otherwise all together."""
-    if relationship.genotyped:
-        genotyped = relationship.genotyped.levels
-        return {"genotyped": genotyped, "other": all_but(genotyped, relationship.size)}
-    return {"all" if relationship.pedigree else "listed": np.arange(relationship.size)}
+    if parts.genotyped:
+        genotyped = parts.genotyped.levels
+        return {"genotyped": genotyped, "other": all_but(genotyped, parts.k.size)}
+    return {"all" if parts.pedigree else "listed": np.arange(parts.k.size)}
 
 
 def sample_size(model: Model, number: int) -> int:
@@ -69,7 +69,7 @@ def audit(solver: PcgSolver, number: int, errors: PredictionErrors) -> pd.DataFr
     prior_variances = np.outer(errors.denominators, model.matrices[number].required().diagonal())
     approximate = reliabilities(np.einsum("naa->na", errors.covariances), prior_variances)
     samples = _draw(
-        strata(effect.relationship),
+        strata(effect.animals),
         approximate,
         prior_variances,
         sample_size(model, number),

@@ -17,6 +17,7 @@ from typing import IO
 import numpy as np
 
 from vcest.linalg import tiles
+from vcest.relationships.apy.matrix import HeldApy
 from vcest.relationships.base import FACTOR_ROWS, FactorRows, Relationship
 from vcest.runtime import journal
 from vcest.runtime.arrays import Floats
@@ -28,7 +29,7 @@ def block_inverse_cost(g: Relationship, components: int, after_solves: bool) -> 
     columns = g.factor_columns
     flops = components * (2 * g.size + columns) * columns**2
     memory = components * 2 * columns**2 + 3 * min(g.size, FACTOR_ROWS) * columns
-    if g.holds_factor:
+    if isinstance(g, HeldApy):
         return (Cost() if after_solves else g.factor_cost()) + arithmetic(flops / 2, memory)
     return g.factor_cost() + arithmetic(flops, memory) + Cost(disk=8.0 * g.size * columns)
 
@@ -57,7 +58,7 @@ def error_variances(g: Relationship, d: Floats, more_information: Floats | None 
 @contextmanager
 def _two_passes(g: Relationship) -> Iterator[tuple[Iterator[FactorRows], Iterator[FactorRows]]]:
     """The rows of B twice. Unless the relationship holds B, it waits in a temporary file between the passes."""
-    if g.holds_factor:
+    if isinstance(g, HeldApy):
         yield g.factor_rows(), g.factor_rows()
         return
     layout = []

@@ -10,27 +10,27 @@ import numpy as np
 
 from vcest.model.contrasts import weight_matrix
 from vcest.model.model import Model
-from vcest.relationships.base import Relationship
+from vcest.relationships.animals import Animals
 from vcest.reliability.own_information import own_information, scalar_information
 from vcest.runtime.arrays import Floats, Indices
 
 _ENOUGH = 20  # animals for a line
 
 
-def youngest_genotyped(relationship: Relationship) -> Indices:
+def youngest_genotyped(parts: Animals) -> Indices:
     """Those without progeny, or if these are too few, those with the fewest."""
-    if relationship.genotyped is None:
-        return np.arange(relationship.size)
-    genotyped = relationship.genotyped.levels
-    progeny = np.bincount(relationship.genotyped.a.known.ravel() + 1, minlength=relationship.size + 1)[1:][genotyped]
+    if parts.genotyped is None:
+        return np.arange(parts.k.size)
+    genotyped = parts.genotyped.levels
+    progeny = np.bincount(parts.genotyped.a.known.ravel() + 1, minlength=parts.k.size + 1)[1:][genotyped]
     return genotyped[progeny <= np.sort(progeny)[:_ENOUGH].max()]
 
 
-def from_parents(relationship: Relationship, reliabilities: Floats, animals: Indices) -> Floats:
+def from_parents(parts: Animals, reliabilities: Floats, animals: Indices) -> Floats:
     """(r_sire + r_dam) / 4, as animals by contrasts."""
-    if relationship.pedigree is None:
+    if parts.pedigree is None:
         return np.zeros((len(animals), reliabilities.shape[1]))
-    parents = relationship.pedigree.known[animals]
+    parents = parts.pedigree.known[animals]
     return (reliabilities[parents] * (parents >= 0)[:, :, None]).sum(1) / 4
 
 
@@ -41,7 +41,7 @@ def candidate_lines(model: Model, number: int, roots: list[Floats], reliabilitie
     """
     effect = model.random[number]
     contrasts = model.contrasts[number]
-    animals = youngest_genotyped(effect.relationship)
+    animals = youngest_genotyped(effect.animals)
     unrecorded = animals[~np.isin(animals, effect.recorded)]
     if len(unrecorded) >= _ENOUGH:
         animals = unrecorded
@@ -50,7 +50,7 @@ def candidate_lines(model: Model, number: int, roots: list[Floats], reliabilitie
         precisions = own_information(model, number, roots)[animals] + np.eye(roots[number].shape[1])
         own = scalar_information(precisions, roots[number], weight_matrix(contrasts))
         y = 1 - 1 / np.maximum(1 / np.maximum(1 - reliabilities[animals], 1e-9) - own, 1)
-    x = from_parents(effect.relationship, reliabilities, animals)
+    x = from_parents(effect.animals, reliabilities, animals)
     lines = []
     for contrast, of_parents, values in zip(contrasts, x.T, y.T):
         varies = len(animals) >= _ENOUGH and of_parents.std() > 1e-3

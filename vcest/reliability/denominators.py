@@ -3,6 +3,7 @@
 import numpy as np
 
 from vcest.params import schema
+from vcest.relationships.animals import Animals
 from vcest.relationships.base import Relationship
 from vcest.relationships.single_step.diagonal import exact_h_diagonal, h_diagonal_cost, sampled_h_diagonal
 from vcest.relationships.single_step.genotyped import GenotypedPart
@@ -26,7 +27,7 @@ def denominators(relationship: Relationship, settings: schema.Reliability, exact
 
 def true_diagonal(relationship: Relationship, draws: int | None, seed: int) -> Floats:
     """K's diagonal. That of a large H comes from so many ``draws``, if they are given."""
-    genotyped = relationship.genotyped
+    genotyped = Animals(relationship).genotyped
     if genotyped is None:
         return relationship.exact_diagonal()
     with journal.phase("H's diagonal"):
@@ -45,21 +46,23 @@ def true_diagonal(relationship: Relationship, draws: int | None, seed: int) -> F
 def customary_denominators(relationship: Relationship) -> Floats:
     """From G's diagonal for a genotyped animal, and from 1 + F for any other."""
     k = _without_metafounders(relationship, relationship.diagonal())
-    if relationship.genotyped and relationship.genotyped.a.metafounder_count:
-        pedigree = relationship.without_genotypes()
-        with_genotypes = k[relationship.genotyped.levels]
+    parts = Animals(relationship)
+    if parts.genotyped and parts.genotyped.a.metafounder_count:
+        pedigree = parts.without_genotypes()
+        with_genotypes = k[parts.genotyped.levels]
         k = _without_metafounders(pedigree, pedigree.diagonal())
-        k[relationship.genotyped.levels] = with_genotypes
+        k[parts.genotyped.levels] = with_genotypes
     return k
 
 
 def _without_metafounders(relationship: Relationship, diagonal: Floats) -> Floats:
     """The diagonal of var(u - Qm), from that of K. With unknown-parent groups, K describes u - Qg already."""
-    if relationship.pedigree is None or not relationship.pedigree.metafounder_count:
+    parts = Animals(relationship)
+    if parts.pedigree is None or not parts.pedigree.metafounder_count:
         return diagonal
     change = BasePopulations(relationship).covariance_change(1, lambda v: relationship.multiply(v[:, 0])[:, None])
     variances = diagonal + change[:, 0, 0]
-    variances[relationship.base_populations] = 0
+    variances[parts.base_populations] = 0
     return variances
 
 
@@ -70,7 +73,7 @@ def _is_large(genotyped: GenotypedPart, draws: int) -> bool:
 
 def denominator_cost(relationship: Relationship, settings: schema.Reliability, exact: bool) -> Cost:
     cost = relationship.diagonal_cost()
-    genotyped = relationship.genotyped
+    genotyped = Animals(relationship).genotyped
     if settings.denominator == "h" and genotyped:
         cost += h_diagonal_cost(genotyped, DRAWS if not exact and _is_large(genotyped, DRAWS) else None)
     return cost

@@ -53,7 +53,7 @@ def sort_terms(model: Model, number: int) -> SortedTerms:
 
 
 def _is_on_dam(effect: RandomEffect, term: Term) -> bool:
-    if effect.relationship.pedigree is None:
+    if effect.animals.pedigree is None:
         return False
     has_animal = (term.level >= 0) & (term.level < effect.relationship.size)
     differs = (_pedigree_dams(effect) != term.level)[has_animal]
@@ -62,9 +62,9 @@ def _is_on_dam(effect: RandomEffect, term: Term) -> bool:
 
 def _pedigree_dams(effect: RandomEffect) -> Indices:
     """For each record, the dam of its animal, or -1."""
-    assert effect.relationship.pedigree
+    assert effect.animals.pedigree
     dams = np.full(len(effect.levels) + 1, -1)
-    dams[: effect.relationship.size] = effect.relationship.pedigree.known[:, 1]
+    dams[: effect.relationship.size] = effect.animals.pedigree.known[:, 1]
     return dams[effect.direct_term.level]
 
 
@@ -78,7 +78,7 @@ def independent_effects(model: Model, number: int, classes: tuple[str, ...]) -> 
     return [
         other
         for other, effect in enumerate(model.random)
-        if other != number and effect.relationship.is_identity and all(term.classes == classes for term in effect.terms)
+        if other != number and effect.is_independent and all(term.classes == classes for term in effect.terms)
     ]
 
 

@@ -81,7 +81,7 @@ def reliability_result(model: Model) -> Result:
     by_component = table.groupby(["group", "term", "trait"], observed=True, sort=False)["reliability"]
     overview = by_component.agg(["size", "mean", "min", "max"]).reset_index().rename(columns={"size": "levels"})
     summary = model_summary(model) | {"method": plan.name, "forecast": plan.forecast} | outcome.facts
-    with_markers = [number for number in columns if model.random[number].relationship.markers and roots[number].size]
+    with_markers = [number for number in columns if model.random[number].animals.markers and roots[number].size]
     summary["candidates"] = [
         line
         for number in with_markers

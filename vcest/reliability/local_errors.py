@@ -15,7 +15,7 @@ from vcest.linalg.stacks import invert_in_place, with_least_eigenvalue
 from vcest.model.model import Model
 from vcest.pedigree.a_matrix import AMatrix
 from vcest.relationships.additive import Additive
-from vcest.relationships.base import Relationship
+from vcest.relationships.base import Independent, Relationship
 from vcest.relationships.single_step.genotyped import GenotypedPart
 from vcest.reliability.block_inverse import error_variances
 from vcest.reliability.denominators import customary_denominators
@@ -32,20 +32,20 @@ _MOST_SECONDS = 60
 
 def local_errors(model: Model, number: int, roots: list[Floats], denominators: Floats) -> Floats:
     """The error covariances of one random effect, whose levels have the prior variances ``denominators``."""
-    relationship = model.random[number].relationship
-    if relationship.pedigree is None:
-        return _without_pedigree(relationship, record_information(model, number, roots).direct)
+    parts = model.random[number].animals
+    if parts.pedigree is None:
+        return _without_pedigree(parts.k, record_information(model, number, roots).direct)
     errors = invert_in_place(_precisions_in_pedigree(model, number, roots))
-    if relationship.genotyped is None or model.parameters.reliability.denominator == "pedigree":
+    if parts.genotyped is None or model.parameters.reliability.denominator == "pedigree":
         return errors
-    assumed = relationship.pedigree.given_base_populations.diagonal.copy()
-    assumed[relationship.genotyped.levels] = denominators[relationship.genotyped.levels]
+    assumed = parts.pedigree.given_base_populations.diagonal.copy()
+    assumed[parts.genotyped.levels] = denominators[parts.genotyped.levels]
     return _with_prior_variances(errors, assumed, denominators)
 
 
 def _without_pedigree(relationship: Relationship, information: Floats) -> Floats:
     """Each canonical trait by itself gives what the prior and the relatives add to a level's own information."""
-    if relationship.is_identity:
+    if isinstance(relationship, Independent):
         return invert_in_place(information + np.eye(information.shape[1]))
     axes, weights = _canonical_weights(information)
     from_others = 1 / np.maximum(error_variances(relationship, weights), 1e-300) - weights
@@ -54,8 +54,8 @@ def _without_pedigree(relationship: Relationship, information: Floats) -> Floats
 
 def _precisions_in_pedigree(model: Model, number: int, roots: list[Floats]) -> Floats:
     effect = model.random[number]
-    assert effect.relationship.pedigree
-    a = effect.relationship.pedigree.given_base_populations
+    assert effect.animals.pedigree
+    a = effect.animals.pedigree.given_base_populations
     rank = roots[number].shape[1]
     prior_variances = a.diagonal if model.parameters.reliability.denominator == "h" else a.one_plus_f
     supplied = model.parameters.reliability.pedigree_reliabilities
@@ -71,7 +71,7 @@ def _precisions_in_pedigree(model: Model, number: int, roots: list[Floats]) -> F
             by_families = families.precisions(information)
             exact = _exact_pedigree_precisions(model, number, roots, a)
             pedigree = _with_inbreeding(a, by_families, prior_variances) if exact is None else exact
-    genotyped = effect.relationship.genotyped
+    genotyped = effect.animals.genotyped
     if genotyped is None:
         return pedigree
     variances = customary_denominators(effect.relationship)[genotyped.levels]

@@ -25,7 +25,7 @@ class PredictionErrors:
 
 
 @dataclass(frozen=True)
-class Outcome:
+class ErrorsFound:
     """``errors`` goes by the random effects' numbers. An approximation adds its ``check`` against exact values."""
 
     errors: dict[int, PredictionErrors]
@@ -33,9 +33,9 @@ class Outcome:
     facts: dict[str, object] = field(default_factory=dict)  # for the summary
 
 
-class Method(ABC):
+class ReliabilityMethod(ABC):
     @abstractmethod
-    def run(self, roots: list[Floats]) -> Outcome:
+    def run(self, roots: list[Floats]) -> ErrorsFound:
         """At the roots of the model's matrices."""
 
 
@@ -54,14 +54,14 @@ def genetic_base(model: Model, number: int) -> GeneticBase | None:
     return GeneticBase(len(model.random[number].levels), model.base)
 
 
-class Exact(Method):
+class ExactErrors(ReliabilityMethod):
     """From the inverse of the equations: its diagonal blocks, and its columns for the origins' anchors."""
 
     def __init__(self, engine: Engine, effects: list[int]) -> None:
         self._engine = engine
         self._effects = effects
 
-    def run(self, roots: list[Floats]) -> Outcome:
+    def run(self, roots: list[Floats]) -> ErrorsFound:
         """The solves come before the inverse, since that spends the factor."""
         model = self._engine.model
         settings = model.parameters.reliability
@@ -82,4 +82,4 @@ class Exact(Method):
             levels = len(covariances)
             from_base = covariances + to_base[number][:levels] if number in to_base else None
             errors[number] = PredictionErrors(covariances + to_deviations[number][:levels], k[number], from_base)
-        return Outcome(errors)
+        return ErrorsFound(errors)

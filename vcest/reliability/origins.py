@@ -11,6 +11,7 @@ import numpy as np
 
 from vcest.linalg.stacks import transposed
 from vcest.model.design import flat
+from vcest.relationships.animals import Animals
 from vcest.relationships.base import Relationship
 from vcest.runtime.arrays import CHUNK, Floats, Indices, spans
 
@@ -70,22 +71,22 @@ class BasePopulations(Origin):
     """u - Q g: each animal's deviation from its unknown-parent groups or metafounders, if there are any."""
 
     def __init__(self, relationship: Relationship) -> None:
-        super().__init__(len(relationship.ids), len(relationship.base_populations))
-        self._relationship = relationship
+        self._parts = Animals(relationship)
+        super().__init__(len(relationship.ids), len(self._parts.base_populations))
 
     def b_times(self, values: Floats) -> Floats:
         on_levels = np.zeros((self.levels, values.shape[1]))
-        on_levels[self._relationship.base_populations] = values
+        on_levels[self._parts.base_populations] = values
         return on_levels
 
     def bt_times(self, u: Floats) -> Floats:
-        return u[self._relationship.base_populations]
+        return u[self._parts.base_populations]
 
     def q_times(self, values: Floats) -> Floats:
-        return self._relationship.q_times(values)
+        return self._parts.q_times(values)
 
     def qt_times(self, u: Floats) -> Floats:
-        return self._relationship.qt_times(u)
+        return self._parts.qt_times(u)
 
 
 class GeneticBase(Origin):

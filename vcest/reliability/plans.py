@@ -4,7 +4,7 @@ from vcest.engines.choice import engine_plans
 from vcest.model.model import Model
 from vcest.reliability.approximate import Approximation
 from vcest.reliability.denominators import denominator_cost
-from vcest.reliability.method import Exact, Method
+from vcest.reliability.method import ExactErrors, ReliabilityMethod
 from vcest.runtime.cost import Cost
 from vcest.runtime.errors import InputError, suggestion
 from vcest.runtime.planning import Plan
@@ -23,7 +23,7 @@ def reported_effects(model: Model) -> list[int]:
     return sorted({*model.related_effects, *map(names.index, requested)}) or list(range(len(names)))
 
 
-def reliability_plans(model: Model) -> list[Plan[Method]]:
+def reliability_plans(model: Model) -> list[Plan[ReliabilityMethod]]:
     """Those that the keys under ``reliability`` allow."""
     settings = model.parameters.reliability
     method = settings.method
@@ -37,11 +37,11 @@ def reliability_plans(model: Model) -> list[Plan[Method]]:
     def of_denominators(exact: bool) -> Cost:
         return sum((denominator_cost(model.random[number].relationship, settings, exact) for number in effects), Cost())
 
-    plans: list[Plan[Method]] = []
+    plans: list[Plan[ReliabilityMethod]] = []
     if method == "exact" or (method == "auto" and model.equation_count <= _MOST_EQUATIONS):
         for plan in engine_plans(model, "reliability"):
             cost = of_denominators(exact=True) + plan.cost
-            plans.append(Plan("exact", Exact(plan.method, effects), cost, f"{plan.name}, {plan.reason}"))
+            plans.append(Plan("exact", ExactErrors(plan.method, effects), cost, f"{plan.name}, {plan.reason}"))
     if method != "exact":
         approximation = Approximation(model, effects)
         cost = of_denominators(exact=False) + approximation.cost()

@@ -47,7 +47,7 @@ class GapCovariances:
 
 
 @dataclass(frozen=True)
-class Draws:
+class ErrorDraws:
     """What the simulated records show."""
 
     gaps: list[GapCovariances]  # for each origin
@@ -72,7 +72,7 @@ class SharedErrors:
         for number in self._local:
             block = self._equations.random[number]
             is_known[block.start : block.stop] = False
-            is_known[block.numbers(block.effect.relationship.base_populations)] = True
+            is_known[block.numbers(block.effect.animals.base_populations)] = True
         return replace(self._equations, dropped=np.flatnonzero(is_known))
 
     def known_covariance_times(self, loads: Floats) -> Floats:
@@ -82,12 +82,12 @@ class SharedErrors:
         scale = np.where(scale > 0, scale, 1)
         return self._block.values(self._known_solver.solve(right / scale, _DIRECTION_TOLERANCE)) * scale
 
-    def draw(self, origins: list[Origin], strata: list[Indices], draws: int, seed: int) -> Draws:
+    def draw(self, origins: list[Origin], strata: list[Indices], draws: int, seed: int) -> ErrorDraws:
         """The gap's covariances, with the values measured from each of these origins, and the strata's errors."""
         effect = self._block.effect
         shape = (len(effect.levels), effect.width, effect.width)
         if len(self._known_solver.equations.dropped) == len(self._equations.dropped):
-            return Draws([GapCovariances(np.zeros(shape), np.zeros(shape)) for _ in origins], [])
+            return ErrorDraws([GapCovariances(np.zeros(shape), np.zeros(shape)) for _ in origins], [])
         directions, images = self._exact_directions(self._mean_and_trend())
         model = self._equations.model
 
@@ -109,13 +109,13 @@ class SharedErrors:
             GapCovariances(_outer_products(origin.deviations(images)), total / draws)
             for total, origin in zip(totals, origins)
         ]
-        return Draws(gaps, [np.concatenate(means) for means in zip(*means_by_group)])
+        return ErrorDraws(gaps, [np.concatenate(means) for means in zip(*means_by_group)])
 
     def _mean_and_trend(self) -> Floats:
         """Loads that give ten times each component's mean and its slope on the generations, in genetic SD."""
         effect = self._block.effect
         size = effect.relationship.size
-        pedigree = effect.relationship.pedigree
+        pedigree = effect.animals.pedigree
         generation = generations(pedigree.known) if pedigree else np.zeros(size)
         shapes = np.zeros((len(effect.levels), 2))
         shapes[:size, 0] = 1
@@ -165,7 +165,7 @@ class SharedErrors:
 
     def _population_unknowns(self, u: Floats) -> Floats | None:
         """Unknowns with the base populations' true values, and zeros elsewhere. Fixed ones are simulated as zero."""
-        pedigree = self._block.effect.relationship.pedigree
+        pedigree = self._block.effect.animals.pedigree
         if pedigree is None or not (pedigree.metafounder_count or pedigree.has_random_upg):
             return None
         x = np.zeros((self._equations.size, u.shape[2]))

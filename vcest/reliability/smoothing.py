@@ -23,7 +23,7 @@ def predictors(model: Model, number: int, roots: list[Floats], errors: Floats) -
     discounts = class_discounts(model, [number, *absorbed_effects(model, number)], roots)
     discounted = record_information(model, number, roots, discounts)
     stacks = [errors, product(errors, errors), product(errors, in_full.direct - discounted.direct, errors)]
-    pedigree = model.random[number].relationship.pedigree
+    pedigree = model.random[number].animals.pedigree
     if pedigree is None:
         return stacks
     a = pedigree.given_base_populations

@@ -5,7 +5,7 @@ import time
 import numpy as np
 
 from vcest.engines.base import Engine
-from vcest.reml.state import Iterate, State
+from vcest.reml.state import Iterate, OptimiserState
 from vcest.store.checkpoint import Checkpoint
 
 _EVERY_ITERATE = 200  # past this many, as EM may take, one a second is saved
@@ -21,7 +21,7 @@ class RemlCheckpoint:
         self._engine = engine
         self._last_saved = 0.0
 
-    def load(self) -> State | None:
+    def load(self) -> OptimiserState | None:
         """The optimiser's state, if one is stored. The engine's is restored too."""
         arrays = self.file.load()
         if arrays is None:
@@ -29,9 +29,11 @@ class RemlCheckpoint:
         self._engine.restore(arrays)
         lines = zip(*(arrays[f"history_{name}"] for name in _HISTORY))
         history = [Iterate(theta, score, *map(float, numbers)) for theta, score, *numbers in lines]
-        return State(arrays["theta"], arrays["caution"], float(arrays["length"]), history, int(arrays["settled"]))
+        return OptimiserState(
+            arrays["theta"], arrays["caution"], float(arrays["length"]), history, int(arrays["settled"])
+        )
 
-    def save(self, state: State) -> None:
+    def save(self, state: OptimiserState) -> None:
         """Replace the stored state."""
         if len(state.history) > _EVERY_ITERATE and time.monotonic() < self._last_saved + 1:
             return

@@ -11,7 +11,7 @@ from vcest.engines.base import SAMPLE_TOLERANCE, Engine, Evaluation
 from vcest.linalg.cholesky import NotPositiveDefiniteError
 from vcest.reml.derivatives import Derivatives, complete_information, with_secants
 from vcest.reml.parameterisation import Parameterisation
-from vcest.reml.state import CAUTION, Fit, Iterate, State
+from vcest.reml.state import CAUTION, Fit, Iterate, OptimiserState
 from vcest.reml.step import QuadraticModel, is_inside, margins
 from vcest.runtime import journal
 from vcest.runtime.arrays import Floats
@@ -68,7 +68,7 @@ class Optimiser:
         self,
         engine: Engine,
         parameterisation: Parameterisation,
-        state: State,
+        state: OptimiserState,
         evaluation: Evaluation | None = None,
         quiet: bool = False,
     ) -> None:
@@ -98,7 +98,7 @@ class Optimiser:
         tolerance = self._settings.tolerance or (_SAMPLED_TOLERANCE if self._engine.sampled else _EXACT_TOLERANCE)
         return max(tolerance, _PILOT_TOLERANCE) if self.is_pilot else tolerance
 
-    def run(self, save: Callable[[State], None] | None = None, near_end: NearEnd | None = None) -> Fit:
+    def run(self, save: Callable[[OptimiserState], None] | None = None, near_end: NearEnd | None = None) -> Fit:
         """Until it converges or gives up. ``save`` is called after each step."""
         self._clock = time.perf_counter()
         while True:

@@ -23,7 +23,7 @@ from vcest.runtime.errors import InputError
 
 
 @dataclass(frozen=True)
-class Part:
+class ThetaPart:
     """Some of theta's entries."""
 
     number: int  # among the model's matrices, and then its shape parameters
@@ -47,7 +47,7 @@ class Part:
 
 
 @dataclass(frozen=True)
-class EstimatedShape(Part):
+class EstimatedShape(ThetaPart):
     """A shape parameter, which passes for a matrix of order one."""
 
     declared: Shape
@@ -60,7 +60,7 @@ class EstimatedShape(Part):
 
 
 @dataclass(frozen=True)
-class EstimatedMatrix(Part):
+class EstimatedMatrix(ThetaPart):
     """One covariance matrix."""
 
     declared: CovarianceMatrix
@@ -121,7 +121,7 @@ class Parameterisation:
                 self._add_shape(number, shape)
             else:
                 shape.require_given()
-        self.parts: list[Part] = [*self.estimated, *self.shapes]
+        self.parts: list[ThetaPart] = [*self.estimated, *self.shapes]
 
     def _add_shape(self, number: int, shape: Shape) -> None:
         kind = Unbounded

@@ -10,7 +10,7 @@ from vcest.model.model import Model
 from vcest.reml.checkpoint import RemlCheckpoint
 from vcest.reml.optimiser import NEGLIGIBLE, NearEnd, Optimiser, try_to_evaluate
 from vcest.reml.parameterisation import Parameterisation
-from vcest.reml.state import Fit, State
+from vcest.reml.state import Fit, OptimiserState
 from vcest.reml.uncertainty import uncertainty_of
 from vcest.runtime import journal
 from vcest.runtime.arrays import Floats
@@ -52,7 +52,7 @@ def _first_optimiser(engine: Engine, checkpoint: RemlCheckpoint | None) -> Optim
     if state:
         return Optimiser(engine, parameterisation, state)
     theta, evaluation = _starting_values(engine, parameterisation)
-    return Optimiser(engine, parameterisation, State.starting_at(parameterisation, theta), evaluation)
+    return Optimiser(engine, parameterisation, OptimiserState.starting_at(parameterisation, theta), evaluation)
 
 
 def _starting_values(engine: Engine, parameterisation: Parameterisation) -> tuple[Floats, Evaluation]:
@@ -124,7 +124,7 @@ def _best_of_restarts(engine: Engine, first: Fit) -> Fit:
     best = first
     for number in range(restarts):
         journal.progress(f"trying other starting values, {number + 1} of {restarts}")
-        state = State.starting_at(parameterisation, parameterisation.at_random(rng))
+        state = OptimiserState.starting_at(parameterisation, parameterisation.at_random(rng))
         evaluation = try_to_evaluate(engine, parameterisation, state.theta)
         if evaluation is None:
             continue

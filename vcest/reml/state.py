@@ -27,7 +27,7 @@ class Iterate:
 
 
 @dataclass
-class State:
+class OptimiserState:
     """All that the optimiser knows on reaching ``theta``. A checkpoint holds this."""
 
     theta: Floats
@@ -37,7 +37,7 @@ class State:
     round_start: int = 0  # iterates before this one were made before the engine was last refined
 
     @classmethod
-    def starting_at(cls, parameterisation: Parameterisation, theta: Floats) -> "State":
+    def starting_at(cls, parameterisation: Parameterisation, theta: Floats) -> "OptimiserState":
         return cls(theta, np.full(len(parameterisation.parts), CAUTION))
 
     @property

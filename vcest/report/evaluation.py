@@ -9,7 +9,7 @@ import pandas as pd
 from vcest.report import figures
 from vcest.report.folder import ResultsFolder
 from vcest.report.genetic_parameters import heritability_along
-from vcest.report.section import Section
+from vcest.report.section import PageSection
 from vcest.report.top_animals import animal_solutions, ranked_names
 
 _MOST_PANELS = 18
@@ -17,7 +17,7 @@ _CURVES_IN_A_PANEL = 5
 _MOST_ROWS = 10
 
 
-def trends(results: ResultsFolder) -> Iterator[Section]:
+def trends(results: ResultsFolder) -> Iterator[PageSection]:
     trend = results.fact("trend")
     if not trend:
         return
@@ -34,15 +34,17 @@ def trends(results: ResultsFolder) -> Iterator[Section]:
                 "mean breeding value": (cohorts, rows["mean"].tolist()),
                 "mean Mendelian deviation": (cohorts, rows["mendelian_mean"].tolist()),
             }
-    yield Section("Genetic trend", text, images=[figures.grid(dict(list(by_name.items())[:_MOST_PANELS]), trend["by"])])
+    yield PageSection(
+        "Genetic trend", text, images=[figures.grid(dict(list(by_name.items())[:_MOST_PANELS]), trend["by"])]
+    )
     if "inbreeding" in trend:
         lines = {"": (cohorts, trend["inbreeding"])}
         if "usual_inbreeding" in trend:
             lines = {"usual": (cohorts, trend["usual_inbreeding"]), "with metafounders": lines[""]}
-        yield Section("Inbreeding", images=[figures.lines(lines, trend["by"], "mean inbreeding")], half=True)
+        yield PageSection("Inbreeding", images=[figures.lines(lines, trend["by"], "mean inbreeding")], half=True)
 
 
-def curves(results: ResultsFolder) -> Iterator[Section]:
+def curves(results: ResultsFolder) -> Iterator[PageSection]:
     """For each random regression: the mean curve of some cohorts, the best animals' curves, and the heritability."""
     solutions = animal_solutions(results)
     for curve in (results.fact("curves") or [])[:_MOST_PANELS]:
@@ -56,7 +58,7 @@ def curves(results: ResultsFolder) -> Iterator[Section]:
             by_panel["the highest animals"] = {str(name): (x, (basis @ row).tolist()) for name, row in best.iterrows()}
         by_panel["heritability"] = heritability_along(results, curve)
         images = [figures.lines(lines, curve["covariate"], label) for label, lines in by_panel.items() if lines]
-        yield Section(f"Curves of {curve['trait']} for {curve['class']}", images=images)
+        yield PageSection(f"Curves of {curve['trait']} for {curve['class']}", images=images)
 
 
 def _cohort_curves(trend: dict[str, Any] | None, curve: dict[str, Any], basis: pd.DataFrame) -> figures.Lines:
@@ -67,7 +69,7 @@ def _cohort_curves(trend: dict[str, Any] | None, curve: dict[str, Any], basis: p
     return {str(trend["cohort"][place]): (curve["x"], (basis @ means[:, place]).tolist()) for place in shown}
 
 
-def residuals(results: ResultsFolder) -> Iterator[Section]:
+def residuals(results: ResultsFolder) -> Iterator[PageSection]:
     table = results.table("residuals")
     outliers = results.table("outliers")
     if table is None or outliers is None:
@@ -75,17 +77,17 @@ def residuals(results: ResultsFolder) -> Iterator[Section]:
     text = f"The standardised residuals should form an even band. Outliers: {len(outliers):,}"
     text += ", of which these are the largest." if len(outliers) > _MOST_ROWS else "."
     tables = [outliers[:_MOST_ROWS]] if len(outliers) else []
-    yield Section("Residuals", text, tables, [figures.residuals(table, outliers)])
+    yield PageSection("Residuals", text, tables, [figures.residuals(table, outliers)])
 
 
-def thin_data(results: ResultsFolder) -> Iterator[Section]:
+def thin_data(results: ResultsFolder) -> Iterator[PageSection]:
     classes = pd.DataFrame(results.fact("classes") or [])
     if len(classes):
         text = "A single observation says nothing of its animal. A small level has fewer than five."
-        yield Section("Sizes of the fixed classes", text, [classes])
+        yield PageSection("Sizes of the fixed classes", text, [classes])
     groups = pd.DataFrame(results.fact("thin_base_populations") or [])
     if len(groups):
         text = "Each record counts by the group's share in its animal. Merge such groups, or make the groups random."
         if len(groups) > _MOST_ROWS:
             text += f" These are the thinnest of {len(groups):,}."
-        yield Section("Groups that rest on few records", text, [groups.nsmallest(_MOST_ROWS, "records")], half=True)
+        yield PageSection("Groups that rest on few records", text, [groups.nsmallest(_MOST_ROWS, "records")], half=True)

@@ -6,7 +6,7 @@ import pandas as pd
 
 from vcest.report import figures
 from vcest.report.folder import ResultsFolder
-from vcest.report.section import Section
+from vcest.report.section import PageSection
 
 
 def derived_table(results: ResultsFolder) -> pd.DataFrame | None:
@@ -16,7 +16,7 @@ def derived_table(results: ResultsFolder) -> pd.DataFrame | None:
     return derived
 
 
-def genetic_parameters(results: ResultsFolder) -> Iterator[Section]:
+def genetic_parameters(results: ResultsFolder) -> Iterator[PageSection]:
     """One matrix for the genetic effect, and a table of what that leaves."""
     derived = derived_table(results)
     if derived is None or not len(derived):
@@ -29,7 +29,7 @@ def genetic_parameters(results: ResultsFolder) -> Iterator[Section]:
             text += " Standard errors are in brackets."
         if (genetic["name"] == "usual_ratio").any():
             text += " The heritabilities are on the usual scale, and not on that of the metafounders."
-        yield Section(
+        yield PageSection(
             "Heritabilities and correlations", text, [_matrix(genetic, derived[derived["group"] == "residual"])]
         )
         is_shown |= derived["group"].isin([results.genetic, "residual"]) & (derived["name"] == "correlation")
@@ -39,7 +39,7 @@ def genetic_parameters(results: ResultsFolder) -> Iterator[Section]:
     for curve in results.fact("curves") or []:
         is_shown |= derived["at"].str.contains(f"{curve['covariate']}=", regex=False)
     if not is_shown.all():
-        yield Section("Other ratios and correlations", tables=[derived[~is_shown]])
+        yield PageSection("Other ratios and correlations", tables=[derived[~is_shown]])
 
 
 def _heritabilities(genetic: pd.DataFrame) -> pd.DataFrame:

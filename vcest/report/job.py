@@ -8,7 +8,7 @@ from pathlib import Path
 from vcest.io.tables.writing import shown
 from vcest.report import plots
 from vcest.report.folder import ResultsFolder
-from vcest.report.section import Section
+from vcest.report.section import PageSection
 from vcest.report.sections import sections
 from vcest.report.top_animals import Selection
 from vcest.runtime.errors import InputError
@@ -37,7 +37,7 @@ def _in_a_sentence(title: str) -> str:
     return title if len(title.split()[0]) == 1 else title[0].lower() + title[1:]
 
 
-def _page(results: ResultsFolder, parts: list[Section]) -> str:
+def _page(results: ResultsFolder, parts: list[PageSection]) -> str:
     import jinja2
 
     environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)

@@ -6,7 +6,7 @@ import pandas as pd
 
 
 @dataclass
-class Section:
+class PageSection:
     """``images`` are SVG. A ``half`` section takes half the page's width. ``captions`` go with the first tables."""
 
     title: str

@@ -7,7 +7,7 @@ import pandas as pd
 from vcest.report import association_plots, evaluation, figures, plots
 from vcest.report.folder import ResultsFolder
 from vcest.report.genetic_parameters import genetic_parameters
-from vcest.report.section import Section
+from vcest.report.section import PageSection
 from vcest.report.top_animals import Selection, ranked_names, top_animals
 from vcest.runtime.errors import counted
 
@@ -17,7 +17,7 @@ _MOST_SCATTERS = 4
 _MOST_TRACES = 12
 
 
-def sections(results: ResultsFolder, selection: Selection) -> Iterator[Section]:
+def sections(results: ResultsFolder, selection: Selection) -> Iterator[PageSection]:
     """In the order of the page."""
     yield from _findings(results)
     for make in (_variances, genetic_parameters, _estimation, _samples, _categories, evaluation.trends):
@@ -29,12 +29,14 @@ def sections(results: ResultsFolder, selection: Selection) -> Iterator[Section]:
         yield from make(results)
 
 
-def _findings(results: ResultsFolder) -> Iterator[Section]:
+def _findings(results: ResultsFolder) -> Iterator[PageSection]:
     """Those of the latest run that read the inputs, each with its first items. The warnings have their messages."""
     found = next((run["findings"] for run in reversed(results.runs) if "findings.txt" in run["files"]), None)
     if not found:
         return
-    section = Section("Findings", "What the checks of the input found, and what was done. findings.txt has every item.")
+    section = PageSection(
+        "Findings", "What the checks of the input found, and what was done. findings.txt has every item."
+    )
     items = results.table("findings")
     first = 0
     for finding in found:
@@ -49,23 +51,23 @@ def _findings(results: ResultsFolder) -> Iterator[Section]:
     yield section
 
 
-def _variances(results: ResultsFolder) -> Iterator[Section]:
+def _variances(results: ResultsFolder) -> Iterator[PageSection]:
     variances = results.table("variances")
     if variances is not None:
-        yield Section("Variance components", tables=[variances])
+        yield PageSection("Variance components", tables=[variances])
 
 
-def _estimation(results: ResultsFolder) -> Iterator[Section]:
+def _estimation(results: ResultsFolder) -> Iterator[PageSection]:
     others = [results.table(name) for name in ("parameters", "fixed_tests")]
     for title, table in zip(("Further parameters", "Tests of the fixed effects"), others):
         if table is not None and len(table):
-            yield Section(title, tables=[table], half=True)
+            yield PageSection(title, tables=[table], half=True)
     iterations = results.table("iterations")
     if iterations is not None:
-        yield Section("Convergence", images=[figures.convergence(iterations)])
+        yield PageSection("Convergence", images=[figures.convergence(iterations)])
 
 
-def _samples(results: ResultsFolder) -> Iterator[Section]:
+def _samples(results: ResultsFolder) -> Iterator[PageSection]:
     """The variances first, then the thresholds, then the covariances."""
     samples = results.table("samples")
     if samples is None:
@@ -76,22 +78,22 @@ def _samples(results: ResultsFolder) -> Iterator[Section]:
     if len(names) > _MOST_TRACES:
         text += f" These are {_MOST_TRACES} of the {len(names)} parameters in samples.txt."
     if names:
-        yield Section("Posterior samples", text, images=[figures.traces(samples, names[:_MOST_TRACES])])
+        yield PageSection("Posterior samples", text, images=[figures.traces(samples, names[:_MOST_TRACES])])
 
 
-def _categories(results: ResultsFolder) -> Iterator[Section]:
+def _categories(results: ResultsFolder) -> Iterator[PageSection]:
     tables = [results.table(name) for name in ("thresholds", "heritabilities")]
     if tables[0] is not None:
-        yield Section("Categorical traits", tables=[table for table in tables if table is not None and len(table)])
+        yield PageSection("Categorical traits", tables=[table for table in tables if table is not None and len(table)])
 
 
-def _reliabilities(results: ResultsFolder) -> Iterator[Section]:
+def _reliabilities(results: ResultsFolder) -> Iterator[PageSection]:
     reliabilities = results.table("reliabilities")
     if reliabilities is None:
         return
     check = results.table("reliability_check")
     tables = [] if check is None else [check]
-    yield Section(
+    yield PageSection(
         "Reliabilities",
         tables=tables,
         images=[figures.reliabilities(reliabilities, ranked_names(results, reliabilities))],
@@ -99,30 +101,30 @@ def _reliabilities(results: ResultsFolder) -> Iterator[Section]:
     )
 
 
-def _g_against_a22(results: ResultsFolder) -> Iterator[Section]:
+def _g_against_a22(results: ResultsFolder) -> Iterator[PageSection]:
     pairs = results.fact("g_against_a22")
     if pairs:
         image = figures.scatter(pairs["a22"], pairs["g"], "A22", "G")
-        yield Section("G against A22", "A sample of pairs, before tuning.", images=[image], half=True)
+        yield PageSection("G against A22", "A sample of pairs, before tuning.", images=[image], half=True)
 
 
-def _associations(results: ResultsFolder) -> Iterator[Section]:
+def _associations(results: ResultsFolder) -> Iterator[PageSection]:
     associations = results.table("associations")
     overview = results.table("association_summary")
     if associations is not None and overview is not None:
         strongest = associations.nlargest(_TOP, "chi2").drop(columns=["z", "exact"])
         image = association_plots.manhattan_and_qq(associations, overview, "svg")
-        yield Section("Associations", tables=[overview, strongest], images=[image])
+        yield PageSection("Associations", tables=[overview, strongest], images=[image])
 
 
-def _scan(results: ResultsFolder) -> Iterator[Section]:
+def _scan(results: ResultsFolder) -> Iterator[PageSection]:
     scan = results.table("scan")
     if scan is not None:
         peaks = scan.nlargest(_TOP, "lrt").drop(columns=["background", "trace_kept", "log_likelihood"])
-        yield Section("Scan", tables=[peaks], images=[plots.scan(scan, results.table("scan_thresholds"), "svg")])
+        yield PageSection("Scan", tables=[peaks], images=[plots.scan(scan, results.table("scan_thresholds"), "svg")])
 
 
-def _validation(results: ResultsFolder) -> Iterator[Section]:
+def _validation(results: ResultsFolder) -> Iterator[PageSection]:
     validation = results.table("validation")
     animals = results.table("validation_animals")
     if validation is None or animals is None:
@@ -135,10 +137,10 @@ def _validation(results: ResultsFolder) -> Iterator[Section]:
         for (term, trait), rows in animals.groupby(["term", "trait"], sort=False)
         if (term, trait) in shown
     ]
-    yield Section("Validation", "Bias should be near 0, and dispersion near 1.", [validation], images)
+    yield PageSection("Validation", "Bias should be near 0, and dispersion near 1.", [validation], images)
 
 
-def _comparison(results: ResultsFolder) -> Iterator[Section]:
+def _comparison(results: ResultsFolder) -> Iterator[PageSection]:
     comparison = results.table("comparison")
     if comparison is not None:
-        yield Section("Against the last evaluation", "Changes are in standard deviations.", [comparison])
+        yield PageSection("Against the last evaluation", "Changes are in standard deviations.", [comparison])

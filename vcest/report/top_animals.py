@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import pandas as pd
 
 from vcest.report.folder import ResultsFolder
-from vcest.report.section import Section
+from vcest.report.section import PageSection
 from vcest.runtime.errors import InputError
 
 _SEXES = {"M": "males", "F": "females"}
@@ -55,12 +55,14 @@ def ranked_names(results: ResultsFolder, table: pd.DataFrame) -> list[tuple[str,
     return indexes + [name for name in names if name not in indexes and name not in hidden]
 
 
-def top_animals(results: ResultsFolder, selection: Selection) -> Iterator[Section]:
+def top_animals(results: ResultsFolder, selection: Selection) -> Iterator[PageSection]:
     """A list for each index and trait, and for each sex if the sexes are known."""
     solutions = animal_solutions(results)
     if solutions is None:
         return
-    section = Section("Top animals", f"The highest values{selection}, or the lowest where the indexes want them low.")
+    section = PageSection(
+        "Top animals", f"The highest values{selection}, or the lowest where the indexes want them low."
+    )
     wanted_low = _wanted_low(results)
     for term, trait in ranked_names(results, solutions)[:_MOST_LISTS]:
         rows = solutions[(solutions["term"] == term) & (solutions["trait"] == trait)]

@@ -132,6 +132,6 @@ def model_summary(model: Model) -> dict[str, object]:
 def _base_populations(model: Model) -> list[str]:
     """The names of the unknown-parent groups or metafounders, which have solutions but are no animals."""
     for effect in model.random:
-        if effect.relationship.pedigree:
-            return list(effect.levels.take(effect.relationship.base_populations).to_pylist())
+        if effect.animals.pedigree:
+            return list(effect.levels.take(effect.animals.base_populations).to_pylist())
     return []

@@ -29,13 +29,13 @@ def class_sizes(model: Model) -> list[dict[str, Any]]:
 
 def thin_base_populations(model: Model) -> list[dict[str, Any]]:
     """For each trait, the unknown-parent groups or metafounders with few records: Q'Z'1 is below ``FEW_RECORDS``."""
-    effect = next((effect for effect in model.random if len(effect.relationship.base_populations)), None)
+    effect = next((effect for effect in model.random if len(effect.animals.base_populations)), None)
     if effect is None:
         return []
     level = effect.direct_term.level + 1
     counts = [np.bincount(level, observed, len(effect.levels) + 1)[1:] for observed in model.observations.observed.T]
-    records = effect.relationship.qt_times(np.column_stack(counts))
-    names = effect.levels.take(effect.relationship.base_populations).to_pylist()
+    records = effect.animals.qt_times(np.column_stack(counts))
+    names = effect.levels.take(effect.animals.base_populations).to_pylist()
     return [
         {"trait": model.traits[trait], "level": names[population], "records": round(records[population, trait], 2)}
         for trait, population in np.argwhere((records < FEW_RECORDS).T & effect.direct_term.applies[:, None])

@@ -43,7 +43,7 @@ def trends(model: Model, solutions: list[Floats]) -> tuple[dict[str, pd.DataFram
     """
     effect = model.genetic
     pedigree = model.pedigree
-    if effect is None or effect.relationship.pedigree is None or pedigree is None:
+    if effect is None or effect.animals.pedigree is None or pedigree is None:
         return {}, {}
     cohorts = _Cohorts(pedigree)
     contrasts = published_contrasts(model)
@@ -75,7 +75,7 @@ def trends(model: Model, solutions: list[Floats]) -> tuple[dict[str, pd.DataFram
         "values": {_label(contrast): _rounded(part["mean"].to_numpy()) for contrast, part in zip(contrasts, parts)},
     }
     if model.parameters.pedigree and model.parameters.pedigree.inbreeding:
-        trend["inbreeding"] = _rounded(cohorts.sums(effect.relationship.pedigree.one_plus_f - 1) / sizes)
+        trend["inbreeding"] = _rounded(cohorts.sums(effect.animals.pedigree.one_plus_f - 1) / sizes)
         if len(pedigree.gamma):
             trend["usual_inbreeding"] = _rounded(cohorts.sums(pedigree.usual_inbreeding) / sizes)
     return {"trends": pd.concat(parts, ignore_index=True)}, {"trend": trend}

@@ -60,6 +60,13 @@ def all_but(members: Indices, size: int) -> Indices:
     return np.flatnonzero(is_other)
 
 
+def unit_vectors(size: int, levels: Indices) -> Floats:
+    """These columns of the identity."""
+    units = np.zeros((size, len(levels)))
+    units[levels, np.arange(len(levels))] = 1
+    return units
+
+
 def places(members: Indices, size: int) -> Indices:
     """For each of ``range(size)``, its place in ``members``, or -1.
 

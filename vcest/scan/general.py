@@ -95,7 +95,7 @@ def _with_position(model: Model, z: Floats) -> Model:
     name = "the position"
     records = np.arange(len(z), dtype=np.int32)
     ids = text(map(str, records))
-    spec = schema.Term.model_validate("record")
+    spec = schema.TermSpec.model_validate("record")
     term = Term(spec, records, None, np.zeros((1, 1), int))
     effect = RandomEffect(name, ids, [Component("record", model.traits[0])], [term], GivenFactor(ids, z))
     declared = model.parameters.random | {name: schema.RandomGroup(terms=(spec,))}

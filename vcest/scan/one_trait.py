@@ -66,10 +66,10 @@ def scan_trait(sources: Sources, trait: str, positions: list[Position]) -> Trait
     return TraitScan(trait, table.assign(trait=trait), largest, converged, summary)
 
 
-def _id_term(parameters: schema.Parameters) -> schema.Term:
+def _id_term(parameters: schema.Parameters) -> schema.TermSpec:
     """The term whose levels are the positions' IDs: scan.class, or else the first with a relationship."""
     if parameters.scan.classes:
-        return schema.Term.model_validate({"class": parameters.scan.classes})
+        return schema.TermSpec.model_validate({"class": parameters.scan.classes})
     for effect in parameters.random.values():
         if effect.relationship.has_own_levels:
             return effect.terms[0]

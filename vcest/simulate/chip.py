@@ -14,13 +14,13 @@ from vcest.runtime import journal
 from vcest.runtime.arrays import Bytes, Indices, places, spans
 from vcest.runtime.threads import parallel
 from vcest.simulate.genome import Chromosome, Haplotypes
-from vcest.simulate.population import Population
+from vcest.simulate.population import SimulatedPopulation
 
 _CENTIMORGANS = 100  # in a chromosome
 _BASE_PAIRS = 1e8
 
 
-def write_genotypes(population: Population, parent: Indices, folder: Path) -> str:
+def write_genotypes(population: SimulatedPopulation, parent: Indices, folder: Path) -> str:
     """Write the chip's files, and return the name of that with the calls. ``parent`` is the true pedigree."""
     scheme = population.scheme
     # A random half of the youngest animals, so that some parents are genotyped and some sibs are not.
@@ -38,7 +38,7 @@ def write_genotypes(population: Population, parent: Indices, folder: Path) -> st
 
 
 def _packed_chromosomes(
-    population: Population, parent: Indices, genotyped: Indices, marker_counts: Indices
+    population: SimulatedPopulation, parent: Indices, genotyped: Indices, marker_counts: Indices
 ) -> Iterator[Bytes]:
     """The calls of each chromosome. Its markers are dropped through the genotyped animals' ancestors alone."""
     scheme = population.scheme

@@ -14,7 +14,7 @@ from vcest.io.tables.writing import write_rows
 from vcest.runtime import journal
 from vcest.runtime.arrays import Array, Floats, Indices
 from vcest.simulate.chip import write_genotypes
-from vcest.simulate.population import Generation, Population
+from vcest.simulate.population import Generation, SimulatedPopulation
 from vcest.simulate.scheme import AGES, Scheme
 from vcest.store.folder import staging
 
@@ -27,7 +27,7 @@ _GENERATIONS_A_PERIOD = 5  # of the unknown-parent groups after the founders
 
 def run_simulate(scheme: Scheme, folder: Path) -> list[str]:
     """Write pedigree.txt, records.txt, truth.txt, any genotypes, and params.yaml. Returns their names."""
-    population = Population(scheme)
+    population = SimulatedPopulation(scheme)
     with staging(folder, []) as stage:
         parent = _write_tables(population, stage)
         genotypes = write_genotypes(population, parent, stage) if scheme.genotyped else None
@@ -35,7 +35,7 @@ def run_simulate(scheme: Scheme, folder: Path) -> list[str]:
         return sorted(path.name for path in stage.iterdir())
 
 
-def _write_tables(population: Population, folder: Path) -> Indices:
+def _write_tables(population: SimulatedPopulation, folder: Path) -> Indices:
     """Breed and write one generation at a time. Returns the true pedigree, as animals by sire and dam."""
     scheme = population.scheme
     tables = {"pedigree": _pedigree, "records": _records, "truth": _truth}

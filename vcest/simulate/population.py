@@ -40,7 +40,7 @@ class Generation:
     y: Floats  # animals by repeats by traits, with NaN for missing
 
 
-class Population:
+class SimulatedPopulation:
     """Iterating over it breeds the generations. ``chromosome_keys`` let markers follow the same meioses."""
 
     def __init__(self, scheme: Scheme) -> None:

@@ -24,15 +24,15 @@ _ALWAYS_COUNTED = {
         "phantom_dams inbreeding inbreeding_file inbreeding_code parent_code rounded depth groups "
         "metafounders"
     ),
-    "Apy": ("core seed flag_column"),
+    "ApySettings": ("core seed flag_column"),
     "Genotypes": (
         "file matrix min_maf min_call_rate max_conflicts max_duplicate_difference remove ids missing "
         "min_animal_call_rate frequencies scale_frequencies scale method weights tune blend tune_first "
         "alpha gamma delta tau omega a22_inbreeding blend_genomic apy"
     ),
-    "Term": ("classes covariate polynomial legendre range traits name numeric none levels plus"),
-    "Relationship": ("kind matrix inverse factor"),
-    "Structure": ("form rank"),
+    "TermSpec": ("classes covariate polynomial legendre range traits name numeric none levels plus"),
+    "RelationshipSpec": ("kind matrix inverse factor"),
+    "StructureSpec": ("form rank"),
     "RandomGroup": ("covariance structure keep_zeros estimate terms relationship"),
     "Residual": ("covariance structure keep_zeros estimate by covariance_by_level"),
     "Reml": ("engine samples seed scale solver derived update max_iterations tolerance restarts"),

@@ -70,8 +70,8 @@ def focal_animals(effect: RandomEffect, sources: Sources, is_later: Mask) -> Ind
     else:
         level = effect.direct_term.level[: len(is_later)]
         focal = np.setdiff1d(level[is_later], level[~is_later])
-        if effect.relationship.pedigree:
-            pedigree = effect.relationship.pedigree
+        if effect.animals.pedigree:
+            pedigree = effect.animals.pedigree
             sire = np.full(len(effect.levels) + 1, -1)
             sire[: pedigree.size] = np.where(
                 pedigree.known[:, 0] < pedigree.metafounder_count, -1, pedigree.known[:, 0]

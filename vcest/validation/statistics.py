@@ -16,10 +16,10 @@ _RESAMPLES = 1000
 def resampling_units(effect: RandomEffect, focal: Indices) -> Indices:
     """Each focal animal's unit. Half-sibs share their sire's error, so they are one unit if there are sires enough."""
     alone = np.arange(len(focal))
-    if effect.relationship.pedigree is None:
+    if effect.animals.pedigree is None:
         return alone
-    sire = effect.relationship.pedigree.known[focal, 0]
-    has_sire = sire >= effect.relationship.pedigree.metafounder_count
+    sire = effect.animals.pedigree.known[focal, 0]
+    has_sire = sire >= effect.animals.pedigree.metafounder_count
     _, family = np.unique(np.where(has_sire, sire, -1 - alone), return_inverse=True)
     return family if family.max() + 1 >= _FEWEST_FAMILIES else alone
 

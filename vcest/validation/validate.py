@@ -111,8 +111,8 @@ def _compare(model: Model, partial: list[Floats], whole: list[Floats], is_later:
 
 def _without_groups(effect: RandomEffect, u: Floats) -> Floats:
     """The part of u that K describes."""
-    relationship = effect.relationship
-    return u - relationship.q_times(u[relationship.size :]) if relationship.extra_levels else u
+    parts = effect.animals
+    return u - parts.q_times(u[parts.k.size :]) if parts.k.extra_levels else u
 
 
 def _spread(relationship: Relationship, focal: Indices, seed: int) -> float:

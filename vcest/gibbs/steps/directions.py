@@ -13,7 +13,7 @@ from scipy import sparse
 
 from vcest.model.design import Effect, RandomEffect
 from vcest.model.model import Model
-from vcest.relationships.priors import Precision
+from vcest.relationships.inverses import Precision
 from vcest.runtime.arrays import Floats, Indices, Mask
 
 _FEWEST_PROGENY = 4  # for a parent to take its progeny along
@@ -56,19 +56,19 @@ class SampledEffect:
     """What all chains share of one effect. Its values are unknowns by components."""
 
     effect: Effect
-    prior: Precision
+    k_inverse: Precision
     designs: list[sparse.csr_array]  # for each coefficient, records by unknowns
     is_free: Mask  # unknowns by components
     directions: Directions
 
     @property
     def random_unknowns(self) -> int:
-        return self.prior.size - self.effect.fixed_levels
+        return self.k_inverse.size - self.effect.fixed_levels
 
     def precision_times(self, w: Floats) -> Floats:
         """P w. Plain products keep the rounding the same on any number of threads."""
-        product = self.prior.sparse @ w
-        product[self.prior.dense_unknowns] += self.prior.dense @ w[self.prior.dense_unknowns]
+        product = self.k_inverse.sparse @ w
+        product[self.k_inverse.dense_unknowns] += self.k_inverse.dense @ w[self.k_inverse.dense_unknowns]
         return product
 
 
@@ -76,18 +76,18 @@ def sampled_effect(model: Model, number: int, has_variance: Mask) -> SampledEffe
     """The effect of this number among all. Components without variance and dependent fixed levels stay at zero."""
     effect = model.effects[number]
     if isinstance(effect, RandomEffect):
-        prior = effect.relationship.precision
+        k_inverse = effect.relationship.precision
     else:
-        prior = Precision(sparse.csr_array((len(effect.levels),) * 2), 0.0)
-    is_free = np.tile(has_variance, (prior.size, 1))
-    is_free[prior.size - effect.fixed_levels :] &= model.fixed_part.estimable[number]
-    coefficient, trait, designs = _designs(effect, prior, model.observations.observed)
+        k_inverse = Precision(sparse.csr_array((len(effect.levels),) * 2), 0.0)
+    is_free = np.tile(has_variance, (k_inverse.size, 1))
+    is_free[k_inverse.size - effect.fixed_levels :] &= model.fixed_part.estimable[number]
+    coefficient, trait, designs = _designs(effect, k_inverse, model.observations.observed)
     leaders = np.flatnonzero(is_free.any(1))
-    moves = _moves(effect, prior, designs[0])[leaders]
-    precision = moves @ prior.sparse
-    dense_row = np.full(prior.size, -1)
-    dense_row[prior.dense_unknowns] = np.arange(len(prior.dense_unknowns))
-    self_precision = precision.multiply(moves).sum(1) + np.append(prior.dense.diagonal(), 0)[dense_row[leaders]]
+    moves = _moves(effect, k_inverse, designs[0])[leaders]
+    precision = moves @ k_inverse.sparse
+    dense_row = np.full(k_inverse.size, -1)
+    dense_row[k_inverse.dense_unknowns] = np.arange(len(k_inverse.dense_unknowns))
+    self_precision = precision.multiply(moves).sum(1) + np.append(k_inverse.dense.diagonal(), 0)[dense_row[leaders]]
     directions = Directions(
         moves=Rows.of(moves),
         design=_interleaved([moves @ design.T for design in designs]),
@@ -96,14 +96,14 @@ def sampled_effect(model: Model, number: int, has_variance: Mask) -> SampledEffe
         is_free=is_free[leaders],
         precision=Rows.of(precision),
         dense_row=dense_row[leaders],
-        dense=np.ascontiguousarray(prior.dense, float),
-        dense_unknowns=prior.dense_unknowns.astype(np.uint32),
+        dense=np.ascontiguousarray(k_inverse.dense, float),
+        dense_unknowns=k_inverse.dense_unknowns.astype(np.uint32),
         self_precision=np.asarray(self_precision, float),
     )
-    return SampledEffect(effect, prior, designs, is_free, directions)
+    return SampledEffect(effect, k_inverse, designs, is_free, directions)
 
 
-def _designs(effect: Effect, prior: Precision, observed: Mask) -> tuple[Indices, Indices, list[sparse.csr_array]]:
+def _designs(effect: Effect, k_inverse: Precision, observed: Mask) -> tuple[Indices, Indices, list[sparse.csr_array]]:
     """Each component's coefficient and trait, and each coefficient's design."""
     coefficient = np.zeros(effect.width, np.int64)
     trait = np.zeros(effect.width, np.int64)
@@ -117,26 +117,26 @@ def _designs(effect: Effect, prior: Precision, observed: Mask) -> tuple[Indices,
             coefficient[components] = list(by_components).index(key)
             trait[components] = np.flatnonzero(term.applies)
     designs = list(by_components.values())
-    if prior.has_derived_levels:
-        to_levels = sparse.csr_array(prior.to_levels(np.eye(prior.size)))
+    if k_inverse.has_derived_levels:
+        to_levels = sparse.csr_array(k_inverse.to_levels(np.eye(k_inverse.size)))
         designs = [design @ to_levels for design in designs]
     return coefficient, trait, designs
 
 
-def _moves(effect: Effect, prior: Precision, design: sparse.csr_array) -> sparse.csr_array:
+def _moves(effect: Effect, k_inverse: Precision, design: sparse.csr_array) -> sparse.csr_array:
     """A direction for each unknown. Genotyped progeny stay behind, since each would cost a dense row."""
-    moves = sparse.eye_array(prior.size, format="csr")
-    if not isinstance(effect, RandomEffect) or not effect.relationship.pedigree or prior.has_derived_levels:
+    moves = sparse.eye_array(k_inverse.size, format="csr")
+    if not isinstance(effect, RandomEffect) or not effect.animals.pedigree or k_inverse.has_derived_levels:
         return moves
-    pedigree = effect.relationship.pedigree
+    pedigree = effect.animals.pedigree
     may_follow = np.ones(pedigree.size, bool)
-    if effect.relationship.genotyped:
-        may_follow[effect.relationship.genotyped.levels] = False
+    if effect.animals.genotyped:
+        may_follow[effect.animals.genotyped.levels] = False
     progeny, side = np.nonzero((pedigree.known >= 0) & may_follow[:, None])
     parent = pedigree.known[progeny, side]
     is_taken = np.bincount(parent, minlength=pedigree.size)[parent] >= _FEWEST_PROGENY
     progeny = progeny[is_taken]
-    stiffness = prior.sparse.diagonal() + _USUAL_RATIO * np.bincount(design.indices, minlength=prior.size)
+    stiffness = k_inverse.sparse.diagonal() + _USUAL_RATIO * np.bincount(design.indices, minlength=k_inverse.size)
     share = 0.5 / (pedigree.mendelian_variance[progeny] * stiffness[progeny])
     return moves + sparse.csr_array((share, (parent[is_taken], progeny)), moves.shape)
 

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import log_ndtr, ndtri_exp
 
-from vcest.gibbs.state import State
+from vcest.gibbs.state import ChainState
 from vcest.gibbs.steps.small import inverse, lower_root
 from vcest.model.model import Model
 from vcest.model.residuals.base import InverseTable
@@ -27,7 +27,7 @@ class Liabilities:
         self._above_first = np.flatnonzero(self._scores > 1)
         self._proposal = _proposal_root(model, trait)
 
-    def update(self, state: State, r_inverse: InverseTable) -> None:
+    def update(self, state: ChainState, r_inverse: InverseTable) -> None:
         means = np.empty(len(self._records))
         deviations = np.empty(len(self._records))
         _condition(self._records, self._trait, r_inverse, state.response, state.errors, means, deviations)
@@ -36,7 +36,7 @@ class Liabilities:
         liabilities = draw_truncated(state.rng, bounds(state.thresholds[self._trait]), self._scores, means, deviations)
         _replace(self._records, self._trait, liabilities, state.response, state.errors)
 
-    def _update_thresholds(self, state: State, means: Floats, deviations: Floats) -> None:
+    def _update_thresholds(self, state: ChainState, means: Floats, deviations: Floats) -> None:
         """A Metropolis step with the liabilities integrated out (Cowles 1996). Given them, it could hardly move."""
         scores = self._scores[self._above_first]
 

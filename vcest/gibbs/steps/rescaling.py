@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from vcest.gibbs.priors import MatrixPrior
-from vcest.gibbs.state import State
+from vcest.gibbs.state import ChainState
 from vcest.gibbs.steps.directions import Rows, SampledEffect
 from vcest.gibbs.steps.offsets import Offset
 from vcest.gibbs.steps.small import draw_step, inverse
@@ -39,7 +39,7 @@ class Rescaling:
         self._sources = [np.flatnonzero((prior.free <= links).all(1)) for links in prior.free]
         self._powers = [int(links.sum()) + 1 - len(sources) for links, sources in zip(prior.free, self._sources)]
 
-    def update(self, state: State, r_inverse: InverseTable) -> None:
+    def update(self, state: ChainState, r_inverse: InverseTable) -> None:
         """Each component in turn. The unknown-parent groups' share of the values stays as it is."""
         u = state.unknowns[self._number]
         effect = self._sampled.effect
@@ -51,7 +51,7 @@ class Rescaling:
         if effect.fixed_levels:
             u += from_groups
 
-    def _update_row(self, state: State, r_inverse: InverseTable, row: int) -> None:
+    def _update_row(self, state: ChainState, r_inverse: InverseTable, row: int) -> None:
         """The proposal comes from the regression, so the rest of the density decides whether it is accepted."""
         prior = self._prior
         directions = self._sampled.directions

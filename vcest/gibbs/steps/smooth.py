@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vcest.gibbs.state import State
+from vcest.gibbs.state import ChainState
 from vcest.gibbs.steps.directions import SampledEffect
 from vcest.gibbs.steps.offsets import Offset
 from vcest.gibbs.steps.small import draw_step
@@ -38,10 +38,10 @@ class Shapes(NamedTuple):
 def shapes_of(sampled: SampledEffect) -> Shapes:
     """A fixed effect's levels, if they are few; a random effect's mean, or with a pedigree its cohorts and bases."""
     effect = sampled.effect
-    size = sampled.prior.size
+    size = sampled.k_inverse.size
     if not isinstance(effect, RandomEffect):
         values: Floats = np.eye(size, size if size <= _MOST_FIXED_LEVELS else 0)
-    elif effect.relationship.pedigree and not sampled.prior.has_derived_levels:
+    elif effect.animals.pedigree and not sampled.k_inverse.has_derived_levels:
         values = _pedigree_shapes(effect)
     else:
         values = np.ones((size, 1))
@@ -51,21 +51,21 @@ def shapes_of(sampled: SampledEffect) -> Shapes:
 
 def _pedigree_shapes(effect: RandomEffect) -> Floats:
     """A shift in each cohort's Mendelian sampling, passed on to its descendants; and the largest columns of Q."""
-    relationship = effect.relationship
-    assert relationship.pedigree
-    known = relationship.pedigree.known
+    parts = effect.animals
+    assert parts.pedigree
+    known = parts.pedigree.known
     generation = generations(known).astype(np.int64)
     cohort = generation * min(_MOST_COHORTS, generation.max() + 1) // (generation.max() + 1)
     shifts = np.zeros((len(effect.levels), cohort.max() + 1))
     shifts[np.arange(len(known)), cohort] = 1
-    shifts[relationship.base_populations] = 0
+    shifts[parts.base_populations] = 0
     shifts = np.ascontiguousarray(shifts[:, shifts.any(0)])
     pass_down(known, shifts, 0.5)
-    sizes = relationship.qt_times(np.ones((len(shifts), 1)))[:, 0]
+    sizes = parts.qt_times(np.ones((len(shifts), 1)))[:, 0]
     if not len(sizes):
         return shifts
     largest = np.argsort(-sizes, kind="stable")[:_MOST_BASE_POPULATIONS]
-    return np.hstack([shifts, relationship.q_times(np.ascontiguousarray(np.eye(len(sizes))[:, largest]))])
+    return np.hstack([shifts, parts.q_times(np.ascontiguousarray(np.eye(len(sizes))[:, largest]))])
 
 
 class _Part(NamedTuple):
@@ -109,7 +109,7 @@ class SmoothMoves:
             design = self._design[:, records]
             products[:] = (design * weights[records] / weights[example]) @ design.T
 
-    def update(self, state: State, residuals: Residuals, g0_inverses: list[Floats]) -> None:
+    def update(self, state: ChainState, residuals: Residuals, g0_inverses: list[Floats]) -> None:
         """``g0_inverses`` has one for every effect, with zeros for a fixed one."""
         trait = self._trait
         gradient = self._design @ residuals.solve(state.errors[:, :, None])[:, trait, 0]
@@ -128,7 +128,7 @@ class SmoothMoves:
             self._move(state, part, step[part.place])
 
     @staticmethod
-    def _move(state: State, part: _Part, step: Floats) -> None:
+    def _move(state: ChainState, part: _Part, step: Floats) -> None:
         amounts = np.zeros(len(part.shapes.values))
         amounts[part.chosen] = step
         u = state.unknowns[part.effect]

@@ -12,7 +12,7 @@ from vcest.io.tables.ids import whole_number_ids
 from vcest.io.tables.suspects import is_word_for_no_animal, refuse_spoilt, warn_of_lines_with_hash
 from vcest.io.tables.table import read_table
 from vcest.io.tables.text import MISSING, Text, among, blank, first_few, join, lookup, matches, numbers
-from vcest.params.schema import Parameters, Term
+from vcest.params.schema import Parameters, TermSpec
 from vcest.pedigree.pedigree import Pedigree
 from vcest.pedigree.reading.names import names_a_parent, names_sire_or_dam
 from vcest.runtime import findings, journal
@@ -224,7 +224,7 @@ class Columns:
             self._numeric_levels[column, level_count] = levels
         return self._numeric_levels[column, level_count]
 
-    def classes(self, term: Term) -> Text:
+    def classes(self, term: TermSpec) -> Text:
         """Each row's level of the term, or null. The levels of several columns are joined with colons."""
         if term.numeric:
             columns = [self.whole_numbers(column, term.levels) for column in term.classes]

@@ -13,7 +13,7 @@ from vcest.inputs.records.values import Column
 from vcest.inputs.records.zero_codes import report_level_zero, warn_of_scores_from_zero
 from vcest.io.tables.ids import likely_cause, refuse_other_spellings
 from vcest.io.tables.text import MISSING, Text, among, blank, encode, first_few, lookup
-from vcest.params.schema import Parameters, Term
+from vcest.params.schema import Parameters, TermSpec
 from vcest.pedigree.pedigree import Pedigree
 from vcest.pedigree.reading.names import is_usual_name, names_a_parent
 from vcest.runtime import findings
@@ -71,14 +71,14 @@ class Records(Columns):
         has_curves = any(term.covariate for term in self.parameters.random_terms)
         return bool(residual.by or residual.log_linear or self.data.weight or has_curves)
 
-    def _rows_using(self, terms: Sequence[Term]) -> Mask:
+    def _rows_using(self, terms: Sequence[TermSpec]) -> Mask:
         """The rows with an observation to which one of these terms applies."""
         return np.asarray(self.observed[:, np.any([self.applies(term) for term in terms], axis=0)].any(axis=1))
 
     def _check_covariates(self) -> None:
         """A code or a wild value becomes missing. A share needs no check, and a weight may well be far from others."""
         terms = [term for term in self.parameters.terms if term.covariate]
-        terms += [Term.model_validate({"covariate": column}) for column in self.parameters.residual.log_linear]
+        terms += [TermSpec.model_validate({"covariate": column}) for column in self.parameters.residual.log_linear]
         for name in dict.fromkeys(term.covariate for term in terms if term.covariate):
             values = self.numbers(name)
             if ((values < 0) | (values > 1)).any():
@@ -93,7 +93,7 @@ class Records(Columns):
         """Check the levels that the used records have. The pedigree checks the IDs that are looked up in it."""
         terms = self.parameters.terms
         if self.parameters.residual.by:
-            terms = [*terms, Term.model_validate(self.parameters.residual.by)]
+            terms = [*terms, TermSpec.model_validate(self.parameters.residual.by)]
         for column in dict.fromkeys(column for term in terms for column in term.classes):
             derived = self.data.derived.get(column)
             if column.lower() in self._pedigree_columns or (derived and derived.dam_of):
@@ -128,7 +128,7 @@ class Records(Columns):
                 levels = self.whole_numbers(column, term.levels).filter(applies)
                 report_level_zero(self._where(column), levels, self.parameters.blupf90.coded)
 
-    def _use_of(self, column: str, terms: list[Term]) -> ClassUse:
+    def _use_of(self, column: str, terms: list[TermSpec]) -> ClassUse:
         # Where the user has listed just the usual codes, or the pedigree has an animal 0, a 0 is meant as a level.
         zero_may_be_unknown = "0" in self._unknown and self.data.missing_levels != MISSING
         return ClassUse(
@@ -138,7 +138,7 @@ class Records(Columns):
             holds_animals=names_a_parent(column) or is_usual_name(column),
         )
 
-    def applies(self, term: Term) -> Mask:
+    def applies(self, term: TermSpec) -> Mask:
         """Whether the term applies to each trait."""
         return np.array([trait in (term.traits or self.parameters.traits) for trait in self.parameters.traits])
 
@@ -226,7 +226,7 @@ class Records(Columns):
             )
         self.leave_out("excluded_records", weights == 0, f"the weight {column} is 0")
 
-    def require_matches(self, term: Term, levels: Indices, ids: Text, source: object) -> None:
+    def require_matches(self, term: TermSpec, levels: Indices, ids: Text, source: object) -> None:
         """Refuse a term none of whose IDs, looked up in the ``ids`` of ``source``, gave one of these ``levels``."""
         if not len(ids) or (levels >= 0).any():
             return
@@ -239,7 +239,7 @@ class Records(Columns):
                 f"{likely_cause(recorded, ids)}"
             )
 
-    def leave_out_unmatched(self, term: Term, ids: Text, source: object) -> None:
+    def leave_out_unmatched(self, term: TermSpec, ids: Text, source: object) -> None:
         """Leave out the records whose level is not among the ``ids`` of ``source``. The level 0 is just unknown."""
         recorded = self.classes(term)
         levels = lookup(recorded, ids)

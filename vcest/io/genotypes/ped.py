@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from vcest.io.genotypes.calls import Calls
 from vcest.io.genotypes.pairs import AllelePairs
-from vcest.io.genotypes.pieces import Cells, Lines, line_pieces
+from vcest.io.genotypes.pieces import Lines, PieceCells, line_pieces
 from vcest.io.samples import FamilyIds
 from vcest.io.source import require
 from vcest.io.tables.grid import Grid
@@ -79,7 +79,7 @@ def _single_characters(calls: Text, markers: int) -> Bytes | None:
     return alleles
 
 
-def _require_columns(lines: Lines, cells: Cells, columns: int, marker_map: Table) -> None:
+def _require_columns(lines: Lines, cells: PieceCells, columns: int, marker_map: Table) -> None:
     wrong = cells.widths != _LEADING_COLUMNS + columns
     if wrong.any():
         row = int(wrong.argmax())
@@ -93,7 +93,7 @@ def _require_columns(lines: Lines, cells: Cells, columns: int, marker_map: Table
 def _add_animals(pairs: AllelePairs, lines: Lines, first_animal: int, marker_map: Table) -> FamilyIds:
     """Enter the calls of these lines, and return their IDs."""
     markers = len(marker_map)
-    leading = Cells(lines, most=_LEADING_COLUMNS)
+    leading = PieceCells(lines, most=_LEADING_COLUMNS)
 
     def where(call: int) -> str:
         row, marker = divmod(call, markers)
@@ -105,7 +105,7 @@ def _add_animals(pairs: AllelePairs, lines: Lines, first_animal: int, marker_map
     if characters is not None:
         alleles = pairs.alleles_of_characters(characters).reshape(-1, 2)
     else:
-        cells = Cells(lines)
+        cells = PieceCells(lines)
         is_compound = cells.widths[0] == _LEADING_COLUMNS + markers
         columns = markers if is_compound else 2 * markers
         _require_columns(lines, cells, columns, marker_map)

@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 from vcest.io.genotypes.calls import Calls
 from vcest.io.genotypes.dosages import DosagePacker
 from vcest.io.genotypes.optional import format_library
-from vcest.io.genotypes.pieces import Cells, line_pieces
+from vcest.io.genotypes.pieces import PieceCells, line_pieces
 from vcest.io.samples import FamilyIds, require_distinct
 from vcest.io.source import require
 from vcest.io.tables.text import Text
@@ -78,7 +78,7 @@ def _read_columns(path: Path, usual_names: list[str], needed: list[str]) -> _Col
             lines = lines.after(1)
         if not len(lines):
             continue
-        cells = Cells(lines)
+        cells = PieceCells(lines)
         if names == _BIM_COLUMNS and not line_numbers and (cells.widths == len(names) - 1).all():
             names = [name for name in names if name != "CM"]
         if cells.widths.min() < len(names):

@@ -47,7 +47,7 @@ class Lines:
         return Lines(self.path, self.text[count:], self.numbers[count:])
 
 
-class Cells:
+class PieceCells:
     """Lines cut at a separator, by default at runs of blanks. Past ``most`` cells, the rest of a line stays whole."""
 
     def __init__(self, lines: Lines, separator: str | None = None, most: int | None = None) -> None:

@@ -10,6 +10,8 @@ from vcest.model.design import flat
 from vcest.pedigree.passes import pass_down
 from vcest.pedigree.staged.numbering import StagedPedigree
 from vcest.pedigree.staged.passes import Factor, Passes, absorb_progeny
+from vcest.relationships.inverses import PedigreeInverse
+from vcest.relationships.single_step.inverses import RegularInverse
 from vcest.runtime.arrays import Floats, Indices, Mask, spans
 
 HELD = 1e25
@@ -25,16 +27,16 @@ class PedigreePart(Part):
     takes_companions = True
 
     def __init__(self, block: RandomBlock) -> None:
-        assert block.prior.pedigree
-        self._a = block.prior.pedigree
-        self._staged = block.prior.staged_pedigree
+        assert isinstance(block.k_inverse, PedigreeInverse)
+        self._a = block.k_inverse.a
+        self._staged = block.k_inverse.staged_pedigree
         super().__init__(block, self._staged.row_of, self._staged.size)
         self.g0_inverse = block.g0_inverse
         self._upg = self.row_of[self._a.size :]
         self._metafounders = self.row_of[: self._a.metafounder_count]
         # The passes take the metafounders as independent.
         self._rest_of_gamma_inverse = np.linalg.inv(self._a.gamma) - np.diag(1 / self._a.gamma.diagonal())
-        self.is_definite = block.prior.genotyped is None or block.prior.genotyped.upg_in_g
+        self.is_definite = block.k_inverse.is_definite
         self._free_populations: Indices = np.empty(0, np.int64)
 
     def _passes(self, pedigree: StagedPedigree, rank: int, space: Workspace) -> Passes:
@@ -103,9 +105,9 @@ class RegularPart(PedigreePart):
 
     def __init__(self, block: RandomBlock) -> None:
         super().__init__(block)
-        assert block.prior.genotyped and block.prior.difference
-        self._genotyped = block.prior.genotyped
-        self._difference = block.prior.difference
+        assert isinstance(block.k_inverse, RegularInverse)
+        self._genotyped = block.k_inverse.genotyped
+        self._difference = block.k_inverse.difference
         self._genotyped_rows = self.row_of[self._genotyped.levels]
 
     def multiply_prior(self, g0_inverse: Floats, x: Floats, product: Floats, space: Workspace) -> None:

@@ -12,6 +12,7 @@ from vcest.mme.pcg.single_step import RemainderSolver, SingleStepPart
 from vcest.mme.pcg.workspace import Workspace
 from vcest.model.design import flat
 from vcest.relationships.apy.matrix import HeldApy
+from vcest.relationships.single_step.inverses import RegularInverse
 from vcest.runtime.arrays import Floats
 
 
@@ -34,8 +35,8 @@ class ApyPart(SingleStepPart):
     """The outer unknowns are the levels, from which a and m follow."""
 
     def __init__(self, block: RandomBlock) -> None:
-        assert block.prior.held_apy
-        self._apy = block.prior.held_apy
+        assert isinstance(block.k_inverse, RegularInverse) and block.k_inverse.held_apy
+        self._apy = block.k_inverse.held_apy
         variances = np.zeros(self._apy.size)
         variances[self._apy.noncore] = self._apy.remainders()
         super().__init__(block, _FactorDesign(self._apy), variances)

@@ -7,6 +7,7 @@ from vcest.mme.pcg.single_step import RemainderSolver, SingleStepPart
 from vcest.mme.pcg.workspace import Workspace
 from vcest.model.design import flat
 from vcest.pedigree.staged.passes import Factor, absorb_progeny
+from vcest.relationships.single_step.inverses import MarkerInverse
 from vcest.runtime.arrays import Floats
 
 
@@ -14,10 +15,10 @@ class MarkerFormPart(SingleStepPart):
     """The outer unknowns are the levels, with a in the place of u2, and then m."""
 
     def __init__(self, block: RandomBlock) -> None:
-        prior = block.prior
-        assert prior.genotyped and prior.marker_effects and prior.polygenic
-        self._blend, self._negative_constant = prior.polygenic
-        super().__init__(block, prior.marker_effects, np.full(len(prior.genotyped.levels), self._blend))
+        k_inverse = block.k_inverse
+        assert isinstance(k_inverse, MarkerInverse)
+        self._blend, self._negative_constant = k_inverse.polygenic
+        super().__init__(block, k_inverse.marker_effects, np.full(len(k_inverse.genotyped.levels), self._blend))
 
     def set_unknowns(self, outer: Floats, x: Floats) -> None:
         self.set_right_side(outer, x)

@@ -16,6 +16,7 @@ from vcest.mme.blocks import RandomBlock
 from vcest.mme.pcg.parts import GeneralPart
 from vcest.mme.pcg.workspace import Workspace
 from vcest.model.design import flat
+from vcest.relationships.genomic import MarkerEffects
 from vcest.runtime.arrays import Floats, Mask
 
 LEADING_SHAPES = 16
@@ -28,7 +29,7 @@ _SKETCH_GROWTH = 0.15
 _TAIL = 3.0  # times the least eigenvalue found: the sketch underrates the greatest of those that it leaves
 
 
-class MarkerDesign(Protocol):
+class MarkerUnknowns(Protocol):
     """Z, with a column for each of ``size`` independent effects."""
 
     animals: int
@@ -61,7 +62,7 @@ class MarkerPreconditioner:
     """
 
     def __init__(
-        self, markers: MarkerDesign, weigh: Callable[[Floats], Floats], typical: Floats, g0_inverse: Floats
+        self, markers: MarkerUnknowns, weigh: Callable[[Floats], Floats], typical: Floats, g0_inverse: Floats
     ) -> None:
         self.directions, values = _nystrom(markers, weigh, sketch_size(markers.animals, len(typical)))
         is_whole = len(values) == min(markers.animals, markers.size)
@@ -82,7 +83,7 @@ class MarkerPreconditioner:
         return (flat(r) @ in_tail + tiles.product(self.directions, flat(along))).reshape(r.shape)
 
 
-def _nystrom(markers: MarkerDesign, weigh: Callable[[Floats], Floats], size: int) -> tuple[Floats, Floats]:
+def _nystrom(markers: MarkerUnknowns, weigh: Callable[[Floats], Floats], size: int) -> tuple[Floats, Floats]:
     """The eigenvectors and the descending eigenvalues of Z'WY (Y'WY)^-1 Y'WZ, for Y = Z times random signs."""
     signs = np.random.default_rng(0).integers(0, 2, (markers.size, size), np.int8) * 2.0 - 1
     y = markers.to_levels(signs, single=True)
@@ -108,8 +109,8 @@ class SnpPart(GeneralPart):
 
     def __init__(self, block: RandomBlock) -> None:
         super().__init__(block)
-        assert block.prior.marker_effects
-        self._markers = block.prior.marker_effects
+        assert isinstance(block.k_inverse, MarkerEffects)
+        self._markers = block.k_inverse
 
     def move_residual(self, residual: Floats) -> None:
         """That is left to the preconditioner."""

@@ -121,7 +121,7 @@ class GeneralPart(Part):
         super().__init__(block, np.arange(len(block.effect.levels), dtype=np.int32), len(block.effect.levels))
         self.g0_inverse = block.g0_inverse
         self._unknowns = slice(0, block.size)
-        if block.prior.has_own_unknowns:
+        if block.k_inverse.has_own_unknowns:
             self._unknowns = slice(self.level_rows, self.level_rows + block.size)
             self.rows = self._unknowns.stop
         else:
@@ -146,7 +146,7 @@ class GeneralPart(Part):
         weighted = np.empty(x[self._unknowns].shape)
         multiply_levels(g0_inverse, x[self._unknowns], weighted)
         product[: self.level_rows] = 0
-        flat(product[self._unknowns])[:] = self.block.prior.precision_times(flat(weighted))
+        flat(product[self._unknowns])[:] = self.block.k_inverse.precision_times(flat(weighted))
 
     def move_residual(self, residual: Floats) -> None:
         if self._is_tied:
@@ -154,7 +154,7 @@ class GeneralPart(Part):
             residual[: self.level_rows] = 0
 
     def prepare(self, information: Floats, is_free: Mask) -> None:
-        on_unknowns, precision = self.block.prior.rough_diagonals(flat(information))
+        on_unknowns, precision = self.block.k_inverse.rough_diagonals(flat(information))
         pivots = on_unknowns.reshape(-1, *self.g0_inverse.shape) + precision[:, None, None] * self.g0_inverse
         self._inverses = invert_free(pivots, is_free)
 

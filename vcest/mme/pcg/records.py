@@ -137,7 +137,7 @@ def _lie_apart(first_unknown: Indices, cuts: list[slice]) -> bool:
     return True
 
 
-class Records:
+class RecordProducts:
     """The sorted records with their R^-1. ``key`` is what they are sorted by: threads do not part equal ones."""
 
     def __init__(self, r_inverse: InverseTable, order: Indices, key: Indices) -> None:

@@ -24,10 +24,11 @@ from vcest.linalg.stacks import transposed
 from vcest.mme.blocks import RandomBlock
 from vcest.mme.pcg.animals import HELD, PedigreePart
 from vcest.mme.pcg.levels import invert_free, multiply_levels
-from vcest.mme.pcg.markers import LEADING_SHAPES, MarkerDesign, MarkerPreconditioner, overall_information
+from vcest.mme.pcg.markers import LEADING_SHAPES, MarkerPreconditioner, MarkerUnknowns, overall_information
 from vcest.mme.pcg.workspace import WIDE, Workspace
 from vcest.model.design import flat
 from vcest.pedigree.staged.passes import Factor, absorb_progeny
+from vcest.relationships.single_step.inverses import MarkerInverse, RegularInverse
 from vcest.runtime.arrays import Floats, Mask, rounded_up, spans
 from vcest.runtime.threads import parallel, shares
 
@@ -39,10 +40,10 @@ class SingleStepPart(PedigreePart, ABC):
 
     works_in_single_precision = True
 
-    def __init__(self, block: RandomBlock, markers: MarkerDesign, remainder_variances: Floats) -> None:
+    def __init__(self, block: RandomBlock, markers: MarkerUnknowns, remainder_variances: Floats) -> None:
         super().__init__(block)
-        assert block.prior.genotyped
-        self._genotyped = block.prior.genotyped
+        assert isinstance(block.k_inverse, RegularInverse | MarkerInverse)
+        self._genotyped = block.k_inverse.genotyped
         self._genotyped.a22.prepare()
         self._markers = markers
         self._remainder_variances = remainder_variances

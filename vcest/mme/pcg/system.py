@@ -16,8 +16,11 @@ from vcest.mme.pcg.companions import Companion, eliminate_companions
 from vcest.mme.pcg.marker_form import MarkerFormPart
 from vcest.mme.pcg.markers import SnpPart
 from vcest.mme.pcg.parts import GeneralPart, IndependentPart, Part
-from vcest.mme.pcg.records import Design, Records
+from vcest.mme.pcg.records import Design, RecordProducts
 from vcest.mme.pcg.workspace import Workspace, assign
+from vcest.relationships.genomic import MarkerEffects
+from vcest.relationships.inverses import PedigreeInverse
+from vcest.relationships.single_step.inverses import MarkerInverse, RegularInverse
 from vcest.runtime.arrays import Floats, Indices, Mask, aligned_zeros
 
 
@@ -33,13 +36,13 @@ class System:
         fixed = [block for block in equations.fixed if block not in absorbed and _has_free(block, is_free)]
         random = [block for block in equations.random if _has_free(block, is_free)]
 
-        related_blocks = [block for block in random if not block.effect.relationship.is_identity]
+        related_blocks = [block for block in random if not block.effect.is_independent]
         related = [_related_part(block) for block in related_blocks]
         order, key = _record_order(related_blocks, related, len(equations.response))
         independent: list[Part] = [
             IndependentPart(block, _rows_by_first_record(block, order))
             for block in random
-            if block.effect.relationship.is_identity
+            if block.effect.is_independent
         ]
         self.parts = [Part(block, _rows_by_first_record(block, order), block.size) for block in fixed]
         self.parts += [*independent, *related]
@@ -49,7 +52,7 @@ class System:
             part.start = self.size
             self.size = part.stop
 
-        self._records = Records(equations.residuals.inverse_table(), order, key)
+        self._records = RecordProducts(equations.residuals.inverse_table(), order, key)
         self._design = Design.of([part.placed for part in self.parts], self.size, order)
         if self._absorbed:
             self._absorbed_design = Design.of(self._absorbed.placed, self._absorbed.size, order)
@@ -180,14 +183,17 @@ def _has_free(block: Block, is_free: Mask) -> bool:
 
 
 def _related_part(block: RandomBlock) -> Part:
-    prior = block.prior
-    if prior.pedigree is None:
-        return SnpPart(block) if prior.marker_effects else GeneralPart(block)
-    if prior.marker_effects:
-        return MarkerFormPart(block)
-    if prior.held_apy:
-        return ApyPart(block)
-    return RegularPart(block) if prior.genotyped else PedigreePart(block)
+    match block.k_inverse:
+        case MarkerInverse():
+            return MarkerFormPart(block)
+        case RegularInverse(held_apy=held_apy):
+            return ApyPart(block) if held_apy else RegularPart(block)
+        case PedigreeInverse():
+            return PedigreePart(block)
+        case MarkerEffects():
+            return SnpPart(block)
+        case _:
+            return GeneralPart(block)
 
 
 def _record_order(blocks: list[RandomBlock], related: list[Part], records: int) -> tuple[Indices, Indices]:

@@ -10,7 +10,7 @@ from vcest.runtime.arrays import Floats
 _MOST_AT_START = 0.99
 
 
-class Autoregressive(Banded):
+class AutoregressiveStructure(Banded):
     """The entries are the covariances at each lag, and the parameters are v and rho. The barrier is that on M."""
 
     @property

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from vcest.model.structures.autoregressive import Autoregressive
+from vcest.model.structures.autoregressive import AutoregressiveStructure
 from vcest.model.structures.base import Structure
 from vcest.model.structures.factor_analytic import FactorAnalytic
 from vcest.model.structures.linear import Compound, Full, HeldZeros
@@ -12,14 +12,14 @@ from vcest.runtime.arrays import Mask
 from vcest.runtime.errors import InputError, counted
 
 
-def allowed_entries(settings: schema.Structure, order: int) -> Mask:
+def allowed_entries(settings: schema.StructureSpec, order: int) -> Mask:
     """The entries that the key ``structure`` does not hold at zero."""
     if settings.form == "diagonal":
         return np.eye(order, dtype=bool)
     return np.ones((order, order), bool)
 
 
-def structure_for(settings: schema.Structure, free: Mask, where: str) -> Structure:
+def structure_for(settings: schema.StructureSpec, free: Mask, where: str) -> Structure:
     """The structure that the key ``structure`` asks for, when only the entries ``free`` may differ from zero."""
     has_variance = free.diagonal()
     holds_zeros = not free[np.ix_(has_variance, has_variance)].all()
@@ -28,7 +28,7 @@ def structure_for(settings: schema.Structure, free: Mask, where: str) -> Structu
     if settings.factor_analytic:
         return _factor_analytic(free, settings.factor_analytic, where)
     if settings.is_patterned and len(free) > 1:
-        return Compound(free) if settings.form == "compound" else Autoregressive(free)
+        return Compound(free) if settings.form == "compound" else AutoregressiveStructure(free)
     if settings.rank and settings.rank > len(free):
         raise InputError(
             f"{where}: a matrix of order {len(free)} cannot have rank {settings.rank}. Lower structure.rank."

@@ -1,7 +1,7 @@
 """The keys of the parameter file, as frozen objects. Short forms are expanded as they are read."""
 
 from vcest.params.schema.data import Data, DerivedColumn, TableFile
-from vcest.params.schema.genotypes import Apy, Genotypes
+from vcest.params.schema.genotypes import ApySettings, Genotypes
 from vcest.params.schema.methods import (
     Base,
     Blup,
@@ -15,16 +15,25 @@ from vcest.params.schema.methods import (
     Scan,
     Validation,
 )
-from vcest.params.schema.origin import Origin
+from vcest.params.schema.origin import Provenance
 from vcest.params.schema.outside import Outside
 from vcest.params.schema.parameters import MOST_TRAITS, Parameters
 from vcest.params.schema.pedigree import Metafounders, ParentGroups, PedigreeFile
 from vcest.params.schema.section import MisplacedError, Section
-from vcest.params.schema.terms import Covariance, Prior, RandomGroup, Relationship, Residual, Structure, Term, Trait
+from vcest.params.schema.terms import (
+    Covariance,
+    Prior,
+    RandomGroup,
+    RelationshipSpec,
+    Residual,
+    StructureSpec,
+    TermSpec,
+    Trait,
+)
 
 __all__ = [
     "MOST_TRAITS",
-    "Apy",
+    "ApySettings",
     "Base",
     "Blup",
     "Blupf90",
@@ -36,24 +45,24 @@ __all__ = [
     "Gwas",
     "Metafounders",
     "MisplacedError",
-    "Origin",
     "Outside",
     "Parameters",
     "ParentGroups",
     "PedigreeFile",
     "Prior",
     "Proofs",
+    "Provenance",
     "RandomGroup",
     "Reference",
-    "Relationship",
+    "RelationshipSpec",
     "Reliability",
     "Reml",
     "Residual",
     "Scan",
     "Section",
-    "Structure",
+    "StructureSpec",
     "TableFile",
-    "Term",
+    "TermSpec",
     "Trait",
     "Validation",
 ]

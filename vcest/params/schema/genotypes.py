@@ -34,7 +34,7 @@ def _count_or_file(value: Any, info: ValidationInfo) -> Any:
     return int(value)
 
 
-class Apy(Section):
+class ApySettings(Section):
     """The core of the algorithm for proven and young (APY): a count, ``auto``, or a file of IDs."""
 
     short_for = "core"
@@ -88,7 +88,7 @@ class Genotypes(Section):
     omega: FiniteFloat = 1.0
     a22_inbreeding: bool = False
     blend_genomic: bool = False
-    apy: Annotated[Apy | None, Role.VARIANT_OF_G] = None
+    apy: Annotated[ApySettings | None, Role.VARIANT_OF_G] = None
 
     @property
     def g_weight(self) -> float:

@@ -9,7 +9,7 @@ from vcest.runtime.findings import Finding
 
 
 @dataclass
-class Origin:
+class Provenance:
     """The parameter file, if there is one, and what reading it gave."""
 
     file: Path | None = None

@@ -21,12 +21,12 @@ from vcest.params.schema.methods import (
     Scan,
     Validation,
 )
-from vcest.params.schema.origin import Origin
+from vcest.params.schema.origin import Provenance
 from vcest.params.schema.outside import Outside
 from vcest.params.schema.pedigree import PedigreeFile
 from vcest.params.schema.roles import Role
 from vcest.params.schema.section import File, Matrix, MisplacedError, Names, Section, as_list, require_plain_name
-from vcest.params.schema.terms import RandomGroup, Residual, Structure, Term, Terms, Trait
+from vcest.params.schema.terms import RandomGroup, Residual, StructureSpec, Terms, TermSpec, Trait
 from vcest.runtime.errors import suggestion
 from vcest.runtime.finding_names import FindingName
 from vcest.runtime.findings import Finding
@@ -65,7 +65,7 @@ class Parameters(Section):
     gwas: Annotated[Gwas, Role.WHAT_IS_WRITTEN] = Field(default_factory=Gwas)
     blupf90: Annotated[Blupf90, Role.WHAT_IS_WRITTEN] = Field(default_factory=Blupf90)
 
-    _origin: Origin = PrivateAttr(default_factory=Origin)
+    _origin: Provenance = PrivateAttr(default_factory=Provenance)
 
     @classmethod
     def expand(cls, written: Any) -> Any:
@@ -88,17 +88,17 @@ class Parameters(Section):
         return {name: settings[name] for name in self.traits if name in settings and settings[name].type != "linear"}
 
     @property
-    def terms(self) -> list[Term]:
+    def terms(self) -> list[TermSpec]:
         """The fixed and the random terms, with those that are added to them."""
         return [*self.fixed_terms, *self.random_terms]
 
     @property
-    def fixed_terms(self) -> list[Term]:
+    def fixed_terms(self) -> list[TermSpec]:
         """The fixed terms, with those that are added to them."""
         return [part for term in self.fixed for part in term.parts]
 
     @property
-    def random_terms(self) -> list[Term]:
+    def random_terms(self) -> list[TermSpec]:
         """The terms of all random groups, with those that are added to them."""
         return [part for group in self.random.values() for term in group.terms for part in term.parts]
 
@@ -149,7 +149,7 @@ class Parameters(Section):
             yield name, "random"
             yield from ((column, "random", name, "terms") for column in _names_in(group.terms))
 
-    def _check_terms(self, terms: tuple[Term, ...], *keys: str) -> None:
+    def _check_terms(self, terms: tuple[TermSpec, ...], *keys: str) -> None:
         """The terms must name known traits, and differ in name. ``keys`` lead to them in the file."""
         for number, term in enumerate(terms):
             for trait in term.traits:
@@ -180,7 +180,7 @@ class Parameters(Section):
             if relationship.kind != "identity" and not term.classes:
                 raise MisplacedError("this term needs a class: the column of the IDs.", *keys, "terms", number)
 
-    def components(self, term: Term) -> list[tuple[str, str]]:
+    def components(self, term: TermSpec) -> list[tuple[str, str]]:
         """A term's (coefficient, trait) pairs, in the order of a covariance matrix's rows."""
         traits = [trait for trait in self.traits if trait in (term.traits or self.traits)]
         return [(label, trait) for label in term.labels for trait in traits]
@@ -197,7 +197,7 @@ class Parameters(Section):
             changes = {
                 "terms": self._terms_of(trait, group.terms),
                 "covariance": _block_of(trait, group.covariance, row_traits),
-                "structure": group.structure if keeps_structure else Structure(),
+                "structure": group.structure if keeps_structure else StructureSpec(),
             }
             random[name] = group.model_copy(update=changes)
         changes_to_model = {
@@ -214,7 +214,7 @@ class Parameters(Section):
             changes_to_model["data"] = self.data.model_copy(update={"weight": self.data.weight.get(trait)})
         return self.model_copy(update=changes_to_model)
 
-    def _terms_of(self, trait: str, terms: tuple[Term, ...]) -> tuple[Term, ...]:
+    def _terms_of(self, trait: str, terms: tuple[TermSpec, ...]) -> tuple[TermSpec, ...]:
         applicable = (term for term in terms if trait in (term.traits or self.traits))
         return tuple(term.model_copy(update={"traits": ()}) for term in applicable)
 
@@ -223,10 +223,10 @@ class Parameters(Section):
         if by_level:
             by_level = {level: _block_of(trait, matrix, self.traits) for level, matrix in by_level.items()}
         covariance = _block_of(trait, self.residual.covariance, self.traits)
-        changes = {"structure": Structure(), "covariance": covariance, "covariance_by_level": by_level}
+        changes = {"structure": StructureSpec(), "covariance": covariance, "covariance_by_level": by_level}
         return self.residual.model_copy(update=changes)
 
-    def set_origin(self, origin: Origin) -> None:
+    def set_origin(self, origin: Provenance) -> None:
         """Note where the keys were written. Copies that are made later keep it."""
         self._origin = origin
 
@@ -268,7 +268,7 @@ class Parameters(Section):
         return self._origin.where(key)
 
 
-def _names_in(terms: Sequence[Term]) -> list[str]:
+def _names_in(terms: Sequence[TermSpec]) -> list[str]:
     """A covariate and a class are named in some results even where their term has a name of its own."""
     parts = [part for term in terms for part in term.parts]
     return [name for part in parts for name in (part.name, *part.classes, part.covariate) if name]

@@ -31,7 +31,7 @@ class Trait(Section):
         return self
 
 
-class Term(Section):
+class TermSpec(Section):
     """One effect of the model: a class, a covariate, or a covariate within a class. A covariate may have a basis."""
 
     short_for = "class"
@@ -46,10 +46,10 @@ class Term(Section):
     none: Names = ()
     levels: Annotated[int, Field(ge=1, le=200_000_000)] | None = None
     min_records: Count | None = None
-    plus: Annotated[tuple["Term", ...], BeforeValidator(as_list)] = ()
+    plus: Annotated[tuple["TermSpec", ...], BeforeValidator(as_list)] = ()
 
     @property
-    def parts(self) -> tuple["Term", ...]:
+    def parts(self) -> tuple["TermSpec", ...]:
         """The term, and those added to it, which share its levels and its equations."""
         shared = {"traits": self.traits, "numeric": self.numeric, "none": self.none, "levels": self.levels}
         return self, *(term.model_copy(update=shared) for term in self.plus)
@@ -72,7 +72,7 @@ class Term(Section):
             raise MisplacedError("write the range as [low, high], with low below high.", "range")
         return self
 
-    def _can_add(self, term: "Term") -> bool:
+    def _can_add(self, term: "TermSpec") -> bool:
         """Whether ``term`` can share this one's equations."""
         has_basis = bool(self.degrees or term.degrees)
         return not term.plus and not has_basis and bool(term.classes) == bool(self.classes)
@@ -96,10 +96,10 @@ class Term(Section):
         return tuple(f"{self.title}[{degree}]" for degree in self.degrees) or (self.title,)
 
 
-Terms = Annotated[tuple[Term, ...], BeforeValidator(as_list)]
+Terms = Annotated[tuple[TermSpec, ...], BeforeValidator(as_list)]
 
 
-class Relationship(Section):
+class RelationshipSpec(Section):
     """The covariances among the levels of a random effect: a named kind, a matrix in a file, or a grid."""
 
     short_for = "kind"
@@ -133,7 +133,7 @@ class Relationship(Section):
         return self.kind in ("genomic", "single_step", "dominance")
 
 
-class Structure(Section):
+class StructureSpec(Section):
     """The form of a covariance matrix: a named one, of reduced rank, or with factors."""
 
     short_for = "form"
@@ -166,7 +166,7 @@ class Covariance(Section):
     """What random effects and the residual share: a covariance matrix, and how it is estimated."""
 
     covariance: Annotated[Matrix | None, Role.GIVEN_VARIANCES] = None
-    structure: Structure = Field(default_factory=Structure)
+    structure: StructureSpec = Field(default_factory=StructureSpec)
     keep_zeros: Annotated[bool, Role.WHAT_IS_ESTIMATED] = False
     estimate: Annotated[bool, Role.WHAT_IS_ESTIMATED] = True
     prior: Annotated[Prior | None, Role.WHAT_IS_ESTIMATED] = None
@@ -176,7 +176,7 @@ class RandomGroup(Covariance):
     """A random effect: terms whose coefficients are correlated, on the levels of one relationship."""
 
     terms: Annotated[Terms, Field(min_length=1)]
-    relationship: Relationship = Field(default_factory=lambda: Relationship(kind="identity"))
+    relationship: RelationshipSpec = Field(default_factory=lambda: RelationshipSpec(kind="identity"))
 
 
 class Residual(Covariance):

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from vcest.io.tables.table import Table
 from vcest.params.schema import PedigreeFile
-from vcest.pedigree.reading.content import Columns, Content
+from vcest.pedigree.reading.content import Content, IdPlaces
 from vcest.pedigree.reading.header import other_columns
 from vcest.pedigree.reading.names import BIRTH_NAMES, FAMILY_NAME, ROLES, SEX_NAMES, USUAL_NAMES, parent_role
 from vcest.runtime import findings, journal
@@ -75,30 +75,30 @@ class ColumnChoice:
             spare[:_INSPECTED_COLUMNS], key=lambda place: (place in unlikely, _is_nameless(table.names[place]))
         )
 
-    def _fill_by_position(self) -> Columns:
+    def _fill_by_position(self) -> IdPlaces:
         spare = self._spare_columns()
         if len(set(self._named.values())) < len(self._named):
             raise InputError(f"{self._table.path}: animal, sire and dam need a column each. Set {_KEYS}.")
         lacking = [role for role in ROLES if role not in self._named]
-        return Columns(**self._named, **dict(zip(lacking, sorted(spare[: len(lacking)]))))
+        return IdPlaces(**self._named, **dict(zip(lacking, sorted(spare[: len(lacking)]))))
 
-    def _alternatives(self, guess: Columns) -> list[Columns]:
+    def _alternatives(self, guess: IdPlaces) -> list[IdPlaces]:
         """Other layouts that files have: the animal after its parents, in another column, or after a key or two."""
         animal, sire, dam = guess
-        layouts = [Columns(dam, animal, sire), Columns(sire, animal, dam)]
+        layouts = [IdPlaces(dam, animal, sire), IdPlaces(sire, animal, dam)]
         if self._named.keys() & {"sire", "dam"}:
             places = [place for place in self._spare_columns() if not self._holds_row_names(place)]
-            layouts += [Columns(place, sire, dam) for place in places if place not in guess]
+            layouts += [IdPlaces(place, sire, dam) for place in places if place not in guess]
         else:
             places = [*guess, *(place for place in self._spare_columns() if place > dam)]
-            layouts += [Columns(*places[shift : shift + 3]) for shift in (1, 2) if shift + 3 <= len(places)]
+            layouts += [IdPlaces(*places[shift : shift + 3]) for shift in (1, 2) if shift + 3 <= len(places)]
         return [layout for layout in layouts if self._content.is_possible(layout)]
 
     def _holds_row_names(self, place: int) -> bool:
         """Those that R and pandas write hold every small number, and are no IDs."""
         return _is_nameless(self._table.names[place]) and self._content.counts_rows(place)
 
-    def _checked(self, guess: Columns) -> Columns:
+    def _checked(self, guess: IdPlaces) -> IdPlaces:
         """The guess, unless another layout finds the parents' own lines clearly better."""
         content = self._content
         shares = {layout: content.share_listed(*layout) for layout in self._alternatives(guess)}
@@ -130,19 +130,19 @@ class ColumnChoice:
         journal.warn(f"{self._table.path}: taking {self._describe(best)}, because {evidence}. To choose, set {_KEYS}.")
         return best
 
-    def _may_be_chance(self, layout: Columns, share: float) -> bool:
+    def _may_be_chance(self, layout: IdPlaces, share: float) -> bool:
         content = self._content
         if content.counts_rows(layout.animal):
             return True
         return share < _BEYOND_CHANCE and content.holds_small_numbers(layout.animal)
 
-    def _may_replace(self, layout: Columns) -> bool:
+    def _may_replace(self, layout: IdPlaces) -> bool:
         """Content does not overrule a key, nor a header that names a parent."""
         places = layout._asdict()
         binding = {role: place for role, place in self._named.items() if role != "animal"} | self._chosen
         return all(places[role] == place for role, place in binding.items())
 
-    def _doubt(self, taken: Columns, other: Columns, evidence: str) -> None:
+    def _doubt(self, taken: IdPlaces, other: IdPlaces, evidence: str) -> None:
         """The content speaks against these columns. That is refused, unless keys have named those that are in doubt."""
         problem = f"{self._table.path}: taking {self._describe(taken)}, but {evidence}."
         remedy = f"If it should be {self._describe(other)}, set {self._keys_for(other)}."
@@ -153,13 +153,13 @@ class ColumnChoice:
         else:
             findings.refuse(replace(finding, remedy=f"{remedy} If it is right, set those keys to say so."))
 
-    def _keys_for(self, columns: Columns) -> str:
+    def _keys_for(self, columns: IdPlaces) -> str:
         if self._has_header():
             return _KEYS
         numbers = ", ".join(f".{role} to {place + 1}" for role, place in zip(ROLES, columns))
         return f"pedigree.header to false, {numbers}"
 
-    def _announced(self, columns: Columns) -> Columns:
+    def _announced(self, columns: IdPlaces) -> IdPlaces:
         """Say what was taken, unless the keys or the names leave no doubt."""
         names = tuple(self._table.names[place].lower() for place in columns)
         if len(self._chosen) < 3 and names != ROLES:
@@ -173,7 +173,7 @@ class ColumnChoice:
         name = self._table.names[place]
         return f"'{name}'" if name and self._has_header() else f"column {place + 1}"
 
-    def _describe(self, columns: Columns) -> str:
+    def _describe(self, columns: IdPlaces) -> str:
         roles = ("animal", "sire", "dam's sire" if self._source.sire_model else "dam")
         return ", ".join(f"{self._title(place)} as the {role}" for role, place in zip(roles, columns))
 
@@ -186,7 +186,7 @@ class ColumnChoice:
         dams = self._content.distinct_parents(dam)
         if dams and sires >= max(_FEWEST_SIRES, _SIRES_PER_DAM * dams) and self._dams_are_mostly_known():
             evidence = f"there are {sires / dams:.0f} times as many sires as dams"
-            self._doubt(self.columns, Columns(animal, dam, sire), evidence)
+            self._doubt(self.columns, IdPlaces(animal, dam, sire), evidence)
 
     def _dams_are_mostly_known(self) -> bool:
         """Few dams are no sign of anything if most are not recorded."""

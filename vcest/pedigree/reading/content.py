@@ -12,7 +12,7 @@ _TOLERATED_FAULTS = 0.01
 """In so small a share of the rows, faults are errors of recording and say nothing against the columns."""
 
 
-class Columns(NamedTuple):
+class IdPlaces(NamedTuple):
     """The places of the pedigree's three columns."""
 
     animal: int
@@ -33,7 +33,7 @@ class Content:
             self._samples[column] = self._table.sample(column, _SAMPLED_ROWS).to_pylist()
         return self._samples[column]
 
-    def is_possible(self, columns: Columns) -> bool:
+    def is_possible(self, columns: IdPlaces) -> bool:
         """Whether nearly every animal has a name, is not its own parent, and has one pair of parents."""
         animals, sires, dams = map(self._sample, columns)
         parents_of: dict[str, tuple[str, str]] = {}

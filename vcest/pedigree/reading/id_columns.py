@@ -13,7 +13,7 @@ from vcest.io.tables.suspects import warn_of_lines_with_hash
 from vcest.io.tables.table import Table
 from vcest.io.tables.text import MISSING, Text, among, first_few, first_repeat, join, lookup, matches
 from vcest.params.schema import PedigreeFile
-from vcest.pedigree.reading.content import Columns
+from vcest.pedigree.reading.content import IdPlaces
 from vcest.pedigree.reading.names import FAMILY_NAME
 from vcest.runtime import journal
 from vcest.runtime.errors import InputError, counted, listing
@@ -39,7 +39,7 @@ class IdColumns:
 
 
 def read_ids(
-    table: Table, columns: Columns, source: PedigreeFile, missing: Sequence[str], metafounders: Collection[str]
+    table: Table, columns: IdPlaces, source: PedigreeFile, missing: Sequence[str], metafounders: Collection[str]
 ) -> IdColumns:
     """Read the IDs, and drop from the table the lines that hold no animal.
 
@@ -103,7 +103,7 @@ def _refuse_nameless_animals(table: Table, animal: Text, unknown: Sequence[str],
     raise InputError(f"{table.where(row)}: the animal's ID is '{name}', which means unknown. {remedy}")
 
 
-def _drop_lines_of_codes(table: Table, columns: Columns, listed_codes: Sequence[str]) -> None:
+def _drop_lines_of_codes(table: Table, columns: IdPlaces, listed_codes: Sequence[str]) -> None:
     """A database may give its placeholder a line. Once the user has listed it as unknown, that line says nothing."""
     codes = set(listed_codes) - set(UNKNOWN)
     if not codes:
@@ -117,7 +117,7 @@ def _drop_lines_of_codes(table: Table, columns: Columns, listed_codes: Sequence[
         table.grid.drop_rows(table.start + rows)
 
 
-def _drop_later_lines(table: Table, columns: Columns) -> None:
+def _drop_later_lines(table: Table, columns: IdPlaces) -> None:
     """Of an animal's lines the first holds, as in RENUMF90."""
     animal, sire, dam = map(table.text, columns)
     first = lookup(animal, animal)
@@ -149,7 +149,7 @@ def _without_higher_codes(table: Table, parents: Text, highest: int) -> Text:
     return pc.if_else(is_above, "0", parents)
 
 
-def _drop_remarks(table: Table, columns: Columns) -> None:
+def _drop_remarks(table: Table, columns: IdPlaces) -> None:
     """Judge the lines that begin with #, have no blank after it, and have the table's width.
 
     Such a line is an animal if that ID is a parent, and a remark if its words occur on no other line. Otherwise it
@@ -184,7 +184,7 @@ def _drop_remarks(table: Table, columns: Columns) -> None:
         table.grid.drop_rows(np.array(remarks))
 
 
-def _families_of_repeated_ids(table: Table, columns: Columns, animal: Text) -> Text | None:
+def _families_of_repeated_ids(table: Table, columns: IdPlaces, animal: Text) -> Text | None:
     """PLINK's column of families, if some ID stands in two of them; otherwise None."""
     place = table.find(FAMILY_NAME)
     if place is None or place in columns or not first_repeat(animal):

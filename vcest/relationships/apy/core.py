@@ -26,7 +26,7 @@ _PROBES = 3
 _LANCZOS_STEPS = 150
 
 
-def choose_core(raw: Dense, settings: schema.Apy) -> Indices:
+def choose_core(raw: Dense, settings: schema.ApySettings) -> Indices:
     """The sorted levels of the core. ``raw`` is G before tuning and blending."""
     if isinstance(settings.core, Path):
         return _read_core(settings.core, settings.id_column, settings.flag_column, raw.ids)

@@ -20,7 +20,7 @@ from vcest.linalg.dense import mirror
 from vcest.relationships.apy.storage import SavedApy
 from vcest.relationships.base import FACTOR_ROWS, FactorRows
 from vcest.relationships.dense import LEAST_PIVOT, Dense
-from vcest.relationships.priors import Precision, Prior
+from vcest.relationships.inverses import Inverse, Precision
 from vcest.runtime import journal, memory, ranks
 from vcest.runtime.arrays import Floats, Indices, all_but, spans
 from vcest.runtime.cost import Cost, arithmetic, streaming
@@ -35,8 +35,6 @@ class Apy(Dense):
     def __init__(self, g: Dense, core: Indices, saved: SavedApy | None = None) -> None:
         self.ids = g.ids
         self.source = g.source
-        self.markers = g.markers
-        self.apy = self
         self.g = g
         self.core = core
         self.noncore = all_but(core, self.size)
@@ -216,14 +214,14 @@ class Apy(Dense):
         ones = np.ones((len(self.noncore), len(self.core)), np.float32)
         return Precision(self._outside_core(ones, np.ones(len(ones))), 0.0, self.core)
 
-    def operator(self, markers: bool) -> Prior:
-        return _ApyPrior(self)
+    def operator(self, markers: bool) -> Inverse:
+        return _ApyInverse(self)
 
     def in_single_precision(self) -> Dense:
         return self.with_held_factor() or self
 
     def with_held_factor(self) -> "HeldApy | None":
-        """If B fits the memory with room to spare. All who ask share one."""
+        """The same K with B in memory, if that fits with room to spare. All who ask share one."""
         return self._held
 
     @cached_property
@@ -263,8 +261,6 @@ class Apy(Dense):
 
 class HeldApy(Apy):
     """APY that keeps B in single precision. Products with B then replace those with all of G."""
-
-    holds_factor = True
 
     def __init__(self, apy: Apy) -> None:
         super().__init__(apy.g, apy.core)
@@ -330,7 +326,7 @@ class HeldApy(Apy):
         )
 
 
-class _ApyPrior(Prior):
+class _ApyInverse(Inverse):
     """P = G^-1 by APY's formula, for GBLUP."""
 
     def __init__(self, apy: Apy) -> None:

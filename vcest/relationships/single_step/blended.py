@@ -11,7 +11,6 @@ from vcest.params.schema import Genotypes
 from vcest.pedigree.a22 import A22
 from vcest.relationships.base import FACTOR_ROWS, FactorRows
 from vcest.relationships.dense import Dense
-from vcest.relationships.genomic import MarkerPart
 from vcest.relationships.single_step.agreement import check_agreement
 from vcest.runtime import journal
 from vcest.runtime.arrays import Floats, Indices, spans
@@ -45,8 +44,6 @@ class Blended(Dense):
             self.constant = shift + scale * settings.delta
             self.blend = scale * settings.blend
             self.ridge = scale * settings.gamma
-        if genomic.markers:
-            self.markers = MarkerPart(genomic.markers.genomic, self.slope, self.constant, self.blend)
 
     def _tuning(self, settings: Genotypes, removed: int) -> tuple[float, float]:
         """The a and b of a + b G, for the raw G or, if that comes first, for the blended one."""

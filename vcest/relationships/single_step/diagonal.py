@@ -13,8 +13,9 @@ from vcest.pedigree.order import with_ancestors
 from vcest.pedigree.passes import pass_down
 from vcest.relationships.dense import Dense
 from vcest.relationships.single_step.genotyped import GenotypedPart
+from vcest.relationships.single_step.rescaled import apy_in
 from vcest.runtime import journal
-from vcest.runtime.arrays import CHUNK, Floats, Indices, places, spans
+from vcest.runtime.arrays import CHUNK, Floats, Indices, places, spans, unit_vectors
 from vcest.runtime.cost import Cost, arithmetic, streaming
 from vcest.runtime.jit import at, kernel
 from vcest.runtime.threads import parallel, shares
@@ -54,7 +55,7 @@ def h_diagonal_cost(genotyped: GenotypedPart, draws: int | None = None) -> Cost:
 
 def _is_low_rank(g: Dense) -> bool:
     """Whether G is exactly B B' + M, with a diagonal M."""
-    return g.apy is not None and g.factor_columns < g.size
+    return apy_in(g) is not None and g.factor_columns < g.size
 
 
 def _exact_products(genotyped: GenotypedPart) -> Iterator[_Product]:
@@ -70,7 +71,7 @@ def _exact_products(genotyped: GenotypedPart) -> Iterator[_Product]:
     dense = None if _is_low_rank(g) else g.build()
     for span in spans(g.size, _COLUMNS_OF_G):
         journal.progress(f"H's diagonal: {span.start:,} of {g.size:,} genotyped animals")
-        units = g.unit_vectors(np.arange(span.start, span.stop))
+        units = unit_vectors(g.size, np.arange(span.start, span.stop))
         columns = units * remainders[span] if dense is None else dense[span].T
         yield units, columns - genotyped.a22.multiply(units)
 

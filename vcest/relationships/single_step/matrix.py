@@ -15,16 +15,17 @@ from vcest.io.tables.text import Text
 from vcest.linalg import tiles
 from vcest.pedigree.a22 import MOST_FACTOR_BYTES
 from vcest.relationships.additive import PASS_NANOSECONDS, Additive
-from vcest.relationships.apy.matrix import HeldApy
+from vcest.relationships.apy.matrix import Apy, HeldApy
 from vcest.relationships.base import Relationship
 from vcest.relationships.dense import dense_product_cost
-from vcest.relationships.priors import Precision, Prior
+from vcest.relationships.inverses import Inverse, Precision
 from vcest.relationships.single_step.blended import Blended
 from vcest.relationships.single_step.diagonal import exact_h_diagonal
 from vcest.relationships.single_step.genotyped import GenotypedPart
-from vcest.relationships.single_step.priors import Difference, MarkerPrior, RegularPrior
+from vcest.relationships.single_step.inverses import Difference, MarkerInverse, RegularInverse
+from vcest.relationships.single_step.rescaled import apy_in
 from vcest.runtime import journal
-from vcest.runtime.arrays import CHUNK, Floats, Indices, places, spans
+from vcest.runtime.arrays import CHUNK, Floats, Indices, places, spans, unit_vectors
 from vcest.runtime.cost import Cost, arithmetic, for_lanes, passes
 
 _LEAST_COLUMNS = 32  # of H at a time, for the product with the middle matrix to be worth reading it
@@ -33,13 +34,10 @@ _LEAST_COLUMNS = 32  # of H at a time, for the product with the middle matrix to
 class SingleStep(Additive):
     """``marker_form`` is the G in use if its parts may be unknowns of their own, and otherwise None."""
 
-    genotyped: GenotypedPart
-
     def __init__(self, ids: Text, genotyped: GenotypedPart, marker_form: Blended | None) -> None:
         super().__init__(ids, genotyped.a)
         self.genotyped = genotyped
-        self.markers = genotyped.g.markers
-        self.apy = genotyped.g.apy
+        self._apy = apy_in(genotyped.g)
         self.has_marker_form = marker_form is not None
         self._marker_form = marker_form
         self._g = genotyped.g
@@ -77,7 +75,7 @@ class SingleStep(Additive):
         return middle
 
     def columns(self, levels: Indices) -> Floats:
-        a_columns = self.pedigree.multiply(self.unit_vectors(levels))
+        a_columns = self.pedigree.multiply(unit_vectors(self.size, levels))
         return a_columns + self.genotyped.a2_times(tiles.product(self._middle_matrix, a_columns[self.genotyped.levels]))
 
     def block(self, levels: Indices) -> Floats:
@@ -135,18 +133,22 @@ class SingleStep(Additive):
         copies = 2 if self.extra_levels else 1
         return building.released() + arithmetic(0, held=copies * genotyped**2)
 
-    def operator(self, markers: bool) -> Prior:
+    def operator(self, markers: bool) -> Inverse:
         if markers and self._marker_form is not None:
-            return MarkerPrior(self.genotyped, self._marker_form)
-        if self.apy:
-            return self._by_solves(self._g.with_held_factor() if markers else None)
+            return MarkerInverse(self.genotyped, self._marker_form)
+        if self._apy:
+            return self._by_solves(self._held_apy(markers))
         difference, _ = self._inverse_difference
-        return RegularPrior(self.genotyped, Difference(partial(tiles.product, difference), difference.diagonal))
+        return RegularInverse(self.genotyped, Difference(partial(tiles.product, difference), difference.diagonal))
 
-    def operator_by_solves(self) -> Prior:
+    def _held_apy(self, markers: bool) -> HeldApy | None:
+        return self._g.with_held_factor() if markers and isinstance(self._g, Apy) else None
+
+    def operator_by_solves(self) -> Inverse:
+        """One that stores no inverse, but solves with G and A22 at each product."""
         return self._by_solves(None)
 
-    def _by_solves(self, held: HeldApy | None) -> Prior:
+    def _by_solves(self, held: HeldApy | None) -> Inverse:
         g = held or self._g
 
         def difference_times(v: Floats) -> Floats:
@@ -155,16 +157,16 @@ class SingleStep(Additive):
         def rough_diagonal() -> Floats:
             return g.rough_inverse_diagonal - self._a22.rough_inverse_diagonal
 
-        return RegularPrior(self.genotyped, Difference(difference_times, rough_diagonal), held)
+        return RegularInverse(self.genotyped, Difference(difference_times, rough_diagonal), held)
 
     def operator_cost(self, markers: bool, columns: int, iterations: float) -> Cost:
         """The pedigree's passes, and then either the dense difference, or solves with A22 and products with G."""
         pedigree = super().operator_cost(markers, columns, iterations)
         if markers and self._marker_form is not None:
             g_products = self._marker_form.product_cost(columns, iterations)
-        elif self.apy:
-            held = self._g.with_held_factor() if markers else None
-            g_products = (held or self.apy).operator_cost(True, columns, iterations)
+        elif self._apy:
+            held = self._held_apy(markers)
+            g_products = (held or self._apy).operator_cost(True, columns, iterations)
         else:
             dense_products = dense_product_cost(self._g.size, columns, iterations)
             return pedigree + self.precision_cost() + dense_products
@@ -179,10 +181,8 @@ class SingleStep(Additive):
         nanoseconds += 3 * PASS_NANOSECONDS * self._a22.a.size * for_lanes(columns)
         return arithmetic(flops, held=factor_bytes / 8) + passes(nanoseconds * iterations)
 
-    def without_genotypes(self) -> Relationship:
-        return Additive(self.ids, self.pedigree)
-
     def with_upg_in_g(self, upg_in_g: bool) -> Relationship:
+        """With the UPG in H, or else in A alone."""
         if upg_in_g == self.genotyped.upg_in_g or not self.extra_levels:
             return self
         return SingleStep(self.ids, replace(self.genotyped, upg_in_g=upg_in_g), self._marker_form)
@@ -194,7 +194,10 @@ class SingleStep(Additive):
         return SingleStep(self.ids, replace(self.genotyped, g=g), self._marker_form)
 
     def g_inverse_times(self, u: Floats, k_inverse_u: Floats) -> Floats:
-        """The genotyped animals' rows of H^-1 u are those of A^-1 u, plus (G^-1 - A22^-1)(u2 - Q2 g)."""
+        """G^-1 (u2 - Q2 g) from u and H^-1 u, without a solve with G.
+
+        The genotyped animals' rows of H^-1 u are those of A^-1 u, plus (G^-1 - A22^-1)(u2 - Q2 g).
+        """
         deviations = self.genotyped.deviations(u)
         genomic_part = (k_inverse_u - self.pedigree.solve(u))[self.genotyped.levels]
         return self._g.g_inverse_times(deviations, genomic_part + self._a22.solve(deviations))

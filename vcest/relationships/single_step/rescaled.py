@@ -14,7 +14,8 @@ from vcest.linalg.cholesky import NotPositiveDefiniteError
 from vcest.linalg.dense import invert
 from vcest.linalg.krylov import conjugate_gradients, solve_closely
 from vcest.pedigree.a22 import A22
-from vcest.relationships.base import FactorRows
+from vcest.relationships.apy.matrix import Apy
+from vcest.relationships.base import FactorRows, Relationship
 from vcest.relationships.dense import Dense
 from vcest.runtime import journal
 from vcest.runtime.arrays import Floats, Indices
@@ -36,70 +37,76 @@ def rescaled(g: Dense, a22: A22, subtracted: A22, tau: float, omega: float) -> D
     return mixed
 
 
-class _FromG(Dense):
-    """A matrix that is made from G, and has its levels and its parts."""
+def apy_in(g: Relationship) -> Apy | None:
+    """The APY that this G is, or is made from."""
+    if isinstance(g, FromG):
+        return g.apy
+    return g if isinstance(g, Apy) else None
+
+
+class FromG(Dense):
+    """A matrix that is made from G, and has its levels."""
 
     def __init__(self, g: Dense, tau: float) -> None:
         self.ids = g.ids
         self.source = g.source
-        self.markers = g.markers
-        self.apy = g.apy
-        self._g = g
+        self.apy = apy_in(g)
+        self.g = g
         self._tau = tau
 
 
-class Scaled(_FromG):
+class Scaled(FromG):
     """G / tau."""
 
     def multiply(self, v: Floats) -> Floats:
-        return self._g.multiply(v) / self._tau
+        return self.g.multiply(v) / self._tau
 
     def solve(self, v: Floats) -> Floats:
-        return self._tau * self._g.solve(v)
+        return self._tau * self.g.solve(v)
 
     def sample(self, rng: np.random.Generator, columns: int) -> Floats:
-        return self._g.sample(rng, columns) / np.sqrt(self._tau)
+        return self.g.sample(rng, columns) / np.sqrt(self._tau)
 
     def diagonal(self) -> Floats:
-        return self._g.diagonal() / self._tau
+        return self.g.diagonal() / self._tau
 
     @cached_property
     def rough_inverse_diagonal(self) -> Floats:
-        return self._tau * self._g.rough_inverse_diagonal
+        return self._tau * self.g.rough_inverse_diagonal
 
     def block(self, levels: Indices) -> Floats:
-        block = self._g.block(levels)
+        block = self.g.block(levels)
         block /= self._tau
         return block
 
     def block_cost(self, count: int) -> Cost:
-        return self._g.block_cost(count)
+        return self.g.block_cost(count)
 
     def inverse(self) -> tuple[Floats, float]:
-        inverse, log_determinant = self._g.inverse()
+        inverse, log_determinant = self.g.inverse()
         inverse *= self._tau
         return inverse, log_determinant - self.size * float(np.log(self._tau))
 
     @property
     def factor_columns(self) -> int:
-        return self._g.factor_columns
+        return self.g.factor_columns
 
     def factor_rows(self) -> Iterator[FactorRows]:
-        for levels, loadings, remainders in self._g.factor_rows():
+        for levels, loadings, remainders in self.g.factor_rows():
             yield FactorRows(levels, loadings / np.sqrt(self._tau), remainders / self._tau)
 
     def factor_cost(self) -> Cost:
-        return self._g.factor_cost()
+        return self.g.factor_cost()
 
     def in_single_precision(self) -> Dense:
-        g = self._g.in_single_precision()
-        return self if g is self._g else Scaled(g, self._tau)
+        g = self.g.in_single_precision()
+        return self if g is self.g else Scaled(g, self._tau)
 
     def g_inverse_times(self, u: Floats, k_inverse_u: Floats) -> Floats:
         return k_inverse_u / self._tau
 
 
-class MixedInverses(_FromG):
+class MixedInverses(FromG):
     """The K with K^-1 = tau G^-1 - omega S^-1 + A22^-1, where S is the A22 that H^-1 subtracts.
 
     Products with K^-1 keep whatever sparsity G^-1 has. K's entries, its diagonal too, need the dense inverse.
@@ -126,32 +133,32 @@ class MixedInverses(_FromG):
         return np.sum([weight * a22.solve(v) for weight, a22 in self._a22_terms], axis=0)
 
     def solve(self, v: Floats) -> Floats:
-        return self._tau * self._g.solve(v) + self._pedigree_part_times(v)
+        return self._tau * self.g.solve(v) + self._pedigree_part_times(v)
 
     def g_inverse_times(self, u: Floats, k_inverse_u: Floats) -> Floats:
         return (k_inverse_u - self._pedigree_part_times(u)) / self._tau
 
     @cached_property
     def rough_inverse_diagonal(self) -> Floats:
-        return self._tau * self._g.rough_inverse_diagonal + (1 - self._omega) * self._a22.rough_inverse_diagonal
+        return self._tau * self.g.rough_inverse_diagonal + (1 - self._omega) * self._a22.rough_inverse_diagonal
 
     def multiply(self, v: Floats) -> Floats:
         """By iteration where APY makes K^-1 cheap to apply, and otherwise with the dense matrix."""
         if self.apy:
-            return solve_closely(self.solve, self._g.multiply, v, "G, weighted by tau and omega")
+            return solve_closely(self.solve, self.g.multiply, v, "G, weighted by tau and omega")
         return tiles.product(self._matrix, v)
 
     def sample(self, rng: np.random.Generator, columns: int) -> Floats:
         """K times a sample from K^-1, if APY makes that cheap; otherwise through a dense root."""
         if not (self.apy and self._is_sum_of_definite):
             return super().sample(rng, columns)
-        from_inverse = np.sqrt(self._tau) * self._g.solve(self._g.sample(rng, columns))
+        from_inverse = np.sqrt(self._tau) * self.g.solve(self.g.sample(rng, columns))
         from_inverse += np.sqrt(1 - self._omega) * self._a22.solve(self._a22.sample(rng, columns))
         return self.multiply(from_inverse)
 
     def _dense_inverse(self) -> Floats:
         with journal.phase("H inverse"):
-            inverse, _ = self._g.inverse()
+            inverse, _ = self.g.inverse()
             inverse *= self._tau
             for weight, a22 in self._a22_terms:
                 term, _ = a22.inverse()
@@ -168,7 +175,7 @@ class MixedInverses(_FromG):
         return inverse, -2 * float(np.log(pivots).sum())
 
     def inverse_cost(self) -> Cost:
-        return self._g.inverse_cost() + arithmetic(1.4 * self.size**3, self.size**2)
+        return self.g.inverse_cost() + arithmetic(1.4 * self.size**3, self.size**2)
 
     @cached_property
     def _matrix(self) -> Floats:
@@ -196,8 +203,8 @@ class MixedInverses(_FromG):
         """With APY no factorisation would notice an indefinite K^-1, but conjugate gradients break down on it."""
         if self._is_sum_of_definite or not self.apy:
             return
-        probe = self._g.solve(self._g.sample(np.random.default_rng(0), 1))
-        iterated = conjugate_gradients(self.solve, self._g.multiply, probe, 1e-6, _DEFINITENESS_ITERATIONS)
+        probe = self.g.solve(self.g.sample(np.random.default_rng(0), 1))
+        iterated = conjugate_gradients(self.solve, self.g.multiply, probe, 1e-6, _DEFINITENESS_ITERATIONS)
         if not iterated.converged and iterated.iterations < _DEFINITENESS_ITERATIONS:
             raise self._not_definite()
 

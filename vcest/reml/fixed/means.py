@@ -22,7 +22,7 @@ Covariances = Callable[[list[Floats]], tuple[Floats, Floats]]
 """Of estimates with given loads on the fixed solutions, and their influence on the records."""
 
 
-class Means:
+class PredictedMeans:
     """It gathers the rows of predicted_means.txt. The ``basis`` is that of covariates about their means."""
 
     def __init__(

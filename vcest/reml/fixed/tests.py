@@ -12,7 +12,7 @@ from vcest.engines.shapes import quadratic_forms
 from vcest.model.model import Model
 from vcest.model.user_basis import UserBasis
 from vcest.reml.fixed.hypotheses import testable
-from vcest.reml.fixed.means import Covariances, Means
+from vcest.reml.fixed.means import Covariances, PredictedMeans
 from vcest.reml.parameterisation import Parameterisation, joined
 from vcest.reml.state import Fit
 from vcest.reml.uncertainty import Uncertainty
@@ -155,7 +155,7 @@ class _Examiner:
         observed = model.observations.observed
         self._basis = UserBasis.of(model.fixed, model.centrings, observed, model.fixed_part.aliases, about_means=True)
         self.standard_errors: list[Floats] = [np.full(values.shape, np.nan) for values in self._solutions]
-        self.means = Means(model, self._basis, self._solutions, covariances, most + 1)
+        self.means = PredictedMeans(model, self._basis, self._solutions, covariances, most + 1)
 
     def examine(self, number: int, trait: int, chosen: Mask) -> _Test:
         """The ``chosen`` solutions of one effect."""

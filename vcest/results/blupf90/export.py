@@ -149,9 +149,9 @@ class _Export:
         """RANDOM_TYPE, and the name of the file that goes with it."""
         relationship = effect.relationship
         position = self.positions[first_line.number]
-        if relationship.is_identity:
+        if effect.is_independent:
             return "diagonal", ""
-        if relationship.pedigree:
+        if effect.animals.pedigree:
             return "add_an_upginb" if self.inbred else "add_an_upg", self._pedigree_file(effect, position)
         name = f"renmat{position:02d}.txt"
         codes = first_line.codes(effect)
@@ -165,13 +165,12 @@ class _Export:
         for name in self.further_files:
             if name.startswith("renadd"):
                 return name
-        relationship = effect.relationship
         assert self.model.parameters.pedigree
         groups = self.model.parameters.pedigree.groups
-        if relationship.extra_variance:
-            self.options.append(f"random_upg {1 / relationship.extra_variance}")
-        if relationship.genotyped:
-            files, options = genotype_files(relationship, self.sources)
+        if effect.animals.group_variance:
+            self.options.append(f"random_upg {1 / effect.animals.group_variance}")
+        if effect.animals.genotyped:
+            files, options = genotype_files(effect.animals, self.sources)
             self.further_files |= files
             self.options += options + ["exact_upg"] * (groups.are_defined and groups.single_step == "h")
         name = f"renadd{position:02d}.ped"

@@ -5,7 +5,7 @@ import numpy as np
 from vcest.genomic.markers import Markers
 from vcest.genomic.packed import DOSAGE, unpack
 from vcest.inputs.sources import Sources
-from vcest.relationships.base import Relationship
+from vcest.relationships.animals import Animals
 from vcest.results.blupf90.text import as_lines
 from vcest.runtime import journal
 from vcest.runtime.arrays import spans
@@ -19,7 +19,7 @@ _MISSING_CALL = 5
 _MARKERS_AT_ONCE = 1024
 
 
-def genotype_files(h: Relationship, sources: Sources) -> tuple[dict[str, bytes], list[str]]:
+def genotype_files(h: Animals, sources: Sources) -> tuple[dict[str, bytes], list[str]]:
     """The files by name, with the calls that passed quality control, and the OPTION lines."""
     assert h.genotyped
     if h.markers is None or h.markers.genomic.z.calls.fractions is not None:

@@ -19,7 +19,7 @@ def level_files(model: Model) -> dict[str, bytes]:
     files = {"renf90.tables": level_tables(model, lines, {line.number: line.number for line in lines})}
     for line in lines:
         effect = model.effects[line.first_effect]
-        if isinstance(effect, RandomEffect) and effect.relationship.pedigree:
+        if isinstance(effect, RandomEffect) and effect.animals.pedigree:
             name = f"renadd{line.number:02d}.ped"
             files[name] = pedigree_file(model, effect)
             journal.warn(
@@ -32,13 +32,13 @@ def level_files(model: Model) -> dict[str, bytes]:
 
 def pedigree_file(model: Model, effect: RandomEffect) -> bytes:
     """Code, sire, dam, parent code, birth year, known parents, records, progeny as sire and as dam, and original ID."""
-    relationship = effect.relationship
-    a = relationship.pedigree
+    parts = effect.animals
+    a = parts.pedigree
     assert a and model.pedigree and model.parameters.pedigree
     known_parents = (a.known >= 0).sum(1)
     parent_code = np.rint(1000 / a.mendelian_variance) if model.parameters.pedigree.inbreeding else 3 - known_parents
-    if relationship.genotyped:
-        known_parents[relationship.genotyped.levels] += _GENOTYPED
+    if parts.genotyped:
+        known_parents[parts.genotyped.levels] += _GENOTYPED
     records = effect.terms[0].record_counts(len(effect.levels))[: a.size]
     as_sire, as_dam = (np.bincount(parents + 1, minlength=a.size + 1)[1:] for parents in a.known.T)
     codes = np.arange(1, a.size + 1)
@@ -49,9 +49,7 @@ def pedigree_file(model: Model, effect: RandomEffect) -> bytes:
 
 def level_tables(model: Model, lines: list[EffectLine], positions: dict[int, int]) -> bytes:
     """The code and the count of each level of each class but the pedigree's. ``positions`` numbers the lines."""
-    of_animals = {
-        number for number, effect in enumerate(model.random, len(model.fixed)) if effect.relationship.pedigree
-    }
+    of_animals = {number for number, effect in enumerate(model.random, len(model.fixed)) if effect.animals.pedigree}
     tables: list[bytes] = []
     for line in lines:
         effect = model.effects[line.first_effect]

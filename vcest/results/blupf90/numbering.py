@@ -70,10 +70,10 @@ def _coded_levels(model: Model, numbers: list[int]) -> Text:
 
 def _levels_of_relationship(model: Model, effect: RandomEffect) -> Text | None:
     """An independent effect of the animal or its dam shares the pedigree's codes. Any other has none."""
-    if not effect.relationship.is_identity:
+    if not effect.is_independent:
         return effect.levels
     for other in model.random:
         same_class = any(term.classes == effect.terms[0].classes for term in other.terms)
-        if same_class and other.relationship.pedigree and (lookup(effect.levels, other.levels) >= 0).all():
+        if same_class and other.animals.pedigree and (lookup(effect.levels, other.levels) >= 0).all():
             return other.levels
     return None

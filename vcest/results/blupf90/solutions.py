@@ -83,8 +83,8 @@ def _accuracies(
     accuracies = errors[: len(model.fixed)]
     for effect, root, error in zip(model.random, roots, errors[len(model.fixed) :]):
         one_plus_f = np.ones(len(effect.levels))
-        if effect.relationship.pedigree and settings.accuracy_inbreeding:
-            one_plus_f[: effect.relationship.size] = effect.relationship.pedigree.one_plus_f
+        if effect.animals.pedigree and settings.accuracy_inbreeding:
+            one_plus_f[: effect.relationship.size] = effect.animals.pedigree.one_plus_f
         variances = np.outer(one_plus_f, (root**2).sum(1))
         unexplained = np.minimum(np.divide(error**2, variances, out=np.ones(error.shape), where=variances > 0), 1)
         scales = {"reliability": 1 - unexplained, "accuracy": np.sqrt(1 - unexplained), "bif": 1 - np.sqrt(unexplained)}

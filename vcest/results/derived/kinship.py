@@ -6,7 +6,7 @@ one of 0, 1/4, 1/2 and 1, as in Willham's (1972) variance for direct and materna
 
 import numpy as np
 
-from vcest.model.design import Term
+from vcest.model.design import RandomEffect, Term
 from vcest.relationships.base import Relationship
 from vcest.runtime.arrays import Indices, Mask
 
@@ -15,7 +15,7 @@ _PEDIGREE_SAMPLE = 100_000  # records; only a near tie could go another way with
 _MATRIX_SAMPLE = 200  # records or levels; the mean of as many entries of G is good to about 0.01
 
 
-def nominal_relationship(relationship: Relationship, one: Term, other: Term) -> float:
+def nominal_relationship(effect: RandomEffect, one: Term, other: Term) -> float:
     """The relationship between two terms' levels that is usual among the records that have both.
 
     An unknown-parent group is no animal, and counts as a missing level.
@@ -23,18 +23,18 @@ def nominal_relationship(relationship: Relationship, one: Term, other: Term) -> 
     if one.classes == other.classes:
         return 1.0
     is_known = np.minimum(one.level, other.level) >= 0
-    records: Indices = np.flatnonzero(is_known & (np.maximum(one.level, other.level) < relationship.size))
+    records: Indices = np.flatnonzero(is_known & (np.maximum(one.level, other.level) < effect.relationship.size))
     if not len(records):
         return 0.0
     records = _sample(records, _PEDIGREE_SAMPLE)
     if np.mean(one.level[records] == other.level[records]) > 0.5:
         return 1.0
-    if relationship.is_identity:
+    if effect.is_independent:
         return 0.0
-    if relationship.pedigree is not None:
-        return _from_pedigree(relationship.pedigree.known, one.level[records], other.level[records])
+    if effect.animals.pedigree is not None:
+        return _from_pedigree(effect.animals.pedigree.known, one.level[records], other.level[records])
     records = _sample(records, _MATRIX_SAMPLE)
-    return _from_matrix(relationship, one.level[records], other.level[records])
+    return _from_matrix(effect.relationship, one.level[records], other.level[records])
 
 
 def _sample(items: Indices, count: int) -> Indices:

@@ -35,7 +35,7 @@ class EffectVariance:
         self._effect = effect
         self._relationships = np.eye(len(effect.terms))
         for i, j in combinations(range(len(effect.terms)), 2):
-            k = nominal_relationship(effect.relationship, effect.terms[i], effect.terms[j])
+            k = nominal_relationship(effect, effect.terms[i], effect.terms[j])
             self._relationships[i, j] = k
             self._relationships[j, i] = k
 

@@ -82,7 +82,7 @@ def _correlations(model: Model) -> Iterator[Row]:
 
 def _usual_scales(model: Model) -> dict[int, float]:
     """For each random effect with metafounders, by its number: the factor from its matrix to the usual scale."""
-    pedigrees = {number: effect.relationship.pedigree for number, effect in enumerate(model.random)}
+    pedigrees = {number: effect.animals.pedigree for number, effect in enumerate(model.random)}
     return {number: usual_scale(a.gamma) for number, a in pedigrees.items() if a and a.metafounder_count}
 
 

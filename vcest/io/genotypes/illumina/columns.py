@@ -3,7 +3,7 @@
 import re
 
 from vcest.io.genotypes.illumina.parts import MARKER_COLUMN, Header, squeezed
-from vcest.io.genotypes.pieces import Cells, Lines
+from vcest.io.genotypes.pieces import Lines, PieceCells
 from vcest.runtime import journal
 from vcest.runtime.errors import InputError, listing
 
@@ -54,8 +54,8 @@ def choose_sample_column(header: Header, first_lines: Lines, wanted: str | None)
     if len(places) == 1:
         return places[0]
     of_id, of_name = places
-    is_whole = Cells(first_lines, header.separator).widths > max(places)
-    cells = Cells(first_lines.filter(is_whole), header.separator)
+    is_whole = PieceCells(first_lines, header.separator).widths > max(places)
+    cells = PieceCells(first_lines.filter(is_whole), header.separator)
     ids, names = (cells.column(place).unique().to_pylist() for place in places)
     if ids == names or not any(names):
         return of_id

@@ -14,7 +14,7 @@ from vcest.io.genotypes.calls import Calls
 from vcest.io.genotypes.illumina.columns import choose_coding, choose_sample_column, is_standard
 from vcest.io.genotypes.illumina.parts import MARKER_COLUMN, Header, no_calls, reports, squeezed
 from vcest.io.genotypes.pairs import AllelePairs, Where
-from vcest.io.genotypes.pieces import Cells, Lines
+from vcest.io.genotypes.pieces import Lines, PieceCells
 from vcest.io.samples import require_samples
 from vcest.io.tables.text import Text, encode, first_few, lookup, text
 from vcest.runtime import findings, journal
@@ -150,7 +150,7 @@ class _Reader:
     def _add_standard(self, header: Header, lines: Lines, columns: dict[str, int]) -> None:
         """Lines of marker, sample and two alleles, in any order."""
         width = max(columns.values()) + 1
-        cells = Cells(lines, header.separator, width)
+        cells = PieceCells(lines, header.separator, width)
         _require_width(lines, cells.widths < width, header)
         sample_names = cells.column(columns["sample"])
         marker_names = cells.column(columns["marker"])
@@ -183,7 +183,7 @@ class _Reader:
 
     def _add_matrix(self, header: Header, lines: Lines, samples: Indices) -> None:
         """A column for each sample. A call may have its score after a bar, as in AB|0.87."""
-        cells = Cells(replace(lines, text=pc.ascii_rtrim(lines.text, " \t,;")), header.separator)
+        cells = PieceCells(replace(lines, text=pc.ascii_rtrim(lines.text, " \t,;")), header.separator)
         _require_width(lines, cells.widths != 1 + len(samples), header)
         names = cells.column(0)
 

@@ -22,7 +22,7 @@ _ODS_TYPE = "{urn:oasis:names:tc:opendocument:xmlns:office:1.0}value-type"
 _ODS_ERROR = re.compile(r"#[A-Z/0]+[!?]?|Err:\d+")
 
 
-class Block(NamedTuple):
+class CellRange(NamedTuple):
     """A rectangle of cells."""
 
     rows: range
@@ -55,7 +55,7 @@ def is_ods(raw: bytes) -> bool:
     return raw.startswith(ZIP_MAGIC) and "content.xml" in zipfile.ZipFile(io.BytesIO(raw)).namelist()
 
 
-def ods_merges(raw: bytes, sheet: str) -> list[Block]:
+def ods_merges(raw: bytes, sheet: str) -> list[CellRange]:
     merges = []
     for block, cell in _ods_cells(zipfile.ZipFile(io.BytesIO(raw)), sheet, b"-spanned"):
         top = block.rows.start
@@ -63,7 +63,7 @@ def ods_merges(raw: bytes, sheet: str) -> list[Block]:
         height = _ods_count(cell, "number-rows-spanned")
         width = _ods_count(cell, "number-columns-spanned")
         if height * width > 1:
-            merges.append(Block(range(top, top + height), range(left, left + width)))
+            merges.append(CellRange(range(top, top + height), range(left, left + width)))
     return merges
 
 
@@ -135,7 +135,7 @@ def _failed_in_ods(archive: zipfile.ZipFile, sheet: str) -> Iterator[FailedCell]
             yield from (FailedCell(*place, shown or NOT_CALCULATED) for place in product(*block))
 
 
-def _ods_cells(archive: zipfile.ZipFile, sheet: str, sign: bytes) -> Iterator[tuple[Block, ElementTree.Element]]:
+def _ods_cells(archive: zipfile.ZipFile, sheet: str, sign: bytes) -> Iterator[tuple[CellRange, ElementTree.Element]]:
     """None unless the XML holds this ``sign``. It has equal rows, and equal cells, once with a count."""
     content = archive.read("content.xml")
     if sign not in content:
@@ -148,7 +148,7 @@ def _ods_cells(archive: zipfile.ZipFile, sheet: str, sign: bytes) -> Iterator[tu
         columns = range(0)
         for cell in row:
             columns = range(columns.stop, columns.stop + _ods_count(cell, "number-columns-repeated"))
-            yield Block(rows, columns), cell
+            yield CellRange(rows, columns), cell
 
 
 def _ods_count(element: ElementTree.Element, attribute: str) -> int:

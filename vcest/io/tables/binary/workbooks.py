@@ -12,7 +12,7 @@ from vcest.io.source import require_memory
 from vcest.io.tables.binary.sheet_choice import chosen_sheet
 from vcest.io.tables.binary.sheet_files import (
     ZIP_MAGIC,
-    Block,
+    CellRange,
     FailedCell,
     column_number,
     failed_cells,
@@ -67,7 +67,7 @@ def cell_text(value: object) -> str:
 
 def _read_sheet(
     raw: bytes, path: Path, name: str | None, headers: Collection[str]
-) -> tuple[list[list[Any]], list[Block], list[FailedCell]]:
+) -> tuple[list[list[Any]], list[CellRange], list[FailedCell]]:
     """Its values from the cell A1 on, its merged cells, and its failed ones."""
     from python_calamine import CalamineWorkbook
 
@@ -88,7 +88,7 @@ def _read_sheet(
         merges = ods_merges(raw, sheet.name)
     else:
         corners = sheet.merged_cell_ranges
-        merges = [Block(range(top, bottom + 1), range(left, right + 1)) for (top, left), (bottom, right) in corners]
+        merges = [CellRange(range(top, bottom + 1), range(left, right + 1)) for (top, left), (bottom, right) in corners]
     return sheet.to_python(skip_empty_area=False), merges, failed
 
 
@@ -107,7 +107,7 @@ def _require_memory_to_unpack(archive: zipfile.ZipFile, path: Path) -> None:
             require_memory(path, _BYTES_PER_CELL * height * width, f"a sheet of {height:,} by {width:,} cells")
 
 
-def _fill_merged_cells(rows: list[list[Any]], merges: list[Block], path: Path) -> None:
+def _fill_merged_cells(rows: list[list[Any]], merges: list[CellRange], path: Path) -> None:
     """Give the value of each merged block to all its cells, as parents merged over a litter apply to all of it.
 
     A block with nothing beside it is a title, and a row with nothing of its own is a gap; those stay as they are.

@@ -2,7 +2,6 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import sparse
@@ -12,34 +11,18 @@ from vcest.pedigree.a_matrix import AMatrix
 from vcest.pedigree.staged.numbering import StagedPedigree
 from vcest.runtime.arrays import Floats, Indices
 
-if TYPE_CHECKING:
-    from vcest.relationships.apy.matrix import HeldApy
-    from vcest.relationships.genomic import MarkerEffects
-    from vcest.relationships.single_step.genotyped import GenotypedPart
-    from vcest.relationships.single_step.priors import Difference, Polygenic
 
-
-class Prior(ABC):
+class Inverse(ABC):
     """Unknowns w with inverse covariance P, from which the levels' values follow as u = L w.
 
     As a rule w is u itself and P is K^-1. With marker effects among the unknowns, or a singular K, they differ. All
     arrays have a row for each unknown or level, and any number of columns.
     """
 
-    # What P is made of, for an iterative solver. Each is None where it has no such part.
-    pedigree: AMatrix | None = None  # its A^-1 is over the first unknowns
-    genotyped: "GenotypedPart | None" = None
-    difference: "Difference | None" = None  # in the regular form of single-step
-    held_apy: "HeldApy | None" = None  # in that form too, if G's factor is at hand
-    marker_effects: "MarkerEffects | None" = None
-    polygenic: "Polygenic | None" = None  # in the marker form of single-step
-
-    staged_pedigree: StagedPedigree  # if there is a pedigree
-
     @property
     def has_own_unknowns(self) -> bool:
         """Whether L is other than the identity."""
-        return self.marker_effects is not None
+        return False
 
     @property
     @abstractmethod
@@ -58,6 +41,10 @@ class Prior(ABC):
         """Some w with L w near u, as a starting point. ``marker_effects`` are the a of u2 = Z a, if they are known."""
         return u
 
+    def marker_effects_in(self, w: Floats) -> Floats | None:
+        """The a of u2 = Z a, if they are among the unknowns."""
+        return None
+
     def precision_times(self, w: Floats) -> Floats:
         """P w."""
         u = self.to_levels(w)
@@ -67,11 +54,11 @@ class Prior(ABC):
     def add_precision_times(self, v: Floats, w: Floats, u: Floats) -> Floats:
         """L'v + P w, given u = L w. It may overwrite v.
 
-        The two terms come together so that a prior with markers needs one product with Z' for both.
+        The two terms come together so that an inverse with markers needs one product with Z' for both.
         """
 
     def rough_diagonals(self, information: Floats) -> tuple[Floats, Floats]:
-        """For preconditioning a prior without any of the parts: about the diagonals of L' diag(information) L and P."""
+        """For a plain preconditioner: about the diagonals of L' diag(information) L and P."""
         return information, np.ones(self.size)
 
 
@@ -84,8 +71,8 @@ def _no_matrix() -> Floats:
 
 
 @dataclass(frozen=True)
-class Precision(Prior):
-    """A prior whose entries are at hand: P is ``sparse``, plus ``dense`` among the unknowns ``dense_unknowns``.
+class Precision(Inverse):
+    """An inverse whose entries are at hand: P is ``sparse``, plus ``dense`` among the unknowns ``dense_unknowns``.
 
     A singular K has fewer unknowns than levels. Level ``free_levels[j]`` is then unknown j, and the values of the
     ``derived_levels`` are ``loadings @ w``.
@@ -168,12 +155,12 @@ class Precision(Prior):
         return self.sparse + sparse.csr_array((values, columns, np.cumsum(row_lengths)), self.sparse.shape)
 
 
-class PedigreePrior(Prior):
+class PedigreeInverse(Inverse):
     """P = A^-1, applied by a pass over the pedigree and never stored."""
 
     def __init__(self, a: AMatrix, staged: StagedPedigree) -> None:
         self.a = a
-        self.pedigree = a
+        self.is_definite = True
         self.staged_pedigree = staged
 
     @property

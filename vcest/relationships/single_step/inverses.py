@@ -7,8 +7,8 @@ import numpy as np
 
 from vcest.linalg.krylov import conjugate_gradients
 from vcest.relationships.apy.matrix import HeldApy
-from vcest.relationships.genomic import MarkerEffects
-from vcest.relationships.priors import PedigreePrior
+from vcest.relationships.genomic import Genomic, MarkerEffects
+from vcest.relationships.inverses import PedigreeInverse
 from vcest.relationships.single_step.blended import Blended
 from vcest.relationships.single_step.genotyped import GenotypedPart
 from vcest.runtime.arrays import Floats
@@ -21,15 +21,13 @@ class Difference(NamedTuple):
     rough_diagonal: Callable[[], Floats]
 
 
-class RegularPrior(PedigreePrior):
+class RegularInverse(PedigreeInverse):
     """P = H^-1."""
-
-    genotyped: GenotypedPart
-    difference: Difference
 
     def __init__(self, genotyped: GenotypedPart, difference: Difference, held_apy: HeldApy | None = None) -> None:
         super().__init__(genotyped.a, genotyped.staged_pedigree)
         self.genotyped = genotyped
+        self.is_definite = genotyped.upg_in_g
         self.difference = difference
         self.held_apy = held_apy
 
@@ -52,7 +50,7 @@ class Polygenic(NamedTuple):
     negative_constant: NegativeConstant | None
 
 
-class MarkerPrior(PedigreePrior):
+class MarkerInverse(PedigreeInverse):
     """Single-step with explicit marker effects: u2 = Q2 g + a + Z m, with var(a) = w A22 and var(m) = I.
 
     The unknowns are the levels, with the residual polygenic effect a in the place of u2, and then m. Z is scaled by
@@ -61,17 +59,14 @@ class MarkerPrior(PedigreePrior):
     a's place stay at zero.
     """
 
-    genotyped: GenotypedPart
-    marker_effects: MarkerEffects
-    polygenic: Polygenic
-
     def __init__(self, genotyped: GenotypedPart, g: Blended) -> None:
         super().__init__(genotyped.a, genotyped.staged_pedigree)
-        assert g.markers
+        assert isinstance(g.genomic, Genomic)
         self.genotyped = genotyped
+        self.is_definite = genotyped.upg_in_g
         self._animals = genotyped.levels
         self._g = g
-        self.marker_effects = MarkerEffects(g.markers.genomic, np.sqrt(g.slope), np.sqrt(max(g.constant, 0)))
+        self.marker_effects = MarkerEffects(g.genomic, np.sqrt(g.slope), np.sqrt(max(g.constant, 0)))
         self.polygenic = Polygenic(g.blend, self._negative_constant() if g.has_negative_constant else None)
         self._level_count = self.a.size + self.a.upg_count
         self._upg = slice(self.a.size, self._level_count)
@@ -87,6 +82,13 @@ class MarkerPrior(PedigreePrior):
     @property
     def size(self) -> int:
         return self._level_count + self.marker_effects.size
+
+    @property
+    def has_own_unknowns(self) -> bool:
+        return True
+
+    def marker_effects_in(self, w: Floats) -> Floats:
+        return self.marker_effects.marker_effects_in(w)
 
     def to_levels(self, w: Floats) -> Floats:
         u = w[: self._level_count].copy()
