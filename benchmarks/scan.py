@@ -21,7 +21,7 @@ def _fitter(*settings: str) -> tuple[RotatedFitter, Sources]:
     model = build_model(sources)
     z = sources.files.markers.zt_rows(slice(0, 50)).T
     model.observations.y[:, 0] += 3 * z @ np.random.default_rng(0).normal(size=50) / np.sqrt((z**2).sum(1).mean())
-    return RotatedFitter(model), sources
+    return RotatedFitter(model, sources.parameters.reml), sources
 
 
 def _dense_ai_reml(y: np.ndarray, kernels: list[np.ndarray]) -> np.ndarray:

@@ -25,7 +25,7 @@ def heritabilities(model: Model, iterations: int) -> Floats:
         np.random.Generator(np.random.SFC64(1)),
         iterations,
         model.observations.y[:, 0].copy(),
-        bool(model.categories),
+        not model.is_normal,
         tuple(starts),
         tuple(columns),
         (a_inverse.indptr.astype(np.uint32), a_inverse.indices.astype(np.uint32), a_inverse.data, a_inverse.diagonal()),

@@ -9,6 +9,7 @@ import yaml
 from hypothesis import strategies as st
 
 from vcest import load_parameters
+from vcest.engines.choice import engine_plans
 from vcest.inputs.build import build_model
 from vcest.inputs.sources import Sources
 
@@ -80,6 +81,11 @@ class Case:
 
     def model(self, keys, *overrides):
         return build_model(Sources(self.parameters(keys, *overrides)))
+
+    def engine_plans(self, keys, *overrides):
+        """Those for REML. Each engine has the model."""
+        parameters = self.parameters(keys, *overrides)
+        return engine_plans(build_model(Sources(parameters)), "reml", parameters.reml)
 
     def save_records(self):
         self.records.to_csv(self.folder / "records.csv", index=False, na_rep="NA")

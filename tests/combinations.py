@@ -10,7 +10,7 @@ from textbook import BASE_POPULATIONS, GAMMA, Textbook, as_term, basis, keyed, t
 from vcest import run_blup, run_evaluate, run_gwas, run_predict, run_reliability, run_reml, run_validate
 from vcest.gibbs.priors import matrix_priors
 from vcest.gibbs.sampler import Sampler
-from vcest.threshold.extremes import without_extremes
+from vcest.working.extremes import without_extremes
 
 CURVE = {"covariate": "age", "legendre": 1, "range": [1, 3]}
 CUT = 4

@@ -30,7 +30,7 @@ ROWS = [
     "proofs predict",
     "scan gwas reliability",
     "reml gibbs blup",
-    "threshold",
+    "working",
     "results engines",
     "inputs mme",
     "model",
@@ -48,7 +48,7 @@ ROWS = [
 @pytest.mark.parametrize("path", EXAMPLES, ids=lambda path: path.name)
 def test_each_example_runs(path, tmp_path):
     parameters = package.load_parameters(path, ["gibbs={chains: 1, iterations: 50, ess: 0}"])
-    fit = package.run_gibbs(parameters) if parameters.categorical else package.run_reml(parameters)
+    fit = package.run_gibbs(parameters) if parameters.non_normal else package.run_reml(parameters)
     fit.write(tmp_path)
     parameters = package.load_parameters(path, [f"variances={tmp_path}/variances.txt"])
     result = package.run_evaluate(parameters)

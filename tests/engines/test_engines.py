@@ -11,7 +11,6 @@ from textbook import Textbook, keyed
 
 from vcest import InputError, run_blup, run_reliability
 from vcest.engines.base import Workload, inner_products
-from vcest.engines.choice import engine_plans
 from vcest.engines.dense import DenseEngine
 from vcest.engines.sampled.monte_carlo import MonteCarloEngine
 from vcest.engines.sparse import SparseEngine
@@ -22,8 +21,8 @@ ROUTES = [(name, route) for name in MODELS for route in ("sparse", "dense")]
 ROUTES += [(name, route) for name in COMPLETE for route in ("canonical", "spectral")]
 
 
-def engines(model, task="reml"):
-    return [plan.method for plan in engine_plans(model, task) if plan.exact]
+def engines(case, keys, *settings):
+    return [plan.method for plan in case.engine_plans(keys, *settings) if plan.exact]
 
 
 @pytest.mark.parametrize(("name", "route"), ROUTES)
@@ -43,8 +42,9 @@ def test_likelihood_score_and_information(folder, name, route, seed):
         [book.log_likelihood([m + h * c for m, c in zip(matrices, change)]) for h in (1e-6, -1e-6)] for change in alone
     ]
     scales = ["components", "traits"] if route == "sparse" else ["auto"]
-    models = [case.model(keys, f"reml.engine={route}", f"reml.scale={scale}") for scale in scales]
-    for engine in (engine for model in models for engine in engines(model)):
+    for engine in (
+        engine for scale in scales for engine in engines(case, keys, f"reml.engine={route}", f"reml.scale={scale}")
+    ):
         evaluation = engine.evaluate(engine.model.given_roots())
         if "groups" not in name:  # which group is set to zero decides a constant
             assert evaluation.log_likelihood == pytest.approx(book.log_likelihood(matrices), abs=1e-7)
@@ -88,8 +88,8 @@ def test_reliabilities(folder, name, route, seed):
 
 
 def test_engines_agree_with_unknown_parent_groups(case):
-    model = case.model(model_keys("complete_groups", case))
-    evaluations = [engine.evaluate(model.given_roots()) for engine in engines(model)]
+    found = engines(case, model_keys("complete_groups", case))
+    evaluations = [engine.evaluate(engine.model.given_roots()) for engine in found]
     assert len(evaluations) == 5
     assert np.ptp([evaluation.log_likelihood for evaluation in evaluations]) < 1e-8
     for evaluation in evaluations[1:]:
@@ -123,17 +123,18 @@ def test_band_reduction_is_a_similarity(seed):
 )
 def test_a_forced_engine_says_why_it_cannot(case, name, setting, why):
     with pytest.raises(InputError, match=why):
-        engines(case.model(model_keys(name, case), setting))
+        engines(case, model_keys(name, case), setting)
 
 
 @pytest.mark.parametrize(("name", "route"), [("unequal", "dense"), ("complete_factor", "spectral")])
 def test_large_matrices_go_through_tiles(case, monkeypatch, name, route):
-    model = case.model(model_keys(name, case), f"reml.engine={route}")
-    untiled = engines(model)[0].evaluate(model.given_roots())
+    engine = engines(case, model_keys(name, case), f"reml.engine={route}")[0]
+    model = engine.model
+    untiled = engine.evaluate(model.given_roots())
     expected = untiled.traces().matrices
     for constant in ("LARGEST_UNTILED", "PANEL", "SMALLEST_TILE"):
         monkeypatch.setattr(tiles, constant, 5)
-    tiled = engines(model)[0].evaluate(model.given_roots())
+    tiled = engines(case, model_keys(name, case), f"reml.engine={route}")[0].evaluate(model.given_roots())
     assert tiled.log_likelihood == pytest.approx(untiled.log_likelihood, abs=1e-9)
     for ours, theirs in zip(tiled.traces().matrices, expected, strict=True):
         assert_allclose(ours, theirs, atol=1e-9)
@@ -142,8 +143,9 @@ def test_large_matrices_go_through_tiles(case, monkeypatch, name, route):
 
 @pytest.mark.parametrize("route", ["sparse", "dense", "canonical", "spectral"])
 def test_an_evaluation_can_be_asked_in_any_order(case, route):
-    model = case.model(model_keys("complete", case), f"reml.engine={route}")
-    evaluation = engines(model)[0].evaluate(model.given_roots())
+    engine = engines(case, model_keys("complete", case), f"reml.engine={route}")[0]
+    model = engine.model
+    evaluation = engine.evaluate(model.given_roots())
     variates = evaluation.working_variates(0, np.eye(3)[None])
     information = evaluation.absorb(variates)
     traces = evaluation.traces().matrices

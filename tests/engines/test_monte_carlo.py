@@ -5,7 +5,6 @@ from numpy.testing import assert_allclose
 from textbook import Textbook
 
 from vcest import InputError, run_reml
-from vcest.engines.choice import engine_plans
 from vcest.reml.checkpoint import RemlCheckpoint
 from vcest.runtime.errors import ConvergenceError
 
@@ -25,9 +24,9 @@ def large(tmp_path):
 @pytest.mark.parametrize("name", MODELS)
 def test_sampled_traces_are_unbiased(case, name):
     keys = model_keys(name, case)
-    model = case.model(keys, SAMPLED, "reml.samples=324")
     book = Textbook(case, keys)
-    engine = engine_plans(model, "reml")[0].method
+    engine = case.engine_plans(keys, SAMPLED, "reml.samples=324")[0].method
+    model = engine.model
     while engine.can_refine:
         engine.refine(1.0)
     evaluation = engine.evaluate(model.given_roots())
@@ -57,8 +56,8 @@ def test_the_expected_information_is_unbiased(case):
     changes = [book.v([np.eye(2) * (i == number) for i in range(2)]) for number in range(2)]
     samples = []
     for seed in range(12):
-        model = case.model(keys, SAMPLED, "reml.samples=24", f"reml.seed={seed}")
-        evaluation = engine_plans(model, "reml")[0].method.evaluate(model.given_roots())
+        engine = case.engine_plans(keys, SAMPLED, "reml.samples=24", f"reml.seed={seed}")[0].method
+        evaluation = engine.evaluate(engine.model.given_roots())
         evaluation.traces()
         samples.append(evaluation.expected_products([(0, np.eye(2)[None]), (1, np.eye(2)[None])]))
     expected = [[np.vdot(p @ one, other @ p) for one in changes] for other in changes]

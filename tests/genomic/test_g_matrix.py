@@ -11,7 +11,7 @@ from textbook import marker_design, tabular_a, tuned
 
 from vcest import InputError, run_blup, run_make_g
 from vcest.inputs.sources import Sources
-from vcest.io.matrices import read_matrix
+from vcest.io.matrices.reading import read_matrix
 
 
 @given(

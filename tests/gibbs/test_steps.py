@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from vcest.gibbs.moments import Moments, posterior_columns
-from vcest.gibbs.steps.liabilities import draw_truncated
 from vcest.gibbs.steps.wishart import draw_matrix
+from vcest.model.families.intervals import draw_truncated
 
 
 @pytest.mark.parametrize("name", GENERAL)

@@ -3,7 +3,7 @@
 import pytest
 
 from vcest import InputError
-from vcest.io.matrices import read_factor, read_matrix
+from vcest.io.matrices.reading import read_factor, read_matrix
 
 
 def read(folder, content):

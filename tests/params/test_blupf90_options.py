@@ -12,7 +12,7 @@ from renum import RENUM, application, values
 from textbook import keyed, marker_design, tabular_a, tuned, tuning
 
 from vcest import InputError, load_parameters, run_blup, run_evaluate, run_gibbs, run_gwas, run_make_g, run_renumber
-from vcest.io.matrices import read_matrix
+from vcest.io.matrices.reading import read_matrix
 
 PUBLIC = sorted((ROOT.parent / "shared" / "blupf90_public").glob("*.par"))
 GENOMIC = "OPTION SNP_file snp\nOPTION no_quality_control\n"
@@ -83,7 +83,7 @@ def test_options_become_their_keys(load):
     text = RENUM.replace(" 1 .2\n", " 4 .2\n").replace("WEIGHT(S)\n", "WEIGHT(S)\n0 5")
     text = text.replace("PED_DEPTH", "SNP_FILE\nsnp\nUPG_TYPE\nin_pedigree\nPED_DEPTH")
     parameters = load(f"{text}OPTION {options}\nOPTION missingAIPL\nOPTION fixed_var mean")
-    assert parameters.categorical["1"].levels == ("1", "2", "3") and list(parameters.categorical) == ["1"]
+    assert parameters.non_normal["1"].levels == ("1", "2", "3") and list(parameters.non_normal) == ["1"]
     assert_allclose(parameters.residual.covariance, [[1, 0.1], [0.1, 1]])
     assert_allclose(parameters.random["3"].prior.scale, [[1, 0], [0, 8]])
     assert (parameters.gibbs.seed, parameters.gibbs.hold_variances, parameters.data.weight) == (11, True, {"2": "5"})

@@ -6,7 +6,7 @@ from typing import get_args, get_origin
 import pytest
 
 from vcest import InputError, load_parameters
-from vcest.params.schema import Parameters
+from vcest.params.schema.parameters import Parameters
 from vcest.params.schema.section import Section
 from vcest.params.yaml_text import MAX_BYTES
 

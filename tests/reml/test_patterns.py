@@ -10,7 +10,6 @@ from scipy.optimize import minimize
 from textbook import Textbook, keyed
 
 from vcest import InputError, run_blup, run_reml
-from vcest.engines.choice import engine_plans
 from vcest.reml.derivatives import Derivatives
 from vcest.reml.parameterisation import Parameterisation
 
@@ -49,8 +48,7 @@ MODELS = {
 
 def derivatives(case, name, engine, *settings):
     keys = {"traits": ["a", "b", "c"], "fixed": ["sex", {"covariate": "age"}]} | MODELS[name]
-    model = case.model(keys, f"reml.engine={engine}", *settings)
-    parameterisation = Parameterisation(engine_plans(model, "reml")[0].method)
+    parameterisation = Parameterisation(case.engine_plans(keys, f"reml.engine={engine}", *settings)[0].method)
     theta = parameterisation.at_random(np.random.default_rng(3))
     return (
         parameterisation,

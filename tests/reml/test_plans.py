@@ -20,8 +20,12 @@ def case(tmp_path):
     return make_case(tmp_path, 1, animals=40, records=100)
 
 
+def plans(case, *settings):
+    return reml_plans(case.model(KEYS, *settings), case.parameters(KEYS, *settings).reml)
+
+
 def sparse_plan(case, *settings):
-    (plan,) = reml_plans(case.model(KEYS, "reml.engine=sparse", *settings))
+    (plan,) = plans(case, "reml.engine=sparse", *settings)
     return plan
 
 
@@ -49,7 +53,7 @@ def test_a_usual_fit_has_the_usual_forecast(case, settings):
 
 def test_a_cap_leaves_the_comparison_of_the_engines_alone(case):
     def costs(*settings):
-        return [(plan.name, plan.cost) for plan in reml_plans(case.model(KEYS, *settings))]
+        return [(plan.name, plan.cost) for plan in plans(case, *settings)]
 
     assert costs("reml.max_iterations=1") == costs()
 

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 from scipy.stats import chi2
 
 from vcest import InputError, run_reml, run_scan
+from vcest.params.schema.methods import Reml
 from vcest.scan import bootstrap
 from vcest.scan.general import GeneralFitter, _GeneralReplicates
 from vcest.scan.low_rank import Problem
@@ -82,7 +83,7 @@ def test_score_against_finite_differences(seed):
 
 @pytest.mark.parametrize("background", BACKGROUNDS[:2])
 def test_screening_finds_each_replicates_true_peak(case, background):
-    fitter = RotatedFitter(case.model(keys(background)))
+    fitter = RotatedFitter(case.model(keys(background)), Reml())
     rng = np.random.default_rng(1)
     factors = [fitter.prepare(rng.normal(size=(150, 6))) for _ in range(8)]
     replicates = fitter.simulate(25, rng)
@@ -98,7 +99,7 @@ def test_both_methods_fit_alike_and_can_simulate_first(case):
     z = np.random.default_rng(1).normal(size=(150, 3))
     z[:, 0] += model.observations.y[:, 0] / 4
     estimates = []
-    for fitter in (RotatedFitter(model), GeneralFitter(model)):
+    for fitter in (RotatedFitter(model, Reml()), GeneralFitter(model, Reml())):
         nulls = [null.log_likelihood for null in fitter.simulate(2, np.random.default_rng(2)).nulls()]
         assert_allclose(nulls, fitter.fit_null().log_likelihood, atol=4 * np.sqrt(150 / 2))
         estimate = fitter.fit(fitter.prepare(z))

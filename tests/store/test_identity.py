@@ -7,7 +7,7 @@ from cases import model_keys
 from numpy.testing import assert_allclose
 
 from vcest import run_blup, run_reliability, run_reml
-from vcest.params.schema import Parameters
+from vcest.params.schema.parameters import Parameters
 from vcest.params.schema.roles import Role
 from vcest.store.identity import difference
 

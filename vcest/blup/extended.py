@@ -17,6 +17,7 @@ from vcest.mme.equations import Equations
 from vcest.mme.information import rough_deviations
 from vcest.mme.pcg.solver import PcgSolver, with_fitted_fixed
 from vcest.model.model import Model
+from vcest.params.schema.methods import Blup
 from vcest.relationships.inverses import Inverse
 from vcest.relationships.single_step.genotyped import GenotypedPart
 from vcest.runtime import journal
@@ -33,8 +34,8 @@ class Extended(Pcg):
 
     effort = 4.0
 
-    def __init__(self, model: Model) -> None:
-        super().__init__(model, markers=True)
+    def __init__(self, model: Model, settings: Blup) -> None:
+        super().__init__(model, settings, markers=True)
 
     def k_inverses(self) -> list[Inverse]:
         return pedigree_k_inverses(self.model)

@@ -8,16 +8,17 @@ from vcest.blup.solving import CHECKPOINT, SolvedModel, solve_model
 from vcest.inputs.evaluation import evaluation_model
 from vcest.inputs.sources import Sources, markers_can_be_shared
 from vcest.io.tables.writing import aligned
-from vcest.params.schema import Parameters
+from vcest.params.schema.parameters import Parameters
 from vcest.results.blupf90.solutions import solution_files
 from vcest.results.derived.rows import at_given_variances
 from vcest.results.residuals import residual_tables
 from vcest.results.tables import index_table, model_summary, solution_table
+from vcest.results.thresholds import mode_tables
 from vcest.results.trends import curve_bases, trends
+from vcest.results.view import View
 from vcest.runtime import journal
 from vcest.runtime.errors import counted
 from vcest.store.results import Result, job
-from vcest.threshold.tables import mode_tables, with_score_moments
 
 
 def is_shared(parameters: Parameters) -> bool:
@@ -38,24 +39,27 @@ def run_blup(parameters: Parameters, checkpoint: bool = False, resume: bool = Fa
     With ``checkpoint`` a long solve saves its state in the results' folder, and ``resume`` goes on from there.
     """
     sources = Sources(parameters, shared=True)
-    return blup_result(solve_model(evaluation_model(sources), sources, checkpoint, resume), checkpoint)
+    model = evaluation_model(sources)
+    return blup_result(solve_model(model, View.of(model, sources), sources, checkpoint, resume), checkpoint)
 
 
 def blup_result(run: SolvedModel, checkpoint: bool) -> Result:
     """The tables, files and summary of a solved model. With ``checkpoint``, a converged run removes its own."""
     model = run.model
+    view = run.view
+    parameters = view.parameters
     solutions = run.solved.solutions
-    trend_table, trend = trends(model, solutions)
-    tables = {"solutions": solution_table(model, solutions)} | index_table(model) | trend_table
-    if model.parameters.blup.residuals:
+    trend_table, trend = trends(model, view, solutions)
+    tables = {"solutions": solution_table(model, view, solutions)} | index_table(model, view) | trend_table
+    if parameters.blup.residuals:
         tables |= _residual_tables(run)
-    elif "outlier_limit" in model.parameters.blup.model_fields_set:
+    elif "outlier_limit" in parameters.blup.model_fields_set:
         journal.note("No outliers are sought, since blup.outlier_limit needs blup.residuals")
     if run.marker_solutions:
         tables["markers"] = pd.concat(map(marker_table, run.marker_solutions), ignore_index=True)
         tables |= polygenic_table(model, solutions, run.marker_solutions)
-    if model.parameters.blup.wants_markers:
-        window = model.parameters.blup.window
+    if parameters.blup.wants_markers:
+        window = parameters.blup.window
         tables["windows"] = pd.concat((window_table(one, window) for one in run.marker_solutions), ignore_index=True)
     summary = model_summary(model) | trend | {"method": run.plan.name, "forecast": run.plan.forecast}
     summary |= {"curves": curve_bases(model), "derived": at_given_variances(model)}
@@ -65,21 +69,23 @@ def blup_result(run: SolvedModel, checkpoint: bool) -> Result:
         summary |= {"iterations": iterated.iterations, "error": iterated.error if np.isfinite(iterated.error) else None}
         outcome += f", {counted(iterated.iterations, 'iteration')}"
     mode = run.solved.mode
+    of_mode = mode_tables(model, solutions, mode.parameters) if mode else {}
+    tables |= of_mode
     if mode:
-        tables |= mode_tables(model, solutions, mode.thresholds)
         summary["newton_steps"] = mode.steps
         outcome += f", {counted(mode.steps, 'Newton step')}"
     if not run.solved.converged:
         summary["status"] = "not_converged"
         outcome += ", NOT CONVERGED"
     result = Result("blup", tables, summary, [f"Solved {counted(model.equation_count, 'equation')} ({outcome})"])
-    result.files = solution_files(model, solutions, model.given_roots(), run.linear)
-    if "snp_sol" in model.parameters.blupf90.files and run.marker_solutions:
-        result.files |= postgs_files(model, run.marker_solutions)
-    if mode:
-        result.report += ["", *aligned(tables["thresholds"]), "", *aligned(tables["heritabilities"])]
+    result.files = solution_files(model, view, solutions, model.given_roots(), run.linear)
+    if "snp_sol" in parameters.blupf90.files and run.marker_solutions:
+        result.files |= postgs_files(model, parameters, run.marker_solutions)
+    for name in of_mode:
+        if name != "probabilities":
+            result.report += ["", *aligned(tables[name])]
     if checkpoint and run.solved.converged:
-        result.used_checkpoints = [model.parameters.results / CHECKPOINT]
+        result.used_checkpoints = [parameters.results / CHECKPOINT]
     return result
 
 
@@ -87,5 +93,9 @@ def _residual_tables(run: SolvedModel) -> dict[str, pd.DataFrame]:
     fitted = run.model.fitted_values(run.solved.solutions)
     variances = run.model.residual_variances()
     if run.solved.mode:
-        with_score_moments(run.model, run.solved.mode.thresholds, fitted, variances)
-    return residual_tables(run.model, fitted, variances)
+        for trait, family in run.model.non_normal.items():
+            cells = (run.model.observations.observed[:, trait], trait)
+            fitted[cells], variances[cells] = family.moments(
+                fitted[cells], variances[cells], run.solved.mode.parameters[trait]
+            )
+    return residual_tables(run.model, run.view, fitted, variances)

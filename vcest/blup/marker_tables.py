@@ -9,6 +9,7 @@ from vcest.io.tables.text import Text
 from vcest.io.tables.writing import frame, repeated
 from vcest.model.design import Effect
 from vcest.model.model import Model
+from vcest.params.schema.parameters import Parameters
 from vcest.results.blupf90.markers import chrsnp_pval, snp_sol
 from vcest.runtime.arrays import Floats, Indices
 
@@ -89,18 +90,22 @@ def _window_variances(solutions: MarkerSolutions, windows: list[Indices]) -> Flo
     return np.array([(markers.zt_rows(window).T @ scaled_effects[window]).var(0) for window in windows])
 
 
-def postgs_files(model: Model, solutions: list[MarkerSolutions], tests: pd.DataFrame | None = None) -> dict[str, bytes]:
+def postgs_files(
+    model: Model, parameters: Parameters, solutions: list[MarkerSolutions], tests: pd.DataFrame | None = None
+) -> dict[str, bytes]:
     """snp_sol, and with the ``tests`` of gwas chrsnp_pval too."""
     files = dict.fromkeys(["snp_sol"] if tests is None else ["snp_sol", "chrsnp_pval"], b"")
-    size = model.parameters.blup.window
+    size = parameters.blup.window
     for one in solutions:
         windows = one.markers.windows(size, size)
         explained = np.zeros(one.allele_effects.shape)
         for window, variances in zip(windows, _window_variances(one, windows)):
             explained[window] = variances
-        files["snp_sol"] += snp_sol(model, one.effect, one.markers, one.allele_effects, explained, tests)
+        files["snp_sol"] += snp_sol(
+            model, parameters.blupf90, one.effect, one.markers, one.allele_effects, explained, tests
+        )
         if tests is not None:
-            files["chrsnp_pval"] += chrsnp_pval(model, one.effect, one.markers, tests)
+            files["chrsnp_pval"] += chrsnp_pval(model, parameters.blupf90, one.effect, one.markers, tests)
     return files
 
 

@@ -13,6 +13,7 @@ from vcest.relationships.animals import Animals, MarkerPart
 from vcest.relationships.dense import Dense
 from vcest.relationships.single_step.genotyped import GenotypedPart
 from vcest.relationships.single_step.matrix import SingleStep
+from vcest.results.view import View
 from vcest.runtime.arrays import Floats
 from vcest.runtime.errors import InputError
 
@@ -40,22 +41,22 @@ class MarkerSolutions:
 def require_markers(model: Model) -> None:
     if not any(effect.animals.markers for effect in model.random):
         raise InputError(
-            f"{model.parameters.where('blup')}: marker effects need a genomic or single_step group, and genotypes.file."
+            f"{model.where('blup')}: marker effects need a genomic or single_step group, and genotypes.file."
         )
 
 
-def marker_solutions(model: Model, roots: list[Floats], solved: Solved) -> list[MarkerSolutions]:
+def marker_solutions(model: Model, view: View, roots: list[Floats], solved: Solved) -> list[MarkerSolutions]:
     """For each random effect whose marker effects were solved for, and for all that have markers if they are wanted."""
     found = []
     for effect, u, root in zip(model.random, solved.solutions[len(model.fixed) :], roots):
         scaled_effects = solved.marker_effects.get(effect.name)
-        if scaled_effects is None and effect.animals.markers and model.parameters.blup.wants_markers:
+        if scaled_effects is None and effect.animals.markers and view.parameters.blup.wants_markers:
             if effect.animals.apy:
                 scaled_effects = _from_core(effect.animals, u)
             else:
                 scaled_effects = _back_solve(_weighted_residuals(model, roots, solved), effect, u, root @ root.T)
         if scaled_effects is not None:
-            base_means = model.base_means(solved.solutions) if effect is model.genetic else np.zeros(1)
+            base_means = view.base_means(model, solved.solutions) if effect is model.genetic else np.zeros(1)
             found.append(_with_intercept(effect, u, scaled_effects, base_means))
     return found
 

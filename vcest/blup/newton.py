@@ -1,10 +1,10 @@
-"""The posterior mode of a threshold model, by Newton's method around a solver of linear models."""
+"""The posterior mode where traits are not normal, by Newton's method around a solver of linear models."""
 
 from dataclasses import replace
 
 import numpy as np
 
-from vcest.blup.solver import LinearSolver, Solved, Solver, wanted_tolerance
+from vcest.blup.solver import LinearSolver, Solved, Solver
 from vcest.mme.iterative import Start
 from vcest.model.model import Model
 from vcest.runtime import journal
@@ -12,14 +12,13 @@ from vcest.runtime.arrays import Floats
 from vcest.runtime.cost import Cost, arithmetic, passes
 from vcest.runtime.errors import counted, listing
 from vcest.store.checkpoint import Checkpoint
-from vcest.threshold.working import Mode, Point, WorkingModels
+from vcest.working.models import Mode, Point, WorkingModels
 
 _MOST_STEPS = 60
 _DIRECT_TOLERANCE = 1e-8
 _ROUGHEST = 0.1  # the tolerance of the first steps' iterations
 _FORCING = 0.03  # a step is solved to this times the square of the last one's change
 _LEAST_UNIT = 0.05  # of a component's standard deviation, for solutions that hardly vary
-_LEAST_WIDTH = 0.1  # of what a category had before the step
 _CERTAIN = 0.01  # the information below which a record's liability matters less and less
 _STILL_MOVING = 0.05  # the last change in a liability that has no finite mode
 
@@ -30,14 +29,14 @@ _NANOSECONDS_AN_ENTRY = 1500  # of a record's residual matrix, over all the step
 
 
 class PosteriorMode(Solver):
-    """The priors of the fixed effects and of the thresholds are flat."""
+    """The priors of the fixed effects and of the families' parameters are flat."""
 
-    def __init__(self, working: WorkingModels, solver: LinearSolver) -> None:
+    def __init__(self, working: WorkingModels, solver: LinearSolver, tolerance: float) -> None:
         self.iterates = solver.iterates
         self._working = working
         self._model = working.model
         self._solver = solver
-        self._tolerance = wanted_tolerance(working.model)
+        self._tolerance = tolerance
         if not solver.iterates:
             self._tolerance = min(self._tolerance, _DIRECT_TOLERANCE)
 
@@ -78,7 +77,7 @@ class PosteriorMode(Solver):
         if converged:
             self._warn_of_separation(moves)
         gradient = self._working.gradient(linear, roots, point).fitted
-        mode = Mode(self._working.thresholds(point), linear, gradient, steps, error, converged or not solved.converged)
+        mode = Mode(self._working.parameters(point), linear, gradient, steps, error, converged or not solved.converged)
         iterated = solved.iterated
         if iterated:
             iterated = replace(iterated, iterations=iterations, error=iterated.error + error)
@@ -89,7 +88,7 @@ class PosteriorMode(Solver):
             return self._working.at(point, roots)
 
     def _starting_point(self, start: list[Start] | None, saved: Solved | None) -> Point:
-        """A checkpoint's if it has one. Otherwise the categories' shares, with any random effects to start from."""
+        """A checkpoint's if it has one. Otherwise the families' start, with any random effects to start from."""
         point = self._working.start()
         if saved:
             _, target = self._working.split(saved.solutions)
@@ -97,18 +96,14 @@ class PosteriorMode(Solver):
         from_random = np.zeros((*point.fitted.shape, 1))
         for effect, earlier in zip(self._model.random, start or []):
             effect.z_times(earlier.values[:, :, None], from_random)
-        for trait in self._model.categories:
+        for trait in self._model.non_normal:
             point.fitted[:, trait] += from_random[:, trait, 0] - from_random[:, trait].mean()
         return point
 
     def _longest_step(self, point: Point, target: Point) -> float:
-        """The share of the step, at most all of it, that keeps the thresholds well in order."""
-        before, after = (
-            np.concatenate([np.diff(values) for values in self._working.thresholds(one).values()])
-            for one in (point, target)
-        )
-        is_too_narrow = after < _LEAST_WIDTH * before
-        return float(((1 - _LEAST_WIDTH) * before[is_too_narrow] / (before - after)[is_too_narrow]).min(initial=1))
+        """The share of the step, at most all of it, that keeps the families' parameters valid."""
+        before, after = self._working.parameters(point), self._working.parameters(target)
+        return min(family.longest_step(before[trait], after[trait]) for trait, family in self._model.non_normal.items())
 
     def _step(self, linear: Model, roots: list[Floats], point: Point, target: Point) -> tuple[float, Point, Model]:
         """Its length, where it leads, and the working model there. One that goes far past the maximum is shortened.
@@ -134,9 +129,9 @@ class PosteriorMode(Solver):
         return length, reached, self._linearised(reached, roots)
 
     def _change_in_liabilities(self, linear: Model, point: Point, target: Point) -> float:
-        """The largest, or that of a threshold. A record whose category is all but certain counts for little."""
+        """The largest, or that of a parameter. A record whose observation is all but certain counts for little."""
         change = np.abs(target.free - point.free).max(initial=0)
-        for trait in self._model.categories:
+        for trait in self._model.non_normal:
             counts_for = np.minimum(linear.residual.weights(trait)[: len(point.fitted)] / _CERTAIN, 1)
             change = max(change, np.abs(counts_for * (target.fitted - point.fitted)[:, trait]).max())
         return float(change)
@@ -155,8 +150,8 @@ class PosteriorMode(Solver):
     def _say_if_approximate(self, roots: list[Floats]) -> None:
         """Two liabilities are independent, given the linear traits, if their entry of R^-1 is zero."""
         model = self._model
-        categorical = list(model.categories)
-        precisions = model.residuals_at(roots).inverse_table().matrices[:, categorical][:, :, categorical]
+        latent = list(model.non_normal)
+        precisions = model.residuals_at(roots).inverse_table().matrices[:, latent][:, :, latent]
         if np.triu(np.abs(precisions).max(0), 1).max() > 1e-12:
             journal.warn(
                 "Some records have several categorical traits with correlated residuals. The joint probability of "
@@ -166,7 +161,7 @@ class PosteriorMode(Solver):
     def _warn_of_separation(self, moves: Floats) -> None:
         """Of liabilities that still move when all else has settled."""
         model = self._model
-        for trait in model.categories:
+        for trait in model.non_normal:
             records = model.observations.observed[:, trait] & (np.abs(moves[:, trait]) > _STILL_MOVING)
             if records.any():
                 names = [effect.components[0].term for effect in model.fixed if effect.terms[0].applies[trait]]

@@ -20,18 +20,19 @@ from vcest.blup.solver import Solved, wanted_tolerance
 from vcest.mme.equations import Equations
 from vcest.mme.pcg.solver import PcgSolver
 from vcest.model.model import Model
+from vcest.params.schema.methods import Blup
 from vcest.runtime.arrays import Floats, Indices
 
 
-def with_own_records(model: Model, reference: Model, roots: list[Floats], solved: Solved) -> Solved:
+def with_own_records(model: Model, reference: Model, settings: Blup, roots: list[Floats], solved: Solved) -> Solved:
     """The solutions of ``model``, from those of its ``reference``, which lacks the withheld observations."""
     equations = Equations.at(model, roots, k_inverses=pedigree_k_inverses(model))
     equations = replace(equations, dropped=np.union1d(equations.dropped, _held_equations(equations)))
     errors = (model.observations.y - model.fitted_values(solved.solutions))[:, :, None]
     right = equations.wt_times(equations.residuals.solve(errors) - reference.residuals_at(roots).solve(errors))
-    tolerance = wanted_tolerance(model)
+    tolerance = wanted_tolerance(settings)
     progress = Progress("adding the withheld records", tolerance, None)
-    iterated = PcgSolver(equations).solve_for_solutions(right, tolerance, watch=progress.watch)
+    iterated = PcgSolver(equations, settings.max_iterations).solve_for_solutions(right, tolerance, watch=progress.watch)
     solutions: list[Floats] = [x + d for x, d in zip(solved.solutions, equations.solutions(iterated.solution))]
     if solved.iterated:
         iterated = replace(

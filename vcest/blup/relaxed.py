@@ -19,6 +19,7 @@ from vcest.mme.equations import Equations
 from vcest.mme.pcg.errors import rule_for_solutions
 from vcest.mme.pcg.solver import PcgSolver, with_fitted_fixed
 from vcest.model.model import Model
+from vcest.params.schema.methods import Blup
 from vcest.relationships.inverses import Inverse
 from vcest.relationships.single_step.matrix import SingleStep
 from vcest.runtime import journal
@@ -39,8 +40,8 @@ class Relaxed(Pcg):
 
     effort = 30.0  # with the inner solves
 
-    def __init__(self, model: Model) -> None:
-        super().__init__(model, markers=True)
+    def __init__(self, model: Model, settings: Blup) -> None:
+        super().__init__(model, settings, markers=True)
 
     def k_inverses(self) -> list[Inverse]:
         relationships = (effect.relationship for effect in self.model.random)

@@ -12,12 +12,13 @@ from vcest.mme.iterative import Start, expected_iterations, iteration_cost, star
 from vcest.mme.pcg.solver import PcgSolver
 from vcest.mme.rounding import about_fixed_effects, rounding_error
 from vcest.model.model import Model
+from vcest.params.schema.methods import Blup
 from vcest.relationships.inverses import Inverse
 from vcest.runtime.arrays import Floats
 from vcest.runtime.cost import Cost
 from vcest.runtime.errors import listing
 from vcest.store.checkpoint import Checkpoint
-from vcest.threshold.working import Mode
+from vcest.working.models import Mode
 
 
 @dataclass(frozen=True)
@@ -25,7 +26,7 @@ class Solved:
     """``solutions`` has levels by components for each effect. ``iterated`` is None after a direct solve.
 
     ``marker_effects`` has the a of u = Z a, by the name of each random effect for which they were among the unknowns.
-    ``mode`` is for a threshold model.
+    ``mode`` is for a model that is not normal.
     """
 
     solutions: list[Floats]
@@ -38,9 +39,8 @@ class Solved:
         return all(outcome.converged for outcome in (self.iterated, self.mode) if outcome)
 
 
-def wanted_tolerance(model: Model) -> float:
+def wanted_tolerance(settings: Blup) -> float:
     """Marker effects come from the equations' residuals, which need to be smaller than the solutions' errors."""
-    settings = model.parameters.blup
     return 0.01 * settings.tolerance if settings.wants_markers else settings.tolerance
 
 
@@ -86,11 +86,11 @@ class Pcg(LinearSolver):
     iterates = True
     effort = 1.0  # beside that of plain PCG
 
-    def __init__(self, model: Model, markers: bool = False) -> None:
+    def __init__(self, model: Model, settings: Blup, markers: bool = False) -> None:
         self.model = model
         self.markers = markers
-        self.settings = model.parameters.blup
-        self.tolerance = wanted_tolerance(model)
+        self.settings = settings
+        self.tolerance = wanted_tolerance(settings)
         self._unknowns: Floats | None = None  # to start from
 
     @property
@@ -108,7 +108,8 @@ class Pcg(LinearSolver):
         self, equations: Equations, roots: list[Floats], x: Floats | None, watch: IterationCallback
     ) -> IterativeSolution:
         """From the unknowns x, or from zero, to the solution."""
-        return PcgSolver(equations).solve_for_solutions(equations.right_side(), self.tolerance, x, watch)
+        solver = PcgSolver(equations, self.settings.max_iterations)
+        return solver.solve_for_solutions(equations.right_side(), self.tolerance, x, watch)
 
     def for_step(self, model: Model, tolerance: float, last: Solved | None) -> LinearSolver:
         solver = copy(self)

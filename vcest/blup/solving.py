@@ -16,11 +16,12 @@ from vcest.mme.direct import refusing_singular
 from vcest.model.groups_in_a import with_groups_in_a
 from vcest.model.model import Model
 from vcest.model.thin_groups import ThinGroups
+from vcest.results.view import View
 from vcest.runtime import journal
 from vcest.runtime.errors import counted
 from vcest.runtime.planning import Plan, choose
 from vcest.store.checkpoint import Checkpoint, has_setting
-from vcest.threshold.extremes import without_extremes
+from vcest.working.extremes import without_extremes
 
 CHECKPOINT = "blup.checkpoint.npz"
 
@@ -30,23 +31,26 @@ class SolvedModel:
     """``model`` is the one that was solved: after re-weighting, it has the last round's G."""
 
     model: Model
+    view: View
     plan: Plan[Solver]
     solved: Solved
     marker_solutions: list[MarkerSolutions]  # if they are wanted, or were among the unknowns
 
     @property
     def linear(self) -> Model:
-        """The model whose equations give the prediction errors: for a threshold model, the working one at the mode."""
+        """The model whose equations give the prediction errors: where it is not normal, the working one at the mode."""
         return self.solved.mode.linear if self.solved.mode else self.model
 
 
-def solve_model(model: Model, sources: Sources, checkpoint: bool = False, resume: bool = False) -> SolvedModel:
+def solve_model(
+    model: Model, view: View, sources: Sources, checkpoint: bool = False, resume: bool = False
+) -> SolvedModel:
     """Solve, after ``blup.reweight`` rounds that each weight the markers by the effects of the round before.
 
     With ``checkpoint`` a long solve saves its state in the results' folder, and ``resume`` goes on from there.
     """
     model = without_extremes(model)
-    run = _solve_in_rounds(model.without_withheld(), sources, checkpoint, resume)
+    run = _solve_in_rounds(model.without_withheld(), view, sources, checkpoint, resume)
     if model.withheld is not None:
         run = _with_withheld(model, run)
     return _with_thin_groups_shrunk(run)
@@ -55,8 +59,9 @@ def solve_model(model: Model, sources: Sources, checkpoint: bool = False, resume
 def _with_thin_groups_shrunk(run: SolvedModel) -> SolvedModel:
     """This comes last, since marker effects need the residuals of the equations as they were solved."""
     model = run.model
+    view = run.view
     before = run.solved.solutions
-    after = ThinGroups(model).shrunk(before)
+    after = ThinGroups(model, view.parameters).shrunk(before)
     changes = {
         effect.name: new - old
         for effect, new, old in zip(model.random, after[len(model.fixed) :], before[len(model.fixed) :])
@@ -68,7 +73,7 @@ def _with_thin_groups_shrunk(run: SolvedModel) -> SolvedModel:
         if genotyped and one.effect.name in changes:
             shift = changes[one.effect.name][genotyped.levels].mean(0)
             is_genetic = model.genetic and one.effect.name == model.genetic.name
-            of_base = model.base_means(after) - model.base_means(before) if is_genetic else 0
+            of_base = view.base_means(model, after) - view.base_means(model, before) if is_genetic else 0
             one = replace(one, intercept=one.intercept + shift - of_base, groups_mean=one.groups_mean + shift)
         markers.append(one)
     return replace(run, solved=replace(run.solved, solutions=after), marker_solutions=markers)
@@ -77,20 +82,21 @@ def _with_thin_groups_shrunk(run: SolvedModel) -> SolvedModel:
 def _with_withheld(model: Model, reference: SolvedModel) -> SolvedModel:
     """The marker effects stay, but their intercept follows the genetic base."""
     model = model.with_relationships([effect.relationship for effect in reference.model.random])
-    solved = with_own_records(model, reference.model, model.given_roots(), reference.solved)
+    view = reference.view
+    solved = with_own_records(model, reference.model, view.parameters.blup, model.given_roots(), reference.solved)
     if reference.solved.converged and not solved.converged:
         journal.warn("Adding the records of reference.without did not converge. Raise blup.max_iterations.")
-    shift = model.base_means(solved.solutions) - model.base_means(reference.solved.solutions)
+    shift = view.base_means(model, solved.solutions) - view.base_means(model, reference.solved.solutions)
     markers = [
         replace(one, intercept=one.intercept - shift) if one.effect is reference.model.genetic else one
         for one in reference.marker_solutions
     ]
-    return SolvedModel(model, reference.plan, solved, markers)
+    return SolvedModel(model, view, reference.plan, solved, markers)
 
 
-def _solve_in_rounds(model: Model, sources: Sources, checkpoint: bool, resume: bool) -> SolvedModel:
-    rounds = model.parameters.blup.reweight
-    last = _solve_once(model, checkpoint, resume)
+def _solve_in_rounds(model: Model, view: View, sources: Sources, checkpoint: bool, resume: bool) -> SolvedModel:
+    rounds = view.parameters.blup.reweight
+    last = _solve_once(model, view, checkpoint, resume)
     for number in range(1, rounds + 1):
         if not last.solved.converged:
             break
@@ -98,18 +104,20 @@ def _solve_in_rounds(model: Model, sources: Sources, checkpoint: bool, resume: b
         weighted = sources.reweighted(nonlinear_weights(last.marker_solutions))
         del last
         relationships = [weighted.get(effect.name, effect.relationship) for effect in model.random]
-        last = _solve_once(model.with_relationships(relationships), checkpoint, resume)
+        last = _solve_once(model.with_relationships(relationships), view, checkpoint, resume)
     return last
 
 
-def _solve_once(model: Model, checkpoint: bool, resume: bool) -> SolvedModel:
+def _solve_once(model: Model, view: View, checkpoint: bool, resume: bool) -> SolvedModel:
     model = with_groups_in_a(model)
-    parameters = model.parameters
+    parameters = view.parameters
     settings = parameters.blup
     if settings.wants_markers:
         require_markers(model)
     roots = model.given_roots()
-    plans = _resumable(blup_plans(model), parameters.results / CHECKPOINT) if resume else blup_plans(model)
+    plans = blup_plans(model, settings)
+    if resume:
+        plans = _resumable(plans, parameters.results / CHECKPOINT)
     plan = choose(plans, "blup", "leave blup.solver and blup.single_step on auto", agreed=True)
     start = read_start(settings.start, model, plan.name == "markers") if settings.start else None
     saved = None
@@ -132,7 +140,7 @@ def _solve_once(model: Model, checkpoint: bool, resume: bool) -> SolvedModel:
             f"the solutions written may be off by {amount} standard deviations, against a "
             f"tolerance of {settings.tolerance:g}. Raise blup.max_iterations, and go on with --resume."
         )
-    return SolvedModel(model, plan, solved, marker_solutions(model, roots, solved))
+    return SolvedModel(model, view, plan, solved, marker_solutions(model, view, roots, solved))
 
 
 def _resumable(plans: Sequence[Plan[Solver]], path: Path) -> Sequence[Plan[Solver]]:

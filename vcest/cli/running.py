@@ -22,7 +22,7 @@ from vcest.runtime.signals import raise_on_termination
 from vcest.runtime.threads import limit_threads
 
 if TYPE_CHECKING:
-    from vcest.params.schema import Parameters
+    from vcest.params.schema.parameters import Parameters
     from vcest.store.results import Result
 
 _EXIT_CODES = {"ok": 0, "not_converged": 3, "limit_passed": 5}

@@ -14,20 +14,21 @@ from vcest.inputs.sources import Sources
 from vcest.io.tables.writing import aligned
 from vcest.model.model import Model
 from vcest.model.thin_groups import FEW_RECORDS
-from vcest.params.schema import Parameters
+from vcest.params.schema.parameters import Parameters
 from vcest.reliability.plans import reliability_plans
 from vcest.reml.plans import reml_plans
 from vcest.results.derived.formulas import parse_formulas
 from vcest.results.tables import model_summary
 from vcest.results.thin_data import SMALL_CLASS
+from vcest.results.view import View
 from vcest.runtime import journal, memory
 from vcest.runtime.cost import size
 from vcest.runtime.errors import counted, listing
 from vcest.runtime.planning import Plan, best, choose
 from vcest.runtime.threads import thread_count
 from vcest.store.results import Result, job
-from vcest.threshold.extremes import without_extremes
-from vcest.threshold.working import WorkingModels
+from vcest.working.extremes import without_extremes
+from vcest.working.models import WorkingModels
 
 
 @job
@@ -35,8 +36,8 @@ def run_check(parameters: Parameters) -> Result:
     """``summary["forecast"]`` has the method, seconds and memory of reml or gibbs, blup and reliability."""
     sources = Sources(parameters)
     model = without_extremes(evaluation_model(sources, needs_variances=False))
-    parse_formulas(model)
-    plans = _plans(model)
+    parse_formulas(model, parameters.reml.derived)
+    plans = _plans(model, View.of(model, sources))
     chosen = {command: best(options) for command, options in plans.items()}
     if not any(chosen.values()):
         choose([plan for options in plans.values() for plan in options], "Even the smallest job", "")
@@ -46,7 +47,9 @@ def run_check(parameters: Parameters) -> Result:
     for command, options in plans.items():
         report += _forecast_lines(command, options, chosen[command])
     not_given = [matrix.name for matrix in model.matrices if matrix.given is None]
-    not_given += [f"{shape.name} of {shape.group}" for shape in model.shapes if not shape.is_given]
+    not_given += [
+        f"{correlation.name} of {correlation.group}" for correlation in model.correlations if not correlation.is_given
+    ]
     if not_given:
         report.append(f"blup and reliability will need --variances, or a covariance for {', '.join(not_given)}.")
     report += [*_findings(), "", f"No errors; {counted(len(journal.current().warnings), 'warning')}."]
@@ -60,17 +63,19 @@ def _findings() -> list[str]:
     return ["", *aligned(pd.DataFrame(rows, columns=["finding", "items", "action", "file"]))] if rows else []
 
 
-def _plans(model: Model) -> dict[str, Sequence[Plan[Any]]]:
+def _plans(model: Model, view: View) -> dict[str, Sequence[Plan[Any]]]:
     """By command. Gibbs sampling is planned for a model that has a categorical trait or a prior."""
+    parameters = view.parameters
     plans: dict[str, Sequence[Plan[Any]]] = {}
-    if not model.categories:
-        plans["reml"] = reml_plans(model)
-    if model.categories or any(matrix.settings.prior for matrix in model.matrices):
+    if model.is_normal:
+        plans["reml"] = reml_plans(model, parameters.reml)
+    if not model.is_normal or any(matrix.settings.prior for matrix in model.matrices):
         matrix_priors(model)
-        plans["gibbs"] = [gibbs_plan(model)]
-    plans["blup"] = blup_plans(model)
+        plans["gibbs"] = [gibbs_plan(model, parameters.gibbs, len(view.base) > 0)]
+    plans["blup"] = blup_plans(model, parameters.blup)
     if model.random:
-        plans["reliability"] = reliability_plans(WorkingModels(model).shape if model.categories else model)
+        linear = model if model.is_normal else WorkingModels(model).for_planning
+        plans["reliability"] = reliability_plans(linear, parameters.reliability, view.base)
     return plans
 
 
@@ -106,21 +111,14 @@ def _thin_data(summary: dict[str, Any]) -> list[str]:
 def _describe(model: Model, sources: Sources) -> list[str]:
     """The traits' ranges and the sizes of everything, so that a misread file shows."""
     lines = []
-    for number, trait in enumerate(model.traits):
-        y = model.observations.y[model.observations.observed[:, number], number]
-        if number in model.categories:
-            counts = zip(model.categories[number], model.category_counts(number))
-            lines.append(f"{trait}: {counted(len(y), 'observation')}; " + ", ".join(f"{c}: {n:,}" for c, n in counts))
-            continue
-        lines.append(
-            f"{trait}: {counted(len(y), 'observation')}, mean {y.mean():.6g}, SD {y.std():.4g}, from {y.min():g} "
-            f"to {y.max():g}"
-        )
+    for number, (trait, family) in enumerate(zip(model.traits, model.families)):
+        y = model.observations.of(number)
+        lines.append(f"{trait}: {counted(len(y), 'observation')}; {family.describe(y)}")
     for effect in model.effects:
         terms = ", ".join(dict.fromkeys(component.term for component in effect.components))
         lines.append(f"{effect.name} {terms}: {counted(len(effect.levels), 'level')}")
-    if model.parameters.pedigree:
+    if sources.parameters.pedigree:
         lines.append(f"pedigree: {counted(sources.population.pedigree.size, 'animal')}")
-    if model.parameters.genotypes:
+    if sources.parameters.genotypes:
         lines.append(f"genotypes: {counted(len(sources.files.genomic.ids), 'animal')}")
     return lines

@@ -7,7 +7,7 @@ from operator import getitem
 from vcest.params import yaml_text
 from vcest.params.blupf90.syntax import Tree, is_blupf90
 from vcest.params.blupf90.translate import as_yaml
-from vcest.params.schema import Parameters
+from vcest.params.schema.parameters import Parameters
 from vcest.runtime import journal
 from vcest.runtime.errors import InputError
 from vcest.store.results import Result, job

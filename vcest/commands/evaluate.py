@@ -4,10 +4,11 @@ from vcest.blup import job as blup_job
 from vcest.blup.solving import solve_model
 from vcest.inputs.evaluation import evaluation_model
 from vcest.inputs.sources import Sources
-from vcest.params.schema import Parameters
+from vcest.params.schema.parameters import Parameters
 from vcest.proofs.animals import animal_tables
 from vcest.proofs.deregression import animals_for_proofs
 from vcest.reliability import job as reliability_job
+from vcest.results.view import View
 from vcest.runtime import journal
 from vcest.store.results import Result, job
 
@@ -23,9 +24,10 @@ def run_evaluate(parameters: Parameters, checkpoint: bool = False, resume: bool 
     reliability_job.require_random(parameters)
     sources = Sources(parameters, shared=blup_job.is_shared(parameters))
     model = evaluation_model(sources)
+    view = View.of(model, sources)
     if model.genetic and model.genetic.animals.pedigree:  # a wrong list is refused before the long work
-        animals_for_proofs(model, model.genetic, model.genetic.animals.pedigree)
-    run = solve_model(model, sources, checkpoint, resume)
+        animals_for_proofs(parameters.proofs, model.genetic, model.genetic.animals.pedigree)
+    run = solve_model(model, view, sources, checkpoint, resume)
     blup = blup_job.blup_result(run, checkpoint)
     after_blup = journal.elapsed()
     reliability = reliability_job.reliability_at_solutions(run)

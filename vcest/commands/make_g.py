@@ -4,9 +4,10 @@ from collections.abc import Collection
 
 from vcest.genomic.tuning import Means
 from vcest.inputs.sources import Sources
-from vcest.io.matrices import NamedMatrix, read_families
+from vcest.io.matrices.named import NamedMatrix
+from vcest.io.matrices.reading import read_families
 from vcest.io.tables.writing import frame
-from vcest.params.schema import Parameters
+from vcest.params.schema.parameters import Parameters
 from vcest.relationships.apy import storage as apy_file
 from vcest.relationships.dense import Dense
 from vcest.relationships.single_step.matrix import SingleStep

@@ -9,12 +9,12 @@ import pyarrow as pa
 
 from vcest.inputs.build import build_model
 from vcest.inputs.sources import Sources
-from vcest.io.matrices import NamedMatrix
+from vcest.io.matrices.named import NamedMatrix
 from vcest.io.tables.text import Text, text
 from vcest.io.tables.writing import frame, repeated
 from vcest.model.design import Effect, Term
 from vcest.model.model import Model
-from vcest.params.schema import Parameters
+from vcest.params.schema.parameters import Parameters
 from vcest.pedigree.pedigree import Pedigree
 from vcest.results.blupf90.export import renumbered_files
 from vcest.runtime.arrays import Array
@@ -127,10 +127,10 @@ def _record_table(model: Model, sources: Sources) -> pd.DataFrame:
             name += f".{model.traits[term.applies.argmax()]}"
         columns[name] = term.level + 1
     covariates = [term.spec.covariate for effect in model.effects for term in effect.terms if term.spec]
-    for column in filter(None, [*covariates, *records.data.weight_columns, *model.parameters.residual.log_linear]):
+    for column in filter(None, [*covariates, *records.data.weight_columns, *sources.parameters.residual.log_linear]):
         name = f"column.{column}" if column in ("line", *model.traits) else column
         columns[name] = records.numbers(column)[rows]
-    by = model.parameters.residual.by
+    by = sources.parameters.residual.by
     if by:
         columns[f"residual.{by}"] = repeated(model.residual.classes, model.residual.record_class)
     return frame(columns)

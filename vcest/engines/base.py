@@ -2,7 +2,7 @@
 
 V = Z G Z' + R is the covariance of the observations, and P = V^-1 - V^-1 X (X'V^-1 X)^-1 X'V^-1. Vectors on the
 observations are in the engine's own coordinates, with the shape (rows, traits, columns). Callers only pass them back,
-or take their inner products. ``matrix`` numbers the model's covariance matrices, and then its shape parameters,
+or take their inner products. ``matrix`` numbers the model's covariance matrices, and then its correlation parameters,
 which pass for matrices of order one. ``effect`` numbers the random effects.
 """
 
@@ -42,7 +42,7 @@ USUAL_ITERATES = 10
 
 @dataclass(frozen=True)
 class Traces:
-    """For each matrix and shape parameter, the S with tr(P dV) = sum(S * E) when that matrix changes by E."""
+    """For each matrix and correlation parameter, the S with tr(P dV) = sum(S * E) when that matrix changes by E."""
 
     matrices: list[Floats]
     samples: Sequence[Floats] = ()  # if they are sampled: for each matrix, every sample's S
@@ -204,10 +204,12 @@ class Engine(ABC):
         return self.from_records(self.model.observations.y[:, :, None])
 
     @abstractmethod
-    def evaluate(self, roots: Sequence[Floats], y: Floats | None = None, shapes: Floats | None = None) -> Evaluation:
+    def evaluate(
+        self, roots: Sequence[Floats], y: Floats | None = None, correlations: Floats | None = None
+    ) -> Evaluation:
         """At the matrices L L', one L for each of the model's. May raise NotPositiveDefiniteError.
 
-        ``y`` stands in for ``response``, and ``shapes`` for the values of the model's shape parameters.
+        ``y`` stands in for ``response``, and ``correlations`` for the values of the model's correlation parameters.
         """
 
 
@@ -218,9 +220,9 @@ def random_groups_obstacle(model: Model) -> str | None:
 
 
 def working_variate_count(model: Model) -> int:
-    """REML has one for each free entry of each matrix that it estimates, and for each such shape parameter."""
+    """REML has one for each free entry of each matrix that it estimates, and for each such correlation parameter."""
     entries = sum(matrix.structure.entry_count for matrix in model.matrices if matrix.settings.estimate)
-    return entries + sum(shape.is_estimated for shape in model.shapes)
+    return entries + sum(correlation.is_estimated for correlation in model.correlations)
 
 
 def inner_products(a: Floats, b: Floats) -> Floats:

@@ -53,8 +53,8 @@ class CanonicalEngine(Engine):
         return replace(work, ranks=[1], held_at_once=len(self.model.traits))
 
     def obstacle(self, task: Task) -> str | None:
-        if task == "reml" and any(shape.is_estimated for shape in self.model.shapes):
-            return f"it cannot estimate {self.model.shapes[0].name}"
+        if task == "reml" and any(correlation.is_estimated for correlation in self.model.correlations):
+            return f"it cannot estimate {self.model.correlations[0].name}"
         return canonical_obstacle(self.model) or self._one_trait.obstacle(task)
 
     def cost(self, work: Workload) -> Cost:
@@ -80,7 +80,9 @@ class CanonicalEngine(Engine):
     def response(self) -> Floats:
         return super().response
 
-    def evaluate(self, roots: Sequence[Floats], y: Floats | None = None, shapes: Floats | None = None) -> Evaluation:
+    def evaluate(
+        self, roots: Sequence[Floats], y: Floats | None = None, correlations: Floats | None = None
+    ) -> Evaluation:
         genetic_root, residual_root = roots
         return _CanonicalEvaluation(self._one_trait, genetic_root, residual_root, self.response if y is None else y)
 

@@ -12,36 +12,37 @@ from vcest.engines.sparse import SparseEngine
 from vcest.engines.spectral import SpectralEngine
 from vcest.model.covariances import root
 from vcest.model.model import Model
+from vcest.params.schema.methods import Blup, Gwas, Reliability, Reml
 from vcest.runtime.errors import InputError
 from vcest.runtime.planning import Plan
 
 
-def engine_plans(model: Model, task: Task, exact_only: bool = False) -> list[Plan[Engine]]:
+def engine_plans(
+    model: Model, task: Task, settings: Reml | Blup | Reliability | Gwas, exact_only: bool = False
+) -> list[Plan[Engine]]:
     """A plan for each engine that may do the task. Refuses an engine that the user names, if it cannot."""
-    wanted = _wanted_engine(model, task)
+    wanted = _wanted_for_reml(model, settings) if isinstance(settings, Reml) else settings.engine
     work = workload(model, task)
     plans = []
     obstacle = None
-    for engine in _engines(model, task, wanted):
+    for engine in _engines(model, settings if isinstance(settings, Reml) else None, wanted):
         if wanted not in ("auto", engine.name):
             continue
         obstacle = "it gives no likelihood" if exact_only and engine.sampled else engine.obstacle(task)
         if not obstacle:
             plans.append(Plan(engine.name, engine, engine.cost(work), engine.reason(work), exact=not engine.sampled))
     if not plans:
-        where = model.parameters.where(f"{task}.engine")
+        where = model.where(f"{task}.engine")
         raise InputError(f"{where}: the {wanted} engine cannot fit this model: {obstacle}. Use auto.")
     return plans
 
 
-def _wanted_engine(model: Model, task: Task) -> str:
+def _wanted_for_reml(model: Model, reml: Reml) -> str:
     """The engine's name, or 'auto'. Setting one of the sparse engine's own keys asks for that engine."""
-    wanted: str = getattr(model.parameters, task).engine
-    reml = model.parameters.reml
-    if task != "reml" or (reml.scale == "auto" and reml.solver == "direct"):
-        return wanted
-    if wanted not in ("auto", "sparse"):
-        where = model.parameters.where("reml.engine")
+    if reml.scale == "auto" and reml.solver == "direct":
+        return reml.engine
+    if reml.engine not in ("auto", "sparse"):
+        where = model.where("reml.engine")
         raise InputError(
             f"{where}: reml.scale and reml.solver belong to the sparse engine. Remove them, or use sparse."
         )
@@ -60,10 +61,9 @@ def workload(model: Model, task: Task) -> Workload:
     return Workload("blup" if task == "gwas" else task, ranks, working_variate_count(model) if task == "reml" else 0)
 
 
-def _engines(model: Model, task: Task, wanted: str) -> Iterator[Engine]:
+def _engines(model: Model, reml: Reml | None, wanted: str) -> Iterator[Engine]:
     """The candidates. Of two with the same cost, the earlier is taken."""
-    reml = model.parameters.reml
-    if task == "reml":
+    if reml:
         yield SparseEngine(model, components=reml.scale != "traits", iterative=reml.solver == "pcg")
     else:
         yield SparseEngine(model, components=False)
@@ -74,4 +74,4 @@ def _engines(model: Model, task: Task, wanted: str) -> Iterator[Engine]:
         yield CanonicalEngine(model, partial(SparseEngine, components=True))
         yield CanonicalEngine(model, DenseEngine)
     yield CanonicalEngine(model, partial(SpectralEngine, responses=model.observations.y), "spectral")
-    yield MonteCarloEngine(model)
+    yield MonteCarloEngine(model, reml or Reml())

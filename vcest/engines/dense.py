@@ -22,9 +22,9 @@ from vcest.engines.base import (
     log_likelihood,
     random_groups_obstacle,
 )
+from vcest.engines.correlations import correlation_variates
 from vcest.engines.dense_terms import DenseTerm
 from vcest.engines.gls import GeneralisedFit, all_solutions, fixed_design, fixed_effects, fixed_influence, fixed_rank
-from vcest.engines.shapes import shape_variates
 from vcest.linalg import tiles
 from vcest.linalg.stacks import transposed
 from vcest.model.model import Model
@@ -79,8 +79,8 @@ class DenseEngine(Engine):
         engine.terms = self.terms
         return engine
 
-    def _with_shapes(self, shapes: Floats) -> "DenseEngine":
-        engine = DenseEngine(self.model.with_shapes(shapes))
+    def _with_correlations(self, correlations: Floats) -> "DenseEngine":
+        engine = DenseEngine(self.model.with_correlations(correlations))
         engine.x = self.x
         engine.terms = [
             DenseTerm(effect, self._observation_numbers) if effect.autoregressive else term
@@ -111,9 +111,11 @@ class DenseEngine(Engine):
             records = np.flatnonzero(np.minimum(numbers[:, first], numbers[:, second]) >= 0)
             yield _TraitPair(int(first), int(second), records, (numbers[records, first], numbers[records, second]))
 
-    def evaluate(self, roots: Sequence[Floats], y: Floats | None = None, shapes: Floats | None = None) -> Evaluation:
-        if shapes is not None and len(shapes):
-            return self._with_shapes(shapes).evaluate(roots, y)
+    def evaluate(
+        self, roots: Sequence[Floats], y: Floats | None = None, correlations: Floats | None = None
+    ) -> Evaluation:
+        if correlations is not None and len(correlations):
+            return self._with_correlations(correlations).evaluate(roots, y)
         return _DenseEvaluation(self, roots, self.response if y is None else y)
 
 
@@ -189,9 +191,12 @@ class _DenseEvaluation(Evaluation):
 
     def working_variates(self, matrix: int, directions: Floats) -> Floats:
         effects = len(self._model.random)
-        shape = matrix - effects - len(self._model.residual.classes)
-        if shape >= 0:
-            return shape_variates(self._model, self._g0, self._residuals, shape, self.projected) * directions[:, 0, 0]
+        correlation = matrix - effects - len(self._model.residual.classes)
+        if correlation >= 0:
+            return (
+                correlation_variates(self._model, self._g0, self._residuals, correlation, self.projected)
+                * directions[:, 0, 0]
+            )
         if matrix >= effects:
             return self._residuals.derivative_times(matrix - effects, directions, self.projected[:, :, 0])
         term = self._engine.terms[matrix]
@@ -209,9 +214,9 @@ class _DenseEvaluation(Evaluation):
                 blocks[pair.records, pair.first, pair.second] = entries
                 blocks[pair.records, pair.second, pair.first] = entries
             of_effects = [term.traces(p) for term in self._engine.terms]
-            of_shapes = [*self._relationship_traces(p), *self._residuals.parameter_traces(slice(None), blocks)]
+            of_correlations = [*self._relationship_traces(p), *self._residuals.parameter_traces(slice(None), blocks)]
             of_residuals = self._residuals.traces(slice(None), blocks)
-            return Traces([*of_effects, *of_residuals, *np.reshape(of_shapes, (-1, 1, 1))])
+            return Traces([*of_effects, *of_residuals, *np.reshape(of_correlations, (-1, 1, 1))])
 
     def _relationship_traces(self, p: Floats) -> Iterator[float]:
         """As for a matrix, with dK in the place of K."""

@@ -8,7 +8,7 @@ from itertools import product
 import numpy as np
 
 from vcest.model.design import RandomEffect
-from vcest.runtime.arrays import Floats, Indices, places, spans
+from vcest.runtime.arrays import Floats, Indices, spans
 from vcest.runtime.jit import at, kernel
 from vcest.runtime.threads import parallel
 
@@ -17,7 +17,7 @@ _ENTRIES_A_TASK = 1 << 20  # of V, for one thread at a time: about a millisecond
 
 @dataclass(frozen=True)
 class Incidence:
-    """The non-zeros of Z for one coefficient of one term and one trait. The observations ascend."""
+    """The non-zeros of Z for one component. The observations ascend."""
 
     component: int
     observations: Indices
@@ -60,15 +60,10 @@ class DenseTerm:
 
 
 def _incidences(effect: RandomEffect, observation_numbers: Indices) -> Iterator[Incidence]:
-    place_of_level = places(effect.recorded, len(effect.levels))
-    for term in effect.terms:
-        place = place_of_level[term.level]
-        for (coefficient, trait), component in np.ndenumerate(term.component):
-            if component < 0:
-                continue
-            records = np.flatnonzero((observation_numbers[:, trait] >= 0) & (place >= 0))
-            covariates = term.covariates(records)[:, coefficient].copy()
-            yield Incidence(int(component), observation_numbers[records, trait], place[records], covariates)
+    for component, trait in enumerate(effect.traits):
+        numbers = observation_numbers[:, trait]
+        z = effect.z_of(component, numbers >= 0)[:, effect.recorded].tocoo()
+        yield Incidence(component, numbers[z.row], z.col.astype(np.int64), z.data)
 
 
 def _tasks(rows: Incidence, columns: Incidence) -> Iterator[slice]:
@@ -125,7 +120,9 @@ def _sum_lower(
         row_total = 0.0
         for j in range(end):
             row_total += column_x[j] * k_row[level[j]] * p_row[column[j]]
-        if end < len(columns) and columns[end] == rows[i]:
-            row_total += 0.5 * column_x[end] * k_row[level[end]] * p_row[column[end]]
+        same = end
+        while same < len(columns) and columns[same] == rows[i]:
+            row_total += 0.5 * column_x[same] * k_row[level[same]] * p_row[column[same]]
+            same += 1
         total += row_x[i] * row_total
     return total

@@ -5,7 +5,7 @@ from abc import abstractmethod
 import numpy as np
 
 from vcest.engines.base import Evaluation, effect_variates, inner_products
-from vcest.engines.shapes import shape_variates
+from vcest.engines.correlations import correlation_variates
 from vcest.linalg.stacks import per_level
 from vcest.linalg.stopping import EnergyBound
 from vcest.mme.blocks import RandomBlock
@@ -44,10 +44,13 @@ class MmeEvaluation(Evaluation):
 
     def working_variates(self, matrix: int, directions: Floats) -> Floats:
         effects = len(self.model.random)
-        shape = matrix - effects - len(self.model.residual.classes)
-        if shape >= 0:
+        correlation = matrix - effects - len(self.model.residual.classes)
+        if correlation >= 0:
             g0 = [block.g0 for block in self.equations.random]
-            return shape_variates(self.model, g0, self.equations.residuals, shape, self.projected) * directions[:, 0, 0]
+            return (
+                correlation_variates(self.model, g0, self.equations.residuals, correlation, self.projected)
+                * directions[:, 0, 0]
+            )
         if matrix >= effects:
             return self.equations.residuals.derivative_times(matrix - effects, directions, self.projected[:, :, 0])
         block = self.equations.random[matrix]

@@ -118,8 +118,10 @@ class SparseEngine(Engine):
     def floor(self, matrix: int) -> float:
         return max(super().floor(matrix), 0 if self._components else INVERTED_FLOOR)
 
-    def evaluate(self, roots: Sequence[Floats], y: Floats | None = None, shapes: Floats | None = None) -> Evaluation:
-        equations = Equations.at(self.model.with_shapes(shapes), roots, self._components)
+    def evaluate(
+        self, roots: Sequence[Floats], y: Floats | None = None, correlations: Floats | None = None
+    ) -> Evaluation:
+        equations = Equations.at(self.model.with_correlations(correlations), roots, self._components)
         return _SparseEvaluation(self, equations, self._analysis(equations), self.response if y is None else y)
 
 

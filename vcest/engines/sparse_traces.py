@@ -16,7 +16,7 @@ from vcest.runtime.arrays import Floats
 
 
 def traces_from_inverse(equations: Equations, inverse: PanelMatrix, probed: dict[RandomBlock, Floats]) -> list[Floats]:
-    """S for each matrix and shape parameter. ``probed`` has a rough S for each effect of reduced rank."""
+    """S for each matrix and correlation parameter. ``probed`` has a rough S for each effect of reduced rank."""
     times_root, of_residuals, of_log_linear = _sum_over_records(equations, inverse)
     of_effects = []
     for block in equations.random:

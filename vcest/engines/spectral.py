@@ -174,7 +174,9 @@ class SpectralEngine(Engine):
         rotation, _ = self._rotation_and_x
         return rotation.back(f[:, 0])[:, None]
 
-    def evaluate(self, roots: Sequence[Floats], y: Floats | None = None, shapes: Floats | None = None) -> Evaluation:
+    def evaluate(
+        self, roots: Sequence[Floats], y: Floats | None = None, correlations: Floats | None = None
+    ) -> Evaluation:
         if y is None:
             y = self.response
         genetic, residual = (float(np.vdot(root, root)) for root in roots)

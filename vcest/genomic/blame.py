@@ -15,7 +15,7 @@ from scipy.special import bdtrc
 from vcest.genomic.conflicts import Links, compare_with_parents
 from vcest.genomic.kin import Kin
 from vcest.genomic.likeness import Likeness
-from vcest.params.schema import Genotypes
+from vcest.params.schema.genotypes import Genotypes
 from vcest.runtime.arrays import Indices, Mask
 from vcest.runtime.findings import MANY
 

@@ -11,7 +11,7 @@ from vcest.genomic.likeness import Likeness
 from vcest.genomic.planes import call_masks
 from vcest.genomic.sex_chromosomes import look_hemizygous, on_sex_chromosomes, regions_of
 from vcest.io.tables.text import encode, first_few
-from vcest.params.schema import Genotypes
+from vcest.params.schema.genotypes import Genotypes
 from vcest.runtime import journal
 from vcest.runtime.arrays import Floats, Indices, Mask
 from vcest.runtime.errors import counted

@@ -14,7 +14,7 @@ from vcest.io.samples import distinct_ids
 from vcest.io.tables.grid import Grid
 from vcest.io.tables.table import read_plain
 from vcest.io.tables.text import encode, first_few, lookup
-from vcest.params.schema import Genotypes
+from vcest.params.schema.genotypes import Genotypes
 from vcest.runtime.arrays import Floats, Indices, Mask, spans
 from vcest.runtime.errors import InputError, counted
 

@@ -9,7 +9,7 @@ from vcest.genomic.kin import Kin
 from vcest.genomic.likeness import Likeness
 from vcest.genomic.qc_table import QcTable
 from vcest.io.tables.text import first_few
-from vcest.params.schema import Genotypes
+from vcest.params.schema.genotypes import Genotypes
 from vcest.pedigree.pedigree import Pedigree
 from vcest.runtime import findings
 from vcest.runtime.arrays import Indices, Mask

@@ -12,7 +12,7 @@ from vcest.genomic.pair_checks import PairChecks
 from vcest.genomic.qc_table import QcTable
 from vcest.io.genotypes.calls import Calls
 from vcest.io.tables.text import Text, among, first_few, matches
-from vcest.params.schema import Genotypes
+from vcest.params.schema.genotypes import Genotypes
 from vcest.pedigree.pedigree import Pedigree
 from vcest.runtime import findings, journal
 from vcest.runtime.arrays import Array, Floats, Indices, Mask

@@ -2,19 +2,22 @@
 
 import json
 import time
+from collections.abc import Callable
+from typing import TypeAlias
 
 import numpy as np
 
 from vcest.gibbs.moments import BATCHES, Moments
 from vcest.gibbs.sampler import Sampler
-from vcest.model.thin_groups import ThinGroups
-from vcest.params.schema import Gibbs
+from vcest.params.schema.methods import Gibbs
 from vcest.results.derived.rows import lower_entries
-from vcest.results.tables import published_solutions
 from vcest.runtime.arrays import Array, Floats
 
 _DRAWS_A_BATCH = 32  # of the solutions; the first batches are as many iterations long
 _SAMPLES_A_BATCH = 512  # of the parameters at most, unless the user sets the thinning
+
+
+Publish: TypeAlias = Callable[[list[Floats]], Floats]
 
 
 def batch_length(settings: Gibbs, iteration: int) -> int:
@@ -30,27 +33,27 @@ def thinning(settings: Gibbs, iteration: int) -> int:
 
 
 class Chain:
-    """A sample is a row: its iteration, the matrices' lower entries, the thresholds, and each effect's mean."""
+    """A sample is a row: its iteration, the matrices' lower entries, the families' parameters, and each effect's mean.
 
-    def __init__(self, sampler: Sampler, number: int) -> None:
+    ``publish`` turns one draw of the effects' solutions into the vector whose moments are kept.
+    """
+
+    def __init__(self, sampler: Sampler, settings: Gibbs, publish: Publish, number: int) -> None:
         self._sampler = sampler
-        self._settings = sampler.model.parameters.gibbs
-        self._thin_groups = ThinGroups(sampler.model)
+        self._settings = settings
+        self._publish = publish
         self.number = number
         self.state = sampler.start(self._settings.seed, number)
         self.moments = Moments.empty(len(self._solutions()))
         self.samples = np.empty((0, len(self._sample())))
 
     def _solutions(self) -> Floats:
-        """As one vector, by column of solutions.txt and then in its order."""
-        solutions = self._thin_groups.shrunk(self._sampler.solutions(self.state))
-        columns = published_solutions(self._sampler.model, solutions)
-        return np.concatenate([values.T.ravel() for column in columns.values() for values in column])
+        return self._publish(self._sampler.solutions(self.state))
 
     def _sample(self) -> Floats:
         state = self.state
         means = [u.sum() / u.size for u in state.unknowns]
-        return np.concatenate([[state.iteration], lower_entries(state.matrices), *state.thresholds.values(), means])
+        return np.concatenate([[state.iteration], lower_entries(state.matrices), *state.parameters.values(), means])
 
     def advance(self, target: int, seconds: float) -> None:
         """To this iteration, or for about so long."""

@@ -8,8 +8,8 @@ from arviz_stats.base import array_stats
 
 from vcest.model.model import Model
 from vcest.results.derived.rows import entry_keys
+from vcest.results.thresholds import parameter_keys
 from vcest.runtime.arrays import Floats, Indices, Mask
-from vcest.threshold.tables import threshold_keys
 
 MOST_RHAT = 1.01
 _FEWEST = 8  # samples of a chain, for any diagnosis
@@ -39,9 +39,9 @@ class Draws:
 
     @property
     def names(self) -> list[str]:
-        """Of the parameters: the entries of the matrices, and then the thresholds."""
-        thresholds = [("threshold", *key) for key in threshold_keys(self.model).itertuples(index=False)]
-        return ["|".join(key) for key in (*entry_keys(self.model), *thresholds)]
+        """Of the parameters: the entries of the matrices, and then those of the families."""
+        keys = [*entry_keys(self.model), *parameter_keys(self.model).itertuples(index=False)]
+        return ["|".join(key) for key in keys]
 
     @property
     def parameters(self) -> Floats:

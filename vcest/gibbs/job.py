@@ -1,6 +1,5 @@
 """The gibbs command."""
 
-import numpy as np
 import pandas as pd
 
 from vcest.gibbs.chain import thinning
@@ -9,26 +8,27 @@ from vcest.gibbs.plan import gibbs_plan
 from vcest.gibbs.priors import announce, matrix_priors
 from vcest.gibbs.run import Outcome, Sampling
 from vcest.gibbs.sampler import Sampler
-from vcest.gibbs.tables import parameter_tables, sample_table, solution_table
+from vcest.gibbs.tables import by_effect, parameter_tables, posterior_table, publisher, sample_table
 from vcest.inputs.evaluation import estimation_model, note_unused_keys
 from vcest.inputs.sources import Sources
 from vcest.io.tables.writing import aligned
 from vcest.mme.direct import refusing_singular
 from vcest.model.groups_in_a import with_groups_in_h
 from vcest.model.model import Model
-from vcest.params.schema import Parameters
+from vcest.params.schema.methods import Gibbs
+from vcest.params.schema.parameters import Parameters
 from vcest.results.blupf90.samples import gibbs_samples
 from vcest.results.blupf90.solutions import final_solutions
 from vcest.results.derived.formulas import Formula, parse_formulas
 from vcest.results.tables import model_summary, published_effects, with_meaning
 from vcest.results.trends import curve_bases, trends
+from vcest.results.view import View
 from vcest.runtime import journal, ranks
-from vcest.runtime.arrays import Floats
 from vcest.runtime.errors import InputError, counted
 from vcest.runtime.planning import choose
 from vcest.store.checkpoint import Checkpoint
 from vcest.store.results import Result, job
-from vcest.threshold.extremes import without_extremes
+from vcest.working.extremes import without_extremes
 
 CHECKPOINT = "gibbs.checkpoint.npz"
 
@@ -49,22 +49,28 @@ def run_gibbs(parameters: Parameters, checkpoint: bool = False, resume: bool = F
     if parameters.gibbs.hold_variances:
         parameters = _with_held_variances(parameters)
     note_unused_keys(parameters, "gibbs")
-    model = with_groups_in_h(without_extremes(estimation_model(Sources(parameters))), "posterior samples")
-    formulas = parse_formulas(model)
+    model, view = _model_and_view(Sources(parameters))
+    formulas = parse_formulas(model, parameters.reml.derived)
     priors = matrix_priors(model)
     summary = {"method": "gibbs", "seed": parameters.gibbs.seed, "priors": announce(model, priors)}
-    plan = choose([gibbs_plan(model)], "gibbs", "use fewer gibbs.chains, or a core under genotypes.apy", agreed=True)
+    plans = [gibbs_plan(model, parameters.gibbs, len(view.base) > 0)]
+    plan = choose(plans, "gibbs", "use fewer gibbs.chains, or a core under genotypes.apy", agreed=True)
     with refusing_singular(model):
         with journal.phase("preparing the sampler"), ranks.sharing(False):
             sampler = Sampler(model, priors)
         saved = Checkpoint(parameters.results / CHECKPOINT, parameters, {}, resume) if checkpoint or resume else None
         with journal.phase("sampling"):
-            outcome = Sampling(sampler, saved).finish()
-    result = _drifted(outcome) if outcome.drift else _result(model, outcome, formulas)
+            outcome = Sampling(sampler, parameters.gibbs, publisher(model, view), saved).finish()
+    result = _drifted(outcome) if outcome.drift else _result(model, view, outcome, formulas)
     result.summary |= model_summary(model) | summary | {"iterations": outcome.iterations, "forecast": plan.forecast}
     if saved and (result.converged or outcome.drift):
         result.used_checkpoints = [saved.path]
     return result
+
+
+def _model_and_view(sources: Sources) -> tuple[Model, View]:
+    model = with_groups_in_h(without_extremes(estimation_model(sources)), "posterior samples")
+    return model, View.of(model, sources)
 
 
 def _with_held_variances(parameters: Parameters) -> Parameters:
@@ -91,18 +97,18 @@ def _drifted(outcome: Outcome) -> Result:
     return Result("gibbs", {"samples": sample_table(outcome.draws)}, {"status": "not_converged"}, report)
 
 
-def _result(model: Model, outcome: Outcome, formulas: dict[str, Formula]) -> Result:
-    settings = model.parameters.gibbs
+def _result(model: Model, view: View, outcome: Outcome, formulas: dict[str, Formula]) -> Result:
+    settings = view.parameters.gibbs
     mixing = outcome.mixing
     draws = outcome.draws.after(outcome.burn_in)
     with journal.phase("summarising"):
         tables = parameter_tables(draws, formulas)
-        tables["solutions"], means = solution_table(model, outcome)
+        tables["solutions"], means = posterior_table(model, view, outcome)
         tables["samples"] = sample_table(draws)
     suffices = mixing.suffices(settings.ess)
     if not suffices:
-        _warn_of_short_chains(model, outcome)
-    _, trend = trends(model, means)
+        _warn_of_short_chains(settings, outcome)
+    _, trend = trends(model, view, means)
     summary = trend | {
         "curves": curve_bases(model),
         "status": "ok" if suffices else "not_converged",
@@ -117,23 +123,20 @@ def _result(model: Model, outcome: Outcome, formulas: dict[str, Formula]) -> Res
         f"{counted(outcome.iterations, 'iteration')}, with a burn-in of {outcome.burn_in:,}"
     )
     result = Result("gibbs", tables, summary, [heading, *_shown(tables)])
-    tables["variances"] = with_meaning(model, tables["variances"])
-    if model.parameters.blupf90.layout:
+    tables["variances"] = with_meaning(model, view.parameters, tables["variances"])
+    if view.parameters.blupf90.layout:
         samples = [matrix.reshape(*matrix.shape[:2], -1) for matrix in draws.matrices()]
-        result.files = {"gibbs_samples": gibbs_samples(model, samples, thinning(settings, outcome.iterations))}
-        result.files |= final_solutions(model, means, _by_effect(model, tables["solutions"]["se"].to_numpy()))
+        result.files = {
+            "gibbs_samples": gibbs_samples(
+                model, view.parameters.blupf90, samples, thinning(settings, outcome.iterations)
+            )
+        }
+        deviations = by_effect(published_effects(model, view), tables["solutions"]["se"].to_numpy())
+        result.files |= final_solutions(model, view, means, deviations)
     return result
 
 
-def _by_effect(model: Model, column: Floats) -> list[Floats]:
-    """A column of solutions.txt as levels by components, for each effect."""
-    effects = published_effects(model)
-    parts = np.split(column, np.cumsum([len(effect.levels) * effect.width for effect in effects]))
-    return [part.reshape(effect.width, -1).T for part, effect in zip(parts, effects)]
-
-
-def _warn_of_short_chains(model: Model, outcome: Outcome) -> None:
-    settings = model.parameters.gibbs
+def _warn_of_short_chains(settings: Gibbs, outcome: Outcome) -> None:
     mixing = outcome.mixing
     finding = "there are too few samples to judge"
     if mixing.slowest:

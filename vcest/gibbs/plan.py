@@ -1,8 +1,9 @@
 """What sampling is expected to take."""
 
 from vcest.gibbs.moments import BATCHES
-from vcest.gibbs.steps.smooth import MOST_SHAPES
+from vcest.gibbs.steps.smooth import MOST_VECTORS
 from vcest.model.model import Model
+from vcest.params.schema.methods import Gibbs
 from vcest.runtime.cost import Cost, arithmetic, streaming
 from vcest.runtime.errors import counted
 from vcest.runtime.planning import Plan
@@ -17,12 +18,11 @@ _ENTRY = 4e-9  # of the design, times the traits
 _LIABILITY = 3e-8
 
 
-def gibbs_plan(model: Model) -> Plan[None]:
+def gibbs_plan(model: Model, settings: Gibbs, has_base: bool) -> Plan[None]:
     """Unless the user sets the iterations, their number is a rough guess."""
-    settings = model.parameters.gibbs
     records, traits = model.observations.y.shape
     components = sum(effect.width for effect in model.random)
-    iterations = _USUAL_ITERATIONS * (traits + 3 * len(model.categories))
+    iterations = _USUAL_ITERATIONS * (traits + 3 * len(model.non_normal))
     if settings.iterations:
         iterations = settings.iterations * settings.chains
     total = Cost()
@@ -35,11 +35,11 @@ def gibbs_plan(model: Model) -> Plan[None]:
         total += streaming(8.0 * (len(pattern.dense_unknowns) ** 2 + pattern.sparse.nnz) * effect.width * iterations)
         if pattern.has_derived_levels:
             entries += records * pattern.size * effect.width
-    each = _UNKNOWN * model.equation_count + _ENTRY * entries * traits + _LIABILITY * records * len(model.categories)
+    each = _UNKNOWN * model.equation_count + _ENTRY * entries * traits + _LIABILITY * records * len(model.non_normal)
     seconds = each / min(thread_count(), settings.chains) + _OVERHEAD * (len(model.effects) + components + traits)
     shared = (
-        8 * entries + 4 * prior_entries + MOST_SHAPES * (records * (components + traits) + 2 * model.equation_count)
+        8 * entries + 4 * prior_entries + MOST_VECTORS * (records * (components + traits) + 2 * model.equation_count)
     )
-    of_a_chain = (2 * BATCHES * (2 if len(model.base) else 1) + 12) * model.equation_count + 6 * records * traits
+    of_a_chain = (2 * BATCHES * (2 if has_base else 1) + 12) * model.equation_count + 6 * records * traits
     total += Cost(seconds * iterations) + arithmetic(0, shared + settings.chains * of_a_chain)
     return Plan("gibbs", None, total, counted(settings.chains, "chain"))

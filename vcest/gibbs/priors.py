@@ -39,12 +39,12 @@ def matrix_priors(model: Model) -> list[MatrixPrior]:
     """One for each of the model's matrices. Refuses those that are improper."""
     if model.residual.log_linear:
         raise InputError(
-            f"{model.parameters.where('residual.log_linear')}: gibbs cannot sample these coefficients. Use "
+            f"{model.where('residual.log_linear')}: gibbs cannot sample these coefficients. Use "
             "residual.by or data.weight, or reml."
         )
-    for shape in model.shapes:
-        shape.require_given()
-        journal.note(f"{shape.name} of {shape.group} is held at {shape.value:g}")
+    for correlation in model.correlations:
+        correlation.require_given()
+        journal.note(f"{correlation.name} of {correlation.group} is held at {correlation.value:g}")
     return [_prior(model, number, usual) for number, usual in enumerate(_usual_sizes(model))]
 
 
@@ -68,7 +68,7 @@ def _usual_sizes(model: Model) -> list[Floats]:
     """
     sizes = [share * scale for share, scale in zip(shares(model), scales(model))]
     factors = np.ones(len(model.traits))
-    for trait in model.categories:
+    for trait in model.non_normal:
         factors[trait] = sizes[-1][trait, trait] ** -0.5
     for matrix, size in zip(model.matrices, sizes):
         traits = np.array([model.traits.index(component.trait) for component in matrix.components])
@@ -131,7 +131,7 @@ def _held(model: Model, number: int) -> MatrixPrior:
 
 
 def _where(model: Model, matrix: CovarianceMatrix, key: str) -> str:
-    return model.parameters.where(f"residual.{key}" if matrix.is_residual else f"random.{matrix.effect}.{key}")
+    return model.where(f"residual.{key}" if matrix.is_residual else f"random.{matrix.effect}.{key}")
 
 
 def _is_definite(matrix: Floats) -> bool:

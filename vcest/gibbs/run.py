@@ -9,11 +9,12 @@ from typing import TypeVar
 
 import numpy as np
 
-from vcest.gibbs.chain import Chain, batch_length
+from vcest.gibbs.chain import Chain, Publish, batch_length
 from vcest.gibbs.draws import Draws, Mixing
 from vcest.gibbs.drift import DriftCheck
 from vcest.gibbs.moments import BATCHES, Moments
 from vcest.gibbs.sampler import Sampler
+from vcest.params.schema.methods import Gibbs
 from vcest.runtime import journal, ranks
 from vcest.runtime.arrays import Array
 from vcest.runtime.cost import duration
@@ -48,19 +49,19 @@ class Outcome:
 class Sampling:
     """Each rank has some of the chains."""
 
-    def __init__(self, sampler: Sampler, checkpoint: Checkpoint | None) -> None:
+    def __init__(self, sampler: Sampler, settings: Gibbs, publish: Publish, checkpoint: Checkpoint | None) -> None:
         self._model = sampler.model
-        self._settings = sampler.model.parameters.gibbs
+        self._settings = settings
         self._checkpoint = checkpoint
         self._last = self._settings.iterations or self._settings.max_iterations
         self._is_threaded = self._model.observations.count >= _WORTH_THREADS
         numbers = range(self._settings.chains)[ranks.share(self._settings.chains)]
-        self._chains = parallel(lambda number: Chain(sampler, number), numbers, self._is_threaded)
+        self._chains = parallel(lambda number: Chain(sampler, settings, publish, number), numbers, self._is_threaded)
         self._target = self._next_stop(0)
         stored = checkpoint.load() if checkpoint else None
         if checkpoint and stored and not self._restore(sampler, stored):
             checkpoint.pass_over()
-            self._chains = [Chain(sampler, number) for number in numbers]
+            self._chains = [Chain(sampler, settings, publish, number) for number in numbers]
         self._saved_at = time.monotonic()
         self._began = (time.monotonic(), self._reached())
         self._mixing: Mixing | None = None

@@ -9,13 +9,12 @@ from vcest.gibbs.steps.liabilities import Liabilities
 from vcest.gibbs.steps.offsets import offset_of
 from vcest.gibbs.steps.rescaling import Rescaling
 from vcest.gibbs.steps.small import inverse, lower_root
-from vcest.gibbs.steps.smooth import SmoothMoves, shapes_of
+from vcest.gibbs.steps.smooth import SmoothMoves, coarse_vectors
 from vcest.gibbs.steps.sweep import sweep
 from vcest.gibbs.steps.wishart import draw_matrix
 from vcest.model.model import Model
 from vcest.model.residuals.base import Residuals
 from vcest.runtime.arrays import Floats, Indices
-from vcest.threshold.working import marginal_thresholds
 
 _SETTLING = 10  # iterations at the starting matrices, before the first that counts
 _DISPERSION = 0.3  # of the logarithms of the starting standard deviations
@@ -41,13 +40,13 @@ class Sampler:
             for matrix, sampled in enumerate(self._effects[self._fixed :])
             if priors[matrix].is_sampled
         ]
-        self._liabilities = [Liabilities(model, trait) for trait in model.categories]
+        self._liabilities = [Liabilities(model, trait) for trait in model.non_normal]
         self._starting_residuals = self._residuals_at(
             [self._embedded(n, prior.start) for n, prior in enumerate(priors)]
         )
-        shapes = [shapes_of(sampled) for sampled in self._effects]
+        vectors = [coarse_vectors(sampled) for sampled in self._effects]
         moves = (
-            SmoothMoves(trait, offset, self._effects, shapes, model.residual) for trait, offset in enumerate(offsets)
+            SmoothMoves(trait, offset, self._effects, vectors, model.residual) for trait, offset in enumerate(offsets)
         )
         self._smooth_moves = [one for one in moves if one.count]
         self._classes = {
@@ -84,14 +83,13 @@ class Sampler:
             factors = np.exp(_DISPERSION * rng.standard_normal(len(prior.rows)) * prior.free.diagonal())
             matrices.append(self._embedded(number, prior.start * np.outer(factors, factors)))
         response = model.observations.y.copy()
-        thresholds = {}
-        for trait in model.categories:
-            quantiles = marginal_thresholds(model, trait)
-            thresholds[trait] = quantiles - quantiles[0]
+        parameters = {}
+        for trait, family in model.non_normal.items():
+            _, parameters[trait] = family.start(model.observations.of(trait))
             response[:, trait] = 0
         unknowns: list[Floats] = [np.zeros(sampled.is_free.shape) for sampled in self._effects]
         squares: list[Floats] = [np.zeros((effect.width, effect.width)) for effect in model.effects]
-        state = ChainState(rng, unknowns, squares, matrices, response, response.copy(), thresholds)
+        state = ChainState(rng, unknowns, squares, matrices, response, response.copy(), parameters)
         residuals = self._residuals(state)
         # The fixed effects come first, or the liabilities and the random effects would take up the traits' means.
         for _ in range(_SETTLING):

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from vcest.runtime.arrays import Floats
-from vcest.threshold.working import Thresholds
 
 
 @dataclass
@@ -16,14 +15,14 @@ class ChainState:
     unknowns: list[Floats]  # of each effect, by components
     squares: list[Floats]  # U'P U of each effect
     matrices: list[Floats]
-    response: Floats  # records by traits: y, or for a categorical trait its liability
+    response: Floats  # records by traits: y, or the latent value of a trait that is not normal
     errors: Floats  # the response less the fitted values; meaningless where a trait is not observed
-    thresholds: Thresholds
+    parameters: dict[int, Floats]  # of the families, by trait
     iteration: int = 0
 
     def arrays(self) -> dict[str, Floats]:
         """All of them, by the names that they have in a checkpoint."""
         lists = {"unknowns": self.unknowns, "squares": self.squares, "matrices": self.matrices}
         arrays = {f"{name}.{number}": values for name in lists for number, values in enumerate(lists[name])}
-        arrays |= {f"thresholds.{trait}": values for trait, values in self.thresholds.items()}
+        arrays |= {f"thresholds.{trait}": values for trait, values in self.parameters.items()}
         return arrays | {"response": self.response, "errors": self.errors}

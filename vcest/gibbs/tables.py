@@ -3,16 +3,20 @@
 import numpy as np
 import pandas as pd
 
+from vcest.gibbs.chain import Publish
 from vcest.gibbs.draws import Draws, summarise
 from vcest.gibbs.moments import posterior_columns
 from vcest.gibbs.run import Outcome
+from vcest.model.design import Effect
 from vcest.model.model import Model
+from vcest.model.thin_groups import ThinGroups
 from vcest.results.derived.formulas import Formula
 from vcest.results.derived.rows import KEYS, derived_rows, entry_keys, rows_table
-from vcest.results.tables import level_table, published_effects
+from vcest.results.tables import level_table, published_effects, published_solutions
+from vcest.results.thresholds import family_tables
+from vcest.results.view import View
 from vcest.runtime import journal
 from vcest.runtime.arrays import Floats
-from vcest.threshold.tables import threshold_keys
 
 
 def sample_table(draws: Draws) -> pd.DataFrame:
@@ -39,24 +43,32 @@ def parameter_tables(draws: Draws, formulas: dict[str, Formula]) -> dict[str, pd
     columns = summarise(values)
     derived = rows_table(rows, {name: columns.pop(name) for name in ("estimate", "se")})
     tables["derived"] = derived.assign(**columns)
-    if model.categories:
-        tables["thresholds"] = threshold_keys(model).assign(**summarise(draws.parameters[len(keys) :]))
-    return tables
+    return tables | family_tables(model, **summarise(draws.parameters[len(keys) :]))
 
 
-def solution_table(model: Model, outcome: Outcome) -> tuple[pd.DataFrame, list[Floats]]:
+def publisher(model: Model, view: View) -> Publish:
+    """To one vector: by column of solutions.txt, and then in its order."""
+    thin_groups = ThinGroups(model, view.parameters)
+
+    def publish(solutions: list[Floats]) -> Floats:
+        columns = published_solutions(model, view, thin_groups.shrunk(solutions))
+        return np.concatenate([values.T.ravel() for column in columns.values() for values in column])
+
+    return publish
+
+
+def by_effect(effects: list[Effect], column: Floats) -> list[Floats]:
+    """A column of solutions.txt as levels by components, for each effect."""
+    parts = np.split(column, np.cumsum([len(effect.levels) * effect.width for effect in effects]))
+    return [part.reshape(effect.width, -1).T for part, effect in zip(parts, effects)]
+
+
+def posterior_table(model: Model, view: View, outcome: Outcome) -> tuple[pd.DataFrame, list[Floats]]:
     """solutions.txt, and each effect's posterior means before any base is taken off."""
-    effects = published_effects(model)
-    sizes = [len(effect.levels) * effect.width for effect in effects]
-
-    def by_effect(values: Floats) -> list[Floats]:
-        parts = np.split(values, np.cumsum(sizes))
-        return [part.reshape(effect.width, -1).T for part, effect in zip(parts, effects)]
-
+    effects = published_effects(model, view)
     columns = posterior_columns(outcome.moments, outcome.first_batch)
     means = columns.pop("mean")
-    table = {"solution": by_effect(means)}
-    if len(model.base):
-        table["unbased"] = by_effect(means[sum(sizes) :])
-    unbased = [values[:, : effect.width] for values, effect in zip([*table.values()][-1], model.effects)]
-    return level_table(effects, table | {name: by_effect(values) for name, values in columns.items()}), unbased
+    based = {"solution": means, "unbased": means[len(means) // 2 :]} if len(view.base) else {"solution": means}
+    table = {name: by_effect(effects, values) for name, values in (based | columns).items()}
+    unbased = table.get("unbased", table["solution"])
+    return level_table(effects, table), [values[:, : effect.width] for values, effect in zip(unbased, model.effects)]

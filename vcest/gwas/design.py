@@ -24,7 +24,7 @@ def marker_effect(model: Model) -> RandomEffect:
         if effect.animals.markers:
             return effect
     raise InputError(
-        f"{model.parameters.where('random')}: gwas needs a group with the relationship genomic or single_step, and "
+        f"{model.where('random')}: gwas needs a group with the relationship genomic or single_step, and "
         "the calls under genotypes.file."
     )
 

@@ -21,9 +21,11 @@ from vcest.io.tables.writing import aligned
 from vcest.mme.direct import refusing_singular
 from vcest.model.groups_in_a import with_groups_in_h
 from vcest.model.model import Model
-from vcest.params.schema import Parameters
+from vcest.params.schema.methods import Gwas
+from vcest.params.schema.parameters import Parameters
 from vcest.report import association_plots, plots
 from vcest.results.tables import model_summary
+from vcest.results.view import View
 from vcest.runtime import journal
 from vcest.runtime.arrays import Indices
 from vcest.runtime.errors import InputError, counted, listing
@@ -50,17 +52,18 @@ def run_gwas(parameters: Parameters) -> Result:
         )
     sources = Sources(parameters)
     model = with_groups_in_h(evaluation_model(sources).without_withheld(), "association tests")
+    view = View.of(model, sources)
     design = MarkerDesign(model)
     summary = model_summary(model) | {"seed": parameters.gwas.seed}
     roots = model.given_roots()
     parts = []
     for background, markers in _backgrounds(model, sources, design):
-        if model.categories:
-            run = solve_model(background, sources)
+        if not model.is_normal:
+            run = solve_model(background, view, sources)
             background = with_groups_in_h(run.linear, "association tests")
             if not run.solved.converged:
                 summary["status"] = "not_converged"
-        plan = _plan(background, len(markers))
+        plan = _plan(background, parameters.gwas, len(markers))
         with refusing_singular(model):
             parts.append(plan.method.run(roots, markers))
         summary |= {"method": plan.name, "forecast": plan.forecast}
@@ -73,7 +76,7 @@ def run_gwas(parameters: Parameters) -> Result:
     report = [f"Tested the markers ({summary['method']})", "", *aligned(overview), ""]
     result = Result("gwas", tables, summary, report + aligned(strongest.drop(columns=["z", "exact"])))
     if parameters.blupf90.layout:
-        _add_postgs_files(result, model, sources)
+        _add_postgs_files(result, model, view, sources)
     untested = len(design.markers.used) * len(design.traits) - int(overview["markers"].sum())
     if untested:
         journal.note(f"NA for {counted(untested, 'test')} of markers without information: {_untested(associations)}")
@@ -90,13 +93,13 @@ def run_gwas(parameters: Parameters) -> Result:
 def _backgrounds(model: Model, sources: Sources, design: MarkerDesign) -> Iterator[tuple[Model, Indices]]:
     """Each model with the markers that are tested in it."""
     markers = design.markers
-    if not model.parameters.gwas.leave_out_chromosome:
+    if not sources.parameters.gwas.leave_out_chromosome:
         yield model, np.arange(len(markers.used))
         return
     names, chromosome = encode(markers.calls.chromosomes.take(markers.used))
     if len(names) < 2 or (chromosome < 0).any():
         raise InputError(
-            f"{model.parameters.where('gwas.leave_out_chromosome')}: every marker needs a chromosome, and there must "
+            f"{model.where('gwas.leave_out_chromosome')}: every marker needs a chromosome, and there must "
             f"be two or more, but {markers.calls.path} gives {len(names)}. Add genotypes.map, or remove this key."
         )
     for number, name in enumerate(names.to_pylist()):
@@ -106,18 +109,18 @@ def _backgrounds(model: Model, sources: Sources, design: MarkerDesign) -> Iterat
         yield model.with_relationships(relationships), np.flatnonzero(chromosome == number)
 
 
-def _plan(model: Model, markers: int) -> Plan[AssociationMethod]:
-    wanted = model.parameters.gwas.method
+def _plan(model: Model, settings: Gwas, markers: int) -> Plan[AssociationMethod]:
+    wanted = settings.method
     plans: list[Plan[AssociationMethod]] = []
     if wanted == "exact" or (wanted == "auto" and model.equation_count <= _MOST_EQUATIONS):
-        for plan in engine_plans(model, "gwas"):
+        for plan in engine_plans(model, "gwas", settings):
             exact = ExactTests(plan.method)
             cost = plan.cost + exact.cost(markers, plan.cost.peak)
             plans.append(Plan("exact", exact, cost, f"{plan.name}, {plan.reason}"))
     if wanted != "exact":
-        sampled = Sampled(model)
+        sampled = Sampled(model, settings)
         quick = [plan for plan in plans if plan.cost.seconds <= max(_LONGEST_EXACT, sampled.cost().seconds)]
-        draws = f"{model.parameters.gwas.draws} draws"
+        draws = f"{settings.draws} draws"
         plans = [*quick, Plan("sampled", sampled, sampled.cost(), draws, exact=False)]
     chosen = choose(plans, "gwas", "use gwas.method sampled", agreed=True)
     if wanted == "auto" and len(plans) == 1:
@@ -140,11 +143,12 @@ def _add_check(result: Result, check: pd.DataFrame) -> None:
         )
 
 
-def _add_postgs_files(result: Result, model: Model, sources: Sources) -> None:
+def _add_postgs_files(result: Result, model: Model, view: View, sources: Sources) -> None:
     """postGSf90 writes the marker effects beside the tests, so the model is solved for them."""
-    blup = model.parameters.blup.model_copy(update={"marker_effects": True})
-    run = solve_model(replace(model, parameters=model.parameters.model_copy(update={"blup": blup})), sources)
-    result.files |= postgs_files(run.model, run.marker_solutions[:1], result.tables["associations"])
+    blup = view.parameters.blup.model_copy(update={"marker_effects": True})
+    parameters = view.parameters.model_copy(update={"blup": blup})
+    run = solve_model(model, replace(view, parameters=parameters), sources)
+    result.files |= postgs_files(run.model, parameters, run.marker_solutions[:1], result.tables["associations"])
     if not run.solved.converged:
         result.summary["status"] = "not_converged"
 

@@ -20,6 +20,7 @@ from vcest.mme.pcg.sharing import block_columns, lanes_for, share_groups
 from vcest.mme.pcg.solver import PcgSolver
 from vcest.mme.sampling import simulate
 from vcest.model.model import Model
+from vcest.params.schema.methods import Gwas
 from vcest.runtime import journal, ranks
 from vcest.runtime.arrays import CHUNK, Floats, Indices, spans
 from vcest.runtime.cost import Cost, arithmetic
@@ -39,9 +40,9 @@ _FEWEST_FOR_REGRESSION = 50  # markers
 
 
 class Sampled(AssociationMethod):
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Model, settings: Gwas) -> None:
         self._model = model
-        self._settings = model.parameters.gwas
+        self._settings = settings
         self._design = MarkerDesign(model)
         solves = self._settings.draws + 2 * _CHECKED * len(self._design.traits)
         self._with_markers, self._solving = cheaper_form(model, _SHARE_OF_A_SOLVE * solves, single_solves=1)

@@ -1,18 +1,19 @@
 """From the parameters' terms and the records' columns to a model."""
 
 from dataclasses import replace
+from functools import cache, partial
 
 import numpy as np
 import pyarrow as pa
 
-from vcest.inputs.chosen import base_levels
 from vcest.inputs.grids import grid_relationship
 from vcest.inputs.model_checks import check_model
 from vcest.inputs.residuals import residual_model
 from vcest.inputs.sources import Sources
 from vcest.io.tables.text import Text, blank, counting, encode_sorted, lookup, text
 from vcest.model.centring import centre
-from vcest.model.contrasts import reported_contrasts
+from vcest.model.correlations import correlation_parameters
+from vcest.model.covariances import covariance_matrices
 from vcest.model.design import Component, Effect, Extent, RandomEffect, Term, basis_values
 from vcest.model.model import Model
 from vcest.model.observations import Observations
@@ -32,14 +33,22 @@ def build_model(sources: Sources) -> Model:
         residual = residual_model(builder.records, builder.rows)
         fixed, centrings = centre(builder.fixed_effects(), observations.observed)
         random = [builder.random_effect(name, spec) for name, spec in parameters.random.items()]
-    model = Model(parameters, observations, residual, fixed, random, centrings, categories=sources.records.categories)
-    model.is_used = np.asarray(sources.records.observed.any(1))
-    model.lines = sources.records.table.lines[builder.rows]
-    if any(effect.animals.pedigree for effect in random):
-        model.pedigree = sources.population.pedigree
+    wants_groups_in_a = bool(parameters.pedigree and parameters.pedigree.groups.single_step == "a")
+    has_both = any(effect.animals.genotyped and effect.relationship.extra_levels for effect in random)
+    model = Model(
+        parameters.traits,
+        tuple(sources.records.families),
+        observations,
+        residual,
+        fixed,
+        random,
+        centrings,
+        correlation_parameters(parameters, random, residual),
+        parameters.where,
+        cache(partial(covariance_matrices, parameters, random, residual)),
+        has_groups_in_a=wants_groups_in_a and has_both,
+    )
     check_model(model, sources)
-    model.base = base_levels(sources, model.genetic)
-    model.contrasts = reported_contrasts(parameters, random)
     journal.note(
         f"{counted(observations.count, 'observation')} of {counted(len(model.traits), 'trait')} "
         f"in {counted(len(observations.y), 'record')}; {counted(model.equation_count, 'equation')}"

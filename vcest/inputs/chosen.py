@@ -4,13 +4,13 @@ from pathlib import Path
 
 import numpy as np
 
-from vcest.inputs.records import Records
+from vcest.inputs.records.used import Records
 from vcest.inputs.sources import Sources
 from vcest.io.tables.id_lists import read_id_list
 from vcest.io.tables.ids import likely_cause
 from vcest.io.tables.text import Text, among, first_few, lookup, text
 from vcest.model.design import RandomEffect
-from vcest.params.schema import Base
+from vcest.params.schema.methods import Base
 from vcest.runtime import findings, journal
 from vcest.runtime.arrays import Indices, Mask
 from vcest.runtime.errors import InputError, counted, listing

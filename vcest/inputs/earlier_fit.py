@@ -8,10 +8,11 @@ from pathlib import Path
 
 import numpy as np
 
-from vcest.inputs.shapes import unused_shapes
+from vcest.inputs.correlations import unused_correlations
 from vcest.model.model import Model
 from vcest.model.variances_file import VariancesFile
-from vcest.params.schema import Parameters, TermSpec
+from vcest.params.schema.parameters import Parameters
+from vcest.params.schema.terms import TermSpec
 from vcest.runtime import findings
 from vcest.runtime.checksums import checksum
 from vcest.runtime.errors import listing
@@ -83,7 +84,7 @@ class EarlierFit:
 
     def require_same_scale(self, parameters: Parameters) -> None:
         """Of the traits, and of the genetic variances, which metafounders put on a scale of their own."""
-        for trait in self._liabilities.intersection(parameters.traits).difference(parameters.categorical):
+        for trait in self._liabilities.intersection(parameters.traits).difference(parameters.non_normal):
             self._refuse(f"has {trait} on the scale of its liability, but here that trait is linear.")
         fitted = self._summary["parameters"]["pedigree"] if self._summary else None
         if parameters.pedigree and (fitted or self._file.has_metafounders):
@@ -96,7 +97,7 @@ class EarlierFit:
 
     def require_all_used(self, model: Model) -> None:
         """The variances of a larger model do not hold without its other parts. They do without its other traits."""
-        unused = self._file.unused(model.random, model.traits) + unused_shapes(self._path, model)
+        unused = self._file.unused(model.random, model.traits) + unused_correlations(self._path, model)
         if unused:
             self._refuse(f"was estimated together with {listing(unused, len(unused))}, which this model lacks.")
 

@@ -1,5 +1,7 @@
 """The model of an evaluation at given variances, with what the keys ``outside`` and ``reference`` add to it."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from vcest.inputs.build import build_model
@@ -7,8 +9,10 @@ from vcest.inputs.chosen import chosen_levels
 from vcest.inputs.earlier_fit import EarlierFit
 from vcest.inputs.outside import with_outside
 from vcest.inputs.sources import Sources
+from vcest.model.contrasts import reported_contrasts
 from vcest.model.model import Model
-from vcest.params.schema import Parameters, Reference
+from vcest.params.schema.methods import Reference
+from vcest.params.schema.parameters import Parameters
 from vcest.runtime import findings, journal
 from vcest.runtime.arrays import Mask
 from vcest.runtime.errors import InputError, counted
@@ -28,9 +32,9 @@ def evaluation_model(sources: Sources, needs_variances: bool = True) -> Model:
                 findings.keep(finding, "Commands that need the variances will refuse them.")
         model = build_model(sources)
     if parameters.outside:
-        model = with_outside(model, parameters.outside)
+        model = with_outside(model, parameters.outside, reported_contrasts(parameters, model.random))
     if parameters.reference:
-        model.withheld = _withheld(model, sources, parameters.reference)
+        model = replace(model, withheld=_withheld(model, sources, parameters.reference))
     return model
 
 
@@ -75,15 +79,15 @@ def note_unused_keys(parameters: Parameters, command: str) -> None:
 
 def _withheld(model: Model, sources: Sources, reference: Reference) -> Mask:
     """Records by traits: the chosen animals' own observations."""
-    where = model.parameters.where("reference")
+    where = model.where("reference")
     effect = model.genetic
     if effect is None or effect.animals.genotyped is None:
         raise InputError(f"{where}: this needs single_step as the first relationship. Change that, or remove the key.")
-    if model.categories:
+    if not model.is_normal:
         raise InputError(f"{where}: this needs linear traits. Evaluate the categorical ones in a run of their own.")
     chosen = chosen_levels(sources, effect, reference.without, where, "reference.without")
     is_chosen = np.isin(effect.direct_term.level, chosen)
-    is_chosen[len(model.lines) :] = False
+    is_chosen[len(sources.records.used()) :] = False
     observed = model.observations.observed
     withheld = observed & is_chosen[:, None] & np.isin(model.traits, reference.traits or model.traits)
     if not withheld.any():

@@ -10,12 +10,12 @@ from vcest.genomic.markers import Markers, code_markers
 from vcest.genomic.quality import Screened, screen
 from vcest.inputs.saved_matrices import saved_g
 from vcest.io.genotypes.formats import read_genotypes
-from vcest.io.matrices import read_factor, read_matrix
+from vcest.io.matrices.reading import read_factor, read_matrix
 from vcest.io.tables.text import Text
 from vcest.params import schema
 from vcest.pedigree.nearest_groups import without_links
 from vcest.pedigree.pedigree import Pedigree
-from vcest.pedigree.reading import read_pedigree
+from vcest.pedigree.reading.pedigree_file import read_pedigree
 from vcest.relationships.base import Relationship
 from vcest.relationships.dense import Dense
 from vcest.relationships.gamma import estimated_gamma

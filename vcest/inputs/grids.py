@@ -4,8 +4,8 @@ from itertools import product
 
 import numpy as np
 
-from vcest.inputs.records import Records
-from vcest.inputs.shapes import given_values
+from vcest.inputs.correlations import given_values
+from vcest.inputs.records.used import Records
 from vcest.io.tables.text import Text, encode_sorted, join, text
 from vcest.params import schema
 from vcest.relationships.autoregressive import Autoregressive, Axis, Grid

@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from vcest.inputs.records import Records
-from vcest.inputs.shapes import given_values
+from vcest.inputs.correlations import given_values
+from vcest.inputs.records.used import Records
 from vcest.model.residuals.base import LogLinear, ResidualModel
 from vcest.model.residuals.weighted import WeightedClasses
 from vcest.runtime.arrays import Floats, Indices

@@ -5,6 +5,7 @@ from itertools import combinations
 
 import numpy as np
 
+from vcest.inputs.records.used import Records
 from vcest.inputs.sources import Sources
 from vcest.io.tables.text import Text, lookup, matches
 from vcest.model.design import Effect, RandomEffect, Term
@@ -27,57 +28,53 @@ _ENVIRONMENT = r"perm|env|^m?pe\d*$"
 
 
 def check_model(model: Model, sources: Sources) -> None:
-    _check_own_covariates(model)
+    records = sources.records
+    _check_own_covariates(records)
     for effect in model.fixed:
-        _check_class_size(model, effect)
-    check_groups(model)
+        _check_class_size(records, effect)
+    check_groups(model, sources.parameters)
     genetic = model.genetic
     if genetic is None:
         _check_unused_pedigree(model, sources)
-    elif _is_on_own_records(model, genetic):
-        _check_missing_ids(model, genetic.direct_term)
-        _check_repeats(model, genetic)
-        _check_separate_rows(model, genetic)
+    elif _is_on_own_records(records, genetic):
+        _check_missing_ids(model, records, genetic.direct_term)
+        _check_repeats(model, records, genetic)
+        _check_separate_rows(model, records, genetic)
 
 
-def _data_file(model: Model) -> str:
-    assert model.parameters.data
-    return str(model.parameters.data.file)
-
-
-def _check_own_covariates(model: Model) -> None:
-    parameters = model.parameters
+def _check_own_covariates(records: Records) -> None:
+    parameters = records.parameters
     for term in parameters.terms:
         for trait in term.traits or parameters.traits:
             column = parameters.column_of(trait)
             if column == term.covariate or column in term.classes:
                 problem = (
-                    f"{_data_file(model)}, column {column}: {titled('trait', trait)} is its own "
+                    f"{records.table.path}, column {column}: {titled('trait', trait)} is its own "
                     f"{'covariate' if column == term.covariate else 'class'}, which leaves nothing for other effects."
                 )
                 remedy = "Remove that term, or name only the other traits under its 'traits'."
-                findings.refuse(Finding("own_covariate", problem, remedy, _data_file(model), column))
+                findings.refuse(Finding("own_covariate", problem, remedy, records.table.path, column))
 
 
-def _check_class_size(model: Model, effect: Effect) -> None:
+def _check_class_size(records: Records, effect: Effect) -> None:
     spec = effect.terms[0].spec
     levels = len(effect.levels)
-    records = int((effect.terms[0].level >= 0).sum())
-    if spec is None or spec.levels or levels <= max(_CROWDED_DECIMALS * records, _FEWEST_LEVELS):
+    count = int((effect.terms[0].level >= 0).sum())
+    if spec is None or spec.levels or levels <= max(_CROWDED_DECIMALS * count, _FEWEST_LEVELS):
         return
-    if levels > _CROWDED * records or matches(effect.levels, r"^-?\d+[.,]\d*[1-9]").mean() > 0.5:
+    if levels > _CROWDED * count or matches(effect.levels, r"^-?\d+[.,]\d*[1-9]").mean() > 0.5:
         problem = (
-            f"{_data_file(model)}: the fixed class {spec.title} has {levels:,} levels in {records:,} records, so it "
+            f"{records.table.path}: the fixed class {spec.title} has {levels:,} levels in {count:,} records, so it "
             "takes up much of the data."
         )
         column = ":".join(spec.classes)
         remedy = f"If it is a measurement, write {{covariate: {column}}}. If it is an ID, make it random."
-        findings.refuse(Finding("measurement_as_class", problem, remedy, _data_file(model), column))
+        findings.refuse(Finding("measurement_as_class", problem, remedy, records.table.path, column))
 
 
 def _check_unused_pedigree(model: Model, sources: Sources) -> None:
     """For a model without any relationship. A group that is named as an environment is meant to have none."""
-    parameters = model.parameters
+    parameters = sources.parameters
     if not parameters.pedigree or not parameters.pedigree.file:
         return
     for effect, spec in zip(model.random, parameters.random.values()):
@@ -99,29 +96,29 @@ def _are_animals(levels: Text, animals: Text) -> bool:
     return not may_be_chance and bool((lookup(levels, animals) >= 0).mean() > 0.5)
 
 
-def _is_on_own_records(model: Model, genetic: RandomEffect) -> bool:
+def _is_on_own_records(records: Records, genetic: RandomEffect) -> bool:
     """Whether this is an animal model, and not one of sires or dams. A BLUPF90 file's columns have no names to tell."""
-    pedigree = model.parameters.pedigree
+    pedigree = records.parameters.pedigree
     is_of_parents = any(map(names_a_parent, genetic.direct_term.classes)) or bool(pedigree and pedigree.sire_model)
-    return not is_of_parents and not model.parameters.blupf90.layout and not genetic.terms[-1].added
+    return not is_of_parents and not records.parameters.blupf90.layout and not genetic.terms[-1].added
 
 
 def _rows_of(model: Model, term: Term) -> Mask:
     return np.asarray(model.observations.observed[:, term.applies].any(axis=1))
 
 
-def _check_missing_ids(model: Model, term: Term) -> None:
+def _check_missing_ids(model: Model, records: Records, term: Term) -> None:
     """A record without its animal tells of the fixed effects alone."""
     applies = _rows_of(model, term)
-    lines = model.lines[applies & (term.level < 0)]
+    lines = records.used_lines()[applies & (term.level < 0)]
     if findings.is_many(len(lines), int(applies.sum())):
         column = ":".join(term.classes)
         problem = (
-            f"{_data_file(model)}, column {column}: {len(lines):,} of {applies.sum():,} records have no animal (lines "
+            f"{records.table.path}, column {column}: {len(lines):,} of {applies.sum():,} records have no animal (lines "
             f"{listing(lines, len(lines))})."
         )
         remedy = "Fill in the IDs, or remove these records."
-        findings.refuse(Finding("incomplete_records", problem, remedy, _data_file(model), column, lines))
+        findings.refuse(Finding("incomplete_records", problem, remedy, records.table.path, column, lines))
 
 
 def _records_by_animal(model: Model, effect: RandomEffect, rows: Mask) -> Indices:
@@ -139,25 +136,25 @@ def _has_environment(model: Model, genetic: RandomEffect, traits: list[int]) -> 
     return False
 
 
-def _check_repeats(model: Model, genetic: RandomEffect) -> None:
+def _check_repeats(model: Model, records: Records, genetic: RandomEffect) -> None:
     """Clones and inbred lines have replicates that share only their genes, so this is no refusal."""
     if genetic.animals.pedigree is None:
         return
     for trait in np.flatnonzero(genetic.direct_term.applies).tolist():
-        records = _records_by_animal(model, genetic, model.observations.observed[:, trait])
-        mean = records.sum() / max(np.count_nonzero(records), 1)
+        counts = _records_by_animal(model, genetic, model.observations.observed[:, trait])
+        mean = counts.sum() / max(np.count_nonzero(counts), 1)
         if mean >= _REPEATS and not _has_environment(model, genetic, [trait]):
             column = ":".join(genetic.direct_term.classes)
             problem = (
-                f"{_data_file(model)}: an animal has {mean:.1f} records of {model.traits[trait]} on average, and no "
+                f"{records.table.path}: an animal has {mean:.1f} records of {model.traits[trait]} on average, and no "
                 "permanent effect."
             )
             remedy = f"Unless they are of clones or lines, add 'permanent: {{terms: [{column}]}}' under random."
-            finding = Finding("no_permanent_effect", problem, remedy, _data_file(model), column)
+            finding = Finding("no_permanent_effect", problem, remedy, records.table.path, column)
             findings.keep(finding, "All that they share counts as genetic.")
 
 
-def _check_separate_rows(model: Model, genetic: RandomEffect) -> None:
+def _check_separate_rows(model: Model, records: Records, genetic: RandomEffect) -> None:
     """Residuals covary only within a row. An animal with a row for each trait loses that covariance."""
     observed = model.observations.observed
     level = genetic.direct_term.level
@@ -172,14 +169,14 @@ def _check_separate_rows(model: Model, genetic: RandomEffect) -> None:
         if _has_environment(model, genetic, [first, second]) or not _residuals_covary(model, genetic, first, second):
             continue
         rows = np.flatnonzero(observed[:, second] & (level >= 0) & is_split[level])
-        lines = model.lines[rows]
+        lines = records.used_lines()[rows]
         problem = (
-            f"{_data_file(model)}: {model.traits[first]} and {model.traits[second]} are on separate rows for "
+            f"{records.table.path}: {model.traits[first]} and {model.traits[second]} are on separate rows for "
             f"{counted(len(rows), 'animal')} (as on line {lines[0]}), so their residual covariance would be unused."
         )
         remedy = "Put an animal's traits on one row. If they share no residual, set 'residual: {structure: diagonal}'."
         ids = genetic.levels.take(level[rows])
-        findings.refuse(Finding("traits_on_separate_rows", problem, remedy, _data_file(model), None, lines, ids))
+        findings.refuse(Finding("traits_on_separate_rows", problem, remedy, records.table.path, None, lines, ids))
         return
 
 

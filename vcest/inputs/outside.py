@@ -21,7 +21,7 @@ from vcest.model.contrasts import Contrast, by_key
 from vcest.model.design import Component, Effect, RandomEffect, Term
 from vcest.model.model import Model
 from vcest.model.observations import Observations
-from vcest.params.schema import Outside
+from vcest.params.schema.outside import Outside
 from vcest.runtime import journal
 from vcest.runtime.arrays import Floats, Indices
 from vcest.runtime.errors import InputError, counted, suggestion
@@ -38,13 +38,13 @@ class _Values(NamedTuple):
     weight: Floats  # as the model's residuals count it
 
 
-def with_outside(model: Model, settings: Outside) -> Model:
+def with_outside(model: Model, settings: Outside, contrasts: list[list[Contrast]]) -> Model:
     """The model with these records after its own."""
-    where = model.parameters.where("outside")
+    where = model.where("outside")
     effect = model.genetic
     if effect is None:
         raise InputError(f"{where}: this needs a random group with a relationship. Add one, or remove the key.")
-    known = by_key(model.contrasts[model.related_effects[0]])
+    known = by_key(contrasts[model.related_effects[0]])
     for name in settings.values:
         if name not in known:
             raise InputError(f"{where}: '{name}' is no trait or index. {suggestion(name, known)}")
@@ -90,7 +90,7 @@ def _weight_of_a_daughter(model: Model, contrast: Contrast, heritability: float)
     variance = float(contrast.weights @ model.matrices[number].required() @ contrast.weights)
     if variance <= 0:
         raise InputError(
-            f"{model.parameters.where('outside.edc')}: {contrast.name.trait} has no genetic variance in this model, "
+            f"{model.where('outside.edc')}: {contrast.name.trait} has no genetic variance in this model, "
             "so daughters tell nothing of it. Remove its values."
         )
     return model.unit_variance(number, contrast) / variance * heritability / (4 - heritability)
@@ -144,11 +144,11 @@ def _trait_and_scale(model: Model, name: str, contrast: Contrast) -> tuple[int, 
         for trait in range(len(model.traits))
         if loads[term.component[:, trait]].any() and not term.added
     ]
-    where = model.parameters.where("outside")
+    where = model.where("outside")
     if len({(term.classes, trait) for term, trait in used}) != 1:
         raise InputError(f"{where}: {name} must belong to one trait and one class. Give the values of its parts.")
     trait = used[0][1]
-    if trait in model.categories:
+    if trait in model.non_normal:
         raise InputError(f"{where}: {name} is categorical, and outside values need a linear trait. Remove it.")
     plain = [float(loads[term.component[0, trait]]) for term, _ in used if term.values is None]
     return trait, plain[0] if plain else 1.0
@@ -186,12 +186,9 @@ def _with_records(model: Model, values: _Values, with_mean: bool) -> Model:
         np.vstack([model.observations.y, values.y[:, None] * is_trait]),
         np.vstack([model.observations.observed, np.tile(is_trait, (count, 1))]),
     )
-    longer = replace(
-        model,
+    return model.changed(
         observations=observations,
         residual=model.residual.extended(np.full(count, values.trait), values.weight),
         fixed=fixed,
         random=[replace(effect, terms=extended(effect)) for effect in model.random],
     )
-    longer.matrices = model.matrices
-    return longer

@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from vcest.inputs.records import Records
+from vcest.inputs.records.used import Records
 from vcest.inputs.strangers import NamedAnimals, check_strangers, with_groups_of_strangers
 from vcest.io.tables.ids import likely_cause
 from vcest.io.tables.text import Text, blank, counting, encode, first_few, lookup

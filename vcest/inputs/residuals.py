@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from vcest.inputs.log_linear import with_log_linear
-from vcest.inputs.records import Records
+from vcest.inputs.records.used import Records
 from vcest.io.tables.text import encode_sorted
 from vcest.model.residuals.base import ResidualModel
 from vcest.model.residuals.weighted import WeightedClasses

@@ -4,14 +4,15 @@ from pathlib import Path
 
 import numpy as np
 
-from vcest.io.matrices import NamedMatrix, read_matrix
+from vcest.io.matrices.named import NamedMatrix
+from vcest.io.matrices.reading import read_matrix
 from vcest.io.samples import distinct_ids
 from vcest.io.tables.grid import Grid
 from vcest.io.tables.table import Table
 from vcest.io.tables.text import Text, counting, first_few, lookup
 from vcest.linalg.cholesky import NotPositiveDefiniteError
 from vcest.linalg.dense import invert
-from vcest.params.schema import Genotypes
+from vcest.params.schema.genotypes import Genotypes
 from vcest.pedigree.a22 import A22
 from vcest.relationships.dense import Dense
 from vcest.relationships.given import GivenMatrix

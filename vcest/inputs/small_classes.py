@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from vcest.inputs.records import Records
+from vcest.inputs.records.used import Records
 from vcest.io.tables.text import encode, first_few
 from vcest.runtime.errors import counted
 

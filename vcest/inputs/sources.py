@@ -7,7 +7,7 @@ import numpy as np
 
 from vcest.inputs.files import Files
 from vcest.inputs.population import Population, gather_population
-from vcest.inputs.records import Records
+from vcest.inputs.records.used import Records
 from vcest.inputs.saved_matrices import from_difference, require_saved_g
 from vcest.inputs.small_classes import leave_out_small_classes
 from vcest.params import schema

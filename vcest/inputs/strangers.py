@@ -4,11 +4,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from vcest.inputs.records import Records
+from vcest.inputs.records.used import Records
 from vcest.io.tables.ids import refuse_other_spellings
 from vcest.io.tables.suspects import is_placeholder
 from vcest.io.tables.text import Text, encode, first_few, lookup, matches, text
-from vcest.params.schema import PedigreeFile
+from vcest.params.schema.pedigree import PedigreeFile
 from vcest.pedigree.nearest_groups import NearestGroups, base_populations
 from vcest.pedigree.pedigree import Pedigree
 from vcest.runtime import findings

@@ -77,6 +77,6 @@ def refusing_singular(model: Model) -> Iterator[None]:
         yield
     except NotPositiveDefiniteError:
         raise InputError(
-            f"{model.parameters.where('')}: the equations are singular to working precision. Look for a variance or "
+            f"{model.where('')}: the equations are singular to working precision. Look for a variance or "
             "weight that is many orders of magnitude off the others, and centre large covariates."
         ) from None

@@ -36,8 +36,8 @@ class Equations:
     ) -> "Equations":
         """For the model's own observations and residuals, at the roots of its matrices.
 
-        ``components`` asks for the scale of the principal components wherever it is possible. ``k_inverses`` has one for
-        each random effect; by default they are the relationships' precisions, entry by entry.
+        ``components`` asks for the scale of the principal components wherever it is possible. ``k_inverses`` has one
+        for each random effect; by default they are the relationships' precisions, entry by entry.
         """
         fixed = []
         random = []

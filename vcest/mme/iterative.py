@@ -19,7 +19,7 @@ _UNKNOWN = 8.0
 
 _OVERHEAD = 5e-4  # seconds of an iteration's many small calls
 _SET_UP_ITERATIONS = 6  # that take as long as the preconditioner does, for each component
-_SHAPES = 16  # doubles for each level, in the coarse correction and while it is made
+_VECTORS = 16  # doubles for each level, in the coarse correction and while it is made
 
 
 def operator_equations(model: Model, roots: Sequence[Floats], markers: bool, components: bool = False) -> Equations:
@@ -48,7 +48,7 @@ def iteration_cost(model: Model, markers: bool, lanes: int, iterations: float, s
     for effect in model.random:
         total += effect.relationship.operator_cost(markers, lanes * effect.width, all_iterations)
     related = (effect for effect in model.random if not effect.is_independent)
-    preconditioner = sum(len(effect.levels) * (2 * effect.width**2 + _SHAPES) for effect in related)
+    preconditioner = sum(len(effect.levels) * (2 * effect.width**2 + _VECTORS) for effect in related)
     vectors = (12 * model.equation_count + 3 * records * traits) * lanes * (groups_at_once(model) if lanes > 1 else 1)
     return total + arithmetic(0, preconditioner + records * entries + vectors)
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from vcest.model.curves import Curve, curves_of
 from vcest.model.design import Component, RandomEffect
-from vcest.params.schema import Parameters
+from vcest.params.schema.parameters import Parameters
 from vcest.runtime import journal
 from vcest.runtime.arrays import Floats
 from vcest.runtime.errors import InputError, suggestion

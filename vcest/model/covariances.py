@@ -33,7 +33,7 @@ class CovarianceMatrix:
     structure: Structure
     settings: schema.Covariance
     where: str  # the place of its values, for messages
-    has_unit_variance: Mask  # of each component: whether it is the residual of a categorical trait
+    has_unit_variance: Mask  # of each component: whether it is the residual of a trait that is not normal
 
     @property
     def is_residual(self) -> bool:
@@ -146,15 +146,15 @@ def _declared_residual(parameters: schema.Parameters, residual: ResidualModel, n
             journal.warn(f"{where}: no record has {settings.by} {listing(unused, len(unused))}.")
         rows = settings.covariance_by_level[level]
     components = [Component(level, trait) for trait in parameters.traits]
-    is_categorical = np.isin(parameters.traits, list(parameters.categorical))
-    if is_categorical.any() and settings.log_linear:
+    is_latent = np.isin(parameters.traits, list(parameters.non_normal))
+    if is_latent.any() and settings.log_linear:
         raise InputError(
             f"{parameters.where('residual.log_linear')}: a categorical trait's residual variance is 1, and cannot "
             "depend on covariates. Remove this key."
         )
-    if rows is None and is_categorical.all() and (len(components) == 1 or settings.structure.form == "diagonal"):
+    if rows is None and is_latent.all() and (len(components) == 1 or settings.structure.form == "diagonal"):
         rows = np.eye(len(components)).tolist()
-    return _Declared("residual", components, settings, rows, residual.observed_together(number), where, is_categorical)
+    return _Declared("residual", components, settings, rows, residual.observed_together(number), where, is_latent)
 
 
 def _refuse_structure(parameters: schema.Parameters, key: str, settings: schema.Covariance, meant: str) -> None:

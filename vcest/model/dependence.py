@@ -51,6 +51,7 @@ def first_solutions(fixed: list[Effect]) -> Indices:
     return np.cumsum([0, *(len(effect.levels) * effect.width for effect in fixed)])
 
 
+@journal.phase("finding dependent levels")
 def analyse_fixed(
     fixed: list[Effect],
     random: list[RandomEffect],

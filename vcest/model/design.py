@@ -10,6 +10,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from vcest.io.tables.text import Text
 from vcest.params import schema
@@ -126,6 +127,26 @@ class Effect:
     def to_fixed_levels(self, v: Floats) -> Floats:
         """The transpose of ``from_fixed_levels``."""
         return v
+
+    @property
+    def traits(self) -> Indices:
+        """The trait of each component."""
+        traits = np.empty(self.width, np.int64)
+        for term in self.terms:
+            traits[term.component[:, term.applies]] = np.flatnonzero(term.applies)
+        return traits
+
+    def z_of(self, component: int, rows: Mask) -> sparse.csr_array:
+        """One component's columns of Z, as records by levels. It has entries only in these ``rows``."""
+        parts = []
+        for term in self.terms:
+            for coefficient in np.nonzero(term.component == component)[0]:
+                has_entry = rows & (term.level >= 0)
+                level = term.level[has_entry]
+                values = np.ones(len(level)) if term.values is None else term.values[has_entry, coefficient]
+                starts = np.append(0, np.cumsum(has_entry)).astype(level.dtype)
+                parts.append(sparse.csr_array((values, level, starts), (len(rows), len(self.levels))))
+        return sum(parts[1:], parts[0])
 
     def z_times(self, u: Floats, onto: Floats) -> Floats:
         """Add Z u to ``onto``, and return that."""

@@ -14,15 +14,9 @@ from vcest.relationships.single_step.matrix import SingleStep
 from vcest.runtime import journal
 
 
-def wants_groups_in_a(model: Model) -> bool:
-    pedigree = model.parameters.pedigree
-    has_both = any(effect.animals.genotyped and effect.relationship.extra_levels for effect in model.random)
-    return has_both and pedigree is not None and pedigree.groups.single_step == "a"
-
-
 def with_groups_in_a(model: Model) -> Model:
     """The model to solve. G ties down each group that has a genotyped descendant, so no such group is set to zero."""
-    if not wants_groups_in_a(model):
+    if not model.has_groups_in_a:
         return model
     moved = _with_upg_in_g(model, False)
     with journal.silenced():
@@ -31,14 +25,12 @@ def with_groups_in_a(model: Model) -> Model:
         genotyped = effect.animals.genotyped
         if genotyped and effect.fixed_levels:
             estimable[number] = estimable[number] | (genotyped.q2t_times(np.ones((len(genotyped.levels), 1))) > 0)
-    without_random = replace(model, random=[])
-    moved.fixed_part = replace(without_random.fixed_part, estimable=estimable)
-    return moved
+    return moved.with_fixed_part(replace(model.changed(random=[]).fixed_part, estimable=estimable))
 
 
 def with_groups_in_h(model: Model, subject: str) -> Model:
     """The model for a job that needs a likelihood. ``subject`` names its results, in the plural."""
-    if not wants_groups_in_a(model):
+    if not model.has_groups_in_a:
         return model
     journal.warn(
         f"The {subject} are computed with the unknown-parent groups in H. With the groups in A alone, the equations "
@@ -55,7 +47,4 @@ def _with_upg_in_g(model: Model, upg_in_g: bool) -> Model:
         else effect
         for effect in model.random
     ]
-    moved = replace(model, random=random)
-    moved.matrices = model.matrices
-    moved.shapes = model.shapes
-    return moved
+    return model.changed(random=random)

@@ -16,7 +16,7 @@ from vcest.linalg.entries import PanelMatrix
 from vcest.linalg.supernodal.ordering import minimum_degree
 from vcest.linalg.symbolic import analyse
 from vcest.model.centring import largest_class
-from vcest.model.design import Effect, RandomEffect, Term
+from vcest.model.design import Effect, RandomEffect
 from vcest.relationships.animals import Animals
 from vcest.runtime.arrays import CHUNK, Floats, Indices, Mask, spans
 from vcest.runtime.threads import parallel
@@ -74,17 +74,16 @@ class LeastSquares:
         self._trait = trait
         self.root_weights = np.sqrt(weights)
         labels = [np.empty((3, 0), int)]
-        entries = []
-        first_column = 0
+        columns = [sparse.csr_array((len(weights), 0))]
         for number, effect in enumerate([*fixed, *random]):
             count = effect.fixed_levels
             for component in self._components(effect):
                 labels.append(np.array([np.full(count, number), np.arange(count), np.full(count, component)]))
                 if number < len(fixed):
-                    entries += [self._term_entries(term, component, first_column) for term in effect.terms]
-                    first_column += count
+                    columns.append(self._weighted(effect, component))
         self.effect, self.level, self.component = np.hstack(labels)
-        self.x = self._as_sparse(entries, first_column)
+        self.x = sparse.hstack(columns, format="csr")
+        del columns
         self._upg_parts = self._list_upg_parts(random)
 
         normal = self.x.T.tocsr() @ self.x
@@ -92,7 +91,7 @@ class LeastSquares:
         upg_normal, upg_squares = self._absorbed_upg()
         self._of_upg = _Factor(upg_normal, upg_squares, self._upg_order(upg_squares))
         self.kept: Mask = np.append(self._of_x.kept, self._of_upg.kept)
-        self.has_observations: Mask = np.append(np.bincount(self.x.indices, minlength=first_column), upg_squares) > 0
+        self.has_observations: Mask = np.append(np.bincount(self.x.indices, minlength=self.x.shape[1]), upg_squares) > 0
 
     def solve_x(self, y: Floats) -> Floats:
         """The coefficients of Y (records by columns) on X alone."""
@@ -115,33 +114,19 @@ class LeastSquares:
         start = 0
         for effect in random:
             for component in self._components(effect) if effect.fixed_levels else ():
-                terms = [term for term in effect.terms if component in term.component[:, self._trait]]
-                z = self._as_sparse([self._term_entries(term, component) for term in terms], len(effect.levels))
+                z = self._weighted(effect, component)
                 parts.append(_UpgPart(slice(start, start + effect.fixed_levels), z, effect.animals))
                 start += effect.fixed_levels
         return parts
 
     def _components(self, effect: Effect) -> list[int]:
         """The effect's components for this trait."""
-        return sorted({number for term in effect.terms for number in term.component[:, self._trait] if number >= 0})
+        return np.flatnonzero(effect.traits == self._trait).tolist()
 
-    def _term_entries(self, term: Term, component: int, first_column: int = 0) -> tuple[Indices, Floats]:
-        """Each record's column, or -1 if it has none, and its weighted value there."""
-        has_entry = (self.root_weights > 0) & (term.level >= 0)
-        coefficient = term.component[:, self._trait].tolist().index(component)
-        values = self.root_weights * term.covariates()[:, coefficient]
-        return np.where(has_entry, first_column + term.level, -1), values
-
-    def _as_sparse(self, entries: list[tuple[Indices, Floats]], width: int) -> sparse.csr_array:
-        """Records by columns. Entries in the same place add up."""
-        shape = (len(self.root_weights), width)
-        if not entries:
-            return sparse.csr_array(shape)
-        columns, values = (np.column_stack(by_term) for by_term in zip(*entries))
-        is_entry = columns >= 0
-        index_type = np.int32 if columns.size < 1 << 31 else np.int64
-        starts = np.append(0, np.cumsum(is_entry.ravel())[len(entries) - 1 :: len(entries)]).astype(index_type)
-        return sparse.csr_array((values[is_entry], columns[is_entry].astype(index_type), starts), shape)
+    def _weighted(self, effect: Effect, component: int) -> sparse.csr_array:
+        z = effect.z_of(component, self.root_weights > 0)
+        z.data *= np.repeat(self.root_weights, np.diff(z.indptr))
+        return z
 
     # The UPG.
 

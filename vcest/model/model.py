@@ -1,26 +1,26 @@
 """The mixed model y = X b + Z u + e, ready for any solver."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
-from typing import TypeVar
+from functools import cache, cached_property, partial
+from typing import Any, TypeVar
 
 import numpy as np
 
 from vcest.model.centring import Centring
 from vcest.model.contrasts import Contrast
-from vcest.model.covariances import CovarianceMatrix, covariance_matrices, require_residual_variance, root
+from vcest.model.correlations import CorrelationParameter
+from vcest.model.covariances import CovarianceMatrix, require_residual_variance, root
 from vcest.model.dependence import FixedPart, analyse_fixed
 from vcest.model.design import Effect, RandomEffect
+from vcest.model.families.base import Family, NonNormal
 from vcest.model.observations import Observations
 from vcest.model.residuals.base import ResidualModel, Residuals
-from vcest.model.shapes import Shape, shapes_of
 from vcest.model.user_basis import UserBasis
-from vcest.params.schema import Parameters
-from vcest.pedigree.pedigree import Pedigree
+from vcest.params import schema
 from vcest.relationships.base import Relationship
 from vcest.runtime import journal
-from vcest.runtime.arrays import Floats, Indices, Mask
+from vcest.runtime.arrays import Floats, Mask
 from vcest.runtime.errors import InputError
 
 AnyEffect = TypeVar("AnyEffect", bound=Effect)
@@ -28,42 +28,65 @@ AnyEffect = TypeVar("AnyEffect", bound=Effect)
 _LIFT = 1e-7  # of each variance, to make a singular matrix invertible
 
 
-@dataclass(eq=False)
+@dataclass(frozen=True, eq=False)
 class Model:
     """The effects are numbered with the fixed ones first. So are ``solutions``, each of them levels by components.
 
     The (co)variance matrices are numbered with the random effects' first, and then the residual classes'. Solvers
     take their ``roots`` in that order: for each matrix an L with L L' equal to it.
+
+    The two functions ``find_`` remember their results, so a copy by ``replace`` shares them. ``changed`` makes a copy
+    whose fixed effects are analysed anew.
     """
 
-    parameters: Parameters
+    traits: tuple[str, ...]
+    families: tuple[Family, ...]
     observations: Observations
     residual: ResidualModel
     fixed: list[Effect]
     random: list[RandomEffect]
-    centrings: list[Centring] = field(default_factory=list)
-    pedigree: Pedigree | None = None
-    base: Indices = field(default_factory=lambda: np.empty(0, np.int64))  # the genetic base, as levels of ``genetic``
-    contrasts: list[list[Contrast]] = field(default_factory=list)  # for each random effect, what is reported of it
-    categories: dict[int, tuple[str, ...]] = field(default_factory=dict)  # of the categorical traits, by their numbers
+    centrings: list[Centring]
+    correlations: list[CorrelationParameter]
+    where: Callable[[str], str]  # the start of a message about a dotted key
+    find_matrices: Callable[[], list[CovarianceMatrix]]
+    find_fixed_part: Callable[[], FixedPart] | None = None
+    has_groups_in_a: bool = False  # whether single-step is to be solved with the unknown-parent groups in A alone
     unbounded: dict[int, Mask] = field(default_factory=dict)  # by fixed effect: its solutions that would be infinite
-    certain: dict[int, Indices] = field(default_factory=dict)  # by trait and category: the records of those
-    lines: Indices = field(default_factory=lambda: np.empty(0, np.int64))  # of the data's records; others may follow
-    is_used: Mask = field(default_factory=lambda: np.empty(0, bool))  # for each row of the data file
     withheld: Mask | None = None  # records by traits: the observations that are kept out of the marker effects
+
+    def __post_init__(self) -> None:
+        if self.find_fixed_part is None:
+            parts = (self.fixed, self.random, self.centrings, self.observations, self.residual, self.unbounded)
+            object.__setattr__(self, "find_fixed_part", cache(partial(analyse_fixed, *parts)))
+
+    @property
+    def matrices(self) -> list[CovarianceMatrix]:
+        return self.find_matrices()
+
+    @property
+    def fixed_part(self) -> FixedPart:
+        assert self.find_fixed_part
+        return self.find_fixed_part()
+
+    @property
+    def residual_settings(self) -> schema.Residual:
+        """They name the columns of the residual classes and of the log-linear covariates."""
+        settings = self.matrices[-1].settings
+        assert isinstance(settings, schema.Residual)
+        return settings
+
+    @property
+    def non_normal(self) -> dict[int, NonNormal]:
+        """Those families, by the traits' numbers."""
+        return {trait: family for trait, family in enumerate(self.families) if isinstance(family, NonNormal)}
+
+    @property
+    def is_normal(self) -> bool:
+        return not self.non_normal
 
     @property
     def effects(self) -> list[Effect]:
         return [*self.fixed, *self.random]
-
-    @property
-    def traits(self) -> tuple[str, ...]:
-        return self.parameters.traits
-
-    @property
-    def data_records(self) -> slice:
-        """The records of the data file. Those that follow stand for outside information."""
-        return slice(len(self.lines))
 
     @property
     def equation_count(self) -> int:
@@ -89,32 +112,6 @@ class Model:
         """Whether each MPI rank holds only some of the markers, so that all take part in every product with them."""
         parts = (effect.animals.markers for effect in self.random)
         return any(part.genomic.z.calls.share for part in parts if part)
-
-    def category_counts(self, trait: int) -> Indices:
-        """The observations in each category. A categorical trait's y holds the scores 1, 2, ..."""
-        scores = self.observations.y[:, trait].astype(np.int64)
-        return np.bincount(scores, minlength=len(self.categories[trait]) + 1)[1:]
-
-    def base_means(self, solutions: list[Floats]) -> Floats:
-        """The mean of each genetic component in the genetic base; 0 if there is no base."""
-        if not len(self.base):
-            return np.zeros(1)
-        return solutions[self.genetic_index][self.base].mean(0)
-
-    @cached_property
-    def matrices(self) -> list[CovarianceMatrix]:
-        return covariance_matrices(self.parameters, self.random, self.residual)
-
-    @cached_property
-    def shapes(self) -> list[Shape]:
-        return shapes_of(self.parameters, self.random, self.residual)
-
-    @cached_property
-    def fixed_part(self) -> FixedPart:
-        with journal.phase("finding dependent levels"):
-            return analyse_fixed(
-                self.fixed, self.random, self.centrings, self.observations, self.residual, self.unbounded
-            )
 
     @cached_property
     def user_basis(self) -> UserBasis:
@@ -165,9 +162,9 @@ class Model:
         return float(np.mean([matrix.required()[trait, trait] for matrix in has_trait]))
 
     def given_roots(self) -> list[Floats]:
-        """The roots of the matrices that the user gave. The shape parameters must be given too."""
-        for shape in self.shapes:
-            shape.require_given()
+        """The roots of the matrices that the user gave. The correlation parameters must be given too."""
+        for correlation in self.correlations:
+            correlation.require_given()
         return [self.given_root(number) for number in range(len(self.matrices))]
 
     def given_root(self, number: int) -> Floats:
@@ -201,42 +198,42 @@ class Model:
                 "unknown-parent groups. Give it a small variance, or leave it out with the term's 'traits'."
             )
 
+    def changed(self, **fields: Any) -> "Model":
+        """With other records or effects."""
+        return replace(self, find_fixed_part=None, **fields)
+
+    def with_fixed_part(self, fixed_part: FixedPart) -> "Model":
+        return replace(self, find_fixed_part=lambda: fixed_part)
+
     def with_observed(self, observed: Mask) -> "Model":
         """The same model with only these observations (records by traits). All levels stay."""
         observations = Observations(self.observations.y * observed, observed)
-        return replace(self, observations=observations, residual=self.residual.with_observed(observed))
+        return self.changed(observations=observations, residual=self.residual.with_observed(observed))
 
     def without_withheld(self) -> "Model":
         """The model of the reference population."""
         if self.withheld is None:
             return self
-        model = replace(self.with_observed(self.observations.observed & ~self.withheld), withheld=None)
-        model.matrices = self.matrices
-        return model
+        return replace(self.with_observed(self.observations.observed & ~self.withheld), withheld=None)
 
     def with_relationships(self, relationships: Sequence[Relationship]) -> "Model":
         """The same model with other relationships among the same levels, one for each random effect."""
         random = [replace(effect, relationship=new) for effect, new in zip(self.random, relationships, strict=True)]
-        model = replace(self, random=random)
-        model.fixed_part = self.fixed_part
-        model.matrices = self.matrices
-        return model
+        return replace(self, random=random)
 
-    def with_shapes(self, values: Floats | None) -> "Model":
-        """The same model with these values of its shape parameters. ``matrices`` and ``shapes`` stay as given."""
-        if values is None or not self.shapes:
+    def with_correlations(self, values: Floats | None) -> "Model":
+        """The same model at these values of its correlation parameters. ``correlations`` stays as it is given."""
+        if values is None or not self.correlations:
             return self
-        owners = np.array([-1 if shape.effect is None else shape.effect for shape in self.shapes])
-        model = self.with_relationships(
-            [
-                k.with_correlations(values[owners == number]) if (k := effect.autoregressive) else effect.relationship
-                for number, effect in enumerate(self.random)
-            ]
-        )
-        if self.residual.log_linear:
-            model.residual = self.residual.with_parameters(values[owners < 0])
-        model.shapes = self.shapes
-        return model
+        owners = np.array([-1 if one.effect is None else one.effect for one in self.correlations])
+        relationships = [
+            effect.autoregressive.with_correlations(values[owners == number])
+            if effect.autoregressive
+            else effect.relationship
+            for number, effect in enumerate(self.random)
+        ]
+        residual = self.residual.with_parameters(values[owners < 0]) if self.residual.log_linear else self.residual
+        return replace(self.with_relationships(relationships), residual=residual)
 
     def first_trait(self) -> "Model":
         """The model of the first trait alone, where all traits have the same design. It has no ``matrices``."""
@@ -246,16 +243,19 @@ class Model:
             terms = [replace(term, component=term.component[:, :1] // traits) for term in effect.terms]
             return replace(effect, terms=terms, components=effect.components[::traits])
 
-        observed = self.observations.observed[:, :1]
-        model = Model(
-            self.parameters.model_copy(update={"traits": self.traits[:1]}),
-            Observations(self.observations.y[:, :1], observed),
-            self.residual.with_observed(observed),
-            [for_first_trait(effect) for effect in self.fixed],
-            [for_first_trait(effect) for effect in self.random],
-        )
         # The dependent levels are those found already, and are not to be reported again.
         estimable = [mask[:, ::traits] for mask in self.fixed_part.estimable]
-        model.fixed_part = replace(self.fixed_part, estimable=estimable, residual_df=self.fixed_part.residual_df[:1])
-        model.shapes = []
-        return model
+        fixed_part = replace(self.fixed_part, estimable=estimable, residual_df=self.fixed_part.residual_df[:1])
+        observed = self.observations.observed[:, :1]
+        return replace(
+            self.with_fixed_part(fixed_part),
+            traits=self.traits[:1],
+            families=self.families[:1],
+            observations=Observations(self.observations.y[:, :1], observed),
+            residual=self.residual.with_observed(observed),
+            fixed=[for_first_trait(effect) for effect in self.fixed],
+            random=[for_first_trait(effect) for effect in self.random],
+            centrings=[],
+            correlations=[],
+            find_matrices=list,
+        )

@@ -16,3 +16,7 @@ class Observations:
     @cached_property
     def count(self) -> int:
         return int(self.observed.sum())
+
+    def of(self, trait: int) -> Floats:
+        """One trait's observations."""
+        return self.y[self.observed[:, trait], trait]

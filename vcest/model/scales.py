@@ -20,9 +20,8 @@ def require_variation(model: Model) -> None:
         residual_squares = (fixed_part.residuals[:, number] ** 2).sum()
         total_squares = model.residual.weights(number) @ model.observations.y[:, number] ** 2
         if fixed_part.residual_df[number] <= 0 or residual_squares <= 1e-24 * total_squares:
-            assert model.parameters.data
             raise InputError(
-                f"{model.parameters.data.file}: {trait} does not vary once the fixed effects are fitted, so it has no "
+                f"{model.where('traits')}: {trait} does not vary once the fixed effects are fitted, so it has no "
                 "variance to estimate. Check its column, and that no fixed class has a level for each record."
             )
 

@@ -17,6 +17,7 @@ import numpy as np
 from vcest.io.tables.text import first_few
 from vcest.model.design import RandomEffect
 from vcest.model.model import Model
+from vcest.params.schema.parameters import Parameters
 from vcest.relationships.animals import Animals
 from vcest.runtime import findings
 from vcest.runtime.arrays import Floats, Indices, Mask
@@ -41,40 +42,40 @@ def records_worth(model: Model, effect: RandomEffect) -> Floats:
     return effect.animals.qt_times(counts[1:])
 
 
-def check_groups(model: Model) -> None:
+def check_groups(model: Model, parameters: Parameters) -> None:
     """List the thin groups, and refuse the model if they are the rule."""
-    for effect in _with_fixed_groups(model).values():
+    for effect in _with_fixed_groups(model, parameters).values():
         records = records_worth(model, effect)
-        neighbour = _neighbours(model, effect, records)
+        neighbour = _neighbours(parameters, effect, records)
         progeny = _progeny(effect)
         is_thin = (neighbour != np.arange(len(records))[:, None]) & (progeny > 0)[:, None]
         is_empty = records == 0
         if (is_thin & is_empty).any():
-            finding = _finding("groups_without_records", model, effect, is_thin & is_empty, neighbour)
+            finding = _finding("groups_without_records", parameters, effect, is_thin & is_empty, neighbour)
             findings.mend(finding, "corrected", "Each takes the value of the group beside it in findings.txt.")
         is_always_thin = (records.max(axis=1) > 0) & (records.max(axis=1) < FEW_RECORDS)
         affected = int(progeny[is_always_thin].sum())
         if findings.is_many(affected, len(effect.levels) - effect.fixed_levels):
-            finding = _finding("thin_groups", model, effect, is_always_thin[:, None] & ~is_empty, neighbour)
+            finding = _finding("thin_groups", parameters, effect, is_always_thin[:, None] & ~is_empty, neighbour)
             findings.refuse(replace(finding, outcome=f"They stand for {counted(affected, 'parent')}."))
         elif (is_thin & ~is_empty).any():
-            finding = _finding("thin_groups", model, effect, is_thin & ~is_empty, neighbour)
+            finding = _finding("thin_groups", parameters, effect, is_thin & ~is_empty, neighbour)
             findings.mend(finding, "corrected", "Each is shrunk towards the group beside it in findings.txt.")
 
 
 class ThinGroups:
     """The shrinking of one model's thin groups. It is linear, so it serves each sample of a chain too."""
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Model, parameters: Parameters) -> None:
         self._effects: dict[int, tuple[Animals, Indices, Floats]] = {}
-        for number, effect in _with_fixed_groups(model).items():
+        for number, effect in _with_fixed_groups(model, parameters).items():
             records = records_worth(model, effect)
-            neighbour = _neighbours(model, effect, records)
+            neighbour = _neighbours(parameters, effect, records)
             weight = np.minimum(records / FEW_RECORDS, 1)
             weight[neighbour == np.arange(len(records))[:, None]] = 1
-            if "thin_groups" in model.parameters.allow:
+            if "thin_groups" in parameters.allow:
                 weight[records > 0] = 1
-            if "groups_without_records" in model.parameters.allow:
+            if "groups_without_records" in parameters.allow:
                 weight[records == 0] = 1
             if (weight < 1).any():
                 self._effects[number] = (effect.animals, neighbour, weight)
@@ -89,13 +90,13 @@ class ThinGroups:
         return shrunk
 
 
-def _with_fixed_groups(model: Model) -> dict[int, RandomEffect]:
+def _with_fixed_groups(model: Model, parameters: Parameters) -> dict[int, RandomEffect]:
     """By their numbers among all effects.
 
     A BLUPF90 file is to give BLUPF90's numbers, and groups in A alone take their values from G as well.
     """
-    pedigree = model.parameters.pedigree
-    if model.parameters.blupf90.layout or (pedigree and pedigree.groups.single_step == "a"):
+    pedigree = parameters.pedigree
+    if parameters.blupf90.layout or (pedigree and pedigree.groups.single_step == "a"):
         return {}
     return {number: effect for number, effect in enumerate(model.random, len(model.fixed)) if effect.fixed_levels}
 
@@ -108,18 +109,18 @@ def _progeny(effect: RandomEffect) -> Indices:
     return np.bincount(np.append(sire[sire >= 0], dam[(dam >= 0) & (dam != sire)]), minlength=a.upg_count)
 
 
-def _neighbours(model: Model, effect: RandomEffect, records: Floats) -> Indices:
+def _neighbours(parameters: Parameters, effect: RandomEffect, records: Floats) -> Indices:
     """Groups by components: the group that each leans on, which is itself if it has enough records or none has.
 
     That is the nearest in its series, such as A2015, A2020 and A2025, or else the one with the most records. Numbers
     that are neither years nor made by cuts may be mere labels, so they guide only a group without any record.
     """
-    assert model.parameters.pedigree
+    assert parameters.pedigree
     names = effect.levels.take(effect.animals.base_populations).to_pylist()
     parts = [re.fullmatch(_NUMBERED, name) for name in names]
     series = np.array([f"{part[1]}#{part[3]}" if part else name for part, name in zip(parts, names)])
     place = np.array([float(part[2]) if part else np.nan for part in parts])
-    is_in_time = bool(model.parameters.pedigree.groups.cuts) | ((place >= _YEARS.start) & (place < _YEARS.stop))
+    is_in_time = bool(parameters.pedigree.groups.cuts) | ((place >= _YEARS.start) & (place < _YEARS.stop))
     neighbour = np.repeat(np.arange(len(names))[:, None], effect.width, axis=1)
     for component, worth in enumerate(records.T):
         filled = np.flatnonzero(worth >= FEW_RECORDS)
@@ -133,9 +134,11 @@ def _neighbours(model: Model, effect: RandomEffect, records: Floats) -> Indices:
     return neighbour
 
 
-def _finding(name: FindingName, model: Model, effect: RandomEffect, is_item: Mask, neighbour: Indices) -> Finding:
+def _finding(
+    name: FindingName, parameters: Parameters, effect: RandomEffect, is_item: Mask, neighbour: Indices
+) -> Finding:
     """An item for each group and component."""
-    assert model.pedigree
+    assert parameters.pedigree
     names = effect.levels.take(effect.animals.base_populations)
     groups, components = np.nonzero(is_item)
     labels = [f"{term} for {trait}" for term, trait in effect.components]
@@ -143,10 +146,10 @@ def _finding(name: FindingName, model: Model, effect: RandomEffect, is_item: Mas
     concerned = [labels[component] for component in np.unique(components)]
     lack = f"under {FEW_RECORDS:g} records' worth of descendants" if name == "thin_groups" else "no recorded descendant"
     problem = (
-        f"{model.pedigree.path}: {counted(len(distinct), 'unknown-parent group')} with {lack} "
+        f"{parameters.pedigree.file}: {counted(len(distinct), 'unknown-parent group')} with {lack} "
         f"({listing(concerned, len(concerned), 3)}): {first_few(names.take(distinct))}."
     )
     remedy = "Make fewer groups, or set pedigree.groups.random." if name == "thin_groups" else ""
     others = names.take(neighbour[groups, components]).to_pylist()
     values = [f"{labels[component]}: {other}" for component, other in zip(components, others)]
-    return Finding(name, problem, remedy, model.pedigree.path, ids=names.take(groups), values=values)
+    return Finding(name, problem, remedy, parameters.pedigree.file, ids=names.take(groups), values=values)

@@ -4,7 +4,7 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from vcest.params.schema import MisplacedError
+from vcest.params.schema.section import MisplacedError
 from vcest.runtime.errors import suggestion
 
 Fault = Mapping[str, Any]

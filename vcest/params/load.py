@@ -13,7 +13,8 @@ from vcest.params.blupf90.glossary import glossed
 from vcest.params.blupf90.syntax import is_application, is_blupf90
 from vcest.params.blupf90.translate import translate
 from vcest.params.faults import explain
-from vcest.params.schema import Parameters, Provenance
+from vcest.params.schema.origin import Provenance
+from vcest.params.schema.parameters import Parameters
 from vcest.runtime import journal
 from vcest.runtime.errors import InputError, suggestion
 from vcest.runtime.findings import Finding

@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 from vcest.io.tables.dates import are_years, readings_in_years
 from vcest.io.tables.table import Table
 from vcest.io.tables.text import MISSING, Text, among, blank, encode_sorted, first_few, join, lookup, matches, text
-from vcest.params.schema import PedigreeFile
+from vcest.params.schema.pedigree import PedigreeFile
 from vcest.runtime import findings, journal
 from vcest.runtime.arrays import Floats, Indices, Mask
 from vcest.runtime.errors import InputError, counted

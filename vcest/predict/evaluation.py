@@ -12,7 +12,7 @@ from vcest.genomic.products.design import Products
 from vcest.io.genotypes.calls import Calls
 from vcest.io.tables.text import MISSING, encode, join
 from vcest.model.design import Component
-from vcest.params.schema import Parameters
+from vcest.params.schema.parameters import Parameters
 from vcest.results.solutions_file import LevelsFile, SolutionsFile
 from vcest.runtime import findings, journal
 from vcest.runtime.arrays import Floats, Indices

@@ -7,7 +7,7 @@ beside the marker effects. The effects' intercept holds the mean of Q g over the
 import numpy as np
 
 from vcest.io.tables.text import Text, first_few, lookup
-from vcest.params.schema import Parameters
+from vcest.params.schema.parameters import Parameters
 from vcest.pedigree.order import with_ancestors
 from vcest.pedigree.passes import pass_down
 from vcest.pedigree.pedigree import Pedigree

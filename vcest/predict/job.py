@@ -14,7 +14,8 @@ from vcest.io.genotypes.companions import renamed
 from vcest.io.tables.text import Text, text
 from vcest.io.tables.writing import frame
 from vcest.model.design import Component
-from vcest.params.schema import Genotypes, Parameters
+from vcest.params.schema.genotypes import Genotypes
+from vcest.params.schema.parameters import Parameters
 from vcest.predict.evaluation import KEYS, Name, SavedEvaluation
 from vcest.predict.groups import GroupShares
 from vcest.predict.parts import Parts, evaluated_parts

@@ -8,7 +8,7 @@ from vcest.blup.markers import apy_remainders, mean_of_groups, polygenic_values
 from vcest.genomic.alleles import match_markers
 from vcest.inputs.sources import Sources
 from vcest.io.tables.text import MISSING, Text, among, lookup
-from vcest.params.schema import Parameters
+from vcest.params.schema.parameters import Parameters
 from vcest.predict.evaluation import KEYS, Name, SavedEvaluation
 from vcest.relationships.animals import Animals
 from vcest.runtime import findings, journal

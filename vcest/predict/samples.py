@@ -17,7 +17,7 @@ from vcest.genomic.qc_table import QcTable
 from vcest.io.genotypes.calls import NO_CALL, NONE, ONE, TWO, Calls
 from vcest.io.genotypes.formats import read_genotypes
 from vcest.io.tables.text import Text, first_few, lookup, text
-from vcest.params.schema import Genotypes
+from vcest.params.schema.genotypes import Genotypes
 from vcest.pedigree.nearest_groups import without_links
 from vcest.pedigree.pedigree import Pedigree
 from vcest.runtime import findings, journal

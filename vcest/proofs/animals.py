@@ -9,12 +9,11 @@ from vcest.inputs.sources import Sources
 from vcest.io.tables.text import Text, lookup, text
 from vcest.io.tables.writing import frame
 from vcest.model.contrasts import weight_matrix
-from vcest.model.model import Model
 from vcest.pedigree.pedigree import Pedigree
 from vcest.proofs.deregression import deregress
 from vcest.proofs.deviations import Deviations, parent_averages
+from vcest.results.thresholds import category_probabilities
 from vcest.runtime.arrays import Array, Floats, Indices
-from vcest.threshold.tables import category_probabilities
 
 Columns = dict[str, Array | Text]
 
@@ -33,7 +32,7 @@ def animal_tables(
     ids = effect.levels[: effect.relationship.size]
     reliabilities = reliability_table["reliability"][reliability_table["group"] == name].to_numpy()
     by_contrast, converged = _values(run, number, reliabilities.reshape(-1, len(ids)).T)
-    prefixes = [contrast.prefix(effect) for contrast in model.contrasts[number]]
+    prefixes = [contrast.prefix(effect) for contrast in run.view.contrasts[number]]
 
     def side_by_side(names: list[str]) -> Columns:
         return {
@@ -41,21 +40,20 @@ def animal_tables(
         }
 
     columns: Columns = {"id": ids} | side_by_side(["value", "reliability"]) | _probabilities(run, number, prefixes)
-    columns["records"] = np.bincount(effect.direct_term.level[model.data_records] + 1, minlength=len(ids) + 1)[1:][
-        : len(ids)
-    ]
-    if model.parameters.pedigree:
+    recorded = effect.direct_term.level[run.view.data_records]
+    columns["records"] = np.bincount(recorded + 1, minlength=len(ids) + 1)[1 : len(ids) + 1]
+    if run.view.parameters.pedigree:
         pedigree = sources.population.pedigree
         animals = lookup(ids, pedigree.ids[: pedigree.size])
         columns |= _pedigree_columns(pedigree, animals)
     columns["genotyped"] = np.zeros(len(ids), np.int8)
-    if model.parameters.genotypes:
+    if run.view.parameters.genotypes:
         columns["genotyped"] = (lookup(ids, sources.files.genomic.ids) >= 0).astype(np.int8)
-    if model.parameters.pedigree:
+    if run.view.parameters.pedigree:
         columns |= _vital_columns(pedigree, animals)
     tables = {"animals": frame(columns | side_by_side(list(by_contrast)[2:]))}
     if "deregressed" in by_contrast:
-        tables["deregression"] = _deregression_table(model, number, prefixes, by_contrast["deregressed"])
+        tables["deregression"] = _deregression_table(run, number, prefixes, by_contrast["deregressed"])
     return tables, converged
 
 
@@ -63,9 +61,9 @@ def _values(run: SolvedModel, number: int, reliabilities: Floats) -> tuple[dict[
     """Animals by contrasts, less the genetic base, by the ends of the columns' names; and whether all converged."""
     model = run.model
     parts = model.random[number].animals
-    weights = weight_matrix(model.contrasts[number])
+    weights = weight_matrix(run.view.contrasts[number])
     u = run.solved.solutions[len(model.fixed) + number] @ weights
-    base = np.broadcast_to(model.base_means(run.solved.solutions), len(weights)) @ weights
+    base = np.broadcast_to(run.view.base_means(model, run.solved.solutions), len(weights)) @ weights
     own, of_progeny = Deviations(run, number).of(weights)
     values = {"value": u[: parts.k.size] - base, "reliability": reliabilities}
     if parts.pedigree is None:
@@ -77,16 +75,16 @@ def _values(run: SolvedModel, number: int, reliabilities: Floats) -> tuple[dict[
         "yield_deviation": own - base,
         "progeny_deviation": of_progeny - base,
     }
-    if model.parameters.proofs.animals == "none":
+    if run.view.parameters.proofs.animals == "none":
         return values, True
-    proofs, proof_weights, converged = deregress(run.linear, number, u, reliabilities)
+    proofs, proof_weights, converged = deregress(run.linear, run.view, number, u, reliabilities)
     return values | {"deregressed": proofs - base, "deregressed_weight": proof_weights}, converged
 
 
 def _probabilities(run: SolvedModel, number: int, prefixes: list[str]) -> Columns:
     if run.solved.mode is None:
         return {}
-    by_component = category_probabilities(run.model, run.solved.solutions, run.solved.mode.thresholds, number)
+    by_component = category_probabilities(run.model, run.solved.solutions, run.solved.mode.parameters, number)
     return {
         f"{prefixes[component]}_probability_{category}": values
         for component, probabilities in by_component.items()
@@ -94,10 +92,11 @@ def _probabilities(run: SolvedModel, number: int, prefixes: list[str]) -> Column
     }
 
 
-def _deregression_table(model: Model, number: int, prefixes: list[str], proofs: Floats) -> pd.DataFrame:
+def _deregression_table(run: SolvedModel, number: int, prefixes: list[str], proofs: Floats) -> pd.DataFrame:
     """The variances of the model that gives the breeding values back."""
+    model = run.model
     g0 = model.matrices[number].required()
-    contrasts = model.contrasts[number]
+    contrasts = run.view.contrasts[number]
     columns = {
         "name": prefixes,
         "animals": np.isfinite(proofs).sum(0),

@@ -19,10 +19,12 @@ from vcest.linalg.krylov import conjugate_gradients
 from vcest.model.contrasts import weight_matrix
 from vcest.model.design import RandomEffect
 from vcest.model.model import Model
+from vcest.params.schema.methods import Proofs
 from vcest.pedigree.a_matrix import AMatrix
 from vcest.reliability.candidates import from_parents, youngest_genotyped
 from vcest.reliability.families import Families
 from vcest.reliability.own_information import own_information, scalar_information
+from vcest.results.view import View
 from vcest.runtime import journal
 from vcest.runtime.arrays import Floats, Mask
 from vcest.runtime.errors import InputError
@@ -33,7 +35,7 @@ _TOLERANCE = 1e-4  # of the errors' length over all animals, in genetic standard
 _MOST_ITERATIONS = 20_000
 
 
-def deregress(model: Model, number: int, ebv: Floats, reliabilities: Floats) -> tuple[Floats, Floats, bool]:
+def deregress(model: Model, view: View, number: int, ebv: Floats, reliabilities: Floats) -> tuple[Floats, Floats, bool]:
     """The proofs and their weights, as animals by contrasts with NaN for those without, and whether they converged.
 
     ``ebv`` has all levels, and ``reliabilities`` those of the animals. A weight is in the units of
@@ -41,10 +43,10 @@ def deregress(model: Model, number: int, ebv: Floats, reliabilities: Floats) -> 
     """
     a = model.random[number].animals.pedigree
     assert a
-    contrasts = model.contrasts[number]
+    contrasts = view.contrasts[number]
     weights = weight_matrix(contrasts)
     variances = np.einsum("ac,ab,bc->c", weights, model.matrices[number].required(), weights)
-    information = _information(model, number, reliabilities)
+    information = _information(model, view, number, reliabilities)
     has_proof = (information > _LEAST_INFORMATION) & (variances > 0)
     information[~has_proof] = np.nan
     deviations = np.sqrt(np.where(variances > 0, variances, 1))
@@ -54,7 +56,7 @@ def deregress(model: Model, number: int, ebv: Floats, reliabilities: Floats) -> 
     return proofs, information * units / deviations**2, converged
 
 
-def _information(model: Model, number: int, reliabilities: Floats) -> Floats:
+def _information(model: Model, view: View, number: int, reliabilities: Floats) -> Floats:
     """w / lambda, as animals by contrasts. It comes from an animal's records, its genotype, and those of its
     descendants that get no proofs themselves.
     """
@@ -66,10 +68,10 @@ def _information(model: Model, number: int, reliabilities: Floats) -> Floats:
     root = roots[number]
     if not root.size:
         return np.zeros(reliabilities.shape)
-    weights = weight_matrix(model.contrasts[number])
+    weights = weight_matrix(view.contrasts[number])
     of_records = own_information(model, number, roots)
     own = scalar_information(of_records + np.eye(root.shape[1]), root, weights)
-    is_chosen = animals_for_proofs(model, effect, a)
+    is_chosen = animals_for_proofs(view.parameters.proofs, effect, a)
     information = own.copy()
     if not is_chosen[a.metafounder_count :].all():
         apart = a.given_base_populations
@@ -87,9 +89,9 @@ def _information(model: Model, number: int, reliabilities: Floats) -> Floats:
     return information * is_chosen[:, None]
 
 
-def animals_for_proofs(model: Model, effect: RandomEffect, a: AMatrix) -> Mask:
+def animals_for_proofs(settings: Proofs, effect: RandomEffect, a: AMatrix) -> Mask:
     """Those that get a proof if anything is known of them."""
-    choice = model.parameters.proofs.animals
+    choice = settings.animals
     is_chosen = np.full(a.size + 1, choice == "recorded")  # the last is for no animal
     if isinstance(choice, Path):
         is_chosen[levels_in_file(choice, effect.levels[: a.size], "proofs.animals")] = True

@@ -36,7 +36,7 @@ class Deviations:
         self._effect = model.random[number]
         self._g0 = model.matrices[number].required()
         self._u = run.solved.solutions[len(model.fixed) + number]
-        self._records = model.data_records
+        self._records = run.view.data_records
         self._precisions = 1 / run.linear.residual_variances()[self._records]
         self._residuals = _residuals(run)
 
@@ -109,7 +109,7 @@ class Deviations:
 def _residuals(run: SolvedModel) -> Floats:
     """Records by traits. Those of a categorical trait are its working variates', on the scale of the liability."""
     model = run.model
-    records = model.data_records
+    records = run.view.data_records
     if run.solved.mode is None:
         return (model.observations.y - model.fitted_values(run.solved.solutions))[records]
     blocks = run.linear.residuals_at(model.given_roots()).blocks(records)

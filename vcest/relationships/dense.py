@@ -8,8 +8,9 @@ from scipy import sparse
 
 from vcest.linalg import tiles
 from vcest.linalg.cholesky import NotPositiveDefiniteError
-from vcest.linalg.dense import invert, mirror, pivoted_root
+from vcest.linalg.dense import invert, pivoted_root
 from vcest.linalg.krylov import solve_closely
+from vcest.linalg.tiles import mirror
 from vcest.relationships.base import Relationship
 from vcest.relationships.inverses import Precision
 from vcest.runtime import journal

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 from scipy import sparse
 
-from vcest.io.matrices import NamedMatrix
+from vcest.io.matrices.named import NamedMatrix
 from vcest.io.tables.text import Text
 from vcest.linalg import tiles
 from vcest.linalg.cholesky import Cholesky, NotPositiveDefiniteError

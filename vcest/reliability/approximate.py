@@ -14,6 +14,7 @@ import pandas as pd
 from vcest.mme.iterative import cheaper_form, operator_equations
 from vcest.mme.pcg.solver import PcgSolver
 from vcest.model.model import Model
+from vcest.params.schema.methods import Reliability
 from vcest.reliability.audit import audit, sample_size, strata
 from vcest.reliability.block_inverse import block_inverse_cost
 from vcest.reliability.calibration import calibrated
@@ -25,7 +26,7 @@ from vcest.reliability.origins import BasePopulations, Origin
 from vcest.reliability.shared_errors import SharedErrors
 from vcest.reliability.smoothing import predictors, smoothed
 from vcest.runtime import journal
-from vcest.runtime.arrays import Floats
+from vcest.runtime.arrays import Floats, Indices
 from vcest.runtime.cost import Cost, arithmetic, streaming
 
 _SHARE_OF_A_SOLVE = 0.3  # of the iterations for breeding values, that a draw or a check needs
@@ -38,12 +39,14 @@ _STACKS_FOR_SMOOTHING = 28  # the draws' sums and the preconditioners included
 class Approximation(ReliabilityMethod):
     """For these random effects of the model."""
 
-    def __init__(self, model: Model, effects: list[int]) -> None:
+    def __init__(self, model: Model, effects: list[int], settings: Reliability, base: Indices) -> None:
+        self._base = base
         self._effects = effects
-        self._settings = model.parameters.reliability
+        self._settings = settings
         self._draws = self._settings.draws or int(np.clip(1e6 // model.equation_count, 32, 128))
         sampled = 0 if self._settings.pedigree_reliabilities else 2 * self._draws
-        self._solves = sum(sampled + sample_size(model, number) * model.random[number].width for number in effects)
+        checked = sum(sample_size(model, number, settings.sample) * model.random[number].width for number in effects)
+        self._solves = sampled * len(effects) + checked
         self._model = model
         if self._solves:
             relationships = {effect.relationship for effect in model.random}
@@ -88,7 +91,7 @@ class Approximation(ReliabilityMethod):
         errors = {number: self._errors(number, roots, solver) for number in self._effects}
         check = None
         if self._settings.sample != 0:
-            check = pd.concat(audit(solver(), number, errors[number]) for number in self._effects)
+            check = pd.concat(audit(solver(), self._settings, number, errors[number]) for number in self._effects)
         return ErrorsFound(errors, check, {"seed": self._settings.seed, "draws": self._draws})
 
     def _errors(self, number: int, roots: list[Floats], solver: Callable[[], PcgSolver]) -> PredictionErrors:
@@ -99,11 +102,11 @@ class Approximation(ReliabilityMethod):
         root = roots[number]
         levels = relationship.size
         k = denominators(relationship, self._settings, exact=False)
-        base = genetic_base(model, number)
+        base = genetic_base(model, number, self._base)
         if not root.size:
             no_errors = np.zeros((levels, effect.width, effect.width))
             return PredictionErrors(no_errors, k, no_errors if base else None)
-        whitened = local_errors(model, number, roots, k)
+        whitened = local_errors(model, self._settings, number, roots, k)
         is_supplied = bool(effect.animals.pedigree and self._settings.pedigree_reliabilities)
         if is_supplied and not base:
             return PredictionErrors(root @ whitened @ root.T, k)

@@ -8,6 +8,7 @@ import pandas as pd
 from vcest.mme.pcg.sharing import block_columns
 from vcest.mme.pcg.solver import PcgSolver
 from vcest.model.model import Model
+from vcest.params.schema.methods import Reliability
 from vcest.relationships.animals import Animals
 from vcest.reliability.method import PredictionErrors, reliabilities
 from vcest.reliability.origins import BasePopulations
@@ -52,9 +53,8 @@ def strata(parts: Animals) -> dict[str, Indices]:
     return {"all" if parts.pedigree else "listed": np.arange(parts.k.size)}
 
 
-def sample_size(model: Model, number: int) -> int:
+def sample_size(model: Model, number: int, given: int | None) -> int:
     """The animals that are checked for each component. By default a large model with many components has fewer."""
-    given = model.parameters.reliability.sample
     if given is not None:
         return given
     if model.equation_count <= _LARGE:
@@ -62,18 +62,14 @@ def sample_size(model: Model, number: int) -> int:
     return int(np.clip(2 * _USUAL_SAMPLE // model.random[number].width, _LEAST_SAMPLE, _USUAL_SAMPLE))
 
 
-def audit(solver: PcgSolver, number: int, errors: PredictionErrors) -> pd.DataFrame:
+def audit(solver: PcgSolver, settings: Reliability, number: int, errors: PredictionErrors) -> pd.DataFrame:
     """The rows of reliability_check.txt for one random effect. Nothing is fitted to the sample."""
     model = solver.equations.model
     effect = model.random[number]
     prior_variances = np.outer(errors.denominators, model.matrices[number].required().diagonal())
     approximate = reliabilities(np.einsum("naa->na", errors.covariances), prior_variances)
     samples = _draw(
-        strata(effect.animals),
-        approximate,
-        prior_variances,
-        sample_size(model, number),
-        model.parameters.reliability.seed,
+        strata(effect.animals), approximate, prior_variances, sample_size(model, number, settings.sample), settings.seed
     )
     sizes = [len(sample.levels) for sample in samples]
     levels = np.concatenate([np.empty(0, int), *(sample.levels for sample in samples)])

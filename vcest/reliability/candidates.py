@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from vcest.model.contrasts import weight_matrix
+from vcest.model.contrasts import Contrast, weight_matrix
 from vcest.model.model import Model
 from vcest.relationships.animals import Animals
 from vcest.reliability.own_information import own_information, scalar_information
@@ -34,13 +34,14 @@ def from_parents(parts: Animals, reliabilities: Floats, animals: Indices) -> Flo
     return (reliabilities[parents] * (parents >= 0)[:, :, None]).sum(1) / 4
 
 
-def candidate_lines(model: Model, number: int, roots: list[Floats], reliabilities: Floats) -> list[dict[str, Any]]:
+def candidate_lines(
+    model: Model, number: int, contrasts: list[Contrast], roots: list[Floats], reliabilities: Floats
+) -> list[dict[str, Any]]:
     """For each contrast, the line and its mean absolute error. ``reliabilities`` is levels by contrasts.
 
     If too few of the animals lack records, what their own records say is taken off.
     """
     effect = model.random[number]
-    contrasts = model.contrasts[number]
     animals = youngest_genotyped(effect.animals)
     unrecorded = animals[~np.isin(animals, effect.recorded)]
     if len(unrecorded) >= _ENOUGH:

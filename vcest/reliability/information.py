@@ -45,7 +45,7 @@ def sort_terms(model: Model, number: int) -> SortedTerms:
     for term in others:
         if term.classes != others[0].classes or not _is_on_dam(effect, term):
             raise InputError(
-                f"{model.parameters.where(f'random.{effect.name}.terms')}: approximate reliabilities cannot represent "
+                f"{model.where(f'random.{effect.name}.terms')}: approximate reliabilities cannot represent "
                 f"the term {':'.join(term.classes)}: beside {':'.join(animal_classes)}, a group may hold only its dam "
                 "in the pedigree. Use reliability.method exact, or move the term to a group of its own."
             )

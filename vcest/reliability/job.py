@@ -13,12 +13,13 @@ from vcest.mme.direct import refusing_singular
 from vcest.model.contrasts import weight_matrix
 from vcest.model.groups_in_a import with_groups_in_h
 from vcest.model.model import Model
-from vcest.params.schema import Parameters
+from vcest.params.schema.parameters import Parameters
 from vcest.reliability.candidates import candidate_lines
 from vcest.reliability.method import PredictionErrors, reliabilities
 from vcest.reliability.own_information import own_information
 from vcest.reliability.plans import reliability_plans
 from vcest.results.tables import level_table, model_summary
+from vcest.results.view import View
 from vcest.runtime import journal
 from vcest.runtime.arrays import Floats
 from vcest.runtime.errors import InputError
@@ -48,9 +49,10 @@ def run_reliability(parameters: Parameters) -> Result:
     require_random(parameters)
     sources = Sources(parameters)
     model = evaluation_model(sources)
-    if not parameters.blup.reweight and not model.categories:
-        return reliability_result(model)
-    run = solve_model(model, sources)
+    view = View.of(model, sources)
+    if not parameters.blup.reweight and model.is_normal:
+        return reliability_result(model, view)
+    run = solve_model(model, view, sources)
     result = reliability_at_solutions(run)
     if not run.solved.converged:
         result.summary["status"] = "not_converged"
@@ -59,25 +61,26 @@ def run_reliability(parameters: Parameters) -> Result:
 
 def reliability_at_solutions(run: SolvedModel) -> Result:
     """Of a model that has been solved."""
-    result = reliability_result(run.linear)
+    result = reliability_result(run.linear, run.view)
     result.summary |= model_summary(run.model)
     return result
 
 
-def reliability_result(model: Model) -> Result:
+def reliability_result(model: Model, view: View) -> Result:
     """By the best method that fits."""
     model = with_groups_in_h(model, "reliabilities")
     roots = model.given_roots()
     remedy = "use reliability.method approximate with a core, genotypes.apy, and with genotypes.omega at 1"
     reference = model.without_withheld()
-    plan = choose(reliability_plans(reference), "reliability", remedy, agreed=True)
+    plans = reliability_plans(reference, view.parameters.reliability, view.base)
+    plan = choose(plans, "reliability", remedy, agreed=True)
     with refusing_singular(model):
         outcome = plan.method.run(roots)
     columns = {
-        number: _columns(model, number, _with_withheld(model, number, roots, errors))
+        number: _columns(model, view, number, _with_withheld(model, number, roots, errors))
         for number, errors in outcome.errors.items()
     }
-    table = _reliability_table(model, columns)
+    table = _reliability_table(model, view, columns)
     by_component = table.groupby(["group", "term", "trait"], observed=True, sort=False)["reliability"]
     overview = by_component.agg(["size", "mean", "min", "max"]).reset_index().rename(columns={"size": "levels"})
     summary = model_summary(model) | {"method": plan.name, "forecast": plan.forecast} | outcome.facts
@@ -85,7 +88,7 @@ def reliability_result(model: Model) -> Result:
     summary["candidates"] = [
         line
         for number in with_markers
-        for line in candidate_lines(model, number, roots, columns[number]["reliability"])
+        for line in candidate_lines(model, number, view.contrasts[number], roots, columns[number]["reliability"])
     ]
     report = [f"{plan.name.capitalize()} reliabilities", "", *aligned(overview)]
     result = Result("reliability", {"reliabilities": table}, summary, report)
@@ -116,19 +119,19 @@ def _with_withheld(model: Model, number: int, roots: list[Floats], errors: Predi
     return replace(errors, covariances=errors.covariances - gain, from_base=from_base)
 
 
-def _reliability_table(model: Model, columns: dict[int, dict[str, Floats]]) -> pd.DataFrame:
+def _reliability_table(model: Model, view: View, columns: dict[int, dict[str, Floats]]) -> pd.DataFrame:
     """reliabilities.txt, with rows for each of an effect's reported contrasts."""
     effects = [
-        replace(model.random[number], components=[contrast.name for contrast in model.contrasts[number]])
+        replace(model.random[number], components=[contrast.name for contrast in view.contrasts[number]])
         for number in columns
     ]
     by_effect = list(columns.values())
     return level_table(effects, {name: [of_effect[name] for of_effect in by_effect] for name in by_effect[0]})
 
 
-def _columns(model: Model, number: int, errors: PredictionErrors) -> dict[str, Floats]:
+def _columns(model: Model, view: View, number: int, errors: PredictionErrors) -> dict[str, Floats]:
     """Each is levels by contrasts. With n effective records, reliability = n / (n + residual / genetic variance)."""
-    contrasts = model.contrasts[number]
+    contrasts = view.contrasts[number]
     weights = weight_matrix(contrasts)
     variances = _variances_of(model.matrices[number].required()[None], weights)[0]
     pev = _variances_of(errors.covariances, weights)
@@ -148,7 +151,7 @@ def _columns(model: Model, number: int, errors: PredictionErrors) -> dict[str, F
     }
     if errors.from_base is not None:
         columns["pev_base"] = _variances_of(errors.from_base, weights)
-    elif len(model.base):
+    elif len(view.base):
         columns["pev_base"] = np.full(pev.shape, np.nan)
     return columns
 

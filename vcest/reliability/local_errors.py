@@ -13,6 +13,7 @@ from vcest.engines.base import Workload
 from vcest.engines.sparse import SparseEngine
 from vcest.linalg.stacks import invert_in_place, with_least_eigenvalue
 from vcest.model.model import Model
+from vcest.params.schema.methods import Reliability
 from vcest.pedigree.a_matrix import AMatrix
 from vcest.relationships.additive import Additive
 from vcest.relationships.base import Independent, Relationship
@@ -30,13 +31,13 @@ _MOST_EQUATIONS = 300_000
 _MOST_SECONDS = 60
 
 
-def local_errors(model: Model, number: int, roots: list[Floats], denominators: Floats) -> Floats:
+def local_errors(model: Model, settings: Reliability, number: int, roots: list[Floats], denominators: Floats) -> Floats:
     """The error covariances of one random effect, whose levels have the prior variances ``denominators``."""
     parts = model.random[number].animals
     if parts.pedigree is None:
         return _without_pedigree(parts.k, record_information(model, number, roots).direct)
-    errors = invert_in_place(_precisions_in_pedigree(model, number, roots))
-    if parts.genotyped is None or model.parameters.reliability.denominator == "pedigree":
+    errors = invert_in_place(_precisions_in_pedigree(model, settings, number, roots))
+    if parts.genotyped is None or settings.denominator == "pedigree":
         return errors
     assumed = parts.pedigree.given_base_populations.diagonal.copy()
     assumed[parts.genotyped.levels] = denominators[parts.genotyped.levels]
@@ -52,13 +53,13 @@ def _without_pedigree(relationship: Relationship, information: Floats) -> Floats
     return invert_in_place(information + _from_canonical(axes, from_others))
 
 
-def _precisions_in_pedigree(model: Model, number: int, roots: list[Floats]) -> Floats:
+def _precisions_in_pedigree(model: Model, settings: Reliability, number: int, roots: list[Floats]) -> Floats:
     effect = model.random[number]
     assert effect.animals.pedigree
     a = effect.animals.pedigree.given_base_populations
     rank = roots[number].shape[1]
-    prior_variances = a.diagonal if model.parameters.reliability.denominator == "h" else a.one_plus_f
-    supplied = model.parameters.reliability.pedigree_reliabilities
+    prior_variances = a.diagonal if settings.denominator == "h" else a.one_plus_f
+    supplied = settings.pedigree_reliabilities
     with journal.phase("pedigree reliabilities"):
         if supplied:
             families = Families(a, rank)
@@ -69,7 +70,7 @@ def _precisions_in_pedigree(model: Model, number: int, roots: list[Floats]) -> F
             families = Families(a, rank, from_records.maternal)
             information = from_records.direct
             by_families = families.precisions(information)
-            exact = _exact_pedigree_precisions(model, number, roots, a)
+            exact = _exact_pedigree_precisions(model, settings, number, roots, a)
             pedigree = _with_inbreeding(a, by_families, prior_variances) if exact is None else exact
     genotyped = effect.animals.genotyped
     if genotyped is None:
@@ -117,9 +118,11 @@ def _from_known_metafounders(genotyped: GenotypedPart) -> Floats | None:
     return solved @ vectors / np.sqrt(np.maximum(values, 1e-12))
 
 
-def _exact_pedigree_precisions(model: Model, number: int, roots: list[Floats], a: AMatrix) -> Floats | None:
+def _exact_pedigree_precisions(
+    model: Model, settings: Reliability, number: int, roots: list[Floats], a: AMatrix
+) -> Floats | None:
     """From the selected inverse of the pedigree equations without the shared effects, if that is wanted or cheap."""
-    wanted = model.parameters.reliability.first_step
+    wanted = settings.first_step
     if wanted == "linear" or (wanted == "auto" and model.equation_count > _MOST_EQUATIONS):
         return None
     effect = model.random[number]
@@ -129,7 +132,9 @@ def _exact_pedigree_precisions(model: Model, number: int, roots: list[Floats], a
     random = [replace(effect, levels=ids, terms=terms, relationship=Additive(ids, a))]
     random += [model.random[other] for other in absorbed]
     random_roots = [roots[other] for other in (number, *absorbed)]
-    engine = SparseEngine(replace(model, fixed=[], random=random), components=True)
+    matrices = [model.matrices[other] for other in (number, *absorbed)] + model.matrices[len(model.random) :]
+    alone = model.changed(fixed=[], centrings=[], unbounded={}, random=random, find_matrices=lambda: matrices)
+    engine = SparseEngine(alone, components=True)
     cost = engine.cost(Workload("reliability", [root.shape[1] for root in random_roots]))
     is_cheap = cost.seconds <= _MOST_SECONDS and memory.in_use() + cost.peak <= memory.limit()
     if wanted == "auto" and not all(ranks.gathered(is_cheap)):

@@ -9,10 +9,11 @@ import pandas as pd
 
 from vcest.engines.base import Engine
 from vcest.model.model import Model
+from vcest.params.schema.methods import Reliability
 from vcest.reliability.denominators import denominators
 from vcest.reliability.origins import BasePopulations, GeneticBase
 from vcest.runtime import journal
-from vcest.runtime.arrays import Floats
+from vcest.runtime.arrays import Floats, Indices
 
 
 @dataclass(frozen=True)
@@ -47,24 +48,26 @@ def reliabilities(pev: Floats, prior_variances: Floats) -> Floats:
     return reliability
 
 
-def genetic_base(model: Model, number: int) -> GeneticBase | None:
+def genetic_base(model: Model, number: int, base: Indices) -> GeneticBase | None:
     """The origin of this random effect's published values, if that is a genetic base."""
-    if not len(model.base) or number != model.related_effects[0]:
+    if not len(base) or number != model.related_effects[0]:
         return None
-    return GeneticBase(len(model.random[number].levels), model.base)
+    return GeneticBase(len(model.random[number].levels), base)
 
 
 class ExactErrors(ReliabilityMethod):
     """From the inverse of the equations: its diagonal blocks, and its columns for the origins' anchors."""
 
-    def __init__(self, engine: Engine, effects: list[int]) -> None:
+    def __init__(self, engine: Engine, effects: list[int], settings: Reliability, base: Indices) -> None:
+        self._settings = settings
+        self._base = base
         self._engine = engine
         self._effects = effects
 
     def run(self, roots: list[Floats]) -> ErrorsFound:
         """The solves come before the inverse, since that spends the factor."""
         model = self._engine.model
-        settings = model.parameters.reliability
+        settings = self._settings
         k = {number: denominators(model.random[number].relationship, settings, exact=True) for number in self._effects}
         evaluation = self._engine.evaluate(roots)
         to_deviations = {}
@@ -74,7 +77,7 @@ class ExactErrors(ReliabilityMethod):
                 effect = model.random[number]
                 times = partial(evaluation.error_covariance_times, number)
                 to_deviations[number] = BasePopulations(effect.relationship).covariance_change(effect.width, times)
-                base = genetic_base(model, number)
+                base = genetic_base(model, number, self._base)
                 if base:
                     to_base[number] = base.covariance_change(effect.width, times)
         errors = {}

@@ -5,6 +5,7 @@ import time
 import numpy as np
 
 from vcest.engines.base import Engine
+from vcest.params.schema.parameters import Parameters
 from vcest.reml.state import Iterate, OptimiserState
 from vcest.store.checkpoint import Checkpoint
 
@@ -15,8 +16,7 @@ _HISTORY = ("theta", "score", "log_likelihood", "distance", "length", "seconds")
 class RemlCheckpoint:
     """The file reml.checkpoint.npz in the results' folder. Without ``resume``, an earlier one is ignored."""
 
-    def __init__(self, engine: Engine, resume: bool) -> None:
-        parameters = engine.model.parameters
+    def __init__(self, engine: Engine, parameters: Parameters, resume: bool) -> None:
         self.file = Checkpoint(parameters.results / "reml.checkpoint.npz", parameters, {}, resume)
         self._engine = engine
         self._last_saved = 0.0

@@ -152,9 +152,9 @@ def _inseparable(fit: Fit, matrices: list[Floats], uncertainty: Uncertainty) -> 
         alone = uncertainty.unidentified[matrix.span]
         own_information = np.sum(alone * (fit.information[matrix.span, matrix.span] @ alone))
         shares_out |= bool(moves.diagonal().any() or own_information > _MOVES)
-    for shape in fit.parameterisation.shapes:
-        if np.abs(uncertainty.unidentified[shape.span]).max() > _MOVES:
-            names.append(f"{shape.declared.group} ({shape.declared.name})")
+    for correlation in fit.parameterisation.correlations:
+        if np.abs(uncertainty.unidentified[correlation.span]).max() > _MOVES:
+            names.append(f"{correlation.declared.group} ({correlation.declared.name})")
     if names:
         journal.warn(
             f"The data cannot separate these components: {listing(names, len(names), 12)}. Other values fit equally "

@@ -11,7 +11,7 @@ from vcest.mme.direct import refusing_singular
 from vcest.model.groups_in_a import with_groups_in_h
 from vcest.model.model import Model
 from vcest.model.thin_groups import ThinGroups
-from vcest.params.schema import Parameters
+from vcest.params.schema.parameters import Parameters
 from vcest.reml.checkpoint import RemlCheckpoint
 from vcest.reml.derived import derived_table
 from vcest.reml.estimates import estimates_of
@@ -26,6 +26,7 @@ from vcest.results.derived.rows import KEYS, entry_keys, lower_entries
 from vcest.results.fit_description import description
 from vcest.results.tables import model_summary, solution_table, with_meaning
 from vcest.results.trends import curve_bases, trends
+from vcest.results.view import View
 from vcest.runtime import journal, memory, ranks
 from vcest.runtime.arrays import Floats
 from vcest.runtime.errors import InputError, counted
@@ -55,27 +56,29 @@ def run_reml(parameters: Parameters, checkpoint: bool = False, resume: bool = Fa
 
     ``checkpoint`` saves the state in the results' folder after each iterate, and ``resume`` goes on from there.
     """
-    if parameters.categorical:
+    if parameters.non_normal:
         raise InputError(
-            f"{parameters.where('traits')}: {next(iter(parameters.categorical))} is categorical, and REML is for "
+            f"{parameters.where('traits')}: {next(iter(parameters.non_normal))} is categorical, and REML is for "
             "linear traits. Estimate its variances with 'vcest gibbs'."
         )
     note_unused_keys(parameters, "reml")
-    model = estimation_model(Sources(parameters, shared=_divides_markers(parameters)))
-    model = with_groups_in_h(model, "REML estimates")
-    formulas = parse_formulas(model)  # before the work, which a mistake in one would waste
+    model, view = _model_and_view(Sources(parameters, shared=_divides_markers(parameters)))
+    formulas = parse_formulas(model, parameters.reml.derived)  # before the work, which a mistake in one would waste
     plan = choose(
-        reml_plans(model), "reml", "estimate from fewer traits or animals, or with a reduced rank", agreed=True
+        reml_plans(model, parameters.reml),
+        "reml",
+        "estimate from fewer traits or animals, or with a reduced rank",
+        agreed=True,
     )
-    saved = RemlCheckpoint(plan.method, resume) if checkpoint or resume else None
-    tester = FixedTester(plan.method)
+    saved = RemlCheckpoint(plan.method, parameters, resume) if checkpoint or resume else None
+    tester = FixedTester(plan.method, parameters.reml.most_tested)
     with refusing_singular(model):
-        fit = maximise(plan.method, saved, tester.prepare)
+        fit = maximise(plan.method, parameters.reml, saved, tester.prepare)
     if not fit.converged and not plan.method.has_fallen_short:
         _warn_not_converged(parameters, fit)
 
     estimates = estimates_of(fit)
-    solutions = ThinGroups(model).shrunk(fit.solutions)
+    solutions = ThinGroups(model, parameters).shrunk(fit.solutions)
     tests = tester.tests(fit, estimates.uncertainty)
 
     def listed_entries(matrices: list[Floats], theta: Floats) -> Floats:
@@ -85,22 +88,27 @@ def run_reml(parameters: Parameters, checkpoint: bool = False, resume: bool = Fa
         "variances": pd.DataFrame(entry_keys(model), columns=KEYS).assign(**estimates.columns(listed_entries)),
         "derived": derived_table(model, estimates, formulas),
         "iterations": _iteration_table(model, fit),
-        "solutions": solution_table(model, solutions),
+        "solutions": solution_table(model, view, solutions),
         **tests.tables,
     }
     errors = np.concatenate([np.empty(0), *(values.T.ravel() for values in tests.standard_errors)])
     tables["solutions"]["se"] = np.pad(errors, (0, len(tables["solutions"]) - len(errors)), constant_values=np.nan)
     tables |= parameter_table(estimates)
     report = _report(plan.method, fit, tables)
-    tables["variances"] = with_meaning(model, tables["variances"])
+    tables["variances"] = with_meaning(model, view.parameters, tables["variances"])
     return Result(
         "reml",
         tables,
-        _summary(plan, fit, solutions) | {"inseparable": estimates.inseparable},
+        _summary(plan, view, fit, solutions) | {"inseparable": estimates.inseparable},
         report,
-        files=solution_files(fit.model(), solutions, fit.roots()),
+        files=solution_files(fit.model(), view, solutions, fit.roots()),
         used_checkpoints=[saved.file.path] if saved and fit.converged else [],
     )
+
+
+def _model_and_view(sources: Sources) -> tuple[Model, View]:
+    model = with_groups_in_h(estimation_model(sources), "REML estimates")
+    return model, View.of(model, sources)
 
 
 def _warn_not_converged(parameters: Parameters, fit: Fit) -> None:
@@ -114,7 +122,7 @@ def _warn_not_converged(parameters: Parameters, fit: Fit) -> None:
 
 def _parameter_count(model: Model) -> int:
     of_matrices = sum(matrix.estimated_parameters for matrix in model.matrices)
-    return of_matrices + sum(shape.is_estimated for shape in model.shapes)
+    return of_matrices + sum(correlation.is_estimated for correlation in model.correlations)
 
 
 def _information_criteria(model: Model, fit: Fit) -> tuple[float, float]:
@@ -124,7 +132,7 @@ def _information_criteria(model: Model, fit: Fit) -> tuple[float, float]:
     return deviance + 2 * count, deviance + float(np.log(model.residual_df)) * count
 
 
-def _summary(plan: Plan[Engine], fit: Fit, solutions: list[Floats]) -> dict[str, object]:
+def _summary(plan: Plan[Engine], view: View, fit: Fit, solutions: list[Floats]) -> dict[str, object]:
     """For reml.json."""
     engine = plan.method
     model = engine.model
@@ -135,7 +143,7 @@ def _summary(plan: Plan[Engine], fit: Fit, solutions: list[Floats]) -> dict[str,
         "estimated_parameters": _parameter_count(model),
         "forecast": plan.forecast,
         **engine.facts(),
-        **trends(model, solutions)[1],
+        **trends(model, view, solutions)[1],
         "curves": curve_bases(model),
     }
     if not engine.sampled:

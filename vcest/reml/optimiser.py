@@ -9,6 +9,7 @@ import numpy as np
 
 from vcest.engines.base import SAMPLE_TOLERANCE, Engine, Evaluation
 from vcest.linalg.cholesky import NotPositiveDefiniteError
+from vcest.params.schema.methods import Reml
 from vcest.reml.derivatives import Derivatives, complete_information, with_secants
 from vcest.reml.parameterisation import Parameterisation
 from vcest.reml.state import CAUTION, Fit, Iterate, OptimiserState
@@ -67,6 +68,7 @@ class Optimiser:
     def __init__(
         self,
         engine: Engine,
+        settings: Reml,
         parameterisation: Parameterisation,
         state: OptimiserState,
         evaluation: Evaluation | None = None,
@@ -77,12 +79,12 @@ class Optimiser:
         self._state = state
         self._next_evaluation = evaluation
         self._quiet = quiet
-        self._settings = engine.model.parameters.reml
+        self._settings = settings
         self._is_em = self._settings.update == "em"
         self._limit = self._settings.max_iterations or (_EM_ITERATIONS if self._is_em else AI_ITERATIONS)
         self._clock = time.perf_counter()
-        if self._is_em and (parameterisation.shapes or not parameterisation.is_linear):
-            where = engine.model.parameters.where("reml.update")
+        if self._is_em and (parameterisation.correlations or not parameterisation.is_linear):
+            where = engine.model.where("reml.update")
             raise InputError(
                 f"{where}: EM cannot turn a matrix of reduced rank, nor fit factors, ar1 or log_linear. Use the "
                 "augmented update."

@@ -2,7 +2,7 @@
 
 Each estimated matrix is C M C', where C is a root of its scale. Theta holds the free entries of each standardised
 matrix M, which are of order one whatever the traits' units. M keeps its structure, and stays above a small floor.
-The shape parameters come last.
+The correlation parameters come last.
 """
 
 from collections.abc import Iterable
@@ -12,10 +12,10 @@ from functools import cached_property
 import numpy as np
 
 from vcest.engines.base import INVERTED_FLOOR, Engine, Evaluation
+from vcest.model.correlations import CorrelationParameter
 from vcest.model.covariances import CovarianceMatrix
 from vcest.model.model import Model
 from vcest.model.scales import scales, shares
-from vcest.model.shapes import Shape
 from vcest.model.structures.base import Structure
 from vcest.model.structures.scalars import Correlation, PositiveCorrelation, Unbounded
 from vcest.runtime.arrays import Floats
@@ -26,7 +26,7 @@ from vcest.runtime.errors import InputError
 class ThetaPart:
     """Some of theta's entries."""
 
-    number: int  # among the model's matrices, and then its shape parameters
+    number: int  # among the model's matrices, and then its correlation parameters
     structure: Structure
     span: slice  # of theta
     standardiser: Floats  # C: all the components, by those that have variance
@@ -47,10 +47,10 @@ class ThetaPart:
 
 
 @dataclass(frozen=True)
-class EstimatedShape(ThetaPart):
-    """A shape parameter, which passes for a matrix of order one."""
+class EstimatedCorrelation(ThetaPart):
+    """A correlation parameter, which passes for a matrix of order one."""
 
-    declared: Shape
+    declared: CorrelationParameter
 
     def value(self, theta: Floats) -> Floats:
         return self.declared.unit * theta[self.span][0]
@@ -115,21 +115,23 @@ class Parameterisation:
                 self._add(number, scale, engine.floor(number))
             else:
                 self._held_roots[number] = np.zeros((len(matrix.components), 0))
-        self.shapes: list[EstimatedShape] = []
-        for number, shape in enumerate(self.model.shapes, len(self.model.matrices)):
-            if shape.is_estimated:
-                self._add_shape(number, shape)
+        self.correlations: list[EstimatedCorrelation] = []
+        for number, correlation in enumerate(self.model.correlations, len(self.model.matrices)):
+            if correlation.is_estimated:
+                self._add_correlation(number, correlation)
             else:
-                shape.require_given()
-        self.parts: list[ThetaPart] = [*self.estimated, *self.shapes]
+                correlation.require_given()
+        self.parts: list[ThetaPart] = [*self.estimated, *self.correlations]
 
-    def _add_shape(self, number: int, shape: Shape) -> None:
+    def _add_correlation(self, number: int, correlation: CorrelationParameter) -> None:
         kind = Unbounded
-        if shape.axis:
-            kind = Correlation if shape.axis.may_be_negative else PositiveCorrelation
+        if correlation.axis:
+            kind = Correlation if correlation.axis.may_be_negative else PositiveCorrelation
         structure = kind(np.ones((1, 1), bool))
-        standardiser = np.full((1, 1), shape.unit**0.5)
-        self.shapes.append(EstimatedShape(number, structure, slice(self.size, self.size + 1), standardiser, 0, shape))
+        standardiser = np.full((1, 1), correlation.unit**0.5)
+        self.correlations.append(
+            EstimatedCorrelation(number, structure, slice(self.size, self.size + 1), standardiser, 0, correlation)
+        )
         self.size += 1
 
     def _add(self, number: int, scale: Floats, floor: float) -> None:
@@ -153,7 +155,9 @@ class Parameterisation:
             matrix.starting_entries(of_scale[matrix.number] * np.eye(matrix.structure.order))
             for matrix in self.estimated
         )
-        return joined([*of_matrices, *(shape.start(shape.declared.value) for shape in self.shapes)])
+        return joined(
+            [*of_matrices, *(correlation.start(correlation.declared.value) for correlation in self.correlations)]
+        )
 
     def from_user(self) -> Floats:
         """The given matrices, and the data's starting values for the others."""
@@ -166,8 +170,8 @@ class Parameterisation:
     def at_random(self, rng: np.random.Generator) -> Floats:
         """Lopsided matrices, each of which explains a random share of the variance."""
         theta = np.empty(self.size)
-        for shape in self.shapes:
-            theta[shape.span] = rng.uniform(-0.5, 0.9)
+        for correlation in self.correlations:
+            theta[correlation.span] = rng.uniform(-0.5, 0.9)
         for matrix in self.estimated:
             order = matrix.structure.order
             root = rng.normal(size=(order, order)) * rng.uniform(0.05, 1) / np.sqrt(order)
@@ -176,19 +180,21 @@ class Parameterisation:
 
     def evaluate(self, theta: Floats) -> Evaluation:
         """By the engine."""
-        return self._engine.evaluate(self.roots(theta, self._engine.takes_factors), shapes=self.shape_values(theta))
+        return self._engine.evaluate(
+            self.roots(theta, self._engine.takes_factors), correlations=self.correlation_values(theta)
+        )
 
     def roots(self, theta: Floats, as_factors: bool = False) -> list[Floats]:
         """A root of each of the model's matrices."""
         roots = self._held_roots | {matrix.number: matrix.root(theta, as_factors) for matrix in self.estimated}
         return [roots[number] for number in range(len(roots))]
 
-    def shape_values(self, theta: Floats) -> Floats:
-        """Of all the model's shape parameters. Theta may be complex, and may have columns."""
-        given = np.array([shape.value for shape in self.model.shapes], theta.dtype)
+    def correlation_values(self, theta: Floats) -> Floats:
+        """Of all the model's correlation parameters. Theta may be complex, and may have columns."""
+        given = np.array([correlation.value for correlation in self.model.correlations], theta.dtype)
         values = np.multiply.outer(given, np.ones(theta.shape[1:]))
-        for shape in self.shapes:
-            values[shape.number - len(self.model.matrices)] = shape.value(theta)
+        for correlation in self.correlations:
+            values[correlation.number - len(self.model.matrices)] = correlation.value(theta)
         return values
 
     def at_origin(self, matrices: list[Floats], theta: Floats) -> list[Floats]:
@@ -196,7 +202,7 @@ class Parameterisation:
         log_linear = self.model.residual.log_linear
         if log_linear is None:
             return matrices
-        coefficients = self.shape_values(theta)[-len(log_linear.names) :]
+        coefficients = self.correlation_values(theta)[-len(log_linear.names) :]
         factor = np.exp((log_linear.origin - log_linear.means) @ coefficients)
         declared = self.model.matrices
         return [matrix * (factor if one.is_residual else 1) for matrix, one in zip(matrices, declared)]

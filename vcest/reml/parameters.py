@@ -34,7 +34,7 @@ def parameter_table(estimates: Estimates) -> dict[str, pd.DataFrame]:
     at_bounds = _at_bounds(parameterisation, estimates.theta)
     with np.errstate(all="ignore"):
         columns = estimates.by_delta_method(np.array(list((named | at_bounds).values())), slopes)
-    of_matrices = np.arange(len(named)) < len(named) - len(parameterisation.model.shapes)
+    of_matrices = np.arange(len(named)) < len(named) - len(parameterisation.model.correlations)
     columns["se"][of_matrices & (columns["se"] < _HELD * np.abs(columns["estimate"]))] = np.nan
     if at_bounds:
         values = [f"{name} of {group} is {value:.4g}" for (group, name), value in at_bounds.items()]
@@ -50,7 +50,7 @@ def _origins(model: Model) -> dict[str, float]:
     log_linear = model.residual.log_linear
     if log_linear is None:
         return {}
-    origins = zip(model.parameters.residual.log_linear, np.broadcast_to(log_linear.origin, len(log_linear.names)))
+    origins = zip(model.residual_settings.log_linear, np.broadcast_to(log_linear.origin, len(log_linear.names)))
     return {f"origin[{column}]": float(origin) for column, origin in origins if origin}
 
 
@@ -69,8 +69,10 @@ def _named(parameterisation: Parameterisation, theta: Floats) -> dict[Key, float
         standardiser = matrix.standardiser * np.sqrt(factors[matrix.number])
         values = matrix.structure.named(theta[matrix.span], standardiser, _labels(matrix))
         named |= {(matrix.declared.name, name): value for name, value in values.items()}
-    shapes = zip(parameterisation.model.shapes, parameterisation.shape_values(theta))
-    return named | {(shape.group, shape.name): shape.for_user(float(value)) for shape, value in shapes}
+    correlations = zip(parameterisation.model.correlations, parameterisation.correlation_values(theta))
+    return named | {
+        (correlation.group, correlation.name): correlation.for_user(float(value)) for correlation, value in correlations
+    }
 
 
 def _at_bounds(parameterisation: Parameterisation, theta: Floats) -> dict[Key, float]:
@@ -78,7 +80,9 @@ def _at_bounds(parameterisation: Parameterisation, theta: Floats) -> dict[Key, f
     for matrix in parameterisation.estimated:
         for name, value in matrix.structure.at_bounds(theta[matrix.span], _labels(matrix)).items():
             at_bounds[matrix.declared.name, name] = value
-    for shape in parameterisation.shapes:
-        for name, value in shape.structure.at_bounds(theta[shape.span], [shape.declared.name]).items():
-            at_bounds[shape.declared.group, name] = shape.declared.for_user(value)
+    for correlation in parameterisation.correlations:
+        for name, value in correlation.structure.at_bounds(
+            theta[correlation.span], [correlation.declared.name]
+        ).items():
+            at_bounds[correlation.declared.group, name] = correlation.declared.for_user(value)
     return at_bounds

@@ -5,6 +5,7 @@ from dataclasses import replace
 from vcest.engines.base import USUAL_ITERATES, Engine
 from vcest.engines.choice import engine_plans, workload
 from vcest.model.model import Model
+from vcest.params.schema.methods import Reml
 from vcest.reml.search import planned_restarts
 from vcest.runtime.errors import counted
 from vcest.runtime.planning import Plan
@@ -12,22 +13,21 @@ from vcest.runtime.planning import Plan
 _USUAL_EM_ITERATES = 1000  # the examples take 400 to 7,000
 
 
-def reml_plans(model: Model) -> list[Plan[Engine]]:
+def reml_plans(model: Model, settings: Reml) -> list[Plan[Engine]]:
     """Engines are compared for a usual fit, so that a short trial run takes the engine of the full one."""
-    plans = engine_plans(model, "reml")
-    iterates = _expected_iterates(model)
+    plans = engine_plans(model, "reml", settings)
+    iterates = _expected_iterates(model, settings)
     if iterates == USUAL_ITERATES:
         return plans
     return [_for_iterates(plan, iterates) if plan.exact else plan for plan in plans]
 
 
-def _expected_iterates(model: Model) -> int:
+def _expected_iterates(model: Model, settings: Reml) -> int:
     """Of an exact engine, over all starts. The starting values count as an iterate."""
-    settings = model.parameters.reml
     of_one_fit = _USUAL_EM_ITERATES if settings.update == "em" else USUAL_ITERATES
     if settings.max_iterations and settings.max_iterations + 1 < of_one_fit:
         return settings.max_iterations + 1  # a fit that is cut short has no restarts
-    restarts = planned_restarts(model) or 0
+    restarts = planned_restarts(model, settings) or 0
     return of_one_fit * (1 + restarts)
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from vcest.engines.base import Engine, Evaluation
 from vcest.linalg.cholesky import NotPositiveDefiniteError
 from vcest.model.model import Model
+from vcest.params.schema.methods import Reml
 from vcest.reml.checkpoint import RemlCheckpoint
 from vcest.reml.optimiser import NEGLIGIBLE, NearEnd, Optimiser, try_to_evaluate
 from vcest.reml.parameterisation import Parameterisation
@@ -26,9 +27,11 @@ _LARGEST_PLAUSIBLE = 10
 _LEAST_PLAUSIBLE_RESIDUAL = 0.02
 
 
-def maximise(engine: Engine, checkpoint: RemlCheckpoint | None = None, near_end: NearEnd | None = None) -> Fit:
+def maximise(
+    engine: Engine, settings: Reml, checkpoint: RemlCheckpoint | None = None, near_end: NearEnd | None = None
+) -> Fit:
     """The REML fit of the engine's model. It goes on from the checkpoint if that holds a state, and saves to it."""
-    optimiser = _first_optimiser(engine, checkpoint)
+    optimiser = _first_optimiser(engine, settings, checkpoint)
     save = checkpoint.save if checkpoint else None
     fit = optimiser.run(save, near_end)
     while engine.can_refine and fit.converged:
@@ -42,17 +45,19 @@ def maximise(engine: Engine, checkpoint: RemlCheckpoint | None = None, near_end:
         del fit  # its evaluation, before the next one takes as much memory
         fit = optimiser.run(save)
     if fit.converged and not engine.sampled:
-        return _best_of_restarts(engine, fit)
+        return _best_of_restarts(engine, settings, fit)
     return fit
 
 
-def _first_optimiser(engine: Engine, checkpoint: RemlCheckpoint | None) -> Optimiser:
+def _first_optimiser(engine: Engine, settings: Reml, checkpoint: RemlCheckpoint | None) -> Optimiser:
     parameterisation = Parameterisation(engine)
     state = checkpoint.load() if checkpoint else None
     if state:
-        return Optimiser(engine, parameterisation, state)
+        return Optimiser(engine, settings, parameterisation, state)
     theta, evaluation = _starting_values(engine, parameterisation)
-    return Optimiser(engine, parameterisation, OptimiserState.starting_at(parameterisation, theta), evaluation)
+    return Optimiser(
+        engine, settings, parameterisation, OptimiserState.starting_at(parameterisation, theta), evaluation
+    )
 
 
 def _starting_values(engine: Engine, parameterisation: Parameterisation) -> tuple[Floats, Evaluation]:
@@ -90,23 +95,22 @@ def _is_plausible(parameterisation: Parameterisation, theta: Floats) -> bool:
     return True
 
 
-def planned_restarts(model: Model) -> int | None:
+def planned_restarts(model: Model, settings: Reml) -> int | None:
     """The restarts of an exact engine, or None if they depend on where the first fit ends.
 
     Factor-analytic matrices can have several maxima with any number of observations.
     """
-    if model.parameters.reml.restarts is not None:
-        return model.parameters.reml.restarts
+    if settings.restarts is not None:
+        return settings.restarts
     if any(matrix.settings.estimate and matrix.settings.structure.factor_analytic for matrix in model.matrices):
         return _RESTARTS if model.residual_df < _MOST_FOR_RESTARTS else _RESTARTS_OF_LARGE_FACTORS
     return None
 
 
-def _restart_count(fit: Fit) -> int:
+def _restart_count(fit: Fit, settings: Reml) -> int:
     """With few observations for each parameter, a maximum on the boundary may not be the highest."""
     parameterisation = fit.parameterisation
-    settings = parameterisation.model.parameters.reml
-    planned = planned_restarts(parameterisation.model)
+    planned = planned_restarts(parameterisation.model, settings)
     if planned is not None:
         return planned
     few = min(_FEW_FOR_EACH_PARAMETER * parameterisation.size, _MOST_FOR_RESTARTS)
@@ -116,11 +120,11 @@ def _restart_count(fit: Fit) -> int:
     return _RESTARTS if least < _NEAR_BOUNDARY else 0
 
 
-def _best_of_restarts(engine: Engine, first: Fit) -> Fit:
+def _best_of_restarts(engine: Engine, settings: Reml, first: Fit) -> Fit:
     """The highest of the first fit and those from random starts, with a warning if that is not the first."""
     parameterisation = first.parameterisation
-    restarts = _restart_count(first)
-    rng = np.random.default_rng(engine.model.parameters.reml.seed)
+    restarts = _restart_count(first, settings)
+    rng = np.random.default_rng(settings.seed)
     best = first
     for number in range(restarts):
         journal.progress(f"trying other starting values, {number + 1} of {restarts}")
@@ -128,7 +132,7 @@ def _best_of_restarts(engine: Engine, first: Fit) -> Fit:
         evaluation = try_to_evaluate(engine, parameterisation, state.theta)
         if evaluation is None:
             continue
-        fit = Optimiser(engine, parameterisation, state, evaluation, quiet=True).run()
+        fit = Optimiser(engine, settings, parameterisation, state, evaluation, quiet=True).run()
         if fit.converged and fit.log_likelihood > best.log_likelihood + NEGLIGIBLE:
             best = fit
     if best is not first:

@@ -89,8 +89,8 @@ class Fit:
         return self.parameterisation.matrices(self.theta)
 
     def model(self) -> Model:
-        """With the estimates of the shape parameters."""
-        return self.parameterisation.model.with_shapes(self.parameterisation.shape_values(self.theta))
+        """With the estimates of the correlation parameters."""
+        return self.parameterisation.model.with_correlations(self.parameterisation.correlation_values(self.theta))
 
     def roots(self) -> list[Floats]:
         return self.parameterisation.roots(self.theta)

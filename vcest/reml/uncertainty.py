@@ -33,9 +33,9 @@ class Uncertainty:
         return float(np.sqrt(shares.max()))
 
     def _variances(self, changes: Floats) -> Floats:
-        """Of the matrices' entries and the shape parameters."""
-        shapes = [shape.span.start for shape in self.parameterisation.shapes]
-        moves = np.vstack([lower_entries(self.of_matrices(changes)), changes[shapes]])
+        """Of the matrices' entries and the correlation parameters."""
+        correlations = [correlation.span.start for correlation in self.parameterisation.correlations]
+        moves = np.vstack([lower_entries(self.of_matrices(changes)), changes[correlations]])
         return (moves**2).sum(1)
 
     def of_matrices(self, changes: Floats) -> list[Floats]:
@@ -68,7 +68,8 @@ def uncertainty_of(fit: Fit, roughly: bool = False) -> Uncertainty:
         for matrix in parameterisation.estimated
     ]
     by_matrix += [
-        shape.structure.tangents(fit.theta[shape.span], np.empty((1, 0))) for shape in parameterisation.shapes
+        correlation.structure.tangents(fit.theta[correlation.span], np.empty((1, 0)))
+        for correlation in parameterisation.correlations
     ]
     if not any(tangents.size for tangents in by_matrix):
         return Uncertainty(parameterisation, *np.empty((3, parameterisation.size, 0)))

@@ -39,7 +39,7 @@ def _matrices(model: Model) -> dict[str, dict[str, Any]]:
             "entries": [sorted([names[i], names[j]]) for i, j in np.argwhere(np.tril(is_used))],
             "structure": settings.structure.model_dump(),
             "held": None if settings.estimate else matrix.required().tolist(),
-            "by": model.parameters.residual.by if matrix.is_residual else None,
-            "shapes": [shape.name for shape in model.shapes if shape.group == matrix.effect],
+            "by": model.residual_settings.by if matrix.is_residual else None,
+            "shapes": [correlation.name for correlation in model.correlations if correlation.group == matrix.effect],
         }
     return matrices

@@ -6,18 +6,19 @@ import pyarrow as pa
 
 from vcest.io.tables.writing import frame, repeated
 from vcest.model.model import Model
+from vcest.results.view import View
 from vcest.runtime import journal
 from vcest.runtime.arrays import Floats
 from vcest.runtime.errors import counted, listing
 
 
-def residual_tables(model: Model, fitted: Floats, variances: Floats) -> dict[str, pd.DataFrame]:
+def residual_tables(model: Model, view: View, fitted: Floats, variances: Floats) -> dict[str, pd.DataFrame]:
     """From each observation's mean and variance given all the effects. Both are records by traits."""
-    record, trait = np.nonzero(model.observations.observed[model.data_records])
+    record, trait = np.nonzero(model.observations.observed[view.data_records])
     observed = model.observations.y[record, trait]
     residuals = observed - fitted[record, trait]
     columns = {
-        "line": model.lines[record],
+        "line": view.lines[record],
         "trait": repeated(model.traits, trait),
         "observed": observed,
         "fitted": fitted[record, trait],
@@ -29,20 +30,20 @@ def residual_tables(model: Model, fitted: Floats, variances: Floats) -> dict[str
         columns["id"] = model.genetic.levels.take(pa.array(level, mask=level < 0))
     table = frame(columns)
     sizes = table["standardised"].abs()
-    outliers = table.loc[sizes[sizes > model.parameters.blup.outlier_limit].sort_values(ascending=False).index]
+    outliers = table.loc[sizes[sizes > view.parameters.blup.outlier_limit].sort_values(ascending=False).index]
     if len(outliers):
-        _warn_of_outliers(model, outliers)
+        _warn_of_outliers(view, outliers)
     return {"residuals": table, "outliers": outliers.reset_index(drop=True)}
 
 
-def _warn_of_outliers(model: Model, outliers: pd.DataFrame) -> None:
-    assert model.parameters.data
+def _warn_of_outliers(view: View, outliers: pd.DataFrame) -> None:
+    assert view.parameters.data
     named = (
         f"line {row.line} ({row.trait} is {row.observed:g}, where {row.fitted:.4g} is expected)"
         for row in outliers.itertuples()
     )
     journal.warn(
-        f"{model.parameters.data.file}: {counted(len(outliers), 'outlier')} beyond "
-        f"{model.parameters.blup.outlier_limit:g} residual standard deviations: {listing(named, len(outliers), 3)}. "
+        f"{view.parameters.data.file}: {counted(len(outliers), 'outlier')} beyond "
+        f"{view.parameters.blup.outlier_limit:g} residual standard deviations: {listing(named, len(outliers), 3)}. "
         "They are used as they are; outliers.txt lists them. Correct those that are mistakes."
     )

@@ -9,10 +9,12 @@ import pyarrow as pa
 
 from vcest.io.tables.text import text
 from vcest.io.tables.writing import frame, repeated
-from vcest.model.contrasts import Contrast, weight_matrix
+from vcest.model.contrasts import weight_matrix
 from vcest.model.design import Effect
 from vcest.model.model import Model
+from vcest.params.schema.parameters import Parameters
 from vcest.results.thin_data import class_sizes, thin_base_populations
+from vcest.results.view import View
 from vcest.runtime.arrays import Floats
 
 
@@ -42,46 +44,39 @@ def user_solutions(model: Model, solutions: list[Floats]) -> list[Floats]:
     return [*fixed, *solutions[count:]]
 
 
-def solution_table(model: Model, solutions: list[Floats]) -> pd.DataFrame:
+def solution_table(model: Model, view: View, solutions: list[Floats]) -> pd.DataFrame:
     """solutions.txt. The genetic effect is put on the base, and gains each index as one more component."""
-    return level_table(published_effects(model), published_solutions(model, solutions))
+    return level_table(published_effects(model, view), published_solutions(model, view, solutions))
 
 
-def published_contrasts(model: Model) -> list[Contrast]:
-    """Of the genetic effect: its components and the indexes."""
-    assert model.genetic
-    contrasts = model.contrasts[model.related_effects[0]]
-    return contrasts[: model.genetic.width] + [contrast for contrast in contrasts if contrast.is_index]
-
-
-def published_effects(model: Model) -> list[Effect]:
+def published_effects(model: Model, view: View) -> list[Effect]:
     """The effects with the components that solutions.txt has."""
     effects = model.effects
     if model.genetic:
-        names = [contrast.name for contrast in published_contrasts(model)]
+        names = [contrast.name for contrast in view.published_contrasts(model)]
         effects[model.genetic_index] = replace(model.genetic, components=names)
     return effects
 
 
-def published_solutions(model: Model, solutions: list[Floats]) -> dict[str, list[Floats]]:
+def published_solutions(model: Model, view: View, solutions: list[Floats]) -> dict[str, list[Floats]]:
     """The column solution, and with a base the column unbased, as ``level_table`` takes them."""
     unbased = [values + 0.0 for values in user_solutions(model, solutions)]  # adding zero turns -0 into 0
     for number, is_unbounded in model.unbounded.items():
         unbased[number][is_unbounded] = np.nan
-    if not model.genetic or not (len(model.base) or model.parameters.index or model.parameters.indexes):
+    if not model.genetic or not (len(view.base) or view.parameters.index or view.parameters.indexes):
         return {"solution": unbased}
-    weights = weight_matrix(published_contrasts(model))
+    weights = weight_matrix(view.published_contrasts(model))
     genetic = model.genetic_index
     based = list(unbased)
-    based[genetic] = (unbased[genetic] - model.base_means(solutions)) @ weights
+    based[genetic] = (unbased[genetic] - view.base_means(model, solutions)) @ weights
     unbased[genetic] = unbased[genetic] @ weights
-    return {"solution": based, "unbased": unbased} if len(model.base) else {"solution": based}
+    return {"solution": based, "unbased": unbased} if len(view.base) else {"solution": based}
 
 
-def index_table(model: Model) -> dict[str, pd.DataFrame]:
+def index_table(model: Model, view: View) -> dict[str, pd.DataFrame]:
     """indexes.txt, if there is an index: its weight on each component of the genetic effect."""
     effect = model.genetic
-    indexes = [contrast for contrast in published_contrasts(model) if contrast.is_index] if effect else []
+    indexes = [contrast for contrast in view.published_contrasts(model) if contrast.is_index] if effect else []
     if not effect or not indexes:
         return {}
     rows = [
@@ -92,7 +87,7 @@ def index_table(model: Model) -> dict[str, pd.DataFrame]:
     return {"indexes": pd.DataFrame(rows, columns=["index", "group", "term", "trait", "weight"])}
 
 
-def with_meaning(model: Model, variances: pd.DataFrame) -> pd.DataFrame:
+def with_meaning(model: Model, parameters: Parameters, variances: pd.DataFrame) -> pd.DataFrame:
     """variances.txt with the columns that say what term1 and trait1 mean, each only if the model has a use for it.
 
     So a later run can take the file rightly, even where it was copied away from its summary.
@@ -107,9 +102,8 @@ def with_meaning(model: Model, variances: pd.DataFrame) -> pd.DataFrame:
     if ranges:
         ends = np.array([ranges.get(key, (np.nan, np.nan)) for key in zip(variances["group"], variances["term1"])])
         variances = variances.assign(range_low=ends[:, 0], range_high=ends[:, 1])
-    parameters = model.parameters
-    if parameters.categorical:
-        variances = variances.assign(scale=np.where(variances["trait1"].isin(parameters.categorical), "liability", "-"))
+    if parameters.non_normal:
+        variances = variances.assign(scale=np.where(variances["trait1"].isin(parameters.non_normal), "liability", "-"))
     if parameters.pedigree and parameters.pedigree.metafounders:
         related = [name for name, group in parameters.random.items() if group.relationship.uses_pedigree]
         variances = variances.assign(base=np.where(variances["group"].isin(related), "metafounders", "-"))

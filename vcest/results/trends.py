@@ -10,7 +10,7 @@ from vcest.model.curves import curves_of
 from vcest.model.model import Model
 from vcest.pedigree.order import generations
 from vcest.pedigree.pedigree import Pedigree
-from vcest.results.tables import published_contrasts
+from vcest.results.view import View
 from vcest.runtime.arrays import Floats, Mask
 
 _CURVE_POINTS = 31
@@ -36,18 +36,20 @@ class _Cohorts:
         return np.bincount(self._cohort, values[self._counted])[self._occurs].astype(float)
 
 
-def trends(model: Model, solutions: list[Floats]) -> tuple[dict[str, pd.DataFrame], dict[str, Any]]:
+def trends(model: Model, view: View, solutions: list[Floats]) -> tuple[dict[str, pd.DataFrame], dict[str, Any]]:
     """The table trends and the summary's entry ``trend``, if the genetic effect has a pedigree.
 
     The Mendelian deviations are those of the animals with both parents known. Their mean should stay near zero.
     """
     effect = model.genetic
-    pedigree = model.pedigree
+    pedigree = view.pedigree
     if effect is None or effect.animals.pedigree is None or pedigree is None:
         return {}, {}
     cohorts = _Cohorts(pedigree)
-    contrasts = published_contrasts(model)
-    ebv = (solutions[model.genetic_index] - model.base_means(solutions))[: pedigree.size] @ weight_matrix(contrasts)
+    contrasts = view.published_contrasts(model)
+    ebv = (solutions[model.genetic_index] - view.base_means(model, solutions))[: pedigree.size] @ weight_matrix(
+        contrasts
+    )
     sire, dam = pedigree.known.T
     has_parents = np.minimum(sire, dam) >= len(pedigree.gamma)
     sizes = cohorts.sums(np.ones(pedigree.size))
@@ -74,7 +76,7 @@ def trends(model: Model, solutions: list[Floats]) -> tuple[dict[str, pd.DataFram
         "cohort": cohorts.names.tolist(),
         "values": {_label(contrast): _rounded(part["mean"].to_numpy()) for contrast, part in zip(contrasts, parts)},
     }
-    if model.parameters.pedigree and model.parameters.pedigree.inbreeding:
+    if view.parameters.pedigree and view.parameters.pedigree.inbreeding:
         trend["inbreeding"] = _rounded(cohorts.sums(effect.animals.pedigree.one_plus_f - 1) / sizes)
         if len(pedigree.gamma):
             trend["usual_inbreeding"] = _rounded(cohorts.sums(pedigree.usual_inbreeding) / sizes)

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from vcest.model.model import Model
+from vcest.params.schema.methods import Reml
 from vcest.runtime.arrays import Floats
 
 
@@ -44,8 +45,9 @@ class Replicates(ABC):
 class Fitter(ABC):
     """For the null model of one trait. Making one costs nothing."""
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Model, settings: Reml) -> None:
         self.model = model
+        self.settings = settings
 
     def prepare(self, z: Floats) -> Floats:
         """A position's factor in the form that the other methods take."""

@@ -9,9 +9,12 @@ from vcest.engines.base import Engine
 from vcest.engines.choice import engine_plans
 from vcest.io.tables.text import text
 from vcest.mme.sampling import simulate
+from vcest.model.covariances import CovarianceMatrix
 from vcest.model.design import Component, RandomEffect, Term
 from vcest.model.model import Model
+from vcest.model.structures.choice import structure_for
 from vcest.params import schema
+from vcest.params.schema.methods import Reml
 from vcest.relationships.given import GivenFactor
 from vcest.reml.search import maximise
 from vcest.reml.state import Fit
@@ -29,13 +32,13 @@ class GeneralFitter(Fitter):
     """Each position and replicate is a whole REML fit."""
 
     def cost(self, fits: int) -> Cost:
-        quickest = min((plan.cost for plan in _exact_plans(self.model)), key=lambda cost: cost.seconds)
+        quickest = min((plan.cost for plan in _exact_plans(self.model, self.settings)), key=lambda cost: cost.seconds)
         return (quickest + _SET_UP).repeated(fits)
 
     @cached_property
     def _null(self) -> tuple[Estimate, list[Floats]]:
         """The null model's estimate, and the roots of its matrices."""
-        fit = _reml(self.model)
+        fit = _reml(self.model, self.settings)
         return _estimate(fit, has_position=False), fit.roots()
 
     def fit_null(self) -> Estimate:
@@ -43,51 +46,55 @@ class GeneralFitter(Fitter):
         return estimate
 
     def fit(self, z: Floats) -> Estimate:
-        return _fit_position(self.model, z)
+        return _fit_position(self.model, self.settings, z)
 
     def simulate(self, count: int, rng: np.random.Generator) -> Replicates:
         _, roots = self._null
         effects, y = simulate(self.model, roots, rng, count)
         for effect, u in zip(self.model.random, effects):
             effect.z_times(u, y)
-        return _GeneralReplicates(self.model, y)
+        return _GeneralReplicates(self.model, self.settings, y)
 
 
 class _GeneralReplicates(Replicates):
     """``y`` is (records, 1, replicates). Screening is a full fit, and so has no error."""
 
-    def __init__(self, model: Model, y: Floats) -> None:
+    def __init__(self, model: Model, settings: Reml, y: Floats) -> None:
+        self._settings = settings
         self._model = model
         self._y = y
         self._count = y.shape[2]
 
     def _model_of(self, replicate: int) -> Model:
-        return replace(self._model, observations=replace(self._model.observations, y=self._y[:, :, replicate]))
+        return self._model.changed(observations=replace(self._model.observations, y=self._y[:, :, replicate]))
 
     def nulls(self) -> list[Estimate]:
-        return [_estimate(_reml(self._model_of(replicate)), has_position=False) for replicate in range(self._count)]
+        return [
+            _estimate(_reml(self._model_of(replicate), self._settings), has_position=False)
+            for replicate in range(self._count)
+        ]
 
     def fit(self, z: Floats, replicate: int) -> Estimate:
-        return _fit_position(self._model_of(replicate), z)
+        return _fit_position(self._model_of(replicate), self._settings, z)
 
     def screen(self, z: Floats) -> tuple[Floats, int]:
         fits = [self.fit(z, replicate) for replicate in range(self._count)]
         return np.array([fit.log_likelihood for fit in fits]), sum(not fit.converged for fit in fits)
 
 
-def _exact_plans(model: Model) -> list[Plan[Engine]]:
-    return engine_plans(model, "reml", exact_only=True)
+def _exact_plans(model: Model, settings: Reml) -> list[Plan[Engine]]:
+    return engine_plans(model, "reml", settings, exact_only=True)
 
 
-def _reml(model: Model) -> Fit:
+def _reml(model: Model, settings: Reml) -> Fit:
     with journal.silenced():
-        return maximise(choose(_exact_plans(model), "scan", "").method)
+        return maximise(choose(_exact_plans(model, settings), "scan", "").method, settings)
 
 
-def _fit_position(model: Model, z: Floats) -> Estimate:
+def _fit_position(model: Model, settings: Reml, z: Floats) -> Estimate:
     if not z.any():
-        return _estimate(_reml(model), has_position=False)
-    return _estimate(_reml(_with_position(model, z)), has_position=True)
+        return _estimate(_reml(model, settings), has_position=False)
+    return _estimate(_reml(_with_position(model, z), settings), has_position=True)
 
 
 def _with_position(model: Model, z: Floats) -> Model:
@@ -98,9 +105,13 @@ def _with_position(model: Model, z: Floats) -> Model:
     spec = schema.TermSpec.model_validate("record")
     term = Term(spec, records, None, np.zeros((1, 1), int))
     effect = RandomEffect(name, ids, [Component("record", model.traits[0])], [term], GivenFactor(ids, z))
-    declared = model.parameters.random | {name: schema.RandomGroup(terms=(spec,))}
-    parameters = model.parameters.model_copy(update={"random": declared})
-    return replace(model, parameters=parameters, random=[*model.random, effect])
+    settings = schema.RandomGroup(terms=(spec,))
+    structure = structure_for(settings.structure, np.ones((1, 1), bool), name)
+    matrices = list(model.matrices)
+    matrices.insert(
+        len(model.random), CovarianceMatrix(name, effect.components, None, structure, settings, name, np.zeros(1, bool))
+    )
+    return model.changed(random=[*model.random, effect], find_matrices=lambda: matrices)
 
 
 def _estimate(fit: Fit, has_position: bool) -> Estimate:

@@ -28,9 +28,9 @@ def is_shared(parameters: schema.Parameters) -> bool:
 def run_scan(parameters: schema.Parameters) -> Result:
     """Test for a QTL variance at each position, each trait by itself. Tables: scan, and perhaps scan_thresholds."""
     settings = parameters.scan
-    if parameters.categorical:
+    if parameters.non_normal:
         raise InputError(
-            f"{parameters.where('traits')}: {next(iter(parameters.categorical))} is categorical, and the scan is for "
+            f"{parameters.where('traits')}: {next(iter(parameters.non_normal))} is categorical, and the scan is for "
             "linear traits. Leave it out, or remove its type to scan its scores."
         )
     if parameters.residual.log_linear or any(spec.relationship.ar1 for spec in parameters.random.values()):

@@ -14,6 +14,7 @@ from vcest.inputs.sources import Sources
 from vcest.io.tables.text import Text
 from vcest.model.model import Model
 from vcest.params import schema
+from vcest.params.schema.methods import Scan
 from vcest.runtime import journal, ranks
 from vcest.runtime.arrays import Floats
 from vcest.runtime.errors import InputError, counted
@@ -46,12 +47,12 @@ def scan_trait(sources: Sources, trait: str, positions: list[Position]) -> Trait
     """
     settings = sources.parameters.scan
     model, record_ids = _null_model(sources, trait)
-    plan = _plan(model, len(positions))
+    plan = _plan(model, sources.parameters, len(positions))
     fitter = plan.method
     null = fitter.fit_null()
     # The threads go over the positions, so BLAS keeps to one.
     with threadpool_limits(1), journal.phase("positions"):
-        table, factors = _fit_positions(fitter, positions, record_ids)
+        table, factors = _fit_positions(fitter, settings, positions, record_ids)
     table["lrt"] = np.maximum(2 * (table.log_likelihood - null.log_likelihood), 0).where(table.variance > 0, 0)
     table["p_value"] = np.where(table.lrt > 0, chdtrc(1, table.lrt) / 2, 1)
 
@@ -94,24 +95,25 @@ def _null_model(all_traits: Sources, trait: str) -> tuple[Model, Text]:
     return build_model(sources), record_ids
 
 
-def _plan(model: Model, positions: int) -> Plan[Fitter]:
+def _plan(model: Model, parameters: schema.Parameters, positions: int) -> Plan[Fitter]:
     """The cheaper method. Without a background the rotation is always that, where it applies."""
-    replicates = model.parameters.scan.bootstrap
+    replicates = parameters.scan.bootstrap
     plans: list[Plan[Fitter]] = []
     if RotatedFitter.applies(model) and not random_groups_obstacle(model):
-        rotated = RotatedFitter(model)
+        rotated = RotatedFitter(model, parameters.reml)
         cost = rotated.cost(_USUAL_RANK * positions, replicates)
         plans.append(Plan("low_rank", rotated, cost, "Woodbury's identity"))
     if model.random or not plans:
-        general = GeneralFitter(model)
+        general = GeneralFitter(model, parameters.reml)
         cost = general.cost(positions * (1 + replicates))
         plans.append(Plan("general", general, cost, "a full REML fit for each position and replicate"))
     return choose(plans, "scan", "use fewer records or replicates")
 
 
-def _fit_positions(fitter: Fitter, positions: list[Position], record_ids: Text) -> tuple[pd.DataFrame, list[Floats]]:
+def _fit_positions(
+    fitter: Fitter, settings: Scan, positions: list[Position], record_ids: Text
+) -> tuple[pd.DataFrame, list[Floats]]:
     """A row for every position, and for a bootstrap the prepared factors of those that this process fitted."""
-    settings = fitter.model.parameters.scan
     null = fitter.fit_null()
     factors: list[Floats] = []
 

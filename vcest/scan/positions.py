@@ -9,7 +9,8 @@ import numpy as np
 from scipy.sparse.linalg import eigsh
 
 from vcest.genomic.markers import Markers
-from vcest.io.matrices import distinct_ids, read_factor, read_matrix
+from vcest.io.matrices.reading import read_factor, read_matrix
+from vcest.io.samples import distinct_ids
 from vcest.io.source import require
 from vcest.io.tables.table import Table, read_table
 from vcest.io.tables.text import Text, encode, first_few, lookup

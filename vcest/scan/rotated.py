@@ -16,6 +16,7 @@ from vcest.linalg import tiles
 from vcest.linalg.dense import eigenpairs
 from vcest.model.model import Model
 from vcest.model.scales import require_variation
+from vcest.params.schema.methods import Reml
 from vcest.reml.optimiser import AI_ITERATIONS
 from vcest.runtime import journal
 from vcest.runtime.arrays import Floats
@@ -97,11 +98,11 @@ def _eigenpairs(matrix: Floats) -> tuple[Floats, Floats]:
 class _Response:
     """One rotated y, real or simulated, with its null model."""
 
-    def __init__(self, model: Model, rotation: _Rotation, y: Floats) -> None:
+    def __init__(self, model: Model, settings: Reml, rotation: _Rotation, y: Floats) -> None:
         self._rotation = rotation
         self._y = y
         self._residual_df = model.residual_df
-        self._limit = model.parameters.reml.max_iterations or AI_ITERATIONS
+        self._limit = settings.max_iterations or AI_ITERATIONS
         self.null = self._fit_diagonal(y, rotation.d)
 
     def _fit_diagonal(self, y: Floats, d: Floats) -> Optimum:
@@ -176,7 +177,7 @@ class RotatedFitter(Fitter):
 
     @cached_property
     def _data(self) -> _Response:
-        return _Response(self.model, self._rotation, self.prepare(self.model.observations.y)[:, 0])
+        return _Response(self.model, self.settings, self._rotation, self.prepare(self.model.observations.y)[:, 0])
 
     def prepare(self, z: Floats) -> Floats:
         return self._rotation.apply(z)
@@ -193,7 +194,7 @@ class RotatedFitter(Fitter):
         y = np.sqrt(background * rotation.d + residual)[:, None] * rng.normal(size=(count, len(rotation.d))).T
         if not rotation.has_background:
             y = rotation.without_fixed(y)
-        return _RotatedReplicates(self.model, rotation, np.asfortranarray(y))
+        return _RotatedReplicates(self.model, self.settings, rotation, np.asfortranarray(y))
 
 
 class _RotatedReplicates(Replicates):
@@ -201,10 +202,10 @@ class _RotatedReplicates(Replicates):
 
     screening_error = 0.4
 
-    def __init__(self, model: Model, rotation: _Rotation, y: Floats) -> None:
+    def __init__(self, model: Model, settings: Reml, rotation: _Rotation, y: Floats) -> None:
         self._rotation = rotation
         self._residual_df = model.residual_df
-        self._responses = [_Response(model, rotation, column) for column in y.T]
+        self._responses = [_Response(model, settings, rotation, column) for column in y.T]
         self._ratios = _background_grid(rotation.d, np.array([response.null.variances for response in self._responses]))
         # Screening is rough anyway, so it runs in single precision, on a scale that is safe there.
         self._unit = np.sqrt(np.mean(y**2))

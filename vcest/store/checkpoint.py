@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from vcest.params.schema import Parameters
+from vcest.params.schema.parameters import Parameters
 from vcest.params.schema.roles import Role
 from vcest.runtime import journal, ranks
 from vcest.runtime.arrays import Array

@@ -13,8 +13,9 @@ from typing import Any, NamedTuple, TypeAlias, get_args, get_origin
 from pydantic.fields import FieldInfo
 from pydantic_core import to_jsonable_python
 
-from vcest.params.schema import Parameters, Section
+from vcest.params.schema.parameters import Parameters
 from vcest.params.schema.roles import Role
+from vcest.params.schema.section import Section
 
 Summary: TypeAlias = dict[str, Any]
 

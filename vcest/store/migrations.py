@@ -11,7 +11,8 @@ from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
-from vcest.params.schema import Parameters, Section
+from vcest.params.schema.parameters import Parameters
+from vcest.params.schema.section import Section
 from vcest.runtime.arrays import Array
 from vcest.store.identity import Summary
 

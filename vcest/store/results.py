@@ -13,7 +13,7 @@ from typing import Any, ParamSpec
 import numpy as np
 import pandas as pd
 
-from vcest.io.matrices import NamedMatrix
+from vcest.io.matrices.named import NamedMatrix
 from vcest.io.matrices.writing import write_matrix
 from vcest.io.tables.writing import write_table
 from vcest.runtime import findings, journal, memory

@@ -17,10 +17,10 @@ from vcest.io.tables.writing import aligned, frame, repeated
 from vcest.model.contrasts import weight_matrix
 from vcest.model.design import RandomEffect
 from vcest.model.model import Model
-from vcest.params.schema import Parameters
+from vcest.params.schema.parameters import Parameters
 from vcest.relationships.base import Relationship
 from vcest.reliability.denominators import true_diagonal
-from vcest.results.tables import published_contrasts
+from vcest.results.view import View
 from vcest.runtime import journal
 from vcest.runtime.arrays import Floats, Indices, Mask, all_but
 from vcest.runtime.errors import InputError, counted
@@ -49,6 +49,7 @@ def run_validate(parameters: Parameters) -> Result:
     _check_keys(parameters)
     sources = Sources(parameters)
     whole = evaluation_model(sources)
+    view = View.of(whole, sources)
     effect = whole.genetic
     assert effect
     is_later = later_records(sources, whole.observations.observed)
@@ -57,12 +58,12 @@ def run_validate(parameters: Parameters) -> Result:
     is_of_focal = np.any([np.isin(term.level[len(is_later) :], focal) for term in effect.terms], axis=0)
     is_later = np.append(is_later, is_of_focal)
     partial = whole.with_observed(whole.observations.observed & ~is_later[:, None])
-    partial_run = solve_model(partial, sources).solved
-    whole_run = solve_model(whole, sources).solved
-    comparison = _compare(whole, partial_run.solutions, whole_run.solutions, is_later, focal)
+    partial_run = solve_model(partial, view, sources).solved
+    whole_run = solve_model(whole, view, sources).solved
+    comparison = _compare(whole, view, partial_run.solutions, whole_run.solutions, is_later, focal)
     units = resampling_units(effect, focal)
     is_cut = np.count_nonzero(whole.observations.observed[is_later], axis=0) > 0
-    table = _statistics_table(whole, comparison, units, is_cut)
+    table = _statistics_table(whole, view, comparison, units, is_cut)
     summary = {
         "status": "ok" if partial_run.converged and whole_run.converged else "not_converged",
         "method": "LR",
@@ -72,7 +73,7 @@ def run_validate(parameters: Parameters) -> Result:
         "partial_observations": partial.observations.count,
     }
     heading = f"{counted(len(focal), 'focal animal')}; 95% intervals from resampling {len(np.unique(units)):,} units"
-    tables = {"validation": table, "validation_animals": _animal_table(whole, comparison)}
+    tables = {"validation": table, "validation_animals": _animal_table(whole, view, comparison)}
     return Result("validate", tables, summary, [heading, *aligned(table)])
 
 
@@ -88,20 +89,22 @@ def _check_keys(parameters: Parameters) -> None:
         )
 
 
-def _compare(model: Model, partial: list[Floats], whole: list[Floats], is_later: Mask, focal: Indices) -> _Comparison:
+def _compare(
+    model: Model, view: View, partial: list[Floats], whole: list[Floats], is_later: Mask, focal: Indices
+) -> _Comparison:
     """From the solutions of the two runs."""
     effect = model.genetic
     assert effect
-    if not len(model.base):
+    if not len(view.base):
         # Each run has an origin of its own, so both are put on the animals that are not focal.
-        model = replace(model, base=all_but(focal, effect.relationship.size))
-    partial_ebv = partial[model.genetic_index] - model.base_means(partial)
-    whole_ebv = whole[model.genetic_index] - model.base_means(whole)
+        view = replace(view, base=all_but(focal, effect.relationship.size))
+    partial_ebv = partial[model.genetic_index] - view.base_means(model, partial)
+    whole_ebv = whole[model.genetic_index] - view.base_means(model, whole)
     direct = replace(effect, terms=[term for term in effect.terms if term.classes == effect.direct_term.classes])
     predicted = direct.z_times(partial_ebv[:, :, None], np.zeros((*model.observations.y.shape, 1)))[:, :, 0]
     adjusted = _adjusted_records(model, direct, whole)
-    means = (_later_means(model, direct, values, is_later)[focal] for values in (adjusted, predicted))
-    weights = weight_matrix(published_contrasts(model))
+    means = (_later_means(model, view, direct, values, is_later)[focal] for values in (adjusted, predicted))
+    weights = weight_matrix(view.published_contrasts(model))
     partial_deviations, whole_deviations = (
         _without_groups(effect, solutions[model.genetic_index])[focal] @ weights for solutions in (partial, whole)
     )
@@ -133,20 +136,20 @@ def _adjusted_records(model: Model, direct: RandomEffect, solutions: list[Floats
     return adjusted[:, :, 0]
 
 
-def _later_means(model: Model, direct: RandomEffect, values: Floats, is_later: Mask) -> Floats:
+def _later_means(model: Model, view: View, direct: RandomEffect, values: Floats, is_later: Mask) -> Floats:
     """For each animal and trait, the weighted mean of these values over its later records; NaN if it has none."""
     slot = direct.terms[0].level + 1
     means = np.empty((len(direct.levels), len(model.traits)))
     for trait in range(len(model.traits)):
         weights = model.residual.weights(trait) * is_later
-        weights[len(model.lines) :] = 0
+        weights[len(view.lines) :] = 0
         sums = np.bincount(slot, weights * values[:, trait], len(means) + 1)[1:]
         totals = np.bincount(slot, weights, len(means) + 1)[1:]
         means[:, trait] = sums / np.where(totals > 0, totals, np.nan)
     return means
 
 
-def _statistics_table(model: Model, comparison: _Comparison, units: Indices, is_cut: Mask) -> pd.DataFrame:
+def _statistics_table(model: Model, view: View, comparison: _Comparison, units: Indices, is_cut: Mask) -> pd.DataFrame:
     """validation.txt. Only a direct effect on a linear trait is judged by how it predicts the animal's own records.
 
     ``is_cut`` says which traits have later records. Nothing tests the values of the others, so they get NA.
@@ -154,16 +157,16 @@ def _statistics_table(model: Model, comparison: _Comparison, units: Indices, is_
     effect = model.genetic
     assert effect
     g0 = model.matrices[model.related_effects[0]].required()
-    spread = _spread(effect.relationship, comparison.focal, model.parameters.validation.seed)
+    spread = _spread(effect.relationship, comparison.focal, view.parameters.validation.seed)
     is_tested = np.array([is_cut[model.traits.index(component.trait)] for component in effect.components])
     for trait in compress(model.traits, ~is_cut):
         journal.warn(f"No record of {trait} lies at or past the cut, so its statistics are NA.")
-    rng = np.random.default_rng(model.parameters.validation.seed)
+    rng = np.random.default_rng(view.parameters.validation.seed)
     rows = []
-    for number, contrast in enumerate(published_contrasts(model)):
+    for number, contrast in enumerate(view.published_contrasts(model)):
         term, trait = contrast.name
         phenotypes = (np.full(len(units), np.nan),) * 2
-        if number in effect.direct_term.component[0] and trait not in model.parameters.categorical:
+        if number in effect.direct_term.component[0] and trait not in view.parameters.non_normal:
             column = model.traits.index(trait)
             phenotypes = (comparison.predicted_phenotypes[:, column], comparison.adjusted_phenotypes[:, column])
         ebv = (comparison.partial[:, number], comparison.whole[:, number])
@@ -176,9 +179,9 @@ def _statistics_table(model: Model, comparison: _Comparison, units: Indices, is_
     return pd.DataFrame(rows, columns=["group", "term", "trait", "statistic", "estimate", "lower", "upper", "animals"])
 
 
-def _animal_table(model: Model, comparison: _Comparison) -> pd.DataFrame:
+def _animal_table(model: Model, view: View, comparison: _Comparison) -> pd.DataFrame:
     assert model.genetic
-    names = [contrast.name for contrast in published_contrasts(model)]
+    names = [contrast.name for contrast in view.published_contrasts(model)]
     contrast = np.repeat(np.arange(len(names)), len(comparison.focal))
     return frame(
         {

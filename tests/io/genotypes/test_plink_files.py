@@ -12,7 +12,7 @@ from numpy.testing import assert_array_equal
 from vcest import InputError, load_parameters, run_make_g
 from vcest.io.genotypes import pieces
 from vcest.io.genotypes.formats import read_genotypes
-from vcest.io.matrices import read_matrix
+from vcest.io.matrices.reading import read_matrix
 
 
 def write_ped(folder, samples, dosage, between=" "):

@@ -12,19 +12,33 @@ from scipy import sparse
 
 from vcest.model.design import Effect
 from vcest.model.model import Model
-from vcest.runtime.arrays import Floats, Indices
+from vcest.runtime.arrays import Floats, Indices, Mask
 
 
-class Incidence:
-    """An effect's design, as observations by its terms' coefficients. Where one does not apply, its level is -1."""
+class ObservationDesign:
+    """An effect's Z, as observations by levels and components, and each observation's few entries side by side.
 
-    def __init__(self, effect: Effect, record: Indices, trait: Indices) -> None:
+    Where an observation has fewer than the most, the level is -1.
+    """
+
+    def __init__(self, effect: Effect, observed: Mask) -> None:
         self.effect = effect
-        self.component = np.hstack([term.component.T[trait] for term in effect.terms])
-        levels = np.hstack([np.repeat(term.level[record, None], len(term.component), 1) for term in effect.terms])
-        self.level = np.where(self.component >= 0, levels, -1).astype(np.int64)
-        self.x = np.hstack([term.covariates(record) for term in effect.terms]) * (self.level >= 0)
-        self.z = as_sparse(self.level * effect.width + self.component, self.x, len(effect.levels) * effect.width)
+        record, trait = np.nonzero(observed)
+        by_component = [
+            sparse.diags_array((trait == own).astype(float)) @ effect.z_of(component, observed[:, own])[record]
+            for component, own in enumerate(effect.traits)
+        ]
+        levels = len(effect.levels)
+        self.z = sparse.hstack(by_component, format="csr")[
+            :, np.arange(effect.width * levels).reshape(-1, levels).T.ravel()
+        ]
+        counts = np.diff(self.z.indptr)
+        is_entry = np.arange(counts.max()) < counts[:, None]
+        columns = np.full(is_entry.shape, -1)
+        columns[is_entry] = self.z.indices
+        self.level, self.component = np.divmod(columns, effect.width)
+        self.x = np.zeros(is_entry.shape)
+        self.x[is_entry] = self.z.data
 
     def zt_times(self, r: Floats) -> Floats:
         """From observations by columns to (levels, components, columns)."""
@@ -47,7 +61,7 @@ class Unknowns:
     A fixed effect has no factors, and specific effects whose deviations are 1.
     """
 
-    incidence: Incidence
+    incidence: ObservationDesign
     start: int
     loadings: Floats  # components by factors
     deviations: Floats  # for each component, or empty
@@ -94,7 +108,7 @@ class Unknowns:
         return values + self.deviations[:, None] * x[self.specifics] if len(self.deviations) else values
 
 
-def lay_out(model: Model, incidences: list[Incidence], roots: list[Floats]) -> list[Unknowns]:
+def lay_out(model: Model, incidences: list[ObservationDesign], roots: list[Floats]) -> list[Unknowns]:
     """For each effect. A root that is wider than its order ends in the specific deviations."""
     layout: list[Unknowns] = []
     fixed_roots = [np.eye(effect.width) for effect in model.fixed]

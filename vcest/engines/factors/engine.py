@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from vcest.engines.base import SAMPLE_TOLERANCE, Engine, Evaluation, Task, Traces, Workload, log_likelihood
-from vcest.engines.factors.design import Incidence, Unknowns, as_sparse, lay_out
+from vcest.engines.factors.design import ObservationDesign, Unknowns, as_sparse, lay_out
 from vcest.engines.sparse_traces import completed, divided_by_root
 from vcest.linalg import tiles
 from vcest.linalg.cholesky import Cholesky
@@ -49,16 +49,16 @@ class FactorEngine(Engine):
                 return "it needs independent residuals, as with the residual's structure diagonal"
             if matrix.settings.structure.is_patterned:
                 return "it needs a plain residual matrix"
-        if any(shape.is_estimated for shape in model.shapes):
-            return f"it cannot estimate {model.shapes[0].name}"
+        if any(correlation.is_estimated for correlation in model.correlations):
+            return f"it cannot estimate {model.correlations[0].name}"
         for effect in model.random:
             if effect.relationship.extra_levels or effect.relationship.may_be_singular:
                 return f"it needs regular relationships without unknown-parent groups, which {effect.name} lacks"
         return None
 
     @cached_property
-    def incidences(self) -> list[Incidence]:
-        return [Incidence(effect, self.record, self.trait) for effect in self.model.effects]
+    def incidences(self) -> list[ObservationDesign]:
+        return [ObservationDesign(effect, self.model.observations.observed) for effect in self.model.effects]
 
     def from_records(self, y: Floats) -> Floats:
         return y[self.record, self.trait][:, None]
@@ -122,7 +122,9 @@ class FactorEngine(Engine):
     def reason(self, work: Workload) -> str:
         return f"a factor of {self.analysis(self._planned(work)).nonzeros:,} entries"
 
-    def evaluate(self, roots: Sequence[Floats], y: Floats | None = None, shapes: Floats | None = None) -> Evaluation:
+    def evaluate(
+        self, roots: Sequence[Floats], y: Floats | None = None, correlations: Floats | None = None
+    ) -> Evaluation:
         return _FactorEvaluation(self, list(roots), (self.response if y is None else y)[:, 0])
 
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from vcest.engines.base import SAMPLE_TOLERANCE, Directions, Traces, inner_products
+from vcest.engines.correlations import correlation_quadratic_forms
 from vcest.engines.henderson import MmeEvaluation, k_zt_py, solve_augmented
-from vcest.engines.shapes import shape_quadratic_forms
 from vcest.linalg.stacks import transposed
 from vcest.linalg.stopping import EnergyEstimate
 from vcest.mme.blocks import RandomBlock
@@ -83,7 +83,7 @@ class IteratedEvaluation(MmeEvaluation):
         return inner_products(errors, equations.residuals.solve(errors)) + x.T @ equations.priors_times(x)
 
     def quadratic_forms(self, y: Floats, x: Floats) -> list[Floats]:
-        """The S of y'P dV P y, for each matrix and shape parameter, and each column of data y with the solutions x."""
+        """The S of y'P dV P y, for each matrix and correlation parameter, and each column of y with its solutions x."""
         equations = self.equations
         on_levels = [block.to_levels(block.of(x)) for block in equations.blocks]
         projected = equations.residuals.solve(y - equations.to_records(on_levels, x.shape[1]))
@@ -93,8 +93,8 @@ class IteratedEvaluation(MmeEvaluation):
             s = np.einsum("lac,lbc->cab", zt_py, k_zt_py(block, u, projected))
             of_effects.append((s + transposed(s)) / 2)
         g0 = [block.g0 for block in equations.random]
-        of_shapes = shape_quadratic_forms(self.model, g0, equations.residuals, projected)
-        return [*of_effects, *equations.residuals.quadratic_forms(projected), *of_shapes]
+        of_correlations = correlation_quadratic_forms(self.model, g0, equations.residuals, projected)
+        return [*of_effects, *equations.residuals.quadratic_forms(projected), *of_correlations]
 
     def mean_products(self, y: Floats, x: Floats, directions: Directions) -> Floats:
         """The mean of F'PF over the columns of other data y with the solutions x."""

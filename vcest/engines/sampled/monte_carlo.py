@@ -33,6 +33,7 @@ from vcest.mme.pcg.solver import PcgSolver, ProductCount
 from vcest.mme.pcg.workspace import WIDE
 from vcest.mme.sampling import simulate
 from vcest.model.model import Model
+from vcest.params.schema.methods import Reml
 from vcest.runtime import journal, ranks
 from vcest.runtime.arrays import Array, Floats, spans
 from vcest.runtime.cost import Cost, arithmetic
@@ -71,17 +72,17 @@ class MonteCarloEngine(Engine):
     iterative = True
     sampled = True
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Model, settings: Reml) -> None:
         super().__init__(model)
-        self._settings = model.parameters.reml
-        self._given_samples = _whole_streams(self._settings.samples or 0)
+        self.settings = settings
+        self._given_samples = _whole_streams(self.settings.samples or 0)
         self.pilots = self._given_samples if 0 < self._given_samples <= _MOST_PILOTS else _PILOT_SAMPLES
         self.samples = self.pilots
         self.products = ProductCount()
         self.last_solutions: dict[int, Floats] = {}  # for each stream; the next iterate's solves start from them
         # For each matrix, every further sample's S less the pilots' mean.
         self.offsets = [np.empty((0, *matrix.free.shape)) for matrix in model.matrices]
-        self.offsets += [np.empty((0, 1, 1)) for _ in model.shapes]
+        self.offsets += [np.empty((0, 1, 1)) for _ in model.correlations]
         self._restored_markers: bool | None = None
 
     def obstacle(self, task: Task) -> str | None:
@@ -97,7 +98,7 @@ class MonteCarloEngine(Engine):
     @cached_property
     def _limit(self) -> float:
         _, cost = self._solving(_LIMIT)
-        return self._settings.mc_limit or (_LIMIT_IF_LONG if ranks.gathered(cost.seconds)[0] > _LONG else _LIMIT)
+        return self.settings.mc_limit or (_LIMIT_IF_LONG if ranks.gathered(cost.seconds)[0] > _LONG else _LIMIT)
 
     @cached_property
     def _cheaper_form(self) -> tuple[bool, Cost]:
@@ -118,7 +119,7 @@ class MonteCarloEngine(Engine):
         return "sampled traces and iteration on the data"
 
     def facts(self) -> dict[str, object]:
-        facts = {"samples": self.samples, "matrix_products": self.products.total, "seed": self._settings.seed}
+        facts = {"samples": self.samples, "matrix_products": self.products.total, "seed": self.settings.seed}
         return {**facts, "mc_limit": None if self._given_samples else self._limit}
 
     def state(self) -> dict[str, Any]:
@@ -163,9 +164,13 @@ class MonteCarloEngine(Engine):
         )
         return True
 
-    def evaluate(self, roots: Sequence[Floats], y: Floats | None = None, shapes: Floats | None = None) -> Evaluation:
+    def evaluate(
+        self, roots: Sequence[Floats], y: Floats | None = None, correlations: Floats | None = None
+    ) -> Evaluation:
         roots = [_triangular(root) for root in roots]
-        equations = operator_equations(self.model.with_shapes(shapes), roots, self._with_markers, components=True)
+        equations = operator_equations(
+            self.model.with_correlations(correlations), roots, self._with_markers, components=True
+        )
         if any(len(x) != equations.size for x in self.last_solutions.values()):
             self.last_solutions.clear()  # from a checkpoint that had fewer animals without records
         solver = PcgSolver(equations, products=self.products)
@@ -245,7 +250,7 @@ class _MonteCarloEvaluation(IteratedEvaluation):
         return np.concatenate(parts, axis=2)
 
     def _simulated_records(self, stream: int) -> Floats:
-        rng = _Signs(np.random.PCG64([self.model.parameters.reml.seed, stream]))
+        rng = _Signs(np.random.PCG64([self._engine.settings.seed, stream]))
         effects, y = simulate(self.model, self._roots, rng, _STREAM)
         for effect, u in zip(self.model.random, effects):
             effect.z_times(u, y)

@@ -105,18 +105,12 @@ def sampled_effect(model: Model, number: int, has_variance: Mask) -> SampledEffe
 
 def _designs(effect: Effect, k_inverse: Precision, observed: Mask) -> tuple[Indices, Indices, list[sparse.csr_array]]:
     """Each component's coefficient and trait, and each coefficient's design."""
+    trait = effect.traits
     coefficient = np.zeros(effect.width, np.int64)
-    trait = np.zeros(effect.width, np.int64)
-    by_components: dict[tuple[int, ...], sparse.csr_array] = {}
-    for term in effect.terms:
-        records = np.flatnonzero((term.level >= 0) & observed[:, term.applies].any(1))
-        for covariates, components in zip(term.covariates(records).T, term.component[:, term.applies]):
-            key = tuple(components)
-            design = sparse.csr_array((covariates, (records, term.level[records])), (len(observed), len(effect.levels)))
-            by_components[key] = design + by_components[key] if key in by_components else design
-            coefficient[components] = list(by_components).index(key)
-            trait[components] = np.flatnonzero(term.applies)
-    designs = list(by_components.values())
+    designs: list[sparse.csr_array] = []
+    for components in dict.fromkeys(tuple(row) for term in effect.terms for row in term.component[:, term.applies]):
+        coefficient[list(components)] = len(designs)
+        designs.append(effect.z_of(components[0], np.asarray(observed[:, trait[list(components)]].any(1))))
     if k_inverse.has_derived_levels:
         to_levels = sparse.csr_array(k_inverse.to_levels(np.eye(k_inverse.size)))
         designs = [design @ to_levels for design in designs]

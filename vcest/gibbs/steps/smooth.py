@@ -1,7 +1,7 @@
 """Joint draws along the few directions that single levels are slowest to travel.
 
-The mean, the trend and the base populations are *shapes* that move very many animals together. The levels of small
-fixed effects are shapes too. All the shapes of one trait are drawn together, with its largest class taking up their
+The mean, the trend and the base populations are *vectors* that move very many animals together. The levels of small
+fixed effects are vectors too. All the vectors of one trait are drawn together, with its largest class taking up their
 means.
 """
 
@@ -23,33 +23,35 @@ _MOST_COHORTS = 8
 _MOST_BASE_POPULATIONS = 16
 _MOST_FIXED_LEVELS = 32  # of an effect that counts as small
 
-MOST_SHAPES = _MOST_COHORTS + _MOST_BASE_POPULATIONS
+MOST_VECTORS = _MOST_COHORTS + _MOST_BASE_POPULATIONS
 """Of a random effect."""
 
 
-class Shapes(NamedTuple):
-    """Of one effect, as shapes by unknowns."""
+class CoarseVectors(NamedTuple):
+    """Of one effect, as vectors by unknowns."""
 
     values: Floats
     times_precision: Floats  # S P
     products: Floats  # S P S'
 
 
-def shapes_of(sampled: SampledEffect) -> Shapes:
+def coarse_vectors(sampled: SampledEffect) -> CoarseVectors:
     """A fixed effect's levels, if they are few; a random effect's mean, or with a pedigree its cohorts and bases."""
     effect = sampled.effect
     size = sampled.k_inverse.size
     if not isinstance(effect, RandomEffect):
         values: Floats = np.eye(size, size if size <= _MOST_FIXED_LEVELS else 0)
     elif effect.animals.pedigree and not sampled.k_inverse.has_derived_levels:
-        values = _pedigree_shapes(effect)
+        values = _pedigree_vectors(effect)
     else:
         values = np.ones((size, 1))
     times_precision = sampled.precision_times(values)
-    return Shapes(np.ascontiguousarray(values.T), np.ascontiguousarray(times_precision.T), values.T @ times_precision)
+    return CoarseVectors(
+        np.ascontiguousarray(values.T), np.ascontiguousarray(times_precision.T), values.T @ times_precision
+    )
 
 
-def _pedigree_shapes(effect: RandomEffect) -> Floats:
+def _pedigree_vectors(effect: RandomEffect) -> Floats:
     """A shift in each cohort's Mendelian sampling, passed on to its descendants; and the largest columns of Q."""
     parts = effect.animals
     assert parts.pedigree
@@ -69,11 +71,11 @@ def _pedigree_shapes(effect: RandomEffect) -> Floats:
 
 
 class _Part(NamedTuple):
-    """One component's shapes, and where they stand among the trait's."""
+    """One component's vectors, and where they stand among the trait's."""
 
     effect: int
     component: int
-    shapes: Shapes
+    vectors: CoarseVectors
     chosen: Indices
     place: slice
 
@@ -82,7 +84,12 @@ class SmoothMoves:
     """For one trait. Within a pattern of records, its diagonal of R^-1 is a multiple of the weights."""
 
     def __init__(
-        self, trait: int, offset: Offset, effects: list[SampledEffect], shapes: list[Shapes], residual: ResidualModel
+        self,
+        trait: int,
+        offset: Offset,
+        effects: list[SampledEffect],
+        vectors: list[CoarseVectors],
+        residual: ResidualModel,
     ) -> None:
         self._trait = trait
         self._offset = offset
@@ -91,11 +98,11 @@ class SmoothMoves:
         on_records = [np.empty((0, len(offset.level)))]
         for number, sampled in enumerate(effects):
             for component in np.flatnonzero(sampled.directions.trait == trait) if number != offset.effect else ():
-                chosen = np.flatnonzero(~shapes[number].values[:, ~sampled.is_free[:, component]].any(1))
+                chosen = np.flatnonzero(~vectors[number].values[:, ~sampled.is_free[:, component]].any(1))
                 design = sampled.designs[sampled.directions.coefficient[component]]
-                on_records.append((design @ shapes[number].values[chosen].T).T)
+                on_records.append((design @ vectors[number].values[chosen].T).T)
                 place = slice(self.count, self.count + len(chosen))
-                self._parts.append(_Part(number, int(component), shapes[number], chosen, place))
+                self._parts.append(_Part(number, int(component), vectors[number], chosen, place))
                 self.count = place.stop
         self._design = np.ascontiguousarray(np.vstack(on_records))
         self._class_means = np.array([offset.means(row) for row in self._design]).reshape(-1, offset.levels + 1)
@@ -116,10 +123,10 @@ class SmoothMoves:
         curvature = np.tensordot(residuals.inverse_blocks(self._examples)[:, trait, trait], self._products, 1)
         for part in self._parts:
             g0_inverse = g0_inverses[part.effect][part.component]
-            pulled = part.shapes.times_precision @ state.unknowns[part.effect]
-            gradient[part.place] -= pulled[part.chosen] @ g0_inverse
+            p_u = part.vectors.times_precision @ state.unknowns[part.effect]
+            gradient[part.place] -= p_u[part.chosen] @ g0_inverse
             for other in (other for other in self._parts if other.effect == part.effect):
-                products = part.shapes.products[part.chosen][:, other.chosen]
+                products = part.vectors.products[part.chosen][:, other.chosen]
                 curvature[part.place, other.place] += g0_inverse[other.component] * products
         step = draw_step(state.rng, curvature, gradient)
         state.errors[:, trait] -= step @ self._design
@@ -129,12 +136,12 @@ class SmoothMoves:
 
     @staticmethod
     def _move(state: ChainState, part: _Part, step: Floats) -> None:
-        amounts = np.zeros(len(part.shapes.values))
+        amounts = np.zeros(len(part.vectors.values))
         amounts[part.chosen] = step
         u = state.unknowns[part.effect]
         squares = state.squares[part.effect]
-        pulled = amounts @ (part.shapes.times_precision @ u)
-        squares[part.component] += pulled
-        squares[:, part.component] += pulled
-        squares[part.component, part.component] += amounts @ part.shapes.products @ amounts
-        u[:, part.component] += amounts @ part.shapes.values
+        p_u = amounts @ (part.vectors.times_precision @ u)
+        squares[part.component] += p_u
+        squares[:, part.component] += p_u
+        squares[part.component, part.component] += amounts @ part.vectors.products @ amounts
+        u[:, part.component] += amounts @ part.vectors.values

@@ -44,14 +44,14 @@ def _sweep_one_trait(
     e = at(errors, 0)
     change = 0.0
     for d in range(len(noise)):
-        pulled = 0.0
+        p_u = 0.0
         for entry in range(precision.start[d], precision.start[d + 1]):
-            pulled += precision.value[entry] * values[precision.column[entry]]
+            p_u += precision.value[entry] * values[precision.column[entry]]
         if directions.dense_row[d] >= 0:
             row = at(directions.dense, directions.dense_row[d] * len(directions.dense))
             for column in range(len(directions.dense)):
-                pulled += row[column] * values[directions.dense_unknowns[column]]
-        gradient = -g0_inverse * pulled
+                p_u += row[column] * values[directions.dense_unknowns[column]]
+        gradient = -g0_inverse * p_u
         curvature = g0_inverse * directions.self_precision[d]
         for entry in range(design.start[d], design.start[d + 1]):
             record = design.column[entry]
@@ -60,7 +60,7 @@ def _sweep_one_trait(
             curvature += weighted * z[entry]
         variance = 1 / curvature
         step = gradient * variance + noise[d, 0] * np.sqrt(variance)
-        change += step * (2 * pulled + step * directions.self_precision[d])
+        change += step * (2 * p_u + step * directions.self_precision[d])
         for entry in range(moves.start[d], moves.start[d + 1]):
             values[moves.column[entry]] += step * moves.value[entry]
         for entry in range(design.start[d], design.start[d + 1]):
@@ -79,7 +79,7 @@ def _sweep(
     errors: Floats,
     curvature: Floats,
     step: Floats,
-    pulled: Floats,
+    p_u: Floats,
     weighted: Floats,
 ) -> None:
     """``step`` holds the gradient until it is drawn."""
@@ -87,17 +87,17 @@ def _sweep(
     design = directions.design
     moves = directions.moves
     for d in range(len(noise)):
-        _find_pull(directions, d, u, pulled)
+        _find_p_u(directions, d, u, p_u)
         for a in range(width):
             step[a] = 0
             for b in range(width):
-                step[a] -= g0_inverse[a, b] * pulled[b]
+                step[a] -= g0_inverse[a, b] * p_u[b]
                 curvature[a, b] = g0_inverse[a, b] * directions.self_precision[d]
         _add_records(directions, d, r_inverse, errors, weighted, curvature, step)
         _draw(directions, d, noise, curvature, step)
         for a in range(width):
             for b in range(width):
-                squares[a, b] += step[a] * (pulled[b] + step[b] * directions.self_precision[d]) + pulled[a] * step[b]
+                squares[a, b] += step[a] * (p_u[b] + step[b] * directions.self_precision[d]) + p_u[a] * step[b]
             for entry in range(moves.start[d], moves.start[d + 1]):
                 u[moves.column[entry], a] += step[a] * moves.value[entry]
             trait = directions.trait[a]
@@ -107,7 +107,7 @@ def _sweep(
 
 
 @kernel
-def _find_pull(directions: Directions, d: int, u: Floats, pulled: Floats) -> None:
+def _find_p_u(directions: Directions, d: int, u: Floats, p_u: Floats) -> None:
     """U'P d."""
     precision = directions.precision
     for a in range(u.shape[1]):
@@ -118,7 +118,7 @@ def _find_pull(directions: Directions, d: int, u: Floats, pulled: Floats) -> Non
             row = at(directions.dense, directions.dense_row[d] * len(directions.dense))
             for column in range(len(directions.dense)):
                 total += row[column] * u[directions.dense_unknowns[column], a]
-        pulled[a] = total
+        p_u[a] = total
 
 
 @kernel

@@ -6,7 +6,7 @@ from vcest.inputs.records.outliers import suspect_scores
 from vcest.inputs.records.values import Column
 from vcest.io.tables.table import Table
 from vcest.io.tables.text import MISSING, encode, is_number
-from vcest.params.schema import Parameters
+from vcest.params.schema.parameters import Parameters
 from vcest.runtime import journal
 from vcest.runtime.arrays import Floats, Indices
 from vcest.runtime.errors import InputError, counted, listing, titled
@@ -21,10 +21,10 @@ def read_categories(table: Table, parameters: Parameters, trait: str) -> tuple[t
     where = parameters.where(f"traits.{trait}.levels")
     distinct, codes = encode(table.labels(column))
     values = distinct.to_pylist()
-    codes_for_none = (*parameters.data.missing, *parameters.data.missing_traits, *parameters.categorical[trait].missing)
+    codes_for_none = (*parameters.data.missing, *parameters.data.missing_traits, *parameters.non_normal[trait].missing)
     own_codes = set(map(_key, codes_for_none))
     missing: set[str | float] = own_codes | set(MISSING)
-    categories = parameters.categorical[trait].levels
+    categories = parameters.non_normal[trait].levels
     if not categories:
         missing |= _suspects(table, column, values, codes, missing)
         categories = _from_data([value for value in values if _key(value) not in missing], parameters, trait)
@@ -69,7 +69,7 @@ def _from_data(values: list[str], parameters: Parameters, trait: str) -> tuple[s
     """Numbers have an order of their own. Words have none."""
     where = parameters.where(f"traits.{trait}")
     spellings = {_key(value): value for value in reversed(values)}
-    most = 2 if parameters.categorical[trait].type == "binary" else _MOST_UNLISTED
+    most = 2 if parameters.non_normal[trait].type == "binary" else _MOST_UNLISTED
     found = listing(values, len(values))
     if not 2 <= len(spellings) <= most:
         raise InputError(

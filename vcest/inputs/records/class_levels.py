@@ -10,7 +10,7 @@ from vcest.io.tables.ids import check_spellings, spelling_pairs
 from vcest.io.tables.suspects import is_missing_code, is_placeholder, require_plain_names, says_unknown
 from vcest.io.tables.table import Table
 from vcest.io.tables.text import MISSING, Text, among, first_few, is_number
-from vcest.params.schema import Data
+from vcest.params.schema.data import Data
 from vcest.runtime import findings
 from vcest.runtime.arrays import Mask
 from vcest.runtime.findings import Finding

@@ -12,7 +12,8 @@ from vcest.io.tables.ids import whole_number_ids
 from vcest.io.tables.suspects import is_word_for_no_animal, refuse_spoilt, warn_of_lines_with_hash
 from vcest.io.tables.table import read_table
 from vcest.io.tables.text import MISSING, Text, among, blank, first_few, join, lookup, matches, numbers
-from vcest.params.schema import Parameters, TermSpec
+from vcest.params.schema.parameters import Parameters
+from vcest.params.schema.terms import TermSpec
 from vcest.pedigree.pedigree import Pedigree
 from vcest.pedigree.reading.names import names_a_parent, names_sire_or_dam
 from vcest.runtime import findings, journal

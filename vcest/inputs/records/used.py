@@ -13,7 +13,10 @@ from vcest.inputs.records.values import Column
 from vcest.inputs.records.zero_codes import report_level_zero, warn_of_scores_from_zero
 from vcest.io.tables.ids import likely_cause, refuse_other_spellings
 from vcest.io.tables.text import MISSING, Text, among, blank, encode, first_few, lookup
-from vcest.params.schema import Parameters, TermSpec
+from vcest.model.families.base import Family, Normal
+from vcest.model.families.threshold import Threshold
+from vcest.params.schema.parameters import Parameters
+from vcest.params.schema.terms import TermSpec
 from vcest.pedigree.pedigree import Pedigree
 from vcest.pedigree.reading.names import is_usual_name, names_a_parent
 from vcest.runtime import findings
@@ -28,12 +31,12 @@ _LEFT_OUT = "They are left out."
 class Records(Columns):
     """The data file's rows. ``y`` is rows by traits, and ``observed`` marks the values in it that are used.
 
-    A categorical trait's values are the scores 1, 2, ..., and ``categories`` has their names by the trait's number.
+    A categorical trait's values are the scores 1, 2, ..., which its entry of ``families`` names.
     """
 
     def __init__(self, parameters: Parameters, id_columns: Sequence[str], pedigree: Callable[[], Pedigree]) -> None:
         super().__init__(parameters, id_columns, pedigree)
-        self.categories: dict[int, tuple[str, ...]] = {}
+        self.families: list[Family] = []
         self.y = np.column_stack([self._read_trait(number) for number in range(len(parameters.traits))])
         self.observed: Mask = ~np.isnan(self.y)
         self._check_covariates()
@@ -46,9 +49,11 @@ class Records(Columns):
     def _read_trait(self, number: int) -> Floats:
         parameters = self.parameters
         trait = parameters.traits[number]
-        if trait in parameters.categorical:
-            self.categories[number], values = read_categories(self.table, parameters, trait)
+        if trait in parameters.non_normal:
+            categories, values = read_categories(self.table, parameters, trait)
+            self.families.append(Threshold(categories))
         else:
+            self.families.append(Normal())
             values = self.numbers(parameters.column_of(trait), self.data.missing_traits)
             column = Column(self.table, parameters.column_of(trait), values)
             is_unusable = column.unusable(may_be_wild=self._has_little_weight(trait))
@@ -251,6 +256,9 @@ class Records(Columns):
             refuse_other_spellings(unmatched, ids, self._where(":".join(term.classes)), source)
             why = f"{source} lacks their {':'.join(term.classes)}: {first_few(unmatched)}"
             self.leave_out("unmatched_records", is_unmatched, why)
+
+    def used_lines(self) -> Indices:
+        return self.table.lines[self.used()]
 
     def used(self) -> Indices:
         """The rows that hold an observation. Every trait must have one."""

@@ -4,7 +4,7 @@ import numpy as np
 
 from vcest.io.tables.table import Table
 from vcest.io.tables.text import Text, among
-from vcest.params.schema import Parameters
+from vcest.params.schema.parameters import Parameters
 from vcest.runtime import journal
 from vcest.runtime.arrays import Floats
 from vcest.runtime.errors import counted, titled
@@ -13,7 +13,7 @@ from vcest.runtime.errors import counted, titled
 def warn_of_scores_from_zero(table: Table, parameters: Parameters, trait: str, values: Floats) -> None:
     """For a trait that has nothing but 1 left, or whose highest category is empty. ``values`` has NaN for its zeros."""
     assert parameters.data
-    settings = parameters.categorical.get(trait)
+    settings = parameters.non_normal.get(trait)
     if "0" not in (*parameters.data.missing_traits, *(settings.missing if settings else ())):
         return
     left = values[~np.isnan(values)]

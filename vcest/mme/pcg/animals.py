@@ -17,7 +17,7 @@ from vcest.runtime.arrays import Floats, Indices, Mask, spans
 HELD = 1e25
 """Times G0^-1: the information that holds a row, far beyond any other."""
 
-_SHAPES_AT_ONCE = 8
+_VECTORS_AT_ONCE = 8
 
 
 class PedigreePart(Part):
@@ -67,23 +67,23 @@ class PedigreePart(Part):
     def precondition(self, residual: Floats, on_levels: Floats, z: Floats, space: Workspace) -> None:
         self._passes(self._staged, self.block.rank, space).solve(self._factor, on_levels, z)
 
-    def shapes(self, most: int) -> Floats:
+    def vectors(self, most: int) -> Floats:
         """The mean, the trend over the generations, and the base populations' shares Q."""
         animals = self.row_of[self._a.metafounder_count : self._a.size]
         runs = self._population_runs(most - 2)
-        shapes = np.zeros((self.rows, 2 + runs.shape[1]), np.float32)
-        shapes[animals, 0] = 1
-        shapes[self.row_of[self._a.base_populations[self._free_populations]], 0] = 1
+        vectors = np.zeros((self.rows, 2 + runs.shape[1]), np.float32)
+        vectors[animals, 0] = 1
+        vectors[self.row_of[self._a.base_populations[self._free_populations]], 0] = 1
         generations = np.zeros((self.rows, 1))
         generations[animals] = 1
         pass_down(self._staged.parent, generations, 0.5)
-        shapes[:, 1:2] = generations
-        self._fill_with_shares(runs, shapes[:, 2:])
-        shapes[self._held_animals] = 0
-        return shapes
+        vectors[:, 1:2] = generations
+        self._fill_with_shares(runs, vectors[:, 2:])
+        vectors[self._held_animals] = 0
+        return vectors
 
     def _population_runs(self, most: int) -> Floats:
-        """Base populations by shapes: one for each that is free, or for each run of neighbours if they are too many."""
+        """Base populations by vectors: one for each that is free, or if too many, for each run of neighbours."""
         free = self._free_populations
         count = max(min(len(free), most), 0)
         runs = np.zeros((len(self._a.base_populations), count))
@@ -91,13 +91,13 @@ class PedigreePart(Part):
             runs[free, np.arange(len(free)) * count // len(free)] = 1
         return runs
 
-    def _fill_with_shares(self, runs: Floats, shapes: Floats) -> None:
+    def _fill_with_shares(self, runs: Floats, vectors: Floats) -> None:
         """Q times ``runs``."""
-        for span in spans(runs.shape[1], _SHAPES_AT_ONCE):
+        for span in spans(runs.shape[1], _VECTORS_AT_ONCE):
             shares = np.zeros((self.level_rows, span.stop - span.start))
             shares[self.row_of[self._a.base_populations]] = runs[:, span]
             pass_down(self._staged.parent, shares, 0.5)
-            shapes[: self.level_rows, span] = shares
+            vectors[: self.level_rows, span] = shares
 
 
 class RegularPart(PedigreePart):

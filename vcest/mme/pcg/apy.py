@@ -72,5 +72,5 @@ class ApyPart(SingleStepPart):
 
         return solve
 
-    def _tie(self, shapes: Floats, effects: Floats, values: Floats, solved: Floats) -> None:
-        self._split(shapes)
+    def _tie(self, vectors: Floats, effects: Floats, values: Floats, solved: Floats) -> None:
+        self._split(vectors)

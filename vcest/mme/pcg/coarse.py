@@ -1,8 +1,8 @@
-"""The coarse correction: the equations solved exactly among a few smooth shapes.
+"""The coarse correction: the equations solved exactly among a few smooth vectors.
 
 The mean, the trend, the base populations and the breeds move very many animals together. The records say much less of
 them than each animal's own information suggests, since the fixed classes take them up. They would be the slowest
-errors to go, and the hardest to notice. With V the shapes, the correction is V (V'CV)^-1 V' r, for all components.
+errors to go, and the hardest to notice. With V the vectors, the correction is V (V'CV)^-1 V' r, for all components.
 """
 
 from collections.abc import Callable
@@ -19,10 +19,10 @@ from vcest.runtime.jit import at, kernel
 from vcest.runtime.threads import parallel, shares
 from vcest.runtime.vectors import add_scaled, as_doubles, load, store
 
-_MOST_COLUMNS = 160  # shapes times components, each of which costs a pass over the records
-_MOST_SHAPES = 48
-_FEW_SHAPES = 12
-_MOST_NUMBERS = 1 << 27  # in the shapes, if they are more than a few
+_MOST_COLUMNS = 160  # vectors times components, each of which costs a pass over the records
+_MOST_VECTORS = 48
+_FEW_VECTORS = 12
+_MOST_NUMBERS = 1 << 27  # in the vectors, if they are more than a few
 _MOST_FOR_WIDE = 1 << 23  # rows of a vector, for many lanes of it to be held
 _DEPENDENT = 1e-10
 _ROWS_AT_ONCE = 4096
@@ -34,9 +34,9 @@ class Coarse:
 
     def __init__(self, part: Part, data_times: Callable[[Floats, Workspace], Floats], size: int) -> None:
         self._part = part
-        most = min(_MOST_SHAPES, _MOST_COLUMNS // part.block.rank, max(_MOST_NUMBERS // part.rows, _FEW_SHAPES))
-        self._shapes = np.ascontiguousarray(part.shapes(max(most, 2)))
-        self.count = self._shapes.shape[1]
+        most = min(_MOST_VECTORS, _MOST_COLUMNS // part.block.rank, max(_MOST_NUMBERS // part.rows, _FEW_VECTORS))
+        self._vectors = np.ascontiguousarray(part.vectors(max(most, 2)))
+        self.count = self._vectors.shape[1]
         if self.count:
             self._inverse = _generalised_inverse(self._matrix(data_times, size), part.is_definite)
 
@@ -47,16 +47,16 @@ class Coarse:
         space = Workspace(WIDE if self.count > 2 and size <= _MOST_FOR_WIDE else 1)
         of_data = np.empty((self.count, rank, self.count, rank))
         of_prior = np.empty((self.count, self.count))
-        shapes = space.array("shapes", part.rows, 1)
+        vectors = space.array("vectors", part.rows, 1)
         product = space.array("product of the prior", part.rows, 1)
         x = space.array("x", size)
         for span in spans(self.count, space.lanes):
             lanes = slice(span.stop - span.start)
-            assign(shapes[:, 0, lanes], self._shapes[:, span])
-            part.multiply_prior(np.eye(1), shapes, product, space)
+            assign(vectors[:, 0, lanes], self._vectors[:, span])
+            part.multiply_prior(np.eye(1), vectors, product, space)
             of_prior[:, span] = self._restrict(product, float)[:, lanes]
             for component in range(rank):
-                assign(part.of(x)[:, component], shapes[:, 0])
+                assign(part.of(x)[:, component], vectors[:, 0])
                 restricted = self._restrict(part.of(data_times(x, space))[: part.level_rows], float)
                 of_data[:, :, span, component] = restricted.reshape(self.count, rank, -1)[:, :, lanes]
                 assign(part.of(x)[:, component], 0)
@@ -66,21 +66,21 @@ class Coarse:
         return shares(len(values), 1 + LEAST_SHARE // (self.count + values[0].size))
 
     def _is_long_column(self, values: Floats) -> bool:
-        """BLAS is slow with one column and a few shapes."""
+        """BLAS is slow with one column and a few vectors."""
         return values[0].size == 1 and len(values) >= _LEAST_FOR_KERNELS
 
     def _restrict(self, values: Floats, dtype: type) -> Floats:
         """V'r in this precision or better, for values on the part's first rows."""
 
         def restrict(cut: slice) -> Floats:
-            shapes = self._shapes[cut]
+            vectors = self._vectors[cut]
             r = flat(values)[cut]
             total = np.zeros((self.count, r.shape[1]))
             if self._is_long_column(values):
-                _restricting_kernel(self.count)(shapes, r, total)
+                _restricting_kernel(self.count)(vectors, r, total)
                 return total
             for rows in spans(len(r), _ROWS_AT_ONCE):
-                total += shapes[rows].astype(dtype, copy=False).T @ r[rows].astype(dtype, copy=False)
+                total += vectors[rows].astype(dtype, copy=False).T @ r[rows].astype(dtype, copy=False)
             return total
 
         return np.sum(parallel(restrict, self._cuts(values)), axis=0)
@@ -93,26 +93,26 @@ class Coarse:
         values = self._part.of(z)
 
         def prolong(cut: slice) -> None:
-            shapes = self._shapes[cut]
+            vectors = self._vectors[cut]
             total = flat(values)[cut]
             if self._is_long_column(values):
-                _prolonging_kernel(self.count)(shapes, amounts, total)
+                _prolonging_kernel(self.count)(vectors, amounts, total)
                 return
             for rows in spans(len(total), _ROWS_AT_ONCE):
-                total[rows] += shapes[rows] @ amounts
+                total[rows] += vectors[rows] @ amounts
 
         parallel(prolong, self._cuts(values))
 
 
 @cache
 def _restricting_kernel(count: int) -> Callable[[Floats, Floats, Floats], None]:
-    """Adds V'r to ``total``, for so many shapes and one column."""
+    """Adds V'r to ``total``, for so many vectors and one column."""
 
     @kernel
-    def restrict(shapes: Floats, r: Floats, total: Floats) -> None:
+    def restrict(vectors: Floats, r: Floats, total: Floats) -> None:
         sums = load(at(total, 0), count)
         for i in range(len(r)):
-            sums = add_scaled(sums, at(r, 0)[i], as_doubles(load(at(shapes, i * count), count)))
+            sums = add_scaled(sums, at(r, 0)[i], as_doubles(load(at(vectors, i * count), count)))
         store(at(total, 0), sums)
 
     return restrict
@@ -120,22 +120,22 @@ def _restricting_kernel(count: int) -> Callable[[Floats, Floats, Floats], None]:
 
 @cache
 def _prolonging_kernel(count: int) -> Callable[[Floats, Floats, Floats], None]:
-    """Adds V ``amounts`` to z, for so many shapes and one column."""
+    """Adds V ``amounts`` to z, for so many vectors and one column."""
 
     @kernel
-    def prolong(shapes: Floats, amounts: Floats, z: Floats) -> None:
+    def prolong(vectors: Floats, amounts: Floats, z: Floats) -> None:
         for i in range(len(z)):
-            row = at(shapes, i * count)
+            row = at(vectors, i * count)
             total = np.float32(0)
-            for shape in range(count):
-                total += row[shape] * at(amounts, 0)[shape]
+            for vector in range(count):
+                total += row[vector] * at(amounts, 0)[vector]
             at(z, 0)[i] += total
 
     return prolong
 
 
 def _generalised_inverse(matrix: Floats, is_definite: bool) -> Floats:
-    """Shapes may depend on each other, or be zero. A preconditioner must be positive even if the equations are not."""
+    """The vectors may be dependent, or zero. A preconditioner must be positive even if the equations are not."""
     matrix = (matrix + matrix.T) / 2
     diagonal = matrix.diagonal() if is_definite else np.abs(matrix.diagonal())
     scale = np.divide(1, np.sqrt(np.abs(diagonal)), out=np.zeros(len(matrix)), where=diagonal > 0)

@@ -66,14 +66,14 @@ class MarkerFormPart(SingleStepPart):
 
         return solve
 
-    def _tie(self, shapes: Floats, effects: Floats, values: Floats, solved: Floats) -> None:
+    def _tie(self, vectors: Floats, effects: Floats, values: Floats, solved: Floats) -> None:
         """With the m among the leading directions that costs the prior least."""
-        deviations = self._deviations(shapes)
+        deviations = self._deviations(vectors)
         amounts = np.linalg.lstsq(self._blend * np.eye(effects.shape[1]) + solved.T @ values, solved.T @ deviations)[0]
-        shapes[self._m_rows] = effects @ amounts
-        shapes[self._v_rows] = values @ amounts
+        vectors[self._m_rows] = effects @ amounts
+        vectors[self._v_rows] = values @ amounts
         rest = deviations - values @ amounts
         if self._blend:
-            shapes[self._a_rows] = rest
+            vectors[self._a_rows] = rest
         else:
-            shapes[self.row_of[: self._a.size]] -= self._genotyped.impute(rest)
+            vectors[self.row_of[: self._a.size]] -= self._genotyped.impute(rest)

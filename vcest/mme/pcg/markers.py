@@ -19,8 +19,8 @@ from vcest.model.design import flat
 from vcest.relationships.genomic import MarkerEffects
 from vcest.runtime.arrays import Floats, Mask
 
-LEADING_SHAPES = 16
-"""Leading directions that are also shapes, since the fixed effects may take up much of their information."""
+LEADING_VECTORS = 16
+"""Leading directions that are also vectors, since the fixed effects may take up much of their information."""
 
 _SKETCH_STEP = 16  # columns, which one pass over the calls can take
 _LEAST_SKETCH = 32
@@ -129,8 +129,8 @@ class SnpPart(GeneralPart):
         z[self._unknowns] = self._solve_markers(residual[self._unknowns])
         flat(z[: self.level_rows])[:] = self._markers.to_levels(flat(z[self._unknowns]), single=True)
 
-    def shapes(self, most: int) -> Floats:
-        effects = self._solve_markers.directions[:, : min(LEADING_SHAPES, most)]
+    def vectors(self, most: int) -> Floats:
+        effects = self._solve_markers.directions[:, : min(LEADING_VECTORS, most)]
         if not effects.size:
-            return super().shapes(most)
+            return super().vectors(most)
         return np.vstack([self._markers.to_levels(effects, single=True), effects], dtype=np.float32)

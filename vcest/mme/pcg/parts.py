@@ -93,8 +93,8 @@ class Part:
         """Overwrite z. ``on_levels`` stands in for the residual's first rows."""
         multiply_levels(self._inverses, on_levels, z)
 
-    def shapes(self, most: int) -> Floats:
-        """Rows by shapes: smooth directions, which the fixed effects could take up and the preconditioner misjudges."""
+    def vectors(self, most: int) -> Floats:
+        """Rows by vectors: smooth directions that the fixed effects could take up and the preconditioner misjudges."""
         return np.empty((self.rows, 0), np.float32)
 
 

@@ -24,7 +24,7 @@ from vcest.linalg.stacks import transposed
 from vcest.mme.blocks import RandomBlock
 from vcest.mme.pcg.animals import HELD, PedigreePart
 from vcest.mme.pcg.levels import invert_free, multiply_levels
-from vcest.mme.pcg.markers import LEADING_SHAPES, MarkerPreconditioner, MarkerUnknowns, overall_information
+from vcest.mme.pcg.markers import LEADING_VECTORS, MarkerPreconditioner, MarkerUnknowns, overall_information
 from vcest.mme.pcg.workspace import WIDE, Workspace
 from vcest.model.design import flat
 from vcest.pedigree.staged.passes import Factor, absorb_progeny
@@ -66,8 +66,8 @@ class SingleStepPart(PedigreePart, ABC):
         """About (S + var(a)^-1 x G0^-1)^-1, for values on the genotyped animals."""
 
     @abstractmethod
-    def _tie(self, shapes: Floats, effects: Floats, values: Floats, solved: Floats) -> None:
-        """Give shapes on the levels their a, v and m.
+    def _tie(self, vectors: Floats, effects: Floats, values: Floats, solved: Floats) -> None:
+        """Give vectors on the levels their a, v and m.
 
         ``effects`` are the leading marker directions, ``values`` is Z times them, and ``solved`` is A22^-1 times that.
         """
@@ -214,11 +214,11 @@ class SingleStepPart(PedigreePart, ABC):
         multiply_levels(HELD * self.g0_inverse, values, product)
         return product
 
-    def shapes(self, most: int) -> Floats:
-        """The pedigree's shapes, and the leading marker directions as the pedigree carries them to all animals."""
-        effects = self._solve_markers.directions[:, : min(LEADING_SHAPES, most // 2)]
+    def vectors(self, most: int) -> Floats:
+        """The pedigree's vectors, and the leading marker directions as the pedigree carries them to all animals."""
+        effects = self._solve_markers.directions[:, : min(LEADING_VECTORS, most // 2)]
         count = effects.shape[1]
-        of_pedigree = super().shapes(most - count)
+        of_pedigree = super().vectors(most - count)
         values = self._markers.to_levels(effects, single=True) if count else np.empty((len(self._genotyped_rows), 0))
         solved = self._solve_a22(values)
         of_markers = np.zeros((self.rows, count), np.float32)
@@ -226,6 +226,6 @@ class SingleStepPart(PedigreePart, ABC):
         of_markers[self._v_rows] = values
         of_markers[self._m_rows] = effects
         self._tie(of_pedigree, effects, values, solved)
-        shapes = np.hstack([of_pedigree, of_markers])
-        shapes[self._held_animals] = 0
-        return shapes
+        vectors = np.hstack([of_pedigree, of_markers])
+        vectors[self._held_animals] = 0
+        return vectors

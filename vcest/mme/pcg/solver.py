@@ -16,6 +16,7 @@ from vcest.mme.pcg.workspace import WIDE, Workspace
 from vcest.runtime import journal
 from vcest.runtime.arrays import Floats, aligned_zeros, padded_with_zeros
 
+_MOST_ITERATIONS = 10_000
 _MOST_FOR_FIXED = 60  # iterations
 
 
@@ -30,11 +31,11 @@ class PcgSolver:
     """One preconditioner for any number of right-hand sides."""
 
     def __init__(
-        self, equations: Equations, max_iterations: int | None = None, products: ProductCount | None = None
+        self, equations: Equations, max_iterations: int = _MOST_ITERATIONS, products: ProductCount | None = None
     ) -> None:
         self.equations = equations
         self.products = products or ProductCount()
-        self._max_iterations = max_iterations or equations.model.parameters.blup.max_iterations
+        self._max_iterations = max_iterations
         with journal.phase("preconditioning"):
             self._system = System(equations)
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from vcest.runtime.arrays import Floats, Indices, Mask
 
-Records = Indices | slice
+SomeRecords = Indices | slice
 
 
 class InverseTable(NamedTuple):
@@ -48,11 +48,11 @@ class Residuals(ABC):
         """R^-1 V."""
 
     @abstractmethod
-    def blocks(self, records: Records) -> Floats:
+    def blocks(self, records: SomeRecords) -> Floats:
         """These records' blocks of R, as (records, traits, traits)."""
 
     @abstractmethod
-    def inverse_blocks(self, records: Records) -> Floats:
+    def inverse_blocks(self, records: SomeRecords) -> Floats:
         """These records' blocks of R^-1."""
 
     @abstractmethod
@@ -71,7 +71,7 @@ class Residuals(ABC):
         """
 
     @abstractmethod
-    def traces(self, records: Records, blocks: Floats) -> Floats:
+    def traces(self, records: SomeRecords, blocks: Floats) -> Floats:
         """For each matrix the S with tr(B dR) = sum(S * E), when that matrix changes by E.
 
         B is block diagonal, with ``blocks`` at these records. The result is (matrices, traits, traits).
@@ -90,7 +90,7 @@ class Residuals(ABC):
         """dR V, for one of the log-linear coefficients."""
 
     @abstractmethod
-    def parameter_traces(self, records: Records, blocks: Floats) -> Floats:
+    def parameter_traces(self, records: SomeRecords, blocks: Floats) -> Floats:
         """tr(B dR) for each log-linear coefficient, with B as in ``traces``."""
 
 

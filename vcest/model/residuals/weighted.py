@@ -9,7 +9,7 @@ import numpy as np
 
 from vcest.linalg.cholesky import NotPositiveDefiniteError
 from vcest.linalg.stacks import invert_in_place, per_level, transposed
-from vcest.model.residuals.base import InverseTable, LogLinear, Records, ResidualModel, Residuals
+from vcest.model.residuals.base import InverseTable, LogLinear, ResidualModel, Residuals, SomeRecords
 from vcest.runtime.arrays import Floats, Indices, Mask
 from vcest.runtime.jit import at, kernel
 
@@ -155,10 +155,10 @@ class WeightedResiduals(Residuals):
         _multiply_blocks(*self.inverse_table(), np.ascontiguousarray(v), product)
         return product
 
-    def blocks(self, records: Records) -> Floats:
+    def blocks(self, records: SomeRecords) -> Floats:
         return self._matrices[self._pattern[records]] / self._weight[records, None, None]
 
-    def inverse_blocks(self, records: Records) -> Floats:
+    def inverse_blocks(self, records: SomeRecords) -> Floats:
         matrices, pattern, weight = self.inverse_table()
         return matrices[pattern[records]] * weight[records, None, None]
 
@@ -180,7 +180,7 @@ class WeightedResiduals(Residuals):
         products = np.tensordot(v * self._multipliers(matrix)[:, None], directions, (1, 1))
         return transposed(products) * self._model.observed[:, :, None]
 
-    def traces(self, records: Records, blocks: Floats) -> Floats:
+    def traces(self, records: SomeRecords, blocks: Floats) -> Floats:
         classes = self._model.record_class[records]
         entries = blocks.reshape(len(blocks), -1).T / self._weight[records]
         sums = [np.bincount(classes, entry, len(self._roots)) for entry in entries]
@@ -200,7 +200,7 @@ class WeightedResiduals(Residuals):
         assert self._model.log_linear
         return self._model.log_linear.x[:, parameter, None, None] * (self.blocks(slice(None)) @ v)
 
-    def parameter_traces(self, records: Records, blocks: Floats) -> Floats:
+    def parameter_traces(self, records: SomeRecords, blocks: Floats) -> Floats:
         if self._model.log_linear is None:
             return np.empty(0)
         return np.einsum("nab,nab->n", blocks, self.blocks(records)) @ self._model.log_linear.x[records]
@@ -214,7 +214,7 @@ class ScaledResiduals(Residuals):
         self._scale = scale[:, :, None]
         self._observed = observed
 
-    def _both(self, records: Records) -> Floats:
+    def _both(self, records: SomeRecords) -> Floats:
         return self._scale[records] * transposed(self._scale[records])
 
     @property
@@ -224,10 +224,10 @@ class ScaledResiduals(Residuals):
     def solve(self, v: Floats) -> Floats:
         return self._scale * self._unscaled.solve(self._scale * v)
 
-    def blocks(self, records: Records) -> Floats:
+    def blocks(self, records: SomeRecords) -> Floats:
         return self._unscaled.blocks(records) / self._both(records)
 
-    def inverse_blocks(self, records: Records) -> Floats:
+    def inverse_blocks(self, records: SomeRecords) -> Floats:
         return self._unscaled.inverse_blocks(records) * self._both(records)
 
     @cached_property
@@ -244,7 +244,7 @@ class ScaledResiduals(Residuals):
     def derivative_times(self, matrix: int, directions: Floats, v: Floats) -> Floats:
         return self._unscaled.derivative_times(matrix, directions, v / self._scale[:, :, 0]) / self._scale
 
-    def traces(self, records: Records, blocks: Floats) -> Floats:
+    def traces(self, records: SomeRecords, blocks: Floats) -> Floats:
         return self._unscaled.traces(records, blocks / self._both(records))
 
     def inverse_traces(self) -> Floats:
@@ -256,7 +256,7 @@ class ScaledResiduals(Residuals):
     def parameter_times(self, parameter: int, v: Floats) -> Floats:
         return self._unscaled.parameter_times(parameter, v / self._scale) / self._scale
 
-    def parameter_traces(self, records: Records, blocks: Floats) -> Floats:
+    def parameter_traces(self, records: SomeRecords, blocks: Floats) -> Floats:
         return self._unscaled.parameter_traces(records, blocks / self._both(records))
 
 

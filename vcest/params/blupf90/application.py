@@ -16,7 +16,7 @@ from vcest.params.blupf90.model_keys import (
     traits_of,
 )
 from vcest.params.blupf90.syntax import ParFile, Tree, before_text
-from vcest.params.schema import MOST_TRAITS
+from vcest.params.schema.parameters import MOST_TRAITS
 from vcest.runtime.errors import counted, suggestion
 
 KEYWORDS = (

@@ -2,8 +2,12 @@
 
 import re
 
-from vcest.params.schema import Blup, Data, Genotypes, Gibbs, PedigreeFile, Reml, Residual
+from vcest.params.schema.data import Data
+from vcest.params.schema.genotypes import Genotypes
+from vcest.params.schema.methods import Blup, Gibbs, Reml
+from vcest.params.schema.pedigree import PedigreeFile
 from vcest.params.schema.section import Section
+from vcest.params.schema.terms import Residual
 
 _SECTIONS: dict[str, type[Section]] = {
     "data": Data,

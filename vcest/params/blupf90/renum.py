@@ -17,7 +17,7 @@ from vcest.params.blupf90.model_keys import (
 )
 from vcest.params.blupf90.renum_pedigree import pedigree_keys
 from vcest.params.blupf90.syntax import Matrix, ParFile, Tree
-from vcest.params.schema import MOST_TRAITS
+from vcest.params.schema.parameters import MOST_TRAITS
 from vcest.runtime.errors import suggestion
 
 _HEAD = ("COMBINE", "DATAFILE", "SKIP_HEADER", "TRAITS", "FIELDS_PASSED", "WEIGHT", "RESIDUAL_VARIANCE", "EFFECT")

@@ -82,8 +82,8 @@ class Parameters(Section):
         return settings.column or self.trait_columns.get(trait, trait)
 
     @property
-    def categorical(self) -> dict[str, Trait]:
-        """The binary and ordinal traits."""
+    def non_normal(self) -> dict[str, Trait]:
+        """The traits of any other type than linear."""
         settings = self.trait_settings
         return {name: settings[name] for name in self.traits if name in settings and settings[name].type != "linear"}
 

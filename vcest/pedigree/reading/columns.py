@@ -5,7 +5,7 @@ from collections.abc import Collection
 from dataclasses import replace
 
 from vcest.io.tables.table import Table
-from vcest.params.schema import PedigreeFile
+from vcest.params.schema.pedigree import PedigreeFile
 from vcest.pedigree.reading.content import Content, IdPlaces
 from vcest.pedigree.reading.header import other_columns
 from vcest.pedigree.reading.names import BIRTH_NAMES, FAMILY_NAME, ROLES, SEX_NAMES, USUAL_NAMES, parent_role

@@ -15,7 +15,7 @@ from vcest.io.tables.table import (
     without_header,
 )
 from vcest.io.tables.text import MISSING, among
-from vcest.params.schema import PedigreeFile
+from vcest.params.schema.pedigree import PedigreeFile
 from vcest.pedigree.reading.names import FAMILY_NAME, USUAL_NAMES, is_usual_name, parent_role
 from vcest.runtime import journal
 

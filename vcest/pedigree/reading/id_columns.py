@@ -12,7 +12,7 @@ from vcest.io.tables.ids import whole_number_ids
 from vcest.io.tables.suspects import warn_of_lines_with_hash
 from vcest.io.tables.table import Table
 from vcest.io.tables.text import MISSING, Text, among, first_few, first_repeat, join, lookup, matches
-from vcest.params.schema import PedigreeFile
+from vcest.params.schema.pedigree import PedigreeFile
 from vcest.pedigree.reading.content import IdPlaces
 from vcest.pedigree.reading.names import FAMILY_NAME
 from vcest.runtime import journal

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from vcest.io.matrices import NamedMatrix
+from vcest.io.matrices.named import NamedMatrix
 from vcest.io.tables.text import first_few, lookup
 from vcest.pedigree.pedigree import Pedigree
 from vcest.runtime import journal

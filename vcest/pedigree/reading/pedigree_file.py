@@ -6,11 +6,11 @@ from pathlib import Path
 
 import numpy as np
 
-from vcest.io.matrices import read_matrix
+from vcest.io.matrices.reading import read_matrix
 from vcest.io.tables.ids import check_spellings, spelling_pairs
 from vcest.io.tables.suspects import refuse_spoilt, require_plain_names
 from vcest.io.tables.text import first_few, lookup, text
-from vcest.params.schema import PedigreeFile
+from vcest.params.schema.pedigree import PedigreeFile
 from vcest.pedigree.nearest_groups import with_nearest_groups
 from vcest.pedigree.pedigree import Pedigree
 from vcest.pedigree.phantoms import Draft, add_phantom_dams, assign_groups, named_groups

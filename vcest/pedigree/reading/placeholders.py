@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 from vcest.io.tables.suspects import is_placeholder, is_word_for_no_animal
 from vcest.io.tables.table import Table
 from vcest.io.tables.text import Text, among, first_few, matches
-from vcest.params.schema import PedigreeFile
+from vcest.params.schema.pedigree import PedigreeFile
 from vcest.pedigree.phantoms import Draft
 from vcest.pedigree.reading.id_columns import UNKNOWN, IdColumns
 from vcest.pedigree.reading.numbering import NumberedLines

@@ -16,7 +16,7 @@ from scipy import sparse
 
 from vcest.linalg import tiles
 from vcest.linalg.cholesky import NotPositiveDefiniteError
-from vcest.linalg.dense import mirror
+from vcest.linalg.tiles import mirror
 from vcest.relationships.apy.storage import SavedApy
 from vcest.relationships.base import FACTOR_ROWS, FactorRows
 from vcest.relationships.dense import LEAST_PIVOT, Dense

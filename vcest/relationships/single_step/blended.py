@@ -7,7 +7,7 @@ import numpy as np
 
 from vcest.genomic.tuning import Means, tuning
 from vcest.linalg.krylov import solve_closely
-from vcest.params.schema import Genotypes
+from vcest.params.schema.genotypes import Genotypes
 from vcest.pedigree.a22 import A22
 from vcest.relationships.base import FACTOR_ROWS, FactorRows
 from vcest.relationships.dense import Dense

@@ -8,7 +8,7 @@ import pandas as pd
 import scipy  # scipy.special loads when it is first used
 
 from vcest.engines.base import Engine, Evaluation
-from vcest.engines.shapes import quadratic_forms
+from vcest.engines.correlations import quadratic_forms
 from vcest.model.model import Model
 from vcest.model.user_basis import UserBasis
 from vcest.reml.fixed.hypotheses import testable
@@ -60,21 +60,26 @@ class FixedTester:
     factorised again.
     """
 
-    def __init__(self, engine: Engine) -> None:
+    def __init__(self, engine: Engine, most_tested: int) -> None:
+        self._most_tested = most_tested
         self._engine = engine
         self._prepared: _Inference | None = None
 
     def prepare(self, parameterisation: Parameterisation, theta: Floats, evaluation: Evaluation) -> None:
         if self._engine.spends_factor:
-            self._prepared = _infer(self._engine, parameterisation, theta, evaluation, evaluation.solutions())
+            self._prepared = _infer(
+                self._engine, self._most_tested, parameterisation, theta, evaluation, evaluation.solutions()
+            )
 
     def tests(self, fit: Fit, uncertainty: Uncertainty) -> FixedTests:
         """The tables fixed_tests and predicted_means, and the standard errors."""
         inference = self._prepared
         if inference is None or not np.array_equal(inference.theta, fit.theta):
-            inference = _infer(self._engine, fit.parameterisation, fit.theta, fit.evaluation, fit.solutions)
+            inference = _infer(
+                self._engine, self._most_tested, fit.parameterisation, fit.theta, fit.evaluation, fit.solutions
+            )
         passed_over = inference.passed_over
-        if passed_over and self._engine.model.parameters.reml.most_tested:
+        if passed_over and self._most_tested:
             journal.note(
                 f"No test or standard errors for {listing(passed_over, len(passed_over))}: that would take too long. "
                 "reml.most_tested sets the limit."
@@ -98,15 +103,19 @@ def _significance(test: _Test, uncertainty: Uncertainty) -> tuple[float, float]:
 def _most_solutions(model: Model, iterates: bool) -> int:
     """Of a term that is tested. Each takes a solve, so larger terms are passed over."""
     affordable = _MOST_NUMBERS // max(model.observations.y.size, model.equation_count)
-    most = _MOST_BY_ITERATION if iterates else max(affordable, _MOST_BY_ITERATION)
-    return min(most, model.parameters.reml.most_tested)
+    return _MOST_BY_ITERATION if iterates else max(affordable, _MOST_BY_ITERATION)
 
 
 def _infer(
-    engine: Engine, parameterisation: Parameterisation, theta: Floats, evaluation: Evaluation, solutions: list[Floats]
+    engine: Engine,
+    most_tested: int,
+    parameterisation: Parameterisation,
+    theta: Floats,
+    evaluation: Evaluation,
+    solutions: list[Floats],
 ) -> _Inference:
-    model = parameterisation.model.with_shapes(parameterisation.shape_values(theta))
-    most = _most_solutions(model, engine.sampled)
+    model = parameterisation.model.with_correlations(parameterisation.correlation_values(theta))
+    most = min(_most_solutions(model, engine.sampled), most_tested)
 
     def covariances(loads: list[Floats]) -> tuple[Floats, Floats]:
         values, influence = evaluation.fixed_influence(loads)

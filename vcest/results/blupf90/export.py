@@ -14,6 +14,8 @@ from vcest.results.blupf90.genotypes import RIDGE, genotype_files
 from vcest.results.blupf90.level_files import level_tables, pedigree_file
 from vcest.results.blupf90.numbering import EffectLine, effect_lines
 from vcest.results.blupf90.text import as_lines, as_words
+from vcest.results.thresholds import threshold_traits
+from vcest.results.view import View
 from vcest.runtime import journal
 from vcest.runtime.arrays import Array, Floats
 from vcest.runtime.errors import InputError
@@ -26,7 +28,7 @@ _LEAST_PIVOT = 1e-8
 
 def renumbered_files(model: Model, sources: Sources) -> dict[str, bytes]:
     """renf90.par and the files that it names, by name."""
-    parameters = model.parameters
+    parameters = sources.parameters
     unsupported = {
         "residual.log_linear": parameters.residual.log_linear and (len(model.traits) > 1 or parameters.residual.by),
         "pedigree.metafounders": parameters.pedigree and parameters.pedigree.metafounders,
@@ -47,12 +49,12 @@ class _Export:
         self.model = model
         self.sources = sources
         self.traits = len(model.traits)
-        self.lines = effect_lines(model)
+        self.lines = effect_lines(model, sources.parameters.blupf90)
         observations = model.observations
         missing_code = next(code for code in count(-999, -1000) if code not in observations.y)
-        missing_codes = [0 if trait in model.categories else missing_code for trait in range(self.traits)]
+        missing_codes = [0 if trait in model.non_normal else missing_code for trait in range(self.traits)]
         self.data_columns: list[Array] = [*np.where(observations.observed, observations.y, missing_codes).T]
-        self.inbred = bool(model.parameters.pedigree and model.parameters.pedigree.inbreeding)
+        self.inbred = bool(sources.parameters.pedigree and sources.parameters.pedigree.inbreeding)
         self.further_files: dict[str, bytes] = {}
         self.options = [f"missing {missing_code}"]
         self.positions: dict[int, int] = {}  # by a line's number: its place under EFFECTS, from 1
@@ -165,8 +167,8 @@ class _Export:
         for name in self.further_files:
             if name.startswith("renadd"):
                 return name
-        assert self.model.parameters.pedigree
-        groups = self.model.parameters.pedigree.groups
+        assert self.sources.parameters.pedigree
+        groups = self.sources.parameters.pedigree.groups
         if effect.animals.group_variance:
             self.options.append(f"random_upg {1 / effect.animals.group_variance}")
         if effect.animals.genotyped:
@@ -174,15 +176,15 @@ class _Export:
             self.further_files |= files
             self.options += options + ["exact_upg"] * (groups.are_defined and groups.single_step == "h")
         name = f"renadd{position:02d}.ped"
-        self.further_files[name] = pedigree_file(self.model, effect)
+        self.further_files[name] = pedigree_file(View.of(self.model, self.sources), effect)
         return name
 
     def _weight_columns(self) -> str:
-        assert self.model.parameters.data
-        weight = self.model.parameters.data.weight
+        assert self.sources.parameters.data
+        weight = self.sources.parameters.data.weight
         if not isinstance(weight, dict):
             return str(self._column(self._numbers(weight))) if weight else ""
-        ones = np.ones(len(self.model.lines))
+        ones = np.ones(len(self.model.observations.y))
         return as_words(self._column(self._numbers(weight[t]) if t in weight else ones) for t in self.model.traits)
 
     def _numbers(self, column: str) -> Floats:
@@ -192,15 +194,16 @@ class _Export:
     def _add_residual_options(self) -> None:
         model = self.model
         residual = model.residual
-        if model.categories:
-            self.options.append(f"cat {as_words(len(model.categories.get(t, ())) for t in range(self.traits))}")
+        if not model.is_normal:
+            counts = {trait: len(family.categories) for trait, family in threshold_traits(model).items()}
+            self.options.append(f"cat {as_words(counts.get(trait, 0) for trait in range(self.traits))}")
         if len(residual.classes) > 1:
             self.options.append(f"hetres_int {self._column(residual.record_class + 1)} {len(residual.classes)}")
             numbers = range(len(model.random), len(model.matrices))
             matrices = (self._matrix(number, list(range(self.traits)), self.traits) for number in numbers)
             self.further_files["hetres"] = "".join(f" {matrix}\n" for matrix in matrices).encode()
         if residual.log_linear:
-            columns = (self._column(self._numbers(name)) for name in model.parameters.residual.log_linear)
+            columns = (self._column(self._numbers(name)) for name in model.residual_settings.log_linear)
             given = model.matrices[-1].given
             coefficients = residual.log_linear.coefficients
             intercept = np.log(1 if given is None else given[0, 0]) - residual.log_linear.means @ coefficients

@@ -6,22 +6,23 @@ from vcest.model.design import RandomEffect
 from vcest.model.model import Model
 from vcest.results.blupf90.numbering import EffectLine, effect_lines
 from vcest.results.blupf90.text import as_lines
+from vcest.results.view import View
 from vcest.runtime import journal
 
 _GENOTYPED = 10  # added to the count of known parents in the pedigree file
 
 
-def level_files(model: Model) -> dict[str, bytes]:
+def level_files(model: Model, view: View) -> dict[str, bytes]:
     """Those that go with ``solutions``. An application file has its own numbers, which are kept."""
-    if model.parameters.blupf90.coded:
+    if view.parameters.blupf90.coded:
         return {}
-    lines = effect_lines(model)
+    lines = effect_lines(model, view.parameters.blupf90)
     files = {"renf90.tables": level_tables(model, lines, {line.number: line.number for line in lines})}
     for line in lines:
         effect = model.effects[line.first_effect]
         if isinstance(effect, RandomEffect) and effect.animals.pedigree:
             name = f"renadd{line.number:02d}.ped"
-            files[name] = pedigree_file(model, effect)
+            files[name] = pedigree_file(view, effect)
             journal.warn(
                 f"The level numbers in solutions are not those that RENUMF90 gives. Join it only to the {name} and "
                 "renf90.tables that are written beside it, and never to older ones; or read solutions.orig."
@@ -30,19 +31,19 @@ def level_files(model: Model) -> dict[str, bytes]:
     return files
 
 
-def pedigree_file(model: Model, effect: RandomEffect) -> bytes:
+def pedigree_file(view: View, effect: RandomEffect) -> bytes:
     """Code, sire, dam, parent code, birth year, known parents, records, progeny as sire and as dam, and original ID."""
     parts = effect.animals
     a = parts.pedigree
-    assert a and model.pedigree and model.parameters.pedigree
+    assert a and view.pedigree and view.parameters.pedigree
     known_parents = (a.known >= 0).sum(1)
-    parent_code = np.rint(1000 / a.mendelian_variance) if model.parameters.pedigree.inbreeding else 3 - known_parents
+    parent_code = np.rint(1000 / a.mendelian_variance) if view.parameters.pedigree.inbreeding else 3 - known_parents
     if parts.genotyped:
         known_parents[parts.genotyped.levels] += _GENOTYPED
     records = effect.terms[0].record_counts(len(effect.levels))[: a.size]
     as_sire, as_dam = (np.bincount(parents + 1, minlength=a.size + 1)[1:] for parents in a.known.T)
     codes = np.arange(1, a.size + 1)
-    birth_year = np.nan_to_num(model.pedigree.noted("birth", np.zeros(a.size))).astype(int)
+    birth_year = np.nan_to_num(view.pedigree.noted("birth", np.zeros(a.size))).astype(int)
     columns = [codes, *(a.parent.T + 1), parent_code, birth_year, known_parents, records, as_sire, as_dam]
     return as_lines([*columns, effect.levels[: a.size]])
 

@@ -7,17 +7,18 @@ from vcest.genomic.markers import Markers
 from vcest.io.tables.text import Text
 from vcest.model.design import RandomEffect
 from vcest.model.model import Model
+from vcest.params.schema.methods import Blupf90
 from vcest.results.blupf90.numbering import effect_lines
 from vcest.results.blupf90.text import as_lines
 from vcest.runtime.arrays import Array, Floats
 
 
-def _traits_and_effects(model: Model, effect: RandomEffect) -> dict[int, tuple[int, int]]:
+def _traits_and_effects(model: Model, settings: Blupf90, effect: RandomEffect) -> dict[int, tuple[int, int]]:
     """By component, the numbers of its trait and of its effect."""
     number = [other.name for other in model.effects].index(effect.name)
     return {
         part.component: (trait + 1, line.number)
-        for line in effect_lines(model)
+        for line in effect_lines(model, settings)
         for trait, part in line.by_trait.items()
         if part.effect == number
     }
@@ -30,7 +31,13 @@ def _place_columns(markers: Markers) -> list[Array | Text]:
 
 
 def snp_sol(
-    model: Model, effect: RandomEffect, markers: Markers, effects: Floats, explained: Floats, z: pd.DataFrame | None
+    model: Model,
+    settings: Blupf90,
+    effect: RandomEffect,
+    markers: Markers,
+    effects: Floats,
+    explained: Floats,
+    z: pd.DataFrame | None,
 ) -> bytes:
     """Trait, effect, marker, chromosome, position, solution, weight, percent of the genetic variance, and variance.
 
@@ -40,7 +47,7 @@ def snp_sol(
     count = len(markers.calls.markers)
     variances = model.matrices[[other.name for other in model.random].index(effect.name)].required().diagonal()
     text = b""
-    for component, numbers in _traits_and_effects(model, effect).items():
+    for component, numbers in _traits_and_effects(model, settings, effect).items():
         a = effects[:, component]
         weights = 2 * markers.frequency * (1 - markers.frequency) * a**2
         values = np.zeros((4, count))
@@ -54,10 +61,12 @@ def snp_sol(
     return text
 
 
-def chrsnp_pval(model: Model, effect: RandomEffect, markers: Markers, associations: pd.DataFrame) -> bytes:
+def chrsnp_pval(
+    model: Model, settings: Blupf90, effect: RandomEffect, markers: Markers, associations: pd.DataFrame
+) -> bytes:
     """Trait, effect, -log10 p, marker, chromosome and position. A marker without a test has 0."""
     text = b""
-    for component, numbers in _traits_and_effects(model, effect).items():
+    for component, numbers in _traits_and_effects(model, settings, effect).items():
         p = associations.loc[associations["trait"] == effect.components[component].trait, "p_value"].to_numpy()
         if component in effect.direct_term.component[0] and len(p):
             heights = np.nan_to_num(-np.log10(np.maximum(p, 1e-300))) + 0.0

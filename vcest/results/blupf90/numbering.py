@@ -10,6 +10,7 @@ import pyarrow.compute as pc
 from vcest.io.tables.text import Text, counting, encode_sorted, lookup
 from vcest.model.design import Effect, RandomEffect
 from vcest.model.model import Model
+from vcest.params.schema.methods import Blupf90
 from vcest.runtime.arrays import Indices
 
 
@@ -38,25 +39,25 @@ class EffectLine:
         return np.append(lookup(effect.levels, self.levels) + 1, 0)
 
 
-def effect_lines(model: Model) -> list[EffectLine]:
+def effect_lines(model: Model, settings: Blupf90) -> list[EffectLine]:
     """In the order of their numbers. A translated BLUPF90 file has named its terms by those."""
     by_name: dict[tuple[str, str], dict[int, ModelComponent]] = {}
     for number, effect in enumerate(model.effects):
         for component, (term, trait) in enumerate(effect.components):
             by_trait = by_name.setdefault((effect.name, term), {})
             by_trait[model.traits.index(trait)] = ModelComponent(number, component)
-    named_by_number = model.parameters.blupf90.layout and all(term.isdecimal() for _, term in by_name)
+    named_by_number = settings.layout and all(term.isdecimal() for _, term in by_name)
     lines = []
     for position, ((_, term), by_trait) in enumerate(by_name.items(), 1):
-        levels = _coded_levels(model, [part.effect for part in by_trait.values()])
+        levels = _coded_levels(model, settings, [part.effect for part in by_trait.values()])
         lines.append(EffectLine(int(term) if named_by_number else position, by_trait, levels))
     return sorted(lines, key=lambda line: line.number)
 
 
-def _coded_levels(model: Model, numbers: list[int]) -> Text:
+def _coded_levels(model: Model, settings: Blupf90, numbers: list[int]) -> Text:
     """The levels of these effects, which share a line, in the order in which they get their codes."""
     spec = model.effects[numbers[0]].terms[0].spec
-    if model.parameters.blupf90.coded and spec and spec.levels:
+    if settings.coded and spec and spec.levels:
         return counting(spec.levels)
     if numbers[0] >= len(model.fixed):
         levels = _levels_of_relationship(model, model.random[numbers[0] - len(model.fixed)])

@@ -3,20 +3,25 @@
 import numpy as np
 
 from vcest.model.model import Model
+from vcest.params.schema.methods import Blupf90
 from vcest.results.blupf90.numbering import ModelComponent, effect_lines
 from vcest.runtime.arrays import Floats
 
 _VALUES_IN_A_LINE = 7
 
 
-def gibbs_samples(model: Model, matrices: list[Floats], thin: int) -> bytes:
+def gibbs_samples(model: Model, settings: Blupf90, matrices: list[Floats], thin: int) -> bytes:
     """``matrices`` has (order, order, samples) for each of the model's, with the chains one after another.
 
     A line '-1 n 4' is followed by one for each of the n (co)variances: its number, its two effects, which are 0 for the
     residual, and its two traits. Each sample then has a line with its round and n, and its values. A matrix gives its
     upper triangle by rows, without the entries that are held at zero.
     """
-    names = {part: (line.number, trait + 1) for line in effect_lines(model) for trait, part in line.by_trait.items()}
+    names = {
+        part: (line.number, trait + 1)
+        for line in effect_lines(model, settings)
+        for trait, part in line.by_trait.items()
+    }
     heads: list[tuple[int, ...]] = []
     columns = []
     for number, samples in enumerate(matrices):

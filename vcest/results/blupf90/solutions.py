@@ -5,22 +5,24 @@ import numpy as np
 from vcest.mme.standard_errors import standard_errors
 from vcest.model.groups_in_a import with_groups_in_h
 from vcest.model.model import Model
+from vcest.params.schema.methods import Blupf90
 from vcest.results.blupf90.level_files import level_files
 from vcest.results.blupf90.numbering import EffectLine, effect_lines
 from vcest.results.blupf90.text import as_lines
 from vcest.results.tables import user_solutions
+from vcest.results.view import View
 from vcest.runtime.arrays import Floats
 from vcest.runtime.errors import InputError, listing
 
 
 def solution_files(
-    model: Model, solutions: list[Floats], roots: list[Floats], linear: Model | None = None
+    model: Model, view: View, solutions: list[Floats], roots: list[Floats], linear: Model | None = None
 ) -> dict[str, bytes]:
     """The files by name; none unless the parameters ask for this layout.
 
     A threshold model's standard errors are those of the ``linear`` model that stands for it.
     """
-    settings = model.parameters.blupf90
+    settings = view.parameters.blupf90
     if not settings.layout:
         return {}
     values = user_solutions(model, solutions)
@@ -29,26 +31,27 @@ def solution_files(
         errors = standard_errors(with_groups_in_h(linear or model, "standard errors"), roots)
         del errors[len(model.fixed) : len((linear or model).fixed)]
     columns = [values, errors] if settings.standard_errors else [values]
-    lines = effect_lines(model)
+    lines = effect_lines(model, settings)
     coded = "trait/effect level  solution" + "          s.e." * settings.standard_errors
     original = "trait effect level original_id solution" + " s.e." * settings.standard_errors
-    files = level_files(model) | {
+    files = level_files(model, view) | {
         "solutions": _by_level(model, lines, coded, columns),
         "solutions.orig": _by_level(model, lines, original, columns, with_ids=True),
     }
     if settings.accuracy_effects:
-        files["acc_bf90"] = _accuracies(model, lines, values, errors, roots)
+        files["acc_bf90"] = _accuracies(model, settings, lines, values, errors, roots)
     if "yhat_residual" in settings.files:
-        files["yhat_residual"] = _fitted_and_residuals(model, solutions)
+        files["yhat_residual"] = _fitted_and_residuals(model, view, solutions)
     return files
 
 
-def final_solutions(model: Model, means: list[Floats], deviations: list[Floats]) -> dict[str, bytes]:
+def final_solutions(model: Model, view: View, means: list[Floats], deviations: list[Floats]) -> dict[str, bytes]:
     """The posterior means and standard deviations, if they are asked for."""
-    if "final_solutions" not in model.parameters.blupf90.files:
+    if "final_solutions" not in view.parameters.blupf90.files:
         return {}
     header = "trait/effect level  solution          SD"
-    return level_files(model) | {"final_solutions": _by_level(model, effect_lines(model), header, [means, deviations])}
+    lines = effect_lines(model, view.parameters.blupf90)
+    return level_files(model, view) | {"final_solutions": _by_level(model, lines, header, [means, deviations])}
 
 
 def _by_level(
@@ -67,17 +70,21 @@ def _by_level(
 
 
 def _accuracies(
-    model: Model, lines: list[EffectLine], values: list[Floats], errors: list[Floats], roots: list[Floats]
+    model: Model,
+    settings: Blupf90,
+    lines: list[EffectLine],
+    values: list[Floats],
+    errors: list[Floats],
+    roots: list[Floats],
 ) -> bytes:
     """acc_bf90, from BLUPF90's reliability 1 - PEV / ((1 + F) variance). Its PEV includes that of the groups."""
-    settings = model.parameters.blupf90
     chosen = [
         line for line in lines if line.number in settings.accuracy_effects and line.first_effect >= len(model.fixed)
     ]
     if len(chosen) < len(set(settings.accuracy_effects)):
         numbers = [line.number for line in lines if line.first_effect >= len(model.fixed)]
         raise InputError(
-            f"{model.parameters.where('blupf90.accuracy_effects')}: store_accuracy takes the numbers of random "
+            f"{model.where('blupf90.accuracy_effects')}: store_accuracy takes the numbers of random "
             f"effects, and this model's are {listing(numbers, len(numbers), 10) or 'none'}. Correct it."
         )
     accuracies = errors[: len(model.fixed)]
@@ -92,17 +99,17 @@ def _accuracies(
     return _by_level(model, chosen, "trait/effect level  solution acc", [values, accuracies])
 
 
-def _fitted_and_residuals(model: Model, solutions: list[Floats]) -> bytes:
+def _fitted_and_residuals(model: Model, view: View, solutions: list[Floats]) -> bytes:
     """A line for each of renf90.dat, with every trait's fitted value and then its residual; zeros if it is missing."""
     observations = model.observations
     fitted = model.fitted_values(solutions) * observations.observed
     residuals = observations.y - fitted
-    residuals[:, list(model.categories)] = 0
-    rows = np.zeros((len(model.is_used), 2 * len(model.traits)))
-    rows[model.is_used] = np.hstack([fitted, residuals])[model.data_records]
-    pedigree = model.parameters.pedigree
-    drops_empty = pedigree and not pedigree.keep_unrecorded and not model.parameters.blupf90.coded
-    return as_lines((rows[model.is_used] if drops_empty else rows).T + 0.0)
+    residuals[:, list(model.non_normal)] = 0
+    rows = np.zeros((len(view.is_used), 2 * len(model.traits)))
+    rows[view.is_used] = np.hstack([fitted, residuals])[view.data_records]
+    pedigree = view.parameters.pedigree
+    drops_empty = pedigree and not pedigree.keep_unrecorded and not view.parameters.blupf90.coded
+    return as_lines((rows[view.is_used] if drops_empty else rows).T + 0.0)
 
 
 def _line_values(model: Model, line: EffectLine, columns: list[list[Floats]]) -> Floats:

@@ -35,11 +35,11 @@ _MOST_TOKENS = 400
 _DEEPEST = 30
 
 
-def parse_formulas(model: Model) -> dict[str, Formula]:
+def parse_formulas(model: Model, texts: dict[str, str]) -> dict[str, Formula]:
     """Those of reml.derived, by name. Each may use the ones before it."""
     formulas: dict[str, Formula] = {}
-    for name, text in model.parameters.reml.derived.items():
-        formulas[name] = _Parser(model, text, formulas, model.parameters.where(f"reml.derived.{name}")).parse()
+    for name, text in texts.items():
+        formulas[name] = _Parser(model, text, formulas, model.where(f"reml.derived.{name}")).parse()
     return formulas
 
 

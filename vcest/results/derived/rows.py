@@ -6,7 +6,6 @@ from functools import cache
 
 import numpy as np
 import pandas as pd
-import scipy  # scipy.special loads when it is first used
 
 from vcest.model.model import Model
 from vcest.relationships.gamma import usual_scale
@@ -124,10 +123,10 @@ def _ratios(
 
     conditions = [f"{covariate}={value:g}" for covariate, value in at.items()]
     if model.residual.log_linear:
-        means = zip(model.parameters.residual.log_linear, model.residual.log_linear.means)
+        means = zip(model.residual_settings.log_linear, model.residual.log_linear.means)
         conditions += [f"residual at {column}={mean:g}" for column, mean in means]
     if class_name != "-":
-        conditions.insert(0, f"{model.parameters.residual.by}={class_name}")
+        conditions.insert(0, f"{model.residual_settings.by}={class_name}")
     where = ", ".join(conditions) or "-"
 
     for number, source in sources:
@@ -138,26 +137,13 @@ def _ratios(
             yield Row("variance", keys, variance, where)
         ratio = _quotient(variance, phenotypic)
         yield Row("ratio", keys, ratio, where)
-        if trait in model.categories and number != residual_number:
-            yield Row("observed_ratio", keys, _multiple(_observed_share(model, trait), ratio), where)
+        if trait in model.non_normal and number != residual_number:
+            share = model.non_normal[trait].observed_share(model.observations.of(trait))
+            yield Row("observed_ratio", keys, _multiple(share, ratio), where)
         if scales:
             yield Row(
                 "usual_ratio", keys, _quotient(_multiple(scales.get(number, 1), variance), usual_phenotypic), where
             )
-
-
-def _observed_share(model: Model, trait: int) -> float:
-    """A share of the liability's variance times this is that of the scores 1, 2, ... (Gianola 1979).
-
-    It is the squared sum of the normal densities at the data's cumulative shares, over the scores' variance. For two
-    categories that is z^2 / (p (1 - p)), of Dempster and Lerner (1950).
-    """
-    counts = model.category_counts(trait) + model.certain.get(trait, 0)
-    shares = counts / counts.sum()
-    scores = np.arange(len(shares))
-    quantiles = scipy.special.ndtri(np.cumsum(shares)[:-1])
-    densities = np.exp(-(quantiles**2) / 2) / np.sqrt(2 * np.pi)
-    return float(densities.sum() ** 2 / (shares @ (scores - shares @ scores) ** 2))
 
 
 def _correlation(number: int, i: int, j: int) -> Formula:

@@ -1,7 +1,7 @@
-"""Observations from which a threshold model can learn nothing, and categories without any.
+"""Fixed levels that have no finite solution, and their observations, which say nothing of the other effects.
 
-If all the records of a fixed level lie in the lowest category, the likelihood rises for ever as its effect falls. In
-the limit those records have a probability of 1, and the other effects are as if they were not there.
+If all the records of a level lie in the lowest category, say, the likelihood rises for ever as its effect falls. In the
+limit those records have a probability of 1, and the other effects are as if they were not there.
 """
 
 from dataclasses import replace
@@ -10,46 +10,43 @@ import numpy as np
 
 from vcest.model.design import Effect
 from vcest.model.model import Model
+from vcest.model.observations import Observations
 from vcest.runtime import journal
 from vcest.runtime.arrays import Mask
-from vcest.runtime.errors import InputError, counted, listing, titled
+from vcest.runtime.errors import counted, listing
 
 
 def without_extremes(model: Model) -> Model:
-    """The model without those observations of its categorical traits. Refuses a category that has none."""
-    observed = model.observations.observed.copy()
+    """The model without those observations. Refuses a trait whose family cannot do with the rest."""
+    _require_informative(model)
+    observations = model.observations
+    observed = observations.observed.copy()
     unbounded = [np.zeros((effect.fixed_levels, effect.width), bool) for effect in model.effects]
-    for trait in model.categories:
-        _require_all_categories(model, trait, "no observation")
+    for trait in model.non_normal:
         # Leaving out one level's records may make a level of another effect extreme.
         found = True
         while found:
             found = False
             for effect, mask in zip(model.effects, unbounded):
                 found |= _leave_out(model, effect, trait, observed, mask)
-    if np.array_equal(observed, model.observations.observed):
+    left_out = Observations(observations.y, observations.observed & ~observed)
+    if not left_out.count:
         return model
-    masks = {number: mask for number, mask in enumerate(unbounded[: len(model.fixed)]) if mask.any()}
-    reduced = replace(model.with_observed(observed), unbounded=masks)
-    reduced.certain = {
-        trait: model.category_counts(trait) - reduced.category_counts(trait) for trait in model.categories
-    }
+    families = list(model.families)
+    for trait, family in model.non_normal.items():
+        families[trait] = family.without(left_out.of(trait))
     for effect, mask in zip(model.effects, unbounded):
-        _warn(reduced, effect, mask)
-    for trait in model.categories:
-        _require_all_categories(reduced, trait, "no observation outside the fixed levels that lie wholly in it")
+        _warn(model, effect, mask, left_out)
+    masks = {number: mask for number, mask in enumerate(unbounded[: len(model.fixed)]) if mask.any()}
+    reduced = replace(model, families=tuple(families), unbounded=masks).with_observed(observed)
+    _require_informative(reduced)
     return reduced
 
 
-def _require_all_categories(model: Model, trait: int, lack: str) -> None:
-    name = model.traits[trait]
-    for category, count in zip(model.categories[trait], model.category_counts(trait)):
-        if not count:
-            raise InputError(
-                f"{model.parameters.where(f'traits.{name}.levels')}: the category '{category}' of "
-                f"{titled('trait', name)} has {lack}, so its threshold cannot be placed. "
-                "Remove it from the levels, or merge it with its neighbour."
-            )
+def _require_informative(model: Model) -> None:
+    for trait, family in model.non_normal.items():
+        name = model.traits[trait]
+        family.require_informative(model.observations.of(trait), model.where(f"traits.{name}"), name)
 
 
 def _leave_out(model: Model, effect: Effect, trait: int, observed: Mask, unbounded: Mask) -> bool:
@@ -59,7 +56,7 @@ def _leave_out(model: Model, effect: Effect, trait: int, observed: Mask, unbound
     """
     if not effect.fixed_levels:
         return False
-    scores = model.observations.y[:, trait]
+    is_at_end = np.column_stack(model.non_normal[trait].at_ends(model.observations.y[:, trait]))
     found = False
     for term in effect.terms:
         if term.values is not None or term.added or not term.applies[trait]:
@@ -70,7 +67,7 @@ def _leave_out(model: Model, effect: Effect, trait: int, observed: Mask, unbound
             continue
         alone = replace(effect, terms=sharing)
         away_from_ends = np.zeros((*observed.shape, 2))
-        away_from_ends[:, trait] = observed[:, trait, None] & (scores[:, None] != [1, len(model.categories[trait])])
+        away_from_ends[:, trait] = observed[:, trait, None] & ~is_at_end
         above_lowest, below_highest = alone.to_fixed_levels(alone.zt_times(away_from_ends))[:, component].T
         is_extreme = (above_lowest > 0) != (below_highest > 0)
         if is_extreme.any():
@@ -83,15 +80,16 @@ def _leave_out(model: Model, effect: Effect, trait: int, observed: Mask, unbound
     return found
 
 
-def _warn(model: Model, effect: Effect, unbounded: Mask) -> None:
+def _warn(model: Model, effect: Effect, unbounded: Mask, left_out: Observations) -> None:
     is_fixed = effect.name == "fixed"
     for component in np.flatnonzero(unbounded.any(0)):
         term, trait = effect.components[component]
         levels = effect.levels[len(effect.levels) - effect.fixed_levels :].filter(unbounded[:, component])
-        lost = int(model.certain[model.traits.index(trait)].sum())
+        number = model.traits.index(trait)
+        lost = len(left_out.of(number))
         journal.warn(
             f"{counted(len(levels), 'level' if is_fixed else 'unknown-parent group')} of {term} with all records of "
-            f"{trait} in the lowest or the highest category: {listing(levels[:12].to_pylist(), len(levels), 12)}. "
+            f"{trait} {model.non_normal[number].extremes}: {listing(levels[:12].to_pylist(), len(levels), 12)}. "
             f"There is no finite solution, so it is {'NA' if is_fixed else 'set to zero'}, and {trait} loses "
             f"{counted(lost, 'observation')} in all. To use them, merge such levels or make the term random."
         )

@@ -22,7 +22,7 @@ from vcest import (
     run_scan,
     run_validate,
 )
-from vcest.threshold.intervals import expand, log_probability
+from vcest.model.families.intervals import expand_interval, log_probability
 
 
 @pytest.fixture
@@ -36,7 +36,7 @@ def test_the_expansion_has_the_derivatives_of_the_log_probability(mean, width, v
         m, a, b = np.array([mean, 0, width]) + move
         return log_probability((a - m) / variance**0.5, (b - m) / variance**0.5)
 
-    found = expand(*np.array([[0], [width], [mean], [variance]]))
+    found = expand_interval(*np.array([[0], [width], [mean], [variance]]))
     z = np.array([1, found.upper_share[0] - 1, -found.upper_share[0]])
     w = np.array([0, -1, 1])
     units = 1e-4 * np.eye(3)

@@ -1,4 +1,4 @@
-"""The residuals of working variates. A category says less than the liability would, which is as if it had noise."""
+"""The residuals of working variates. An observation says less than its latent value, as if it had noise."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 
 from vcest.linalg.stacks import invert_in_place
-from vcest.model.residuals.base import InverseTable, Records, ResidualModel, Residuals
+from vcest.model.residuals.base import InverseTable, ResidualModel, Residuals, SomeRecords
 from vcest.model.residuals.weighted import WeightedClasses, WeightedResiduals
 from vcest.runtime.arrays import Floats, Indices, Mask
 
@@ -51,7 +51,7 @@ class _NoisyResiduals(WeightedResiduals):
         if model.trait_scale is not None:
             self._noise *= model.trait_scale**2
 
-    def blocks(self, records: Records) -> Floats:
+    def blocks(self, records: SomeRecords) -> Floats:
         blocks = super().blocks(records)
         np.einsum("naa->na", blocks)[:] += self._noise[records]
         return blocks

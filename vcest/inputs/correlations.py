@@ -6,12 +6,12 @@ from pathlib import Path
 import numpy as np
 
 from vcest.model.model import Model
-from vcest.params.schema import Parameters
+from vcest.params.schema.parameters import Parameters
 from vcest.runtime.arrays import Floats
 from vcest.runtime.errors import InputError
 from vcest.store.run import Run
 
-_SHAPES = ("rho[", "log_variance[")  # how their names begin
+_CORRELATIONS = ("rho[", "log_variance[")  # how their names begin
 
 
 def given_values(
@@ -41,13 +41,13 @@ def given_values(
     return np.array([values[group, name] for name in names])
 
 
-def unused_shapes(variances: Path, model: Model) -> list[str]:
+def unused_correlations(variances: Path, model: Model) -> list[str]:
     """The grid's correlations and the residual's log-linear coefficients that the fit had, and this model lacks."""
-    used = {(shape.group, shape.name) for shape in model.shapes}
+    used = {(correlation.group, correlation.name) for correlation in model.correlations}
     return [
         f"{name} of {group}"
         for group, name in _estimates_beside(variances) or ()
-        if name.startswith(_SHAPES) and (group, name) not in used
+        if name.startswith(_CORRELATIONS) and (group, name) not in used
     ]
 
 

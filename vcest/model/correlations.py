@@ -1,16 +1,16 @@
-"""Shape parameters: those of V that are no (co)variances, such as a field's correlations."""
+"""Correlation parameters: those of V that are no (co)variances, such as a field's correlations."""
 
 from dataclasses import dataclass
 
 from vcest.model.design import RandomEffect
 from vcest.model.residuals.base import ResidualModel
-from vcest.params.schema import Parameters
+from vcest.params.schema.parameters import Parameters
 from vcest.relationships.autoregressive import Axis
 from vcest.runtime.errors import InputError
 
 
 @dataclass(frozen=True)
-class Shape:
+class CorrelationParameter:
     """A correlation of a random effect's relationship, or else a log-linear coefficient of the residual."""
 
     group: str
@@ -37,9 +37,11 @@ class Shape:
             )
 
 
-def shapes_of(parameters: Parameters, random: list[RandomEffect], residual: ResidualModel) -> list[Shape]:
+def correlation_parameters(
+    parameters: Parameters, random: list[RandomEffect], residual: ResidualModel
+) -> list[CorrelationParameter]:
     """Those of the random effects, and then the residual's. A group's key ``estimate`` holds them with its matrix."""
-    shapes = []
+    correlations = []
     for number, effect in enumerate(random):
         k = effect.autoregressive
         if k is None:
@@ -48,11 +50,15 @@ def shapes_of(parameters: Parameters, random: list[RandomEffect], residual: Resi
             name = f"rho[{axis.name}]"
             states = k.are_given, parameters.random[effect.name].estimate
             where = parameters.where(f"random.{effect.name}.relationship.rho")
-            shapes.append(Shape(effect.name, name, number, place, float(value), 1.0, *states, where, axis))
+            correlations.append(
+                CorrelationParameter(effect.name, name, number, place, float(value), 1.0, *states, where, axis)
+            )
     log_linear = residual.log_linear
     if log_linear:
         states = log_linear.is_given, parameters.residual.estimate
         where = parameters.where("residual.log_variance")
         for place, (name, value, x) in enumerate(zip(log_linear.names, log_linear.coefficients, log_linear.x.T)):
-            shapes.append(Shape("residual", name, None, place, float(value), 1 / float(x.std()), *states, where))
-    return shapes
+            correlations.append(
+                CorrelationParameter("residual", name, None, place, float(value), 1 / float(x.std()), *states, where)
+            )
+    return correlations

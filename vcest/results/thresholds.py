@@ -1,4 +1,4 @@
-"""The results of a threshold model: thresholds, breeding values as probabilities, and heritabilities."""
+"""The results for traits that are not normal: their families' parameters, heritabilities, and probabilities."""
 
 from dataclasses import replace
 from itertools import pairwise
@@ -7,38 +7,41 @@ import numpy as np
 import pandas as pd
 import scipy  # scipy.special loads when it is first used
 
+from vcest.model.families.threshold import Threshold
 from vcest.model.model import Model
 from vcest.results.derived.rows import derived_rows
 from vcest.results.tables import level_table
 from vcest.runtime.arrays import Floats
-from vcest.threshold.working import Thresholds
 
 _STEP = 0.002  # of the grid on the liability; interpolating on it changes no probability by more than 3e-7
 _CERTAIN = 40.0  # a distance from a threshold beyond which nothing changes
 
 
-def mode_tables(model: Model, solutions: list[Floats], thresholds: Thresholds) -> dict[str, pd.DataFrame]:
-    """thresholds, heritabilities and, if there are breeding values for a categorical trait, probabilities."""
-    estimates = np.concatenate(list(thresholds.values()))
-    tables = {"thresholds": threshold_keys(model).assign(estimate=estimates), "heritabilities": _heritabilities(model)}
-    return tables | probability_table(model, solutions, thresholds)
+def threshold_traits(model: Model) -> dict[int, Threshold]:
+    """By their numbers."""
+    return {trait: family for trait, family in enumerate(model.families) if isinstance(family, Threshold)}
 
 
-def with_score_moments(model: Model, thresholds: Thresholds, fitted: Floats, variances: Floats) -> None:
-    """Replace the liabilities' means and variances (records by traits) with those of the scores 1, 2, ..."""
-    for trait, edges in thresholds.items():
-        rows = model.observations.observed[:, trait]
-        above = scipy.special.ndtr((fitted[rows, trait, None] - edges) / np.sqrt(variances[rows, trait, None]))
-        mean = above.sum(1)
-        mean_square = above @ (2 * np.arange(len(edges)) + 1)
-        fitted[rows, trait] = 1 + mean
-        variances[rows, trait] = np.maximum(mean_square - mean**2, 1e-12)
+def parameter_keys(model: Model) -> pd.DataFrame:
+    """The columns term, trait and level, for each parameter of the families."""
+    rows = [
+        (family.parameter_term, model.traits[trait], name)
+        for trait, family in model.non_normal.items()
+        for name in family.parameter_names
+    ]
+    return pd.DataFrame(rows, columns=["term", "trait", "level"])
 
 
-def threshold_keys(model: Model) -> pd.DataFrame:
-    """The columns trait and level, for each category but a trait's last."""
-    rows = [(model.traits[trait], name) for trait, names in model.categories.items() for name in names[:-1]]
-    return pd.DataFrame(rows, columns=["trait", "level"])
+def family_tables(model: Model, **columns: Floats) -> dict[str, pd.DataFrame]:
+    """A table for each kind of the families' parameters, such as thresholds, with these columns."""
+    table = parameter_keys(model).assign(**columns)
+    return {f"{term}s": rows.drop(columns="term") for term, rows in table.groupby("term")}
+
+
+def mode_tables(model: Model, solutions: list[Floats], parameters: dict[int, Floats]) -> dict[str, pd.DataFrame]:
+    """The families' parameters, heritabilities and, for a categorical trait's breeding values, probabilities."""
+    tables = family_tables(model, estimate=np.concatenate(list(parameters.values())))
+    return tables | {"heritabilities": _heritabilities(model)} | probability_table(model, solutions, parameters)
 
 
 def _heritabilities(model: Model) -> pd.DataFrame:
@@ -54,7 +57,7 @@ def _heritabilities(model: Model) -> pd.DataFrame:
     return pd.DataFrame(lines, columns=["group", "term", "trait", "at", "liability", "observed"])
 
 
-def probability_table(model: Model, solutions: list[Floats], thresholds: Thresholds) -> dict[str, pd.DataFrame]:
+def probability_table(model: Model, solutions: list[Floats], thresholds: dict[int, Floats]) -> dict[str, pd.DataFrame]:
     """probabilities, for the genetic effect or else for all the random ones; nothing if none has such a component."""
     parts = []
     for number in model.related_effects[:1] or range(len(model.random)):
@@ -69,7 +72,7 @@ def probability_table(model: Model, solutions: list[Floats], thresholds: Thresho
 
 
 def category_probabilities(
-    model: Model, solutions: list[Floats], thresholds: Thresholds, number: int
+    model: Model, solutions: list[Floats], thresholds: dict[int, Floats], number: int
 ) -> dict[int, dict[str, Floats]]:
     """For each plain component of a random effect that acts on a categorical trait: by category, a value a level.
 
@@ -80,7 +83,7 @@ def category_probabilities(
     u = solutions[len(model.fixed) + number]
     fitted = model.fitted_values(solutions)
     probabilities = {}
-    for trait, categories in model.categories.items():
+    for trait, family in threshold_traits(model).items():
         for term in effect.terms:
             if term.values is not None or term.added or not term.applies[trait]:
                 continue
@@ -89,9 +92,9 @@ def category_probabilities(
             rest = (fitted[:, trait] - own)[model.observations.observed[:, trait]]
             below = _mean_probability_below(thresholds[trait][:, None] - u[: effect.relationship.size, component], rest)
             shares = np.maximum(np.diff(below, axis=0, prepend=0, append=1), 0)
-            certain = model.certain.get(trait, np.zeros(len(categories)))
+            certain = np.broadcast_to(family.certain, len(family.categories))
             shares = (len(rest) * shares + certain[:, None]) / (len(rest) + certain.sum())
-            probabilities[component] = dict(zip(categories, shares))
+            probabilities[component] = dict(zip(family.categories, shares))
     return probabilities
 
 

@@ -1,1 +1,0 @@
-"""The threshold model: a record's category tells between which two thresholds its normal liability lies."""
