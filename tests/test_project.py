@@ -41,6 +41,7 @@ ROWS = [
     "io",
     "params",
     "linalg",
+    "kernels",
     "runtime",
 ]
 

@@ -13,7 +13,7 @@ from textbook import marker_design
 from vcest.genomic import matrix
 from vcest.genomic.products import cross, cross_permutes, design, recoding
 from vcest.inputs.sources import Sources
-from vcest.runtime.vectors import has_instructions
+from vcest.kernels.vectors import has_instructions
 
 
 def genomic(folder, dosage):

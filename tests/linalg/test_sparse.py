@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import sparse
 
+from vcest.kernels import jit
 from vcest.linalg import entries as entries_module
 from vcest.linalg import symbolic
 from vcest.linalg.cholesky import Cholesky, NotPositiveDefiniteError
@@ -15,7 +16,7 @@ from vcest.linalg.supernodal import inverse as inverse_module
 from vcest.linalg.supernodal import schedule
 from vcest.linalg.supernodal.ordering import minimum_degree
 from vcest.linalg.symbolic import analyse
-from vcest.runtime import jit, threads
+from vcest.runtime import threads
 
 seeds = st.integers(0, 10**6)
 

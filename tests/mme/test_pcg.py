@@ -5,6 +5,7 @@ import pytest
 from cases import GENERAL, make_case, model_keys
 from numpy.testing import assert_allclose
 
+from vcest.kernels import jit
 from vcest.linalg import krylov
 from vcest.linalg.stopping import EnergyBound
 from vcest.mme.iterative import operator_equations
@@ -13,7 +14,7 @@ from vcest.mme.pcg.solver import PcgSolver
 from vcest.mme.pcg.system import System
 from vcest.mme.pcg.workspace import Workspace
 from vcest.pedigree.staged import passes
-from vcest.runtime import jit, threads
+from vcest.runtime import threads
 
 
 @pytest.fixture

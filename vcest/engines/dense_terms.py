@@ -7,9 +7,10 @@ from itertools import product
 
 import numpy as np
 
+from vcest.kernels.jit import kernel
+from vcest.kernels.pointers import at
 from vcest.model.design import RandomEffect
 from vcest.runtime.arrays import Floats, Indices, spans
-from vcest.runtime.jit import at, kernel
 from vcest.runtime.threads import parallel
 
 _ENTRIES_A_TASK = 1 << 20  # of V, for one thread at a time: about a millisecond

@@ -15,9 +15,10 @@ import numpy as np
 
 from vcest.genomic.packed import in_animal_order
 from vcest.genomic.planes import Planes, call_masks
+from vcest.kernels.jit import kernel, popcount
+from vcest.kernels.pointers import at
 from vcest.runtime import ranks
 from vcest.runtime.arrays import Bytes, Indices, Mask
-from vcest.runtime.jit import at, kernel, popcount
 from vcest.runtime.threads import parallel, thread_count
 
 MISS_PROBABILITY = 1e-6

@@ -7,9 +7,9 @@ from vcest.genomic.packed import count_missing
 from vcest.genomic.products.cross import cross_products
 from vcest.genomic.products.cross_missing import add_missing_terms
 from vcest.genomic.products.cross_permutes import can_permute_bytes, cross_products_by_permutes
+from vcest.kernels.jit import kernel
 from vcest.linalg import tiles
 from vcest.runtime.arrays import Floats, spans
-from vcest.runtime.jit import kernel
 from vcest.runtime.threads import parallel
 
 _MOST_MISSING = 0.04  # the share of missing calls past which correcting for them costs more than BLAS

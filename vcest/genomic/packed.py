@@ -5,9 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from vcest.io.genotypes.calls import NO_CALL, NONE, ONE, TWO, Calls, bytes_for
+from vcest.kernels.jit import kernel, popcount
+from vcest.kernels.pointers import at
 from vcest.runtime import ranks
 from vcest.runtime.arrays import Array, Bytes, Floats, Indices, spans
-from vcest.runtime.jit import at, kernel, popcount
 from vcest.runtime.threads import parallel
 
 DOSAGE = np.zeros(4)

@@ -9,8 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from vcest.genomic.packed import LOW_BITS
+from vcest.kernels.jit import kernel, popcount
+from vcest.kernels.pointers import at
 from vcest.runtime.arrays import Bytes, Indices, Mask, spans
-from vcest.runtime.jit import at, kernel, popcount
 from vcest.runtime.threads import parallel
 
 Planes = Indices

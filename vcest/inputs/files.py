@@ -8,6 +8,7 @@ import numpy as np
 
 from vcest.genomic.markers import Markers, code_markers
 from vcest.genomic.quality import Screened, screen
+from vcest.inputs.pedigree.pedigree_file import read_pedigree
 from vcest.inputs.saved_matrices import saved_g
 from vcest.io.genotypes.formats import read_genotypes
 from vcest.io.matrices.reading import read_factor, read_matrix
@@ -15,7 +16,6 @@ from vcest.io.tables.text import Text
 from vcest.params import schema
 from vcest.pedigree.nearest_groups import without_links
 from vcest.pedigree.pedigree import Pedigree
-from vcest.pedigree.reading.pedigree_file import read_pedigree
 from vcest.relationships.base import Relationship
 from vcest.relationships.dense import Dense
 from vcest.relationships.gamma import estimated_gamma

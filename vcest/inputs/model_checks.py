@@ -5,13 +5,13 @@ from itertools import combinations
 
 import numpy as np
 
+from vcest.inputs.pedigree.names import is_usual_name, names_a_parent
 from vcest.inputs.records.used import Records
 from vcest.inputs.sources import Sources
 from vcest.io.tables.text import Text, lookup, matches
 from vcest.model.design import Effect, RandomEffect, Term
 from vcest.model.model import Model
 from vcest.model.thin_groups import check_groups
-from vcest.pedigree.reading.names import is_usual_name, names_a_parent
 from vcest.runtime import findings
 from vcest.runtime.arrays import Indices, Mask
 from vcest.runtime.errors import counted, listing, titled

@@ -7,6 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from vcest.inputs.pedigree.names import parent_role
 from vcest.inputs.records.used import Records
 from vcest.inputs.strangers import NamedAnimals, check_strangers, with_groups_of_strangers
 from vcest.io.tables.ids import likely_cause
@@ -14,7 +15,6 @@ from vcest.io.tables.text import Text, blank, counting, encode, first_few, looku
 from vcest.params import schema
 from vcest.pedigree.pedigree import Pedigree
 from vcest.pedigree.phantoms import PHANTOM
-from vcest.pedigree.reading.names import parent_role
 from vcest.relationships.dense import Dense
 from vcest.runtime import findings, journal
 from vcest.runtime.arrays import Indices

@@ -10,10 +10,11 @@ Bands are stored as LAPACK's lower form: ``band[d, j]`` is the entry at row j + 
 import numpy as np
 from scipy.linalg import blas, lapack
 
+from vcest.kernels.jit import kernel
+from vcest.kernels.pointers import at
 from vcest.linalg import tiles
 from vcest.runtime.arrays import Floats
 from vcest.runtime.blas_threads import one_blas_thread
-from vcest.runtime.jit import at, kernel
 
 
 class BandReduction:

@@ -7,9 +7,10 @@ equation -1, are ignored when added and read as zero. All others must lie on the
 import numpy as np
 from scipy import sparse
 
+from vcest.kernels.jit import kernel, variable
+from vcest.kernels.pointers import at
 from vcest.linalg.supernodal.panels import Layout, find_row
 from vcest.runtime.arrays import CHUNK, Floats, Indices, spans
-from vcest.runtime.jit import at, kernel, variable
 from vcest.runtime.threads import parallel, shares, threads_here
 
 _ADD, _TRACE, _TAKE = range(3)

@@ -10,10 +10,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from vcest.kernels.jit import kernel
+from vcest.kernels.pointers import at
 from vcest.linalg.stopping import Course, EnergyBound
 from vcest.runtime.arrays import Floats
 from vcest.runtime.errors import ConvergenceError
-from vcest.runtime.jit import at, kernel
 from vcest.runtime.threads import parallel, shares
 
 Operator = Callable[[Floats], Floats]

@@ -10,10 +10,11 @@ from functools import cache
 
 import numpy as np
 
+from vcest.kernels.jit import kernel
+from vcest.kernels.pointers import at
+from vcest.kernels.vectors import add_scaled, load, store
 from vcest.runtime.arrays import Floats, aligned_zeros, padded_with_zeros, rounded_up, spans
-from vcest.runtime.jit import at, kernel
 from vcest.runtime.threads import parallel
-from vcest.runtime.vectors import add_scaled, load, store
 
 _LANES = 8
 _LEAST_ENTRIES = 1 << 18  # of M

@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from vcest.kernels.jit import kernel
+from vcest.kernels.pointers import at
 from vcest.runtime.arrays import Floats, spans
-from vcest.runtime.jit import at, kernel
 
 
 def transposed(stack: Floats) -> Floats:

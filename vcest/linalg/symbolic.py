@@ -12,6 +12,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from vcest.kernels.jit import kernel
 from vcest.linalg.supernodal.elimination_tree import (
     adjacency_lists,
     amalgamate,
@@ -22,7 +23,6 @@ from vcest.linalg.supernodal.elimination_tree import (
 from vcest.linalg.supernodal.ordering import minimum_degree
 from vcest.linalg.supernodal.panels import Layout
 from vcest.runtime.arrays import Floats, Indices, places
-from vcest.runtime.jit import kernel
 from vcest.runtime.threads import thread_count
 
 PANEL = 384

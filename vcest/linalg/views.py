@@ -10,9 +10,9 @@ from functools import cache
 from typing import Any
 
 import numpy as np
-from numba.extending import get_cython_function_address
 from numpy.typing import DTypeLike
 
+from vcest.kernels.blas import routine_address
 from vcest.runtime.arrays import Floats
 
 
@@ -35,8 +35,7 @@ def as_view(matrix: Floats, dtype: DTypeLike = np.float64) -> Floats:
 
 @cache
 def _routine(library: str, name: str, argument_count: int) -> Any:
-    address = get_cython_function_address(f"scipy.linalg.cython_{library}", name)
-    return ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * argument_count)(address)
+    return ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * argument_count)(routine_address(library, name))
 
 
 def _by_reference(arguments: tuple[Any, ...], dtype: DTypeLike) -> list[Any]:

@@ -4,12 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from vcest.kernels.jit import kernel
 from vcest.linalg.stacks import per_level
 from vcest.mme.blocks import Block
 from vcest.model.design import Term
 from vcest.model.residuals.base import InverseTable, Residuals
 from vcest.runtime.arrays import Floats, Indices
-from vcest.runtime.jit import kernel
 
 
 def information_blocks(block: Block, residuals: Residuals) -> Floats:

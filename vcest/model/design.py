@@ -13,12 +13,13 @@ import numpy as np
 from scipy import sparse
 
 from vcest.io.tables.text import Text
+from vcest.kernels.jit import kernel
+from vcest.kernels.pointers import at
 from vcest.params import schema
 from vcest.relationships.animals import Animals
 from vcest.relationships.autoregressive import Autoregressive
 from vcest.relationships.base import Independent, Relationship
 from vcest.runtime.arrays import Floats, Indices, Mask
-from vcest.runtime.jit import at, kernel
 
 _ABOUT_AS_MANY = 0.8
 

@@ -14,9 +14,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from vcest.kernels.jit import kernel, popcount, top_bit, variable
+from vcest.kernels.pointers import at
 from vcest.pedigree.order import generations, with_ancestors
 from vcest.runtime.arrays import Floats, Indices, places
-from vcest.runtime.jit import at, kernel, popcount, top_bit, variable
 from vcest.runtime.threads import parallel, thread_count
 
 LANES = 8

@@ -8,9 +8,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
+from vcest.kernels.jit import kernel
 from vcest.pedigree.pedigree import Pedigree
 from vcest.runtime.arrays import Floats, Indices, Mask
-from vcest.runtime.jit import kernel
 
 _FEWEST_USES = 20
 """A base population that stands for fewer parents, such as that of one import, is passed on to no one else."""

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from vcest.kernels.jit import kernel
 from vcest.runtime.arrays import Indices, Mask
-from vcest.runtime.jit import kernel
 
 _UNSEEN = -1
 _ON_PATH = -2  # the search has reached this animal, and is now among its ancestors

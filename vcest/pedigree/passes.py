@@ -3,9 +3,10 @@
 ``parent`` is animals by (sire, dam), with parents first and -1 for unknown. ``x`` is levels by columns.
 """
 
+from vcest.kernels.jit import kernel
+from vcest.kernels.pointers import at
+from vcest.kernels.vectors import add_scaled, load, store
 from vcest.runtime.arrays import Floats, Indices, Mask
-from vcest.runtime.jit import at, kernel
-from vcest.runtime.vectors import add_scaled, load, store
 
 _LANES = 4
 

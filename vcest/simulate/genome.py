@@ -7,8 +7,8 @@ Founders are mosaics of their breed's small pool of haplotypes, which puts nearb
 
 import numpy as np
 
+from vcest.kernels.jit import kernel
 from vcest.runtime.arrays import Bytes, Floats, Indices, spans
-from vcest.runtime.jit import kernel
 from vcest.runtime.threads import parallel
 
 Haplotypes = Indices

@@ -10,8 +10,9 @@ from vcest.genomic.markers import Markers
 from vcest.genomic.packed import CODES, DOSAGE
 from vcest.genomic.products.recoding import GROUP, Recoded, Tile
 from vcest.genomic.products.tables import WIDEST_VECTOR, adding_kernel, table_space
+from vcest.kernels.jit import kernel, prefetch
+from vcest.kernels.pointers import at
 from vcest.runtime.arrays import Array, Bytes, Floats, Indices, aligned_zeros, rounded_up, spans
-from vcest.runtime.jit import at, kernel, prefetch
 from vcest.runtime.threads import parallel
 
 STRIP = WIDEST_VECTOR

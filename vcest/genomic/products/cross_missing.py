@@ -11,10 +11,11 @@ import numpy as np
 from vcest.genomic.markers import Markers
 from vcest.genomic.packed import CODES, DOSAGE
 from vcest.genomic.products.missing import LOW_BITS_OF_WORD, MissingCalls
+from vcest.kernels.jit import kernel, variable
+from vcest.kernels.pointers import at
+from vcest.kernels.vectors import add, four_bytes, load, scaled, store
 from vcest.runtime.arrays import Bytes, Floats, Indices, aligned_zeros, rounded_up, spans
-from vcest.runtime.jit import at, kernel, variable
 from vcest.runtime.threads import parallel
-from vcest.runtime.vectors import add, four_bytes, load, scaled, store
 
 _COLUMNS = 16
 _COLUMNS_A_TASK = 128

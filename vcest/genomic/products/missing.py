@@ -5,10 +5,11 @@ import numpy as np
 from vcest.genomic.markers import Markers
 from vcest.genomic.packed import count_calls
 from vcest.io.genotypes.calls import NO_CALL
+from vcest.kernels.jit import kernel, top_bit
+from vcest.kernels.pointers import at
+from vcest.kernels.vectors import add, four_bytes, load, store
 from vcest.runtime.arrays import Bytes, Floats, Indices, spans
-from vcest.runtime.jit import at, kernel, top_bit
 from vcest.runtime.threads import parallel
-from vcest.runtime.vectors import add, four_bytes, load, store
 
 LOW_BITS_OF_WORD = 0x55555555
 """The lower bit of each of the 16 codes in four bytes."""

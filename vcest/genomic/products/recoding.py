@@ -9,9 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from vcest.genomic.packed import CODES, DOSAGE
+from vcest.kernels.jit import kernel, prefetch
+from vcest.kernels.pointers import at
 from vcest.runtime import memory
 from vcest.runtime.arrays import Bytes, Indices, aligned_zeros, rounded_up, spans
-from vcest.runtime.jit import at, kernel, prefetch
 
 GROUP = 8
 """Rows of bytes that a kernel takes together. A tile's rows are a multiple of it."""

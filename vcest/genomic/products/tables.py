@@ -10,9 +10,10 @@ from functools import cache
 import numpy as np
 
 from vcest.genomic.products.recoding import GROUP
+from vcest.kernels.jit import kernel
+from vcest.kernels.pointers import at
+from vcest.kernels.vectors import add, load, store, subtract
 from vcest.runtime.arrays import Array, Bytes, aligned_zeros
-from vcest.runtime.jit import at, kernel
-from vcest.runtime.vectors import add, load, store, subtract
 
 WIDEST_VECTOR = 64
 """In bytes: a cache line."""

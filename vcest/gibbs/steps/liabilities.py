@@ -3,10 +3,11 @@
 import numpy as np
 
 from vcest.gibbs.state import ChainState
+from vcest.kernels.jit import kernel
+from vcest.kernels.pointers import at
 from vcest.model.model import Model
 from vcest.model.residuals.base import InverseTable
 from vcest.runtime.arrays import Floats, Indices
-from vcest.runtime.jit import at, kernel
 
 
 class Liabilities:

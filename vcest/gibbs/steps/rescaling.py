@@ -14,10 +14,11 @@ from vcest.gibbs.state import ChainState
 from vcest.gibbs.steps.directions import Rows, SampledEffect
 from vcest.gibbs.steps.offsets import Offset
 from vcest.gibbs.steps.small import draw_step, inverse
+from vcest.kernels.jit import kernel
+from vcest.kernels.pointers import at
 from vcest.linalg.cholesky import NotPositiveDefiniteError
 from vcest.model.residuals.base import InverseTable
 from vcest.runtime.arrays import Floats, Indices
-from vcest.runtime.jit import at, kernel
 
 _MOMENTUM = 0.9  # of the proposal, which about doubles how far a chain gets
 

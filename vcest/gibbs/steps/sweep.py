@@ -7,9 +7,10 @@ that times its mean is z'R^-1 e - G0^-1 U'P d. The residuals e and the squares U
 import numpy as np
 
 from vcest.gibbs.steps.directions import Directions
+from vcest.kernels.jit import kernel
+from vcest.kernels.pointers import at
 from vcest.model.residuals.base import InverseTable
 from vcest.runtime.arrays import Floats
-from vcest.runtime.jit import at, kernel
 
 
 def sweep(

@@ -7,6 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from vcest.inputs.pedigree.names import names_a_parent, names_sire_or_dam
 from vcest.inputs.records.class_levels import is_flag
 from vcest.io.tables.ids import whole_number_ids
 from vcest.io.tables.suspects import is_word_for_no_animal, refuse_spoilt, warn_of_lines_with_hash
@@ -15,7 +16,6 @@ from vcest.io.tables.text import MISSING, Text, among, blank, first_few, join, l
 from vcest.params.schema.parameters import Parameters
 from vcest.params.schema.terms import TermSpec
 from vcest.pedigree.pedigree import Pedigree
-from vcest.pedigree.reading.names import names_a_parent, names_sire_or_dam
 from vcest.runtime import findings, journal
 from vcest.runtime.arrays import Floats, Mask
 from vcest.runtime.errors import InputError, counted

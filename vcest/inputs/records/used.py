@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from vcest.inputs.pedigree.names import is_usual_name, names_a_parent
 from vcest.inputs.records.categories import read_categories
 from vcest.inputs.records.class_levels import ClassUse, rows_without_level
 from vcest.inputs.records.columns import Columns
@@ -18,7 +19,6 @@ from vcest.model.families.threshold import Threshold
 from vcest.params.schema.parameters import Parameters
 from vcest.params.schema.terms import TermSpec
 from vcest.pedigree.pedigree import Pedigree
-from vcest.pedigree.reading.names import is_usual_name, names_a_parent
 from vcest.runtime import findings
 from vcest.runtime.arrays import Array, Floats, Indices, Mask
 from vcest.runtime.errors import InputError, counted, listing, titled

@@ -14,10 +14,10 @@ import numpy as np
 from vcest.io.genotypes.calls import NO_CALL, NONE, ONE, TWO, UNSEEN_ALLELE, Calls, bytes_for
 from vcest.io.genotypes.dosages import POLYPLOID_REMEDY
 from vcest.io.tables.text import Text, encode, text
+from vcest.kernels.jit import kernel
 from vcest.runtime import journal
 from vcest.runtime.arrays import Array, Bytes, Indices
 from vcest.runtime.errors import InputError, counted
-from vcest.runtime.jit import kernel
 
 Where = Callable[[int], str]
 """Names the file, line, animal and marker of a call, given its place in a block."""

@@ -9,9 +9,10 @@ import pyarrow.compute as pc
 
 from vcest.io.source import require_memory
 from vcest.io.tables.text import Text
+from vcest.kernels.jit import kernel
+from vcest.kernels.pointers import at
 from vcest.runtime.arrays import Bytes, Indices, Mask
 from vcest.runtime.errors import InputError
-from vcest.runtime.jit import at, kernel
 from vcest.runtime.threads import parallel, shares
 
 _TAB, _LF, _CR, _SPACE, _QUOTE, _HASH = b'\t\n\r "#'

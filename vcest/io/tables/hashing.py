@@ -5,8 +5,9 @@ from collections.abc import Collection
 import numpy as np
 import pyarrow as pa
 
+from vcest.kernels.jit import kernel, prefetch
+from vcest.kernels.pointers import at
 from vcest.runtime.arrays import Bytes, Indices, Mask, spans
-from vcest.runtime.jit import at, kernel, prefetch
 from vcest.runtime.threads import parallel
 
 HASH_MULTIPLIER = 0x2545F4914F6CDD1D  # odd, with well-mixed bits

@@ -8,11 +8,12 @@ import pyarrow.compute as pc
 
 from vcest.io.tables.hashing import HASH_MULTIPLIER, buffers, holds_any
 from vcest.io.tables.text import MISSING, Text, among, first_few, matches, text
+from vcest.kernels.jit import kernel
+from vcest.kernels.pointers import at
 from vcest.runtime import findings, journal
 from vcest.runtime.arrays import Bytes, Indices, Mask
 from vcest.runtime.errors import counted, listing
 from vcest.runtime.findings import Finding
-from vcest.runtime.jit import at, kernel
 
 # A double holds 15 digits, so a longer number may have been rounded. Three zeros may be a group of thousands.
 _WHOLE_DECIMAL = r"^-?\d{1,15}[.,](0|00|0{4,})$"

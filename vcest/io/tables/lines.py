@@ -6,8 +6,9 @@ import numpy as np
 import pyarrow as pa
 
 from vcest.io.tables.hashing import buffers
+from vcest.kernels.jit import kernel
+from vcest.kernels.pointers import at
 from vcest.runtime.arrays import Bytes, Floats, Indices, Mask
-from vcest.runtime.jit import at, kernel
 
 _TAB, _LF, _MINUS, _POINT, _ZERO, _N, _A = b"\t\n-.0NA"
 _DECIMALS = 6

@@ -7,8 +7,8 @@ the factor, or -1 for a root. The kernels let index -1 reach a spare last slot, 
 import numpy as np
 from scipy import sparse
 
+from vcest.kernels.jit import kernel
 from vcest.runtime.arrays import Indices
-from vcest.runtime.jit import kernel
 
 SCATTER = 24.0
 """What adding a product into scattered places costs, counted in columns of that product."""

@@ -9,11 +9,12 @@ block, and L2 the rows beneath.
 
 import numpy as np
 
-from vcest.linalg.supernodal.blas import LOWER, PLAIN, RIGHT, TRANSPOSED, gemm, potrf, syrk, trsm
+from vcest.kernels.blas import LOWER, PLAIN, RIGHT, TRANSPOSED, gemm, potrf, syrk, trsm
+from vcest.kernels.jit import kernel, variable
+from vcest.kernels.pointers import at
 from vcest.linalg.supernodal.panels import SMALL_PRODUCT, Layout, Strip, WorkSpaces, strip_from
 from vcest.linalg.supernodal.schedule import Schedule, Update
 from vcest.runtime.arrays import Floats, Indices
-from vcest.runtime.jit import at, kernel, variable
 from vcest.runtime.threads import parallel
 
 SKIPPED_PIVOT = 1e100

@@ -7,11 +7,12 @@ Z11 = (L1 L1')^-1 - X' Z21. Diagonal blocks are stored whole, with both triangle
 A panel is given by the ``start`` of its values, its ``height`` and its ``width``. ``x`` is laid out as the panel is.
 """
 
-from vcest.linalg.supernodal.blas import LOWER, PLAIN, RIGHT, TRANSPOSED, gemm, potri, trsm
+from vcest.kernels.blas import LOWER, PLAIN, RIGHT, TRANSPOSED, gemm, potri, trsm
+from vcest.kernels.jit import kernel, variable
+from vcest.kernels.pointers import at
 from vcest.linalg.supernodal.panels import SMALL_PRODUCT, Layout, Strip, WorkSpaces, strip_from
 from vcest.linalg.supernodal.schedule import Schedule
 from vcest.runtime.arrays import Floats, Indices
-from vcest.runtime.jit import at, kernel, variable
 from vcest.runtime.threads import parallel, shares
 
 _SMALL_BLOCK = 16  # a diagonal block as narrow as this is inverted sooner by loops than by LAPACK

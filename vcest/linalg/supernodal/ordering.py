@@ -13,8 +13,8 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 
+from vcest.kernels.jit import kernel, variable
 from vcest.runtime.arrays import Indices
-from vcest.runtime.jit import kernel, variable
 
 # The columns of the table.
 (

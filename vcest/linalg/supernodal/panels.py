@@ -9,8 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from vcest.kernels.jit import kernel, variable
+from vcest.kernels.pointers import at
 from vcest.runtime.arrays import Floats, Indices
-from vcest.runtime.jit import at, kernel, variable
 
 SMALL_PRODUCT = 1500
 """Products of fewer multiplications than this are quicker in a loop than through BLAS."""

@@ -11,9 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from vcest.kernels.jit import kernel
+from vcest.kernels.pointers import at
 from vcest.linalg.supernodal.panels import Layout
 from vcest.runtime.arrays import Floats, Indices
-from vcest.runtime.jit import at, kernel
 
 LEAST_WORK = 2e7
 """A factor with less work, in flops, is one task."""

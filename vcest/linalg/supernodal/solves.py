@@ -4,11 +4,12 @@ from collections.abc import Callable
 from functools import cache
 from typing import NamedTuple
 
+from vcest.kernels.blas import LOWER, PLAIN, RIGHT, TRANSPOSED, gemm, gemv, trsm, trsv
+from vcest.kernels.jit import kernel, known_when_compiling
+from vcest.kernels.pointers import at
 from vcest.linalg.skinny import product_kernel, transposed_product_kernel
-from vcest.linalg.supernodal.blas import LOWER, PLAIN, RIGHT, TRANSPOSED, gemm, gemv, trsm, trsv
 from vcest.linalg.supernodal.panels import SMALL_PRODUCT, Layout
 from vcest.runtime.arrays import Floats
-from vcest.runtime.jit import at, kernel, known_when_compiling
 
 _MOST_UNROLLED = 8  # right-hand sides; with more, unrolling gains too little
 

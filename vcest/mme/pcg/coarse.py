@@ -10,14 +10,15 @@ from functools import cache
 
 import numpy as np
 
+from vcest.kernels.jit import kernel
+from vcest.kernels.pointers import at
+from vcest.kernels.vectors import add_scaled, as_doubles, load, store
 from vcest.linalg.krylov import LEAST_SHARE
 from vcest.mme.pcg.parts import Part
 from vcest.mme.pcg.workspace import WIDE, Workspace, assign
 from vcest.model.design import flat
 from vcest.runtime.arrays import Floats, spans
-from vcest.runtime.jit import at, kernel
 from vcest.runtime.threads import parallel, shares
-from vcest.runtime.vectors import add_scaled, as_doubles, load, store
 
 _MOST_COLUMNS = 160  # vectors times components, each of which costs a pass over the records
 _MOST_VECTORS = 48

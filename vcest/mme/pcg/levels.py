@@ -5,12 +5,13 @@ from functools import cache
 
 import numpy as np
 
+from vcest.kernels.jit import kernel
+from vcest.kernels.pointers import at
+from vcest.kernels.vectors import add_scaled, load, store, zeros
 from vcest.linalg.krylov import LEAST_SHARE
 from vcest.linalg.stacks import invert_in_place
 from vcest.runtime.arrays import Floats, Indices, Mask
-from vcest.runtime.jit import at, kernel
 from vcest.runtime.threads import parallel, shares
-from vcest.runtime.vectors import add_scaled, load, store, zeros
 
 _IN_ORDER = np.empty(0, np.int32)
 

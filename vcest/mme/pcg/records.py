@@ -11,14 +11,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from vcest.kernels.jit import kernel
+from vcest.kernels.pointers import at
+from vcest.kernels.vectors import add, add_scaled, load, scaled, store, zeros
 from vcest.linalg.krylov import LEAST_SHARE
 from vcest.mme.blocks import Block
 from vcest.mme.pcg.workspace import Workspace
 from vcest.model.residuals.base import InverseTable
 from vcest.runtime.arrays import Floats, Indices
-from vcest.runtime.jit import at, kernel
 from vcest.runtime.threads import parallel, shares
-from vcest.runtime.vectors import add, add_scaled, load, scaled, store, zeros
 
 _CHUNK = 2048  # values of records, over traits and lanes
 _MOST_COPIES = 8  # of the sums, one for each thread

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy  # scipy.special loads when it is first used
 
+from vcest.kernels.jit import kernel
 from vcest.runtime.arrays import Floats, Indices
-from vcest.runtime.jit import kernel
 
 _LEAST_SHARE = 1e-10  # of the information in a known liability: that of a category which is all but certain
 _FEW = 200  # liabilities for which further tries would cost more than they save

@@ -7,11 +7,12 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from vcest.kernels.jit import kernel
+from vcest.kernels.pointers import at
 from vcest.linalg.cholesky import NotPositiveDefiniteError
 from vcest.linalg.stacks import invert_in_place, per_level, transposed
 from vcest.model.residuals.base import InverseTable, LogLinear, ResidualModel, Residuals, SomeRecords
 from vcest.runtime.arrays import Floats, Indices, Mask
-from vcest.runtime.jit import at, kernel
 
 _LARGEST_EXPONENT = 100
 

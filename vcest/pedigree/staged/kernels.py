@@ -8,10 +8,11 @@ from collections.abc import Callable
 from functools import cache
 from typing import NamedTuple
 
+from vcest.kernels.jit import kernel, known_when_compiling
+from vcest.kernels.pointers import at
+from vcest.kernels.vectors import add, add_scaled, load, scaled, store, zeros
 from vcest.linalg.stacks import invert_one
 from vcest.runtime.arrays import Floats, Indices
-from vcest.runtime.jit import at, kernel, known_when_compiling
-from vcest.runtime.vectors import add, add_scaled, load, scaled, store, zeros
 
 
 class Kernels(NamedTuple):

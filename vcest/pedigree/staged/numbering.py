@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from vcest.kernels.jit import kernel
 from vcest.pedigree.a_matrix import AMatrix
 from vcest.pedigree.order import with_ancestors
 from vcest.runtime.arrays import Floats, Indices, Mask
-from vcest.runtime.jit import kernel
 
 
 class Stage(NamedTuple):

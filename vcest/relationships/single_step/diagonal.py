@@ -9,6 +9,8 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
+from vcest.kernels.jit import kernel
+from vcest.kernels.pointers import at
 from vcest.pedigree.order import with_ancestors
 from vcest.pedigree.passes import pass_down
 from vcest.relationships.dense import Dense
@@ -17,7 +19,6 @@ from vcest.relationships.single_step.rescaled import apy_in
 from vcest.runtime import journal
 from vcest.runtime.arrays import CHUNK, Floats, Indices, places, spans, unit_vectors
 from vcest.runtime.cost import Cost, arithmetic, streaming
-from vcest.runtime.jit import at, kernel
 from vcest.runtime.threads import parallel, shares
 
 _Product = tuple[Floats, Floats]  # U and V, each genotyped animals by columns

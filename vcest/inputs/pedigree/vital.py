@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 import pyarrow.compute as pc
 
+from vcest.inputs.pedigree.names import BIRTH_NAMES, SEX_NAMES
+from vcest.inputs.pedigree.numbering import NumberedLines
 from vcest.io.tables.dates import are_years, readings_in_years
 from vcest.io.tables.table import Table
 from vcest.io.tables.text import among
-from vcest.pedigree.reading.names import BIRTH_NAMES, SEX_NAMES
-from vcest.pedigree.reading.numbering import NumberedLines
 from vcest.runtime import findings, journal
 from vcest.runtime.arrays import Floats, Indices, Mask
 from vcest.runtime.errors import counted, listing

@@ -4,6 +4,7 @@ import re
 
 import numpy as np
 
+from vcest.inputs.pedigree.names import FAMILY_NAME, USUAL_NAMES, is_usual_name, parent_role
 from vcest.io.tables.grid import Grid
 from vcest.io.tables.table import (
     Table,
@@ -16,7 +17,6 @@ from vcest.io.tables.table import (
 )
 from vcest.io.tables.text import MISSING, among
 from vcest.params.schema.pedigree import PedigreeFile
-from vcest.pedigree.reading.names import FAMILY_NAME, USUAL_NAMES, is_usual_name, parent_role
 from vcest.runtime import journal
 
 _FAM_NAMES = (FAMILY_NAME, "IID", "PAT", "MAT", "SEX")

@@ -23,8 +23,8 @@ import numba
 import numpy as np
 from numba.core import compiler, serialize, sigutils
 
+from vcest.kernels.fingerprint import UnknownDependencyError, fingerprint
 from vcest.runtime import address_space, journal
-from vcest.runtime.fingerprint import UnknownDependencyError, fingerprint
 
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
 _NUMBA_SETTINGS = ("BOUNDSCHECK", "DEBUGINFO_DEFAULT", "LOOP_VECTORIZE", "OPT", "SLP_VECTORIZE")

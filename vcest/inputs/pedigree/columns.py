@@ -4,11 +4,11 @@ import re
 from collections.abc import Collection
 from dataclasses import replace
 
+from vcest.inputs.pedigree.content import Content, IdPlaces
+from vcest.inputs.pedigree.header import other_columns
+from vcest.inputs.pedigree.names import BIRTH_NAMES, FAMILY_NAME, ROLES, SEX_NAMES, USUAL_NAMES, parent_role
 from vcest.io.tables.table import Table
 from vcest.params.schema.pedigree import PedigreeFile
-from vcest.pedigree.reading.content import Content, IdPlaces
-from vcest.pedigree.reading.header import other_columns
-from vcest.pedigree.reading.names import BIRTH_NAMES, FAMILY_NAME, ROLES, SEX_NAMES, USUAL_NAMES, parent_role
 from vcest.runtime import findings, journal
 from vcest.runtime.errors import InputError
 from vcest.runtime.findings import Finding

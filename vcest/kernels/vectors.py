@@ -11,6 +11,8 @@ from numba.core import config, types
 from numba.core.codegen import get_host_cpu_features
 from numba.extending import intrinsic, models, register_model
 
+from vcest.kernels.pointers import address_of
+
 
 class Vector(types.Type):
     """The type of ``lanes`` numbers that are held in registers."""
@@ -43,8 +45,8 @@ def load(context: Any, pointer: Any, lanes: Any) -> Any:
     vector = Vector(pointer.dtype, lanes.literal_value)
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        address = builder.bitcast(arguments[0], context.get_value_type(vector).as_pointer())
-        return builder.load(address, align=1)
+        address = address_of(context, builder, arguments[0], vector.lanes)
+        return builder.load(builder.bitcast(address, context.get_value_type(vector).as_pointer()), align=1)
 
     return vector(pointer, lanes), generate
 
@@ -54,7 +56,8 @@ def store(context: Any, pointer: Any, vector: Any) -> Any:
     """Write a vector at a pointer from ``at``."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        address, value = arguments
+        address = address_of(context, builder, arguments[0], vector.lanes)
+        value = arguments[1]
         builder.store(value, builder.bitcast(address, value.type.as_pointer()), align=1)
 
     return types.void(pointer, vector), generate
@@ -87,7 +90,8 @@ def four_bytes(context: Any, pointer: Any) -> Any:
     """The four bytes at a pointer as one integer, with the first in its lowest bits."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        word = builder.load(builder.bitcast(arguments[0], ir.IntType(32).as_pointer()), align=1)
+        address = address_of(context, builder, arguments[0], 4)
+        word = builder.load(builder.bitcast(address, ir.IntType(32).as_pointer()), align=1)
         return builder.zext(word, ir.IntType(64))
 
     return types.int64(pointer), generate
@@ -114,16 +118,6 @@ def as_doubles(context: Any, singles: Any) -> Any:
         return builder.fpext(arguments[0], context.get_value_type(doubles))
 
     return doubles(singles), generate
-
-
-def joined(builder: Any, parts: list[Any]) -> Any:
-    """For an intrinsic's code: one vector from several of the same length, whose number is a power of two."""
-    while len(parts) > 1:
-        length = 2 * parts[0].type.count
-        all_lanes = ir.VectorType(ir.IntType(32), length)([*range(length)])
-        pairs = zip(parts[::2], parts[1::2], strict=True)
-        parts = [builder.shuffle_vector(one, other, all_lanes) for one, other in pairs]
-    return parts[0]
 
 
 def _scale(builder: Any, factor: Any, vector: Any) -> Any:

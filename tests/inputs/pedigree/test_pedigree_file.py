@@ -3,8 +3,8 @@
 import pytest
 
 from vcest import InputError, load_parameters, run_renumber
+from vcest.inputs.pedigree.pedigree_file import read_pedigree
 from vcest.params.schema.pedigree import PedigreeFile
-from vcest.pedigree.reading.pedigree_file import read_pedigree
 
 
 def renumber(folder, lines, *overrides, **options):

@@ -11,6 +11,8 @@ from llvmlite import binding, ir
 from numba.core import cgutils, types
 from numba.extending import get_cython_function_address, intrinsic
 
+from vcest.kernels.pointers import address_of
+
 PLAIN = ord("N")  # not transposed; for a diagonal, not of ones
 TRANSPOSED = ord("T")
 LOWER = ord("L")
@@ -19,17 +21,22 @@ RIGHT = ord("R")
 _SCALAR_TYPES = {"c": types.uint8, "i": types.int32, "d": types.float64}
 
 
+def routine_address(library: str, name: str) -> int:
+    """Of a routine in SciPy's "blas" or "lapack"."""
+    return int(get_cython_function_address(f"scipy.linalg.cython_{library}", name))
+
+
 def _routine(library: str, name: str, kinds: str) -> Any:
     """An intrinsic that calls a routine. ``kinds`` has a letter for each argument: char, int, double or pointer."""
     symbol = f"vcest_{name}"
-    binding.add_symbol(symbol, get_cython_function_address(f"scipy.linalg.cython_{library}", name))
+    binding.add_symbol(symbol, routine_address(library, name))
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         values = cgutils.unpack_tuple(builder, arguments[0])
         pointers = []
         for kind, value, value_type in zip(kinds, values, signature.args[0], strict=True):
             if kind == "p":
-                pointers.append(value)
+                pointers.append(address_of(context, builder, value, 0))
             else:  # Fortran takes scalars by reference
                 scalar = context.cast(builder, value, value_type, _SCALAR_TYPES[kind])
                 pointers.append(cgutils.alloca_once_value(builder, scalar))

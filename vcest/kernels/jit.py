@@ -8,8 +8,9 @@ from llvmlite import ir
 from numba.core import cgutils, types
 from numba.extending import intrinsic
 
-from vcest.runtime.fingerprint import fingerprint
-from vcest.runtime.kernel_cache import KernelCache
+from vcest.kernels.cache import KernelCache
+from vcest.kernels.fingerprint import fingerprint
+from vcest.kernels.pointers import address_of
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -37,20 +38,6 @@ def known_when_compiling(length: int, repeats: float) -> int:
     A factory's kernel then takes ``known or x.shape[1]``. Its loops are unrolled, and several times faster.
     """
     return length if repeats >= _WORTH_COMPILING and length <= _LONGEST_UNROLLED else 0
-
-
-@intrinsic
-def at(context: Any, array: Any, offset: Any) -> Any:
-    """``at(a, k)[i]`` is ``a.flat[k + i]`` for contiguous a, with no check for a negative index.
-
-    The pointer does not keep the array alive: use it on a kernel's arguments only.
-    """
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
-        return builder.gep(data, [arguments[1]])
-
-    return types.CPointer(array.dtype)(array, types.intp), generate
 
 
 @intrinsic
@@ -89,7 +76,7 @@ def prefetch(context: Any, pointer: Any) -> Any:
     """Ask for the memory at a pointer from ``at``, without waiting for it."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        address = builder.bitcast(arguments[0], cgutils.voidptr_t)
+        address = builder.bitcast(address_of(context, builder, arguments[0], 0), cgutils.voidptr_t)
         word = ir.IntType(32)
         prototype = ir.FunctionType(ir.VoidType(), [address.type, word, word, word])
         function = cgutils.get_or_insert_function(builder.module, prototype, "llvm.prefetch.p0")

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from vcest.inputs.pedigree.id_columns import IdColumns
 from vcest.io.tables.grid import Grid
 from vcest.io.tables.ids import whole_number_ids
 from vcest.io.tables.table import Table, without_header
 from vcest.io.tables.text import Text, among, blank
 from vcest.params.schema.pedigree import PedigreeFile
-from vcest.pedigree.reading.id_columns import IdColumns
 from vcest.runtime.arrays import Floats, Mask
 from vcest.runtime.errors import InputError
 

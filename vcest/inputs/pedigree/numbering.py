@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
+from vcest.inputs.pedigree.id_columns import IdColumns
 from vcest.io.tables.hashing import Index
 from vcest.io.tables.table import Table
 from vcest.io.tables.text import Text, among, blank, encode
 from vcest.pedigree.order import generations, loop, parents_come_first
-from vcest.pedigree.reading.id_columns import IdColumns
 from vcest.runtime.arrays import Indices
 from vcest.runtime.errors import InputError
 

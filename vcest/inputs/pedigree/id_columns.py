@@ -8,13 +8,13 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from vcest.inputs.pedigree.content import IdPlaces
+from vcest.inputs.pedigree.names import FAMILY_NAME
 from vcest.io.tables.ids import whole_number_ids
 from vcest.io.tables.suspects import warn_of_lines_with_hash
 from vcest.io.tables.table import Table
 from vcest.io.tables.text import MISSING, Text, among, first_few, first_repeat, join, lookup, matches
 from vcest.params.schema.pedigree import PedigreeFile
-from vcest.pedigree.reading.content import IdPlaces
-from vcest.pedigree.reading.names import FAMILY_NAME
 from vcest.runtime import journal
 from vcest.runtime.errors import InputError, counted, listing
 

@@ -6,6 +6,14 @@ from pathlib import Path
 
 import numpy as np
 
+from vcest.inputs.pedigree.columns import ColumnChoice
+from vcest.inputs.pedigree.extra_columns import read_extra_columns
+from vcest.inputs.pedigree.header import open_table
+from vcest.inputs.pedigree.id_columns import UNKNOWN, read_ids
+from vcest.inputs.pedigree.metafounders import with_metafounders
+from vcest.inputs.pedigree.numbering import NumberedLines
+from vcest.inputs.pedigree.placeholders import refuse_codes_as_parents, without_placeholders
+from vcest.inputs.pedigree.vital import check_births, check_sexes
 from vcest.io.matrices.reading import read_matrix
 from vcest.io.tables.ids import check_spellings, spelling_pairs
 from vcest.io.tables.suspects import refuse_spoilt, require_plain_names
@@ -14,14 +22,6 @@ from vcest.params.schema.pedigree import PedigreeFile
 from vcest.pedigree.nearest_groups import with_nearest_groups
 from vcest.pedigree.pedigree import Pedigree
 from vcest.pedigree.phantoms import Draft, add_phantom_dams, assign_groups, named_groups
-from vcest.pedigree.reading.columns import ColumnChoice
-from vcest.pedigree.reading.extra_columns import read_extra_columns
-from vcest.pedigree.reading.header import open_table
-from vcest.pedigree.reading.id_columns import UNKNOWN, read_ids
-from vcest.pedigree.reading.metafounders import with_metafounders
-from vcest.pedigree.reading.numbering import NumberedLines
-from vcest.pedigree.reading.placeholders import refuse_codes_as_parents, without_placeholders
-from vcest.pedigree.reading.vital import check_births, check_sexes
 from vcest.runtime import journal
 from vcest.runtime.arrays import Mask
 from vcest.runtime.errors import InputError, counted

@@ -13,12 +13,12 @@ import pytest
 from numba.core.dispatcher import Dispatcher
 
 import vcest
-from vcest.runtime import kernel_cache
-from vcest.runtime.fingerprint import fingerprint
+from vcest.kernels import cache as kernel_cache
+from vcest.kernels.fingerprint import fingerprint
 
 SOURCE = """
 from typing import NamedTuple
-from vcest.runtime.jit import kernel, popcount, top_bit
+from vcest.kernels.jit import kernel, popcount, top_bit
 
 STEP = 3
 

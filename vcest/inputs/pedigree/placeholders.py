@@ -9,13 +9,13 @@ from dataclasses import replace
 import numpy as np
 import pyarrow.compute as pc
 
+from vcest.inputs.pedigree.id_columns import UNKNOWN, IdColumns
+from vcest.inputs.pedigree.numbering import NumberedLines
 from vcest.io.tables.suspects import is_placeholder, is_word_for_no_animal
 from vcest.io.tables.table import Table
 from vcest.io.tables.text import Text, among, first_few, matches
 from vcest.params.schema.pedigree import PedigreeFile
 from vcest.pedigree.phantoms import Draft
-from vcest.pedigree.reading.id_columns import UNKNOWN, IdColumns
-from vcest.pedigree.reading.numbering import NumberedLines
 from vcest.runtime import findings
 from vcest.runtime.arrays import Indices, Mask
 from vcest.runtime.finding_names import FindingName
