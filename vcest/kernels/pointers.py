@@ -15,7 +15,7 @@ class _Checked(types.CPointer):
 
     def __init__(self, dtype: Any) -> None:
         super().__init__(dtype)
-        self.name = f"checked {self.name}"
+        self.name = f"checked {dtype}*"
 
 
 @register_model(_Checked)

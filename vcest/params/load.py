@@ -4,7 +4,8 @@ import copy
 from collections.abc import Mapping, Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any
+from types import UnionType
+from typing import Any, Union, get_args, get_origin
 
 from pydantic import ValidationError
 
@@ -18,9 +19,6 @@ from vcest.params.schema.parameters import Parameters
 from vcest.runtime import journal
 from vcest.runtime.errors import InputError, suggestion
 from vcest.runtime.findings import Finding
-
-_SHORT_FOR = {"data": "file", "pedigree": "file", "genotypes": "file", "residual": "covariance"}
-"""What a bare value at the top level stands for, when an override reaches inside it."""
 
 
 def load_parameters(source: str | Path | Mapping[str, Any], overrides: Sequence[str] = ()) -> Parameters:
@@ -75,17 +73,15 @@ def _apply_override(tree: dict[str, Any], override: str) -> str:
         raise InputError(f"--set {override}: write it as KEY=VALUE, for example reml.update=em.")
     *outer_names, last_name = key.split(".")
     container: Any = tree
+    annotation: Any = Parameters
     for name in outer_names:
         slot = _slot(container, name, override)
         inner = container[slot] if isinstance(container, list) else container.get(slot)
+        annotation = _annotation_within(annotation, name)
         if inner is None:
             inner = {}
-        elif container is tree and name in _SHORT_FOR and not isinstance(inner, dict):
-            inner = {_SHORT_FOR[name]: inner}
-        elif container is tree.get("traits") and isinstance(container, dict) and isinstance(inner, str):
-            inner = {"column": inner}
-        elif isinstance(container, list) and isinstance(inner, str):
-            inner = {"class": inner}
+        elif not isinstance(inner, dict) and (short_for := getattr(annotation, "short_for", None)):
+            inner = {short_for: inner}
         elif not isinstance(inner, dict | list):
             raise InputError(f"--set {override}: '{name}' holds a single value. Set it as a whole.")
         container[slot] = inner
@@ -96,6 +92,18 @@ def _apply_override(tree: dict[str, Any], override: str) -> str:
     else:
         container[_slot(container, last_name, override)] = parsed
     return key
+
+
+def _annotation_within(annotation: Any, name: str) -> Any:
+    """The section, or the mapping or list of sections, that a key leads to; None for anything else."""
+    if annotation is Parameters and name == "traits":
+        name = "trait_settings"
+    if get_origin(annotation) in (dict, tuple):
+        inner = next(part for part in get_args(annotation) if part is not str)
+    else:
+        fields = getattr(annotation, "model_fields", {})
+        inner = next((field.annotation for key, field in fields.items() if name == (field.alias or key)), None)
+    return get_args(inner)[0] if get_origin(inner) in (Union, UnionType) else inner
 
 
 def _remove_group(groups: dict[str, Any], name: str, override: str) -> None:

@@ -4,13 +4,13 @@ Every scalar stays text until the schema says what it should be. So a column may
 ``007`` keeps its zeros and ``1e-8`` is a number.
 """
 
-import codecs
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import yaml
 
+from vcest.runtime.encoding import decoded
 from vcest.runtime.errors import InputError
 
 # Far beyond any real parameter file. They stop a data file given by mistake, and aliases that multiply without end.
@@ -21,7 +21,7 @@ _MERGE_KEY = "<<"
 
 
 def read_text(path: Path) -> str:
-    """A parameter file's text, from UTF-8, UTF-16 with its byte-order mark, or else Windows-1252."""
+    """A parameter file's text."""
     try:
         with path.open("rb") as handle:
             raw = handle.read(MAX_BYTES + 1)
@@ -29,11 +29,7 @@ def read_text(path: Path) -> str:
         raise InputError(f"{path}: cannot read the parameter file: {error.strerror}. Check the path.") from None
     if len(raw) > MAX_BYTES:
         raise InputError(f"{path}: a parameter file may hold {MAX_BYTES:,} bytes. Is this a data file?")
-    is_utf16 = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    try:
-        return raw.decode("utf-16" if is_utf16 else "utf-8-sig")
-    except UnicodeDecodeError:
-        return raw.decode("cp1252", errors="replace")
+    return decoded(raw, path)
 
 
 def parse(text: str, source: str) -> tuple[Any, dict[str, int]]:

@@ -20,11 +20,6 @@ LOCK_FILE = ".vcest-lock"
 def locked(folder: Path) -> Iterator[None]:
     """Hold the folder, or raise ResourceError if another run does. Where no lock is to be had, warn and go on."""
     with ExitStack() as stack:
-        # Version 0.1.0 locks the directory itself, so that is held too.
-        directory = os.open(folder, os.O_RDONLY)
-        stack.callback(os.close, directory)
-        with suppress(OSError):
-            _lock(directory, folder)
         path = folder / LOCK_FILE
         stack.callback(os.close, _open_locked(path))
         stack.callback(_remove, path)  # while it is still locked

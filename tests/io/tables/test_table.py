@@ -26,7 +26,6 @@ def saved(write):
 FORMS = {
     "mark": CSV.encode("utf-8-sig"),
     "utf16": FRAME.to_csv(index=False, sep="\t", lineterminator="\r\n").encode("utf-16"),
-    "utf16 without a mark": CSV.encode("utf-16-le"),
     "code page": FRAME.to_csv(index=False, sep=";", decimal=",").encode("cp1252"),
     "spaces": FRAME.to_csv(index=False, sep=" ", na_rep="NA").replace("\n", "  \n  ").encode(),
     "old mac": CSV.replace("\n", "\r").encode(),

@@ -3,10 +3,14 @@
 import errno
 import io
 
+import numpy as np
 import pyarrow as pa
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from vcest.io.tables import writing
+from vcest.io.tables.writing import format_lines
 from vcest.runtime import threads
 
 
@@ -34,3 +38,16 @@ def test_a_disk_that_is_full_for_one_batch_fails_the_table():
 
     with pytest.raises(OSError, match="No space left"):
         writing.write_rows(FullOnce(), [pa.array(range(101))])
+
+
+@given(
+    st.lists(
+        st.floats(allow_infinity=False)
+        | st.decimals(-1e9, 1e9, places=4).map(float)
+        | st.integers(-(10**12), 10**12).map(float),
+        min_size=1,
+    )
+)
+def test_written_numbers_read_back_exactly(values):
+    lines = format_lines([pa.array(values, from_pandas=True, type=pa.float64())]).tobytes().decode().split()
+    np.testing.assert_array_equal([float(cell.replace("NA", "nan")) for cell in lines], values)

@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 import pyarrow.compute as pc
 
-from vcest.io.tables.hashing import HASH_MULTIPLIER
+from vcest.io.tables.characters import HASH_MULTIPLIER
 from vcest.io.tables.table import Table
 from vcest.runtime import findings
 from vcest.runtime.arrays import Array, Floats, Indices, Mask

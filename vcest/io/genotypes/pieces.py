@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from vcest.io.source import as_utf8, read_bytes, require
+from vcest.io.source import as_utf8, read_blocks, read_bytes, require
 from vcest.io.tables.grid import MAX_LINE
 from vcest.io.tables.text import Text
 from vcest.runtime.arrays import Indices, Mask
@@ -16,7 +16,6 @@ from vcest.runtime.errors import InputError
 
 PIECE_BYTES = 1 << 22
 
-_COMPRESSIONS = {b"\x1f\x8b": "gzip", b"\x28\xb5\x2f\xfd": "zstd", b"\x50\x2a\x4d\x18": "zstd"}
 _OPENING_BYTES = 1 << 14
 
 
@@ -74,10 +73,7 @@ def line_pieces(path: Path) -> Iterator[Lines]:
     """The file's lines, whatever its compression and encoding. Quotation marks are dropped."""
     lines_before = 0
     for raw in _whole_lines(path):
-        piece = raw.replace(b"\r\n", b"\n").replace(b"\r", b"\n").replace(b'"', b"").removesuffix(b"\x1a")
-        if not piece.isascii() or b"\0" in piece:
-            # Empty lines in front make a refusal name the right line.
-            piece = as_utf8(b"\n" * lines_before + piece, path)[lines_before:]
+        piece = as_utf8(raw, path).replace(b"\r\n", b"\n").replace(b"\r", b"\n").replace(b'"', b"")
         whole = pa.array([piece], pa.large_binary()).cast(pa.large_string())
         text = pc.split_pattern(whole, "\n").values
         filled = np.array(pc.binary_length(pc.ascii_ltrim(text, " \t,;"))) > 0
@@ -91,7 +87,7 @@ def opening_text(path: Path) -> str:
     """The first kilobytes in lower case, to tell the format by. A pipe can be read only once, and gives none."""
     if not require(path).is_file():
         return ""
-    opening = next(_blocks(path, _OPENING_BYTES), b"")
+    opening = next(read_blocks(path, _OPENING_BYTES), b"")
     # Without its zeros and its mark, UTF-16 is plain ASCII.
     return opening.replace(b"\0", b"").replace(b'"', b"").decode("ascii", errors="ignore").lower()
 
@@ -99,9 +95,9 @@ def opening_text(path: Path) -> str:
 def _whole_lines(path: Path) -> Iterator[bytes]:
     """Pieces that end at a line's end."""
     unfinished = b""
-    for number, block in enumerate(_blocks(require(path), PIECE_BYTES)):
+    for number, block in enumerate(read_blocks(path, PIECE_BYTES)):
         if number == 0 and b"\0" in block[:200]:
-            yield as_utf8(read_bytes(path), path)  # UTF-16, which cannot be cut at a byte
+            yield read_bytes(path)  # UTF-16, which cannot be cut at a byte
             return
         text = unfinished + block
         # A carriage return at the very end may be half of a line end.
@@ -111,15 +107,3 @@ def _whole_lines(path: Path) -> Iterator[bytes]:
             raise InputError(f"{path}: a line is longer than {MAX_LINE:,} bytes. Check the line ends, or use .bed.")
         yield text[:end]
     yield unfinished
-
-
-def _blocks(path: Path, size: int) -> Iterator[bytes]:
-    with path.open("rb") as handle:
-        start = handle.peek(4)
-        compression = next((name for magic, name in _COMPRESSIONS.items() if start.startswith(magic)), None)
-        stream = handle if compression is None else pa.CompressedInputStream(handle, compression)
-        try:
-            while block := stream.read(size):
-                yield block
-        except (OSError, pa.ArrowInvalid) as error:
-            raise InputError(f"{path}: the file is damaged or cut short ({error}). Copy it again.") from None

@@ -6,7 +6,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from vcest.io.tables.hashing import HASH_MULTIPLIER, buffers, holds_any
+from vcest.io.tables.characters import HASH_MULTIPLIER, buffers, holds_any
 from vcest.io.tables.text import MISSING, Text, among, first_few, matches, text
 from vcest.kernels.jit import kernel
 from vcest.kernels.pointers import at

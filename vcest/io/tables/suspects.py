@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pyarrow as pa
 
-from vcest.io.tables.hashing import buffers, holds_any
+from vcest.io.tables.characters import buffers, holds_any
 from vcest.io.tables.remarks import SPREADSHEET_ERROR
 from vcest.io.tables.table import Table
 from vcest.io.tables.text import Text, among, first_few, matches

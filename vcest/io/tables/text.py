@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from vcest.io.tables.hashing import Index, resemble
+from vcest.io.tables.characters import resemble
 from vcest.runtime import journal
 from vcest.runtime.arrays import Floats, Indices, Mask
 from vcest.runtime.errors import InputError, listing
@@ -84,12 +84,13 @@ def encode_sorted(values: Text) -> tuple[Text, Indices]:
 
 def lookup(values: Text, ids: Text) -> Indices:
     """Each value's place in ``ids``; -1 if it is null or not there."""
-    return Index(ids).find(values)
+    places = pc.index_in(values.cast(pa.large_string()), ids.cast(pa.large_string()), skip_nulls=True)
+    return np.array(places.fill_null(-1))
 
 
 def first_repeat(values: Text) -> tuple[int, int] | None:
     """The places of the first value that is given again, and of that repeat."""
-    first_places = Index(values).first
+    first_places = lookup(values, values)
     repeats = np.flatnonzero(first_places != np.arange(len(values)))
     if not len(repeats):
         return None

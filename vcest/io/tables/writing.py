@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from vcest.io.tables.lines import format_lines
-from vcest.io.tables.text import Text, text
+from vcest.io.tables.characters import buffers
+from vcest.io.tables.text import Text, join, text
 from vcest.runtime.arrays import Array, Bytes, Indices, spans
 from vcest.runtime.threads import thread_count, together
 
@@ -64,6 +64,18 @@ def write_pieces(handle: BinaryIO, columns: Callable[[slice], list[Text]], piece
         formatting = [partial(format_piece, piece) for piece in pieces[batch]]
         _, *formatted = together([partial(write, formatted), *formatting], worthwhile=len(pieces) > 1)
     write(formatted)
+
+
+def format_lines(columns: list[pa.Array]) -> Bytes:
+    """The columns side by side, as tab-separated lines."""
+    rows = join([_cells(column) for column in columns], "\t")
+    return buffers(join([rows, ""], "\n"))[1]
+
+
+def _cells(column: pa.Array) -> Text:
+    if pa.types.is_floating(column.type):
+        column = pa.array(np.array(column) + 0.0, from_pandas=True)  # NaN becomes null, and -0 becomes 0
+    return column.cast(pa.large_string()).fill_null("NA")
 
 
 def _contiguous(column: pa.Array | pa.ChunkedArray) -> pa.Array:

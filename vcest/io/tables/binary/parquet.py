@@ -8,8 +8,8 @@ import pyarrow.compute as pc
 
 from vcest.io.source import require_memory
 from vcest.io.tables.binary.workbooks import cell_text
-from vcest.io.tables.lines import format_lines
 from vcest.io.tables.text import Text, join
+from vcest.io.tables.writing import format_lines
 from vcest.runtime.errors import InputError
 
 _MAGIC = b"PAR1"
