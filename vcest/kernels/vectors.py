@@ -63,26 +63,21 @@ def store(context: Any, pointer: Any, vector: Any) -> Any:
     return types.void(pointer, vector), generate
 
 
-@intrinsic
-def add(context: Any, one: Any, other: Any) -> Any:
-    """Lane by lane. Integers wrap around."""
-    is_float = isinstance(one.dtype, types.Float)
+def _lane_by_lane(operation: str) -> Any:
+    """Integers wrap around."""
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.fadd(*arguments) if is_float else builder.add(*arguments)
+    @intrinsic
+    def apply(context: Any, one: Any, other: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            return getattr(builder, f"f{operation}" if isinstance(one.dtype, types.Float) else operation)(*arguments)
 
-    return one(one, other), generate
+        return one(one, other), generate
+
+    return apply
 
 
-@intrinsic
-def subtract(context: Any, one: Any, other: Any) -> Any:
-    """Lane by lane. Integers wrap around."""
-    is_float = isinstance(one.dtype, types.Float)
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.fsub(*arguments) if is_float else builder.sub(*arguments)
-
-    return one(one, other), generate
+add = _lane_by_lane("add")
+subtract = _lane_by_lane("sub")
 
 
 @intrinsic

@@ -13,13 +13,10 @@ from vcest.kernels.jit import kernel
 from vcest.kernels.pointers import at
 from vcest.runtime.arrays import Bytes, Indices, Mask
 from vcest.runtime.errors import InputError
-from vcest.runtime.threads import parallel, shares
 
 _TAB, _LF, _CR, _SPACE, _QUOTE, _HASH = b'\t\n\r "#'
-_BYTES_PER_CELL = 12  # its start and its length
+_BYTES_PER_CELL = 16  # its start and its end
 _BYTES_PER_ROW = 24  # its first cell, its width and its line
-_MOST_UNCHECKED_CELLS = 1 << 22  # looking up the limit takes longer than copying so few
-_LEAST_CELLS_FOR_A_THREAD = 1 << 16
 
 
 @dataclass(frozen=True)
@@ -29,35 +26,28 @@ class Cells:
     path: Path
     text: Bytes
     has_escaped_quotes: bool
-    starts: Indices  # for each cell, in the order of the text
-    lengths: Indices
+    bounds: Indices  # the start and the end of each cell, in the order of the text
     first: Indices  # for each row, the number of its first cell
     widths: Indices  # for each row, how many cells it has
     lines: Indices  # for each row, the line on which it begins
 
+    @property
+    def starts(self) -> Indices:
+        return self.bounds[:, 0]
+
+    def lengths(self, numbers: Indices) -> Indices:
+        return self.bounds[numbers, 1] - self.bounds[numbers, 0]
+
     def take(self, numbers: Indices) -> Text:
-        """The text of the cells with these numbers."""
-        if len(numbers) > _MOST_UNCHECKED_CELLS:
-            require_memory(self.path, numbers.nbytes, "reading a column")
-        offsets = np.zeros(len(numbers) + 1, np.int64)
-        ends = offsets[1:]
-        parts = shares(len(numbers), _LEAST_CELLS_FOR_A_THREAD)
-        sizes = parallel(lambda part: _add_up_lengths(self.lengths, numbers[part], ends[part]), parts)
-        if min(sizes) < 0:
-            raise IndexError("a row lacks one of the columns")
-        require_memory(self.path, sum(sizes), "reading a column")
-        characters = np.empty(sum(sizes), np.uint8)
-
-        def copy_part(k: int) -> None:
-            _copy(self.text, self.starts, numbers[parts[k]], sum(sizes[:k]), ends[parts[k]], characters)
-
-        parallel(copy_part, range(len(parts)))
-        cells = pa.LargeStringArray.from_buffers(len(numbers), pa.py_buffer(offsets), pa.py_buffer(characters))
+        """The text of the cells with these numbers. To Arrow, each cell and each gap after one is a string."""
+        require_memory(self.path, len(numbers) * (16 + len(self.text) / max(len(self.bounds), 1)), "reading a column")
+        buffers = (pa.py_buffer(self.bounds), pa.py_buffer(self.text))
+        cells = pa.LargeStringArray.from_buffers(max(self.bounds.size - 1, 0), *buffers).take(2 * numbers)
         return pc.replace_substring(cells, '""', '"') if self.has_escaped_quotes else cells
 
     def begin_with_hash(self, numbers: Indices) -> Mask:
         first_bytes = self.text.take(self.starts[numbers], mode="clip")  # an empty last cell starts past the end
-        return (first_bytes == _HASH) & (self.lengths[numbers] > 0)
+        return (first_bytes == _HASH) & (self.lengths(numbers) > 0)
 
     def are_quoted(self, numbers: Indices) -> Mask:
         return self.text.take(self.starts[numbers] - 1, mode="clip") == _QUOTE
@@ -65,15 +55,20 @@ class Cells:
     def filled(self, rows: slice | Indices, column: int) -> Mask:
         """Whether each of these rows has anything in this column or beyond."""
         widths = self.widths[rows]
-        is_filled = np.zeros(len(widths), bool)
-        if widths.max(initial=0) > column:
-            _find_filled(self.lengths, self.first[rows], widths, column, is_filled)
-        return is_filled
+        if widths.max(initial=0) <= column:
+            return np.zeros(len(widths), bool)
+        filled_before = np.append(0, np.cumsum(self.bounds[:, 1] > self.starts))
+        first = self.first[rows]
+        return filled_before[first + widths] > filled_before[first + np.minimum(column, widths)]
 
     def repeats_of(self, row: int) -> Indices:
-        is_repeat = np.zeros(len(self.first), bool)
-        _find_repeats(self.text, self.starts, self.lengths, self.first, self.widths, row, is_repeat)
-        return np.flatnonzero(is_repeat)
+        """The later rows that have its cells."""
+        rows = row + 1 + np.flatnonzero(self.widths[row + 1 :] == self.widths[row])
+        for column, cell in enumerate(self.take(self.first[row] + np.arange(self.widths[row]))):
+            rows = rows[np.array(pc.equal(self.take(self.first[rows] + column), cell))]
+            if not len(rows):
+                break
+        return rows
 
     def without_rows(self, rows: Indices) -> "Cells":
         first, widths, lines = (np.delete(values, rows) for values in (self.first, self.widths, self.lines))
@@ -86,23 +81,22 @@ def split(path: Path, raw: bytes, offset: int, first_line: int, separator: str, 
     A line that begins with # and a blank stays one cell, whatever it holds, unless it is ``header_line``.
     """
     text = np.frombuffer(raw, np.uint8)[offset:]
-    most_rows, most_cells = _bounds(text, ord(separator))
+    most_rows, most_cells = _most_rows_and_cells(text, ord(separator))
     require_memory(path, _BYTES_PER_CELL * most_cells + _BYTES_PER_ROW * most_rows, "finding its cells")
-    starts = np.empty(most_cells, np.int64)
-    lengths = np.empty(most_cells, np.int32)
+    bounds = np.empty((most_cells, 2), np.int64)
     first = np.zeros(most_rows + 1, np.int64)
     lines = np.empty(most_rows, np.int64)
-    rows = _split(text, ord(separator), first_line, header_line, starts, lengths, first, lines)
+    rows = _split(text, ord(separator), first_line, header_line, bounds, first, lines)
     if rows < 0:
         raise InputError(f"{path}, line {-rows}: a quotation mark opens a cell but does not close it. Mend it.")
     count = first[rows]
     widths = np.diff(first[: rows + 1])
     has_escaped_quotes = b'"' in raw and b'""' in raw  # the search for one byte is far quicker
-    return Cells(path, text, has_escaped_quotes, starts[:count], lengths[:count], first[:rows], widths, lines[:rows])
+    return Cells(path, text, has_escaped_quotes, bounds[:count], first[:rows], widths, lines[:rows])
 
 
 @kernel
-def _bounds(text: Bytes, separator: int) -> tuple[int, int]:
+def _most_rows_and_cells(text: Bytes, separator: int) -> tuple[int, int]:
     """Upper bounds on the numbers of rows and cells. The loop has no branches, so that it vectorises."""
     line_ends = 1
     cuts = 0
@@ -132,16 +126,9 @@ def _end_of_remark(text: Bytes, start: int, separator: int) -> int:
 
 @kernel
 def _split(
-    source: Bytes,
-    separator: int,
-    line: int,
-    header_line: int,
-    starts: Indices,
-    lengths: Indices,
-    first: Indices,
-    lines: Indices,
+    source: Bytes, separator: int, line: int, header_line: int, bounds: Indices, first: Indices, lines: Indices
 ) -> int:
-    """Fill the four arrays. Returns the number of rows, or minus the line of a quote that is not closed."""
+    """Fill the three arrays. Returns the number of rows, or minus the line of a quote that is not closed."""
     text = at(source, 0)
     size = len(source)
     blanks_separate = separator == _SPACE
@@ -189,8 +176,8 @@ def _split(
                 end -= 1
             while start < end and text[start] <= _SPACE:
                 start += 1
-            starts[cells] = start
-            lengths[cells] = end - start
+            bounds[cells, 0] = start
+            bounds[cells, 1] = end
             cells += 1
             row_bytes += end - start
             if i == size or text[i] == _LF or text[i] == _CR:
@@ -206,55 +193,3 @@ def _split(
         i += 1
         line += 1
     return rows
-
-
-@kernel
-def _find_filled(lengths: Indices, first: Indices, widths: Indices, column: int, is_filled: Mask) -> None:
-    for row in range(len(first)):
-        for cell in range(first[row] + column, first[row] + widths[row]):
-            is_filled[row] |= lengths[cell] > 0
-
-
-@kernel
-def _find_repeats(
-    text: Bytes, starts: Indices, lengths: Indices, first: Indices, widths: Indices, model: int, is_repeat: Mask
-) -> None:
-    """Mark the rows after ``model`` that have its cells."""
-    for row in range(model + 1, len(first)):
-        same = widths[row] == widths[model]
-        column = 0
-        while same and column < widths[model]:
-            cell = first[row] + column
-            model_cell = first[model] + column
-            same = lengths[cell] == lengths[model_cell]
-            i = 0
-            while same and i < lengths[cell]:
-                same = text[starts[cell] + i] == text[starts[model_cell] + i]
-                i += 1
-            column += 1
-        is_repeat[row] = same
-
-
-@kernel
-def _add_up_lengths(lengths: Indices, numbers: Indices, ends: Indices) -> int:
-    """Fill in where each of these cells will end. Returns their total length, or -1 if one does not exist."""
-    total = 0
-    for n in range(len(numbers)):
-        if not 0 <= numbers[n] < len(lengths):
-            return -1
-        total += lengths[numbers[n]]
-        ends[n] = total
-    return total
-
-
-@kernel
-def _copy(text: Bytes, starts: Indices, numbers: Indices, offset: int, ends: Indices, characters: Bytes) -> None:
-    """Copy these cells into ``characters`` from ``offset`` on, and move their ``ends`` by as much."""
-    begin = offset
-    for n in range(len(numbers)):
-        ends[n] += offset
-        source = at(text, starts[numbers[n]])
-        target = at(characters, begin)
-        for i in range(ends[n] - begin):
-            target[i] = source[i]
-        begin = ends[n]

@@ -7,8 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from vcest.io.tables.characters import holds_any
-from vcest.io.tables.text import COMMA_THOUSANDS, POINT_THOUSANDS, Text, among, matches, sampled
+from vcest.io.tables.text import COMMA_THOUSANDS, POINT_THOUSANDS, Text, among, holds_any, matches, sampled
 from vcest.runtime.arrays import Floats, Indices
 from vcest.runtime.errors import InputError
 

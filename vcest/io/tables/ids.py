@@ -3,15 +3,11 @@
 from collections.abc import Callable, Sequence
 
 import numpy as np
-import pyarrow as pa
 import pyarrow.compute as pc
 
-from vcest.io.tables.characters import HASH_MULTIPLIER, buffers, holds_any
-from vcest.io.tables.text import MISSING, Text, among, first_few, matches, text
-from vcest.kernels.jit import kernel
-from vcest.kernels.pointers import at
+from vcest.io.tables.text import MISSING, Text, among, buffers, first_few, holds_any, lookup, matches, text
 from vcest.runtime import findings, journal
-from vcest.runtime.arrays import Bytes, Indices, Mask
+from vcest.runtime.arrays import Indices, Mask
 from vcest.runtime.errors import counted, listing
 from vcest.runtime.findings import Finding
 
@@ -19,8 +15,6 @@ from vcest.runtime.findings import Finding
 _WHOLE_DECIMAL = r"^-?\d{1,15}[.,](0|00|0{4,})$"
 _ZERO_FRACTION = r"[.,]0*$"
 _ONE_WAY = "If they are the same, write it in one way."
-_SPACE, _COMMA, _POINT, _ZERO, _LOWER_A, _LOWER_Z = b" ,.0az"
-_CASE_DISTANCE = ord("a") - ord("A")
 
 
 def whole_number_ids(columns: Sequence[Text], where: str, missing: Sequence[str] = ()) -> list[Text]:
@@ -90,56 +84,23 @@ def _difference(pair: Text) -> str:
     return f"{pair[0]} differs from {pair[1]} only in {cause}."
 
 
-def _spelling_keys(ids: Text) -> tuple[Indices, bool]:
-    """A 64-bit hash of each ID that all its spellings share, and whether any ID is not in the plainest spelling."""
-    is_ascii = buffers(ids)[1].max(initial=0) < 128
-    if not is_ascii:
+def _plainest(ids: Text) -> Text:
+    """What all spellings of each ID share: upper case, and no spaces, leading zeros or final . or .0."""
+    if buffers(ids)[1].max(initial=0) >= 128:
         ids = pc.utf8_upper(_plain_characters(ids))
-    keys = np.empty(len(ids), np.int64)
-    respelt = _hash_plain_spellings(*buffers(ids), keys)
-    return keys, respelt > 0 or not is_ascii
-
-
-@kernel
-def _hash_plain_spellings(offsets: Indices, characters: Bytes, keys: Indices) -> int:
-    """Hash each ID in upper case, without spaces, leading zeros and a final . or .0. Returns how many change."""
-    respelt = 0
-    for i in range(len(keys)):
-        name = at(characters, offsets[i])
-        length = offsets[i + 1] - offsets[i]
-        end = length
-        while end > 0 and name[end - 1] == _ZERO:
-            end -= 1
-        if end > 1 and (name[end - 1] == _POINT or name[end - 1] == _COMMA):
-            end -= 1
-        else:
-            end = length
-        start = 0
-        while start < end - 1 and name[start] == _ZERO:
-            start += 1
-        changed = end - start < length
-        key = np.int64(0)
-        for k in range(start, end):
-            character = np.int64(name[k])
-            if character == _SPACE:
-                changed = True
-                continue
-            if _LOWER_A <= character <= _LOWER_Z:
-                character -= _CASE_DISTANCE
-                changed = True
-            key = key * HASH_MULTIPLIER + character
-        keys[i] = key
-        respelt += changed
-    return respelt
+    if _has_decimal_mark(ids):
+        ids = pc.replace_substring_regex(ids, f"(.){_ZERO_FRACTION}", r"\1")
+    if holds_any(ids, b" "):
+        ids = pc.replace_substring(ids, " ", "")
+    return pc.ascii_upper(pc.ascii_ltrim(ids, "0"))
 
 
 def other_spellings(unmatched: Text, ids: Text) -> Indices:
     """For each of ``unmatched``, the place in ``ids`` of another spelling of it; -1 if there is none."""
-    unmatched_keys, _ = _spelling_keys(unmatched)
-    keys, _ = _spelling_keys(ids)
-    candidates = np.flatnonzero(np.array(pc.is_in(keys, pc.unique(unmatched_keys))))
-    places = pc.index_in(unmatched_keys, pa.array(keys[candidates])).fill_null(-1)
-    return np.append(candidates, -1)[np.array(places)]
+    wanted = _plainest(unmatched)
+    plainest = _plainest(ids)
+    candidates = np.flatnonzero(lookup(plainest, wanted) >= 0)  # so that only the few are hashed
+    return np.append(candidates, -1)[lookup(wanted, plainest.take(candidates))]
 
 
 def likely_cause(unmatched: Text, ids: Text) -> str:
@@ -169,12 +130,12 @@ def refuse_other_spellings(unmatched: Text, ids: Text, where: str, source: objec
 
 def spelling_pairs(names: Text) -> Indices:
     """Pairs by (earlier, later): the places of those of these distinct ``names`` that differ only in spelling."""
-    keys, any_respelt = _spelling_keys(names)
-    if not any_respelt or np.diff(np.sort(keys)).all():
+    plainest = _plainest(names)
+    if plainest.equals(names):
         return np.empty((0, 2), np.int64)
-    order = np.argsort(keys, kind="stable")
-    is_pair = keys[order[1:]] == keys[order[:-1]]
-    return np.column_stack([order[:-1][is_pair], order[1:][is_pair]])
+    first = lookup(plainest, plainest)
+    later = np.flatnonzero(first != np.arange(len(names)))
+    return np.column_stack([first[later], later])
 
 
 def check_spellings(names: Text, pairs: Indices, may_be_one_animal: Mask | bool, where: str) -> None:

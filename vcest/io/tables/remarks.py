@@ -86,10 +86,12 @@ def _cut_trailing_remarks(cells: Cells, separator: str, is_sheet: bool) -> tuple
         holds_remark = is_last & matches(content, _REMARK_IN_CELL)
         _warn_of_short_remarks(cells, numbers, rows, is_last & ~holds_remark & matches(content, r"\s#\s"))
         values = pc.replace_substring_regex(content.filter(holds_remark), _REMARK_IN_CELL, "")
-        cells.lengths[numbers[holds_remark]] = np.array(pc.binary_length(values))
+        cells.bounds[numbers[holds_remark], 1] = cells.starts[numbers[holds_remark]] + np.array(
+            pc.binary_length(values)
+        )
         # In 'C,A,# dam not known' the remark follows an empty last cell.
         follows_empty = (columns == width - 1) & matches(content, r"^#+\s+\pL")
-        cells.lengths[numbers[follows_empty]] = 0
+        cells.bounds[numbers[follows_empty], 1] = cells.starts[numbers[follows_empty]]
         holds_remark |= follows_empty
         np.minimum.at(widths, rows[holds_remark], columns[holds_remark] + 1)
     return replace(cells, widths=widths), np.unique(rows[begins_remark | holds_remark])

@@ -7,9 +7,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from vcest.io.tables.characters import resemble
 from vcest.runtime import journal
-from vcest.runtime.arrays import Floats, Indices, Mask
+from vcest.runtime.arrays import Bytes, Floats, Indices, Mask
 from vcest.runtime.errors import InputError, listing
 
 Text: TypeAlias = pa.Array
@@ -35,12 +34,7 @@ def join(columns: Sequence[Text | str], separator: str) -> Text:
 
 
 def among(values: Text, choices: Iterable[str]) -> Mask:
-    """Whether each value is one of a few choices. Only the values that resemble one are hashed."""
-    choices = list(choices)
-    is_choice = resemble(values, choices)
-    if is_choice.any():
-        is_choice[is_choice] = np.array(pc.is_in(values.filter(is_choice), text(choices)))
-    return is_choice
+    return np.array(pc.is_in(values, text(choices)))
 
 
 def matches(values: Text, pattern: str, ignore_case: bool = False) -> Mask:
@@ -95,6 +89,23 @@ def first_repeat(values: Text) -> tuple[int, int] | None:
     if not len(repeats):
         return None
     return int(first_places[repeats[0]]), int(repeats[0])
+
+
+def buffers(values: Text) -> tuple[Indices, Bytes]:
+    """Where each value's text begins, with the end of the last, and the bytes of all."""
+    values = values.cast(pa.large_string())
+    _, offset_buffer, character_buffer = values.buffers()
+    offsets = np.frombuffer(offset_buffer, np.int64)[values.offset :][: len(values) + 1]
+    characters = np.frombuffer(character_buffer or b"", np.uint8)
+    return offsets, characters
+
+
+def holds_any(values: Text, signs: bytes) -> bool:
+    """Whether any value holds one of these signs. They precede digits and letters, so one pass mostly settles it."""
+    offsets, characters = buffers(values)
+    characters = characters[offsets[0] : offsets[-1]]
+    lowest = characters.min(initial=255)
+    return any(sign >= lowest and (characters == sign).any() for sign in signs)
 
 
 def first_few(values: Text, most: int = 5) -> str:

@@ -9,8 +9,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from vcest.io.tables.characters import buffers
-from vcest.io.tables.text import Text, join, text
+from vcest.io.tables.text import Text, buffers, join, text
 from vcest.runtime.arrays import Array, Bytes, Indices, spans
 from vcest.runtime.threads import thread_count, together
 
