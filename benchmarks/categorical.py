@@ -49,7 +49,7 @@ def gibbs() -> Iterator[str]:
 
 
 def _both_samplers(folder: Path) -> Iterator[str]:
-    for kind, model_keys, target in (("linear", LINEAR, 5), ("binary", BINARY, 3)):
+    for kind, model_keys in (("linear", LINEAR), ("binary", BINARY)):
         settings = (*model_keys, "gibbs.chains=1", "gibbs.ess=0")
         for iterations, burn_in in ((100, 0), (_ITERATIONS, _BURN_IN)):
             lengths = (f"gibbs.iterations={iterations}", f"gibbs.burn_in={burn_in}")
@@ -66,8 +66,8 @@ def _both_samplers(folder: Path) -> Iterator[str]:
         plain_ess = diagnose(plain[None, None])[0][0]
         plain_rate = plain_ess / (plain_each * len(plain))
         yield (
-            f"{kind}: {rate:.1f} a second, {rate / plain_rate:.1f} times the plain sampler's {plain_rate:.2f} (target "
-            f"{target}); iterations of {each * 1e3:.2f} and {plain_each * 1e3:.2f} ms; {ours.ess:.0f} and "
+            f"{kind}: {rate:.1f} a second, {rate / plain_rate:.1f} times the plain sampler's {plain_rate:.2f}; "
+            f"iterations of {each * 1e3:.2f} and {plain_each * 1e3:.2f} ms; {ours.ess:.0f} and "
             f"{plain_ess:.0f} effective samples; heritabilities {ours.estimate:.3f} ({ours.se:.3f}) and "
             f"{plain.mean():.3f} ({plain.std():.3f})"
         )
@@ -97,5 +97,5 @@ def joint_blup() -> Iterator[str]:
     yield f"linear, {linear.summary['iterations']} iterations: {linear}"
     yield (
         f"binary and linear, {joint.summary['newton_steps']} steps and {joint.summary['iterations']} iterations: "
-        f"{joint}, {joint.seconds / linear.seconds:.1f} times that (target 4); {profile(joint, 6)}"
+        f"{joint}, {joint.seconds / linear.seconds:.1f} times that; {profile(joint, 6)}"
     )

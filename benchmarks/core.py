@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from benchmarks.harness import benchmark, dgemm_rate, profile, reference, seconds_of, simulated, timed, vcest, warm
+from benchmarks.harness import benchmark, dgemm_rate, profile, seconds_of, simulated, timed, vcest, warm
 from vcest import load_parameters
 from vcest.inputs.build import build_model
 from vcest.inputs.sources import Sources
@@ -34,7 +34,7 @@ def make_g() -> Iterator[str]:
         peer = timed(
             ["plink2", "--bfile", "chip", "--maf", "0.01", "--make-rel", "triangle", "bin4", "--out", "peer"], folder
         )
-        yield f"plink2 --make-rel: {peer.seconds:.1f} s, {peer.seconds / ours.seconds:.1f} times ours (target 7)"
+        yield f"plink2 --make-rel: {peer.seconds:.1f} s, {peer.seconds / ours.seconds:.1f} times ours"
 
 
 @benchmark
@@ -45,15 +45,13 @@ def reml_one_trait() -> Iterator[str]:
     run = vcest("reml", folder, "reml.engine=sparse", trials=3)
     iterates = run.summary["iterations"] + 1
     factor = run.summary["factor"]
-    yield (
-        f"{run}; {iterates} iterates of {reference(run.seconds / iterates):.1f} reference s (target 5); {profile(run)}"
-    )
+    yield (f"{run}; {iterates} iterates of {run.seconds / iterates:.1f} s; {profile(run)}")
     theirs = _amd_fill(folder)
     if theirs:
         nonzeros, flops = theirs
         yield (
             f"factor: {factor['nonzeros']:.3g} entries and {factor['flops']:.3g} flops, which are "
-            f"{factor['nonzeros'] / nonzeros:.2f} and {factor['flops'] / flops:.2f} times AMD's (target 1.15)"
+            f"{factor['nonzeros'] / nonzeros:.2f} and {factor['flops'] / flops:.2f} times AMD's"
         )
 
 
@@ -79,10 +77,7 @@ def reml_three_traits() -> Iterator[str]:
     run = vcest("reml", simulated(**TANGLED, traits=3, missing=0.2), "reml.engine=sparse", "reml.max_iterations=1")
     each = run.seconds / 2
     bound = 3 * run.summary["factor"]["flops"] / dgemm_rate()
-    yield (
-        f"2 iterates in {run}; each is {each / bound:.2f} times its flop bound of {bound:.1f} "
-        f"s (target 2); {profile(run)}"
-    )
+    yield (f"2 iterates in {run}; each is {each / bound:.2f} times its flop bound of {bound:.1f} s; {profile(run)}")
 
 
 @benchmark
@@ -98,12 +93,9 @@ def renumber() -> Iterator[str]:
             return [pd.read_csv(folder / name, sep="\t", dtype=types) for name in ("pedigree.txt", "records.txt")]
 
         peer = min(seconds_of(read) for _ in range(3))
-        yield (
-            f"pandas reads the files, IDs {label}, in {peer:.2f} s; ours is "
-            f"{ours.seconds / peer:.1f} times that (target 12)"
-        )
+        yield (f"pandas reads the files, IDs {label}, in {peer:.2f} s; ours is {ours.seconds / peer:.1f} times that")
     large = vcest("renumber", simulated(animals=10_000_000, traits=1), trials=2)
-    yield f"10 million: {large}, {large.seconds / ours.seconds:.1f} times 1 million (target 14, 8 GB); {profile(large)}"
+    yield f"10 million: {large}, {large.seconds / ours.seconds:.1f} times 1 million; {profile(large)}"
 
 
 @benchmark
@@ -112,4 +104,4 @@ def small_run() -> Iterator[str]:
     with tempfile.TemporaryDirectory() as empty:
         first = vcest("reml", folder, NUMBA_CACHE_DIR=empty)
         second = vcest("reml", folder, trials=3, NUMBA_CACHE_DIR=empty)
-    yield (f"two-trait single-step REML on 1,000 animals: {second} (target 2.5 s); first ever {first} (target 45 s)")
+    yield (f"two-trait single-step REML on 1,000 animals: {second}; first ever {first}")

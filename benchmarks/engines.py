@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from benchmarks.harness import Run, benchmark, dgemm_rate, profile, reference, seconds_of, simulated, timed, vcest, warm
+from benchmarks.harness import Run, benchmark, dgemm_rate, profile, seconds_of, simulated, timed, vcest, warm
 
 GBLUP = (
     "random.genetic.relationship=genomic",
@@ -36,7 +36,7 @@ def against_gemma() -> Iterator[str]:
         common = ["gemma", "-bfile", "chip", "-p", "peer.pheno", "-o", "peer"]
         fit = [*common, "-k", "output/peer.cXX.txt", "-lmm", "1", "-n", "1", "2", "3", "4", "-snps", "peer.snps"]
         peer = timed([*common, "-gk", "1"], folder).seconds + timed(fit, folder).seconds
-        yield f"GEMMA, G and the null model: {peer:.1f} s, {peer / ours.seconds:.1f} times ours (target 2.5)"
+        yield f"GEMMA, G and the null model: {peer:.1f} s, {peer / ours.seconds:.1f} times ours"
 
 
 @benchmark
@@ -47,26 +47,18 @@ def five_traits() -> Iterator[str]:
     )
     warm("reml", *GBLUP)
     ours = vcest("reml", folder, *GBLUP, trials=2)
-    yield (
-        f"12,200 x 54,000, {ours.summary['iterations']} iterations: {ours} (target 6 GB); "
-        f"{_forecast(ours)}; {profile(ours)}"
-    )
+    yield (f"12,200 x 54,000, {ours.summary['iterations']} iterations: {ours}; {_forecast(ours)}; {profile(ours)}")
     matrix = np.random.default_rng(0).random((12_200, 12_200))
     peer = seconds_of(lambda: np.linalg.eigh(matrix))
-    yield (
-        f"numpy's eigh of that order: {peer:.0f} s; the whole fit is {ours.seconds / peer:.2f} times that (target 1.3)"
-    )
+    yield (f"numpy's eigh of that order: {peer:.0f} s; the whole fit is {ours.seconds / peer:.2f} times that")
 
 
 @benchmark
 def meyer_complete() -> Iterator[str]:
     warm("reml", "reml.engine=canonical")
     run = vcest("reml", simulated(**MEYER, traits=5), "fixed=[]")
-    each = reference(run.seconds / (run.summary["iterations"] + 1))
-    yield (
-        f"five traits, {run.summary['method']}: {run}; {each:.1f} reference s an iterate (target 25); "
-        f"{_forecast(run)}; {profile(run)}"
-    )
+    each = run.seconds / (run.summary["iterations"] + 1)
+    yield (f"five traits, {run.summary['method']}: {run}; {each:.1f} s an iterate; {_forecast(run)}; {profile(run)}")
 
 
 @benchmark
@@ -86,7 +78,7 @@ def meyer_missing() -> Iterator[str]:
         bound = 3 * run.summary["factor"]["flops"] / dgemm_rate()
         yield (
             f"three traits on the scale of the {scale}: an iterate in {each:.1f} s, {each / bound:.2f} "
-            "times its flop bound (target 1.5)"
+            "times its flop bound"
         )
         yield f"  2 iterates in {run}; {_forecast(run)}; {profile(run)}"
 

@@ -21,7 +21,6 @@ import numpy as np
 import pandas as pd
 
 WORK = Path(os.environ.get("VCEST_BENCHMARK_DIR", Path(__file__).parent / "work"))
-REFERENCE_RATE = 80e9
 BASELINE = os.environ.get("VCEST_BASELINE")
 
 Benchmark = Callable[[], Iterator[str]]
@@ -46,11 +45,6 @@ def seconds_of(work: Callable[[], object]) -> float:
     return time.perf_counter() - start
 
 
-def reference(seconds: float) -> float:
-    """Seconds on a machine whose matrix product does 80 GFLOP/s."""
-    return seconds * dgemm_rate() / REFERENCE_RATE
-
-
 @dataclass(frozen=True)
 class Run:
     seconds: float
@@ -60,7 +54,7 @@ class Run:
     baseline: "Run | None" = None
 
     def __str__(self) -> str:
-        text = f"{self.seconds:.1f} s ({reference(self.seconds):.1f} reference), {self.gigabytes:.2f} GB"
+        text = f"{self.seconds:.1f} s, {self.gigabytes:.2f} GB"
         if self.summary.get("forecast"):
             text += f", forecast {self.summary['forecast']['seconds']:.0f} s"
         if self.baseline:

@@ -1,35 +1,25 @@
-"""Single-step on herds with breeds, overlapping generations, unknown parents and unequal sizes.
-
-``vcest simulate`` makes such herds. Those of beef, dairy and pigs, with their usual models, come from the generator in
-a folder ``shared`` beside the clone, and are passed over without it.
-"""
+"""Single-step on herds with breeds, overlapping generations, unknown parents and unequal sizes."""
 
 import shutil
-import sys
 from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from benchmarks.harness import WORK, Run, benchmark, largest_error, profile, simulated, timed, vcest
+from benchmarks.harness import WORK, Run, benchmark, largest_error, profile, simulated, vcest
 from vcest.genomic.packed import choose_animals
 from vcest.io.genotypes.bed import BED_MAGIC, read_bed
 from vcest.io.tables.text import among
 
-GENERATOR = Path(__file__).parents[2] / "shared" / "herds.py"
 UNTIDY = {"generations": 20, "breeds": 2, "parent_ages": 4, "unknown_parents": 0.1, "inequality": 1.0, "missing": 0.2}
 CHIP = {"chromosomes": 25, "missing_calls": 0.002}
 MARKERS = "blup.single_step=markers"
 
 
-def herd(kind: str, animals: int, markers: int = 25_600) -> Path:
+def herd(scheme: str, animals: int, markers: int = 25_600) -> Path:
     """A tenth of the animals are genotyped."""
-    folder = WORK / f"{kind}-{animals}-{markers}"
-    if not (folder / "params.yaml").exists():
-        folder.mkdir(parents=True, exist_ok=True)
-        timed([sys.executable, GENERATOR, ".", kind, animals, animals // 10, markers, 1], folder)
-    return folder
+    return simulated(scheme=scheme, animals=animals, genotyped=animals // 10, markers=markers)
 
 
 def warm_up(folder: Path, compare: bool = True) -> None:
@@ -54,8 +44,8 @@ def simulated_herds() -> Iterator[str]:
 
 @benchmark
 def iterations() -> Iterator[str]:
-    """In the marker form (target 300), and at the smaller size the stated error beside the true one."""
-    for kind in ("beef", "dairy", "pig") if GENERATOR.exists() else ():
+    """In the marker form, and at the smaller size the stated error beside the true one."""
+    for kind in ("beef", "dairy", "pig"):
         warm_up(herd(kind, 60_000, 500), compare=False)
         small = herd(kind, 20_000, 10_240)
         run = vcest("blup", small, MARKERS, compare=False)
@@ -65,38 +55,26 @@ def iterations() -> Iterator[str]:
         yield f"{kind}, 200,000: {_line(vcest('blup', herd(kind, 200_000), MARKERS, compare=False))}"
 
 
-def _beef(animals: int) -> Iterator[str]:
-    if GENERATOR.exists():
-        warm_up(herd("beef", 60_000, 500))
-        run = vcest("blup", herd("beef", animals))
+@benchmark
+def beef() -> Iterator[str]:
+    warm_up(herd("beef", 60_000, 500))
+    for animals in (60_000, 200_000):
+        run = vcest("blup", herd("beef", animals), trials=2)
         agreement = f"; within {largest_error(run, run.baseline):.0e} SD of the baseline" if run.baseline else ""
-        yield f"{animals:,} animals (target 8 times version 0.1.0, 2 GB): {_line(run)}{agreement}"
+        yield f"{animals:,} animals: {_line(run)}{agreement}"
 
 
 @benchmark
-def beef_60() -> Iterator[str]:
-    yield from _beef(60_000)
-
-
-@benchmark
-def beef_200() -> Iterator[str]:
-    yield from _beef(200_000)
-
-
-@benchmark
-def beef_million() -> Iterator[str]:
-    if GENERATOR.exists():
-        settings = ("genotypes.apy.core=5000", "reliability.method=approximate")
-        run = vcest("evaluate", herd("beef", 1_000_000, 51_200), *settings, compare=False)
-        worst = pd.read_csv(run.out / "reliability_check.txt", sep="\t").mean_absolute_error.max()
-        yield f"evaluate (target 12 GB): {_line(run, phases=10)}; reliabilities off by up to {worst:.3f}"
+def evaluate() -> Iterator[str]:
+    settings = ("genotypes.apy.core=3000", "reliability.method=approximate")
+    run = vcest("evaluate", herd("beef", 200_000), *settings, compare=False)
+    worst = pd.read_csv(run.out / "reliability_check.txt", sep="\t").mean_absolute_error.max()
+    yield f"200,000 beef animals: {_line(run, phases=10)}; reliabilities off by up to {worst:.3f}"
 
 
 @benchmark
 def warm_start() -> Iterator[str]:
     """From a run that lacked the youngest 1% of the animals, and from a run's own solutions."""
-    if not GENERATOR.exists():
-        return
     folder = herd("beef", 60_000)
     earlier = WORK / "beef-last-week"
     shutil.rmtree(earlier, ignore_errors=True)
@@ -111,11 +89,11 @@ def warm_start() -> Iterator[str]:
 
 def _take_out_youngest(folder: Path, share: float) -> None:
     """With their records and genotypes."""
-    pedigree = pd.read_csv(folder / "pedigree.csv", dtype=str)
+    pedigree = pd.read_csv(folder / "pedigree.txt", sep="\t", dtype=str)
     youngest = set(pedigree.sort_values("birth", kind="stable").animal.tail(round(share * len(pedigree))))
-    pedigree[~pedigree.animal.isin(youngest)].to_csv(folder / "pedigree.csv", index=False)
-    records = pd.read_csv(folder / "records.csv", dtype=str, keep_default_na=False)
-    records[~records.animal.isin(youngest)].to_csv(folder / "records.csv", index=False)
+    pedigree[~pedigree.animal.isin(youngest)].to_csv(folder / "pedigree.txt", sep="\t", index=False)
+    records = pd.read_csv(folder / "records.txt", sep="\t", dtype=str, keep_default_na=False)
+    records[~records.animal.isin(youngest)].to_csv(folder / "records.txt", sep="\t", index=False)
     calls = read_bed(folder / "chip.bed")
     kept = choose_animals(calls, np.flatnonzero(~among(calls.ids, list(youngest))))
     del calls

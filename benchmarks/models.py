@@ -39,7 +39,7 @@ def gwas_from_genotypes() -> Iterator[str]:
         common = ["gemma", "-bfile", "chip", "-p", "peer.pheno", "-o", "peer"]
         test = [*common, "-k", "output/peer.cXX.txt", "-lmm", "3"]
         peer = timed([*common, "-gk", "1"], folder).seconds + timed(test, folder).seconds
-        yield f"GEMMA: {peer:.1f} s, {peer / (reml.seconds + gwas.seconds):.1f} times ours (target 3)"
+        yield f"GEMMA: {peer:.1f} s, {peer / (reml.seconds + gwas.seconds):.1f} times ours"
 
 
 @benchmark
@@ -50,12 +50,12 @@ def gwas_single_step() -> Iterator[str]:
     folder = simulated(**MEDIUM, traits=1)
     blup = vcest("blup", folder, compare=False)
     gwas = vcest("gwas", folder, compare=False)
-    yield f"{gwas.summary['method']}: {gwas}, {gwas.seconds / blup.seconds:.1f} times blup (target 15); {profile(gwas)}"
+    yield f"{gwas.summary['method']}: {gwas}, {gwas.seconds / blup.seconds:.1f} times blup; {profile(gwas)}"
     sampled, exact = _chi_squares(folder, gwas)
     ratios = sampled / exact
     yield (
-        f"on {len(exact)} other markers chi2 correlates {np.corrcoef(sampled, exact)[0, 1]:.4f} with exact (target "
-        f"0.99); their ratio is {ratios.mean():.3f}, with SD {ratios.std():.3f}"
+        f"on {len(exact)} other markers chi2 correlates {np.corrcoef(sampled, exact)[0, 1]:.4f} with exact; "
+        f"their ratio is {ratios.mean():.3f}, with SD {ratios.std():.3f}"
     )
 
 
@@ -116,7 +116,7 @@ def factor_analytic() -> Iterator[str]:
         yield (
             f"each line in {trials_a_line} of {_ENVIRONMENTS}: {_an_iterate(factors):.2f} s "
             f"({factors.summary['method']}) against {_an_iterate(full):.2f} s ({full.summary['method']}), "
-            f"{_an_iterate(full) / _an_iterate(factors):.1f} times (target 5); {factors.summary['iterations']} "
+            f"{_an_iterate(full) / _an_iterate(factors):.1f} times; {factors.summary['iterations']} "
             f"iterates in {factors}; {profile(factors)}"
         )
 
@@ -139,4 +139,4 @@ def field() -> Iterator[str]:
         yield f"{side**2:,} plots: {run}; {run.summary['iterations']} iterates of {seconds[side**2]:.3f} s"
     for small, large in ((2500, 10_000), (10_000, 40_000)):
         power = np.log(seconds[large] / seconds[small]) / np.log(large / small)
-        yield f"from {small:,} to {large:,} plots an iterate grows with the power {power:.2f} (target 1.5)"
+        yield f"from {small:,} to {large:,} plots an iterate grows with the power {power:.2f}"

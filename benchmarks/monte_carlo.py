@@ -25,7 +25,7 @@ def medium() -> Iterator[str]:
     samples = f"{run.summary['samples']} samples"
     if run.baseline:
         samples += f" (baseline {run.baseline.summary['samples']})"
-    yield f"16,000 animals (target 5 times version 0.1.0): {run}; {samples}; {profile(run)}"
+    yield f"16,000 animals: {run}; {samples}; {profile(run)}"
 
 
 @benchmark
@@ -34,10 +34,7 @@ def national() -> Iterator[str]:
     _warm_up(40_000, compare=False)
     folder = simulated(**MEDIUM, traits=1)
     run = vcest("reml", folder, SAMPLED, *UNKNOWN, compare=False)
-    yield f"200,000 animals (target 3 GB): {run}; {profile(run)}"
-    blup = vcest("blup", folder, out="blup")
-    if blup.baseline:
-        yield f"{run.seconds / blup.baseline.seconds:.1f} times the baseline's blup (target 12); blup takes {blup}"
+    yield f"200,000 animals: {run}; {profile(run)}"
     row = pd.read_csv(run.out / "variances.txt", sep="\t").iloc[0]
     yield (
         f"{run.summary['iterations']} iterations, {run.summary['samples']} samples; genetic {row.estimate:.2f}, "

@@ -16,12 +16,10 @@ def national() -> Iterator[str]:
     """Single-step reliabilities with APY, and their error on a sample of exact ones."""
     warm("reliability", *APPROXIMATE, "genotypes.apy.core=100", traits=1)
     run = vcest("reliability", simulated(**LARGE, traits=1), *APPROXIMATE, "genotypes.apy.core=5000")
-    yield f"1 million animals, a core of 5,000 in 100,000 (target 900 reference s, 8 GB): {run}; {profile(run, 8)}"
+    yield f"1 million animals, a core of 5,000 in 100,000: {run}; {profile(run, 8)}"
     seconds = run.summary["seconds"]["block inverse"]
     bound = (3 * 100_000 + 5000) * 5000**2 / dgemm_rate()
-    yield (
-        f"the block inverse, without making G: {seconds:.0f} s, {seconds / bound:.2f} times its flop bound (target 1.5)"
-    )
+    yield (f"the block inverse, without making G: {seconds:.0f} s, {seconds / bound:.2f} times its flop bound")
     for row in pd.read_csv(run.out / "reliability_check.txt", sep="\t").itertuples():
         yield (
             f"{row.sample} {row.animals}: r {row.correlation:.3f}, slope {row.slope:.2f}, mean absolute "
@@ -41,7 +39,7 @@ error_variances(g, numpy.ones((g.size, 1)))
 @benchmark
 def block_inverse() -> Iterator[str]:
     folder = simulated(animals=120_000, genotyped=100_000, markers=8192, traits=1)
-    yield f"a core of 5,000 in 100,000, with G (target 3 GB): {timed([sys.executable, '-c', _ALONE], folder)}"
+    yield f"a core of 5,000 in 100,000, with G: {timed([sys.executable, '-c', _ALONE], folder)}"
 
 
 @benchmark

@@ -52,10 +52,7 @@ def one_position() -> Iterator[str]:
         with threadpool_limits(1):  # as in a scan, where threads go over the positions
             ours = min(seconds_of(lambda: fitter.fit(fitter.prepare(z))) for _ in range(30))  # noqa: B023
         peer = min(seconds_of(lambda: _dense_ai_reml(y, kernels)) for _ in range(3))  # noqa: B023
-        yield (
-            f"767 animals, rank 50, {label}: {1000 * ours:.1f} ms, {peer / ours:.0f} times "
-            "faster than dense (target 100)"
-        )
+        yield (f"767 animals, rank 50, {label}: {1000 * ours:.1f} ms, {peer / ours:.0f} times faster than dense")
 
 
 @benchmark
@@ -65,10 +62,7 @@ def bootstrap() -> Iterator[str]:
     warm("scan", *settings[:-1], traits=1)
     for label, more in (("a polygenic background", ()), ("no background", ("random=null",))):
         run = vcest("scan", simulated(**CROSS), *settings, *more, trials=2)
-        yield (
-            f"{run.summary['positions']} positions of rank 40, 1,000 replicates, {label}: {run} "
-            f"(target 15); {profile(run)}"
-        )
+        yield (f"{run.summary['positions']} positions of rank 40, 1,000 replicates, {label}: {run}; {profile(run)}")
 
 
 @benchmark

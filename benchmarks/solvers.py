@@ -21,7 +21,7 @@ def _line(run: Run) -> str:
 def medium() -> Iterator[str]:
     _warm_up(traits=1)
     run = vcest("blup", simulated(**MEDIUM, traits=1), trials=3)
-    yield f"200,000 animals (target 2.5 times version 0.1.0, 2 GB): {_line(run)}"
+    yield f"200,000 animals: {_line(run)}"
 
 
 @benchmark
@@ -29,9 +29,9 @@ def large() -> Iterator[str]:
     _warm_up(traits=1)
     _warm_up(traits=3, compare=False)
     one = vcest("blup", simulated(**LARGE, traits=1))
-    yield f"1 million animals (target 2.5 times version 0.1.0, 8 GB): {_line(one)}"
+    yield f"1 million animals: {_line(one)}"
     three = vcest("blup", simulated(**LARGE, traits=3, missing=0.2), compare=False)
-    yield f"three traits, 20% missing, {three.seconds / one.seconds:.1f} times that (target 2.5): {_line(three)}"
+    yield f"three traits, 20% missing, {three.seconds / one.seconds:.1f} times that: {_line(three)}"
 
 
 @benchmark
@@ -44,7 +44,7 @@ def pedigree_only() -> Iterator[str]:
     ]
     each = [run.summary["seconds"]["iterating"] / run.summary["iterations"] for run in runs]
     yield f"1 million: {each[0]:.3f} s an iteration; {_line(runs[0])}"
-    yield f"10 million: {each[1]:.3f} s, {each[1] / each[0]:.1f} times that (target 12, 10 GB); {_line(runs[1])}"
+    yield f"10 million: {each[1]:.3f} s, {each[1] / each[0]:.1f} times that; {_line(runs[1])}"
 
 
 @benchmark

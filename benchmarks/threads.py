@@ -43,9 +43,9 @@ def two_threads() -> Iterator[str]:
         gain = one.seconds / two.seconds
         inner_one, inner_two = (sum(run.summary["seconds"][name] for name in _PHASES[command]) for run in (one, two))
         yield (
-            f"{command}: {one.seconds:.1f} and {two.seconds:.1f} s, {gain:.2f} times (target 1.8), serial share "
+            f"{command}: {one.seconds:.1f} and {two.seconds:.1f} s, {gain:.2f} times, serial share "
             f"{2 / gain - 1:.0%}; {' and '.join(_PHASES[command])} alone {inner_one / inner_two:.2f} times"
         )
         default = _at_once(command, folder)
         single = _at_once(command, folder, "--threads", "1")
-        yield f"{command}, two at once: {default:.1f} s, {default / single:.2f} times two of one thread (target 1.25)"
+        yield f"{command}, two at once: {default:.1f} s, {default / single:.2f} times two of one thread"

@@ -1,34 +1,20 @@
 """Gamma, predictions for calves, and the reference population, on herds whose truth is known."""
 
-import subprocess
-import sys
-
 import numpy as np
 import pandas as pd
 import pytest
-from cases import ROOT
+from livestock import herd, read, truth_of, write_records
 
 from vcest import load_parameters, run_blup, run_evaluate, run_predict, run_validate
 from vcest.genomic.packed import choose_animals
 from vcest.io.genotypes.bed import BED_MAGIC, read_bed
 from vcest.io.tables.text import among
 
-GENERATOR = ROOT.parent / "shared" / "herds.py"
-
-pytestmark = pytest.mark.skipif(not GENERATOR.exists(), reason="the generator of the herds is absent")
-
-
-def herd(folder, kind, animals=10_000, genotyped=1500, markers=5000, seed=1):
-    subprocess.run(
-        [sys.executable, GENERATOR, folder, kind, *map(str, (animals, genotyped, markers, seed))], check=True
-    )
-    return folder / "params.yaml"
-
 
 @pytest.mark.parametrize(("animals", "seed"), [(5000, 1), (10_000, 1), (10_000, 2), (20_000, 3), (60_000, 4)])
 def test_gamma_of_the_pigs(tmp_path, animals, seed):
     file = herd(tmp_path, "pig", animals, animals // 10, 10_240, seed)
-    run_blup(load_parameters(file, ["pedigree.metafounders={prefix: MF}"])).write(tmp_path / "results")
+    run_blup(load_parameters(file, ["pedigree.metafounders={prefix: G}"])).write(tmp_path / "results")
     found, true = (
         pd.read_csv(path / "gamma.txt", sep=r"\s", header=None, engine="python")
         for path in (tmp_path / "results", tmp_path)
@@ -51,10 +37,10 @@ def write_chip(folder, name, is_kept):
 def test_calves_that_a_run_lacked_are_predicted_as_it_would_have(tmp_path, kind):
     """A hundred genotyped animals of the last year have no records in either run, and no genotypes in the first."""
     file = herd(tmp_path, kind)
-    truth = pd.read_csv(tmp_path / "truth.csv")
-    calves = truth[(truth.birth == truth.birth.max()) & (truth.genotyped == 1)].animal[:100]
-    records = pd.read_csv(tmp_path / "records.csv", dtype=str, keep_default_na=False)
-    records[~records.animal.isin(calves)].to_csv(tmp_path / "records.csv", index=False)
+    truth = truth_of(tmp_path)
+    calves = truth.index[(truth.birth == truth.birth.max()) & truth.genotyped][:100]
+    records = read(tmp_path, "records")
+    write_records(records[~records.animal.isin(calves)], tmp_path / "records.txt")
     is_calf = among(read_bed(tmp_path / "chip.bed").ids, calves)
     write_chip(tmp_path, "earlier", ~is_calf)
     write_chip(tmp_path, "calves", is_calf)
@@ -80,35 +66,33 @@ def test_calves_that_a_run_lacked_are_predicted_as_it_would_have(tmp_path, kind)
 def test_withholding_records_removes_the_bias_from_preferential_treatment(tmp_path):
     """The better half of each year's genotyped sows gain one phenotypic SD more than they would have."""
     file = herd(tmp_path, "pig", genotyped=3000)
-    truth = pd.read_csv(tmp_path / "truth.csv").set_index("animal")
-    records = pd.read_csv(tmp_path / "records.csv")
-    young = truth.index[(truth.birth == truth.birth.max()) & (truth.genotyped == 1)]
+    truth = truth_of(tmp_path)
+    records = read(tmp_path, "records")
+    young = truth.index[(truth.birth == truth.birth.max()) & truth.genotyped]
     records = records[~records.animal.isin(young)]
-    records.to_csv(tmp_path / "fair.csv", index=False, na_rep="NA")
-    merit = run_blup(load_parameters(file, ["data=fair.csv"])).tables["solutions"]
+    write_records(records, tmp_path / "fair.txt")
+    merit = run_blup(load_parameters(file, ["data=fair.txt"])).tables["solutions"]
     merit = merit.query("group == 'genetic' and trait == 'gain'").set_index("level").solution
-    sows = truth[(truth.sex == "F") & (truth.genotyped == 1)].drop(young, errors="ignore")
+    sows = truth[(truth.sex == "F") & truth.genotyped].drop(young, errors="ignore")
     favoured = sows.index[merit[sows.index].groupby(sows.birth).rank(pct=True).to_numpy() > 0.5]
     (tmp_path / "favoured.txt").write_text("\n".join(favoured))
-    records.assign(gain=records.gain + 70 * records.animal.isin(favoured)).to_csv(
-        tmp_path / "records.csv", index=False, na_rep="NA"
-    )
+    write_records(records.assign(gain=records.gain + 70 * records.animal.isin(favoured)), tmp_path / "records.txt")
 
     def gain(*settings):
         result = run_blup(load_parameters(file, ["base={birth: 2010}", "blup.single_step=markers", *settings]))
         assert result.converged
         values = result.tables["solutions"].query("group == 'genetic' and trait == 'gain'").set_index("level").solution
-        return values / np.sqrt(1500), result.summary["iterations"]
+        return values / 40, result.summary["iterations"]
 
     outcomes = {}
     for name, settings in {"all records": (), "withheld": ("reference={without: favoured.txt, traits: gain}",)}.items():
-        (fair, _), (treated, iterations) = gain("data=fair.csv", *settings), gain(*settings)
+        (fair, _), (treated, iterations) = gain("data=fair.txt", *settings), gain(*settings)
         bias = treated - fair
         outcomes[name] = bias[young].mean(), bias[favoured].mean()
         print(
             f"\n{name}: the treatment raises the candidates by {outcomes[name][0]:.3f} genetic SD and the "
             f"{len(favoured)} sows by {outcomes[name][1]:.3f}; the candidates' slope of true on estimated is "
-            f"{np.polyfit(treated[young], truth.gain[young] / np.sqrt(1500), 1)[0]:.2f}; {iterations} iterations",
+            f"{np.polyfit(treated[young], truth.gain[young] / 40, 1)[0]:.2f}; {iterations} iterations",
             end="",
         )
     assert outcomes["all records"][0] > 0.1 and abs(outcomes["withheld"][0]) < 0.1 * outcomes["all records"][0]
@@ -117,11 +101,9 @@ def test_withholding_records_removes_the_bias_from_preferential_treatment(tmp_pa
 
 @pytest.mark.parametrize(("kind", "column", "truths"), [("pig", "year", "gain"), ("beef", "year", "ww")])
 def test_validation_estimates_the_accuracy(tmp_path, kind, column, truths):
-    tables = run_validate(load_parameters(herd(tmp_path, kind), [f"validate={{column: {column}, cut: 2022}}"])).tables
+    tables = run_validate(load_parameters(herd(tmp_path, kind), [f"validate={{column: {column}, cut: 2023}}"])).tables
     animals = tables["validation_animals"].query("term == 'animal' and trait == @truths")
-    true = np.corrcoef(animals.partial, pd.read_csv(tmp_path / "truth.csv").set_index("animal")[truths][animals.level])[
-        0, 1
-    ]
+    true = np.corrcoef(animals.partial, truth_of(tmp_path)[truths][animals.level])[0, 1]
     stated = tables["validation"].query("term == 'animal' and trait == @truths and statistic == 'accuracy'").iloc[0]
     print(
         f"\n{kind}: accuracy {stated.estimate:.2f} ({stated.lower:.2f} to {stated.upper:.2f}), true {true:.2f}", end=""

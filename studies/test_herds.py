@@ -1,24 +1,15 @@
 """Routine use on livestock data with groups, metafounders, crosses and herds of very unequal size."""
 
-import subprocess
-import sys
-
+import livestock
 import pandas as pd
 import pytest
-from cases import ROOT
+from processes import vcest
 
-GENERATOR = ROOT.parent / "shared" / "herds.py"
 ANIMALS = 10_000
 GENOTYPED = 1_000
 MARKERS = 2_000
 CONTEMPORARY_GROUP = {"beef": ("cg", "bw"), "dairy": ("htd", "milk"), "pig": ("batch", "gain")}
 """The class that holds the contemporary groups, and a trait that is recorded in it."""
-
-pytestmark = pytest.mark.skipif(not GENERATOR.exists(), reason="the generator of the herds is absent")
-
-
-def vcest(*arguments):
-    subprocess.run([sys.executable, "-m", "vcest", *map(str, arguments), "--quiet"], check=True)
 
 
 def table(path):
@@ -29,8 +20,7 @@ def table(path):
 def herd(request, tmp_path_factory):
     """The folder of one kind of herd, with an evaluation in ``results`` whose reliabilities are approximate."""
     folder = tmp_path_factory.mktemp(request.param) / request.param
-    sizes = map(str, (ANIMALS, GENOTYPED, MARKERS))
-    subprocess.run([sys.executable, GENERATOR, folder, request.param, *sizes], check=True)
+    livestock.herd(folder, request.param, ANIMALS, GENOTYPED, MARKERS)
     settings = ["--set", "blup.marker_effects=true", "--set", "reliability={method: approximate, sample: 0}"]
     vcest("evaluate", folder / "params.yaml", *settings)
     return folder
@@ -53,7 +43,7 @@ def test_predictions_follow_the_solutions(herd):
 
 def test_recorded_animals_in_groups_of_ten_have_some_reliability(herd):
     group, trait = CONTEMPORARY_GROUP[herd.name]
-    records = pd.read_csv(herd / "records.csv", dtype={"animal": str}).dropna(subset=trait)
+    records = livestock.read(herd, "records").dropna(subset=trait)
     animals = records.animal[records.groupby(group).animal.transform("nunique") >= 10].unique()
     found = table(herd / "results" / "reliabilities.txt").query("trait == @trait")
     direct = found.xs(found.index[0][1], level="term").droplevel(["group", "trait"])

@@ -1,19 +1,15 @@
 """Under the null hypothesis the p-values of gwas are uniform, in beef herds with two breeds that differ."""
 
-import subprocess
-import sys
-from pathlib import Path
-
 import numpy as np
 import pandas as pd
 import pytest
+from livestock import herd, write_records
 
 from vcest import load_parameters, run_gwas
 from vcest.inputs.build import build_model
 from vcest.inputs.sources import Sources
 from vcest.mme.sampling import simulate
 
-GENERATOR = Path(__file__).parents[2] / "shared" / "herds.py"
 LEVELS = np.array([0.5, 0.05, 0.001])
 REPLICATES = 3
 
@@ -21,13 +17,11 @@ REPLICATES = 3
 @pytest.mark.parametrize("method", ["exact", "sampled"])
 def test_p_values_are_uniform(tmp_path, method):
     """The records are drawn from the model, and the groups' values are two genetic standard deviations apart."""
-    if not GENERATOR.exists():
-        pytest.skip("the generator of herds is absent")
-    subprocess.run([sys.executable, GENERATOR, tmp_path, "beef", "4000", "400", "10240", "1"], check=True)
+    herd(tmp_path, "beef", 4000, 400, 10_240)
     parameters = load_parameters(tmp_path / "params.yaml", [f"gwas.method={method}", "gwas.plot=false"])
     sources = Sources(parameters)
     model = build_model(sources)
-    records = pd.read_csv(tmp_path / "records.csv", dtype=str, keep_default_na=False)
+    records = pd.read_csv(tmp_path / "records.txt", sep="\t", dtype=str, keep_default_na=False)
     rng = np.random.default_rng(1)
     effects, y = simulate(model, model.given_roots(), rng, REPLICATES)
     genetic = model.genetic
@@ -41,7 +35,7 @@ def test_p_values_are_uniform(tmp_path, method):
     for replicate in np.moveaxis(y, 2, 0):
         values = np.where(model.observations.observed, replicate.astype(str), "NA")
         records.loc[sources.records.used(), list(model.traits)] = values
-        records.to_csv(tmp_path / "records.csv", index=False)
+        write_records(records, tmp_path / "records.txt")
         p_values.append(run_gwas(parameters).tables["associations"].p_value.dropna())
     p_values = np.concatenate(p_values)
     shares = (p_values[:, None] < LEVELS).mean(0)

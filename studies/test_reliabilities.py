@@ -6,6 +6,7 @@ import sys
 import numpy as np
 import pytest
 from cases import ROOT
+from livestock import herd
 
 from vcest import load_parameters, run_reliability
 from vcest.inputs.sources import Sources
@@ -69,10 +70,7 @@ def test_agreement(tmp_path, name):
 @pytest.mark.parametrize("kind", ["beef", "dairy", "pig"])
 def test_the_draws_of_a_large_run_are_solved_closely_enough(tmp_path, monkeypatch, kind):
     """Against the same draws, solved as closely as those of a small run."""
-    generator = SHARED.parent / "herds.py"
-    if not generator.exists():
-        pytest.skip("the generator of herds is absent")
-    subprocess.run([sys.executable, generator, tmp_path, kind, "100000", "10000", "3000", "1"], check=True)
+    herd(tmp_path, kind, 100_000, 10_000, 3000)
     settings = ["genotypes.apy.core=1000", "reliability={method: approximate, first_step: linear, sample: 0}"]
     parameters = load_parameters(tmp_path / "params.yaml", settings)
     usual = run_reliability(parameters).tables["reliabilities"].reliability

@@ -4,11 +4,23 @@ from pathlib import Path
 from typing import Any
 
 import click
+from click.core import ParameterSource
 
 from vcest.cli.options import PATH, Decorator, process_options
 from vcest.cli.running import process
 from vcest.cli.streams import print_report
 from vcest.runtime import ranks
+
+_OF_LIVESTOCK = {
+    "generations": 25,
+    "breeds": 2,
+    "parent_ages": 4,
+    "unknown_parents": 0.1,
+    "inequality": 1.0,
+    "sires": 0.1,
+    "chromosomes": 20,
+}
+_OF_PLAIN_TRAITS = ("traits", "repeats", "parent_groups", "heritability", "correlation", "maternal", "missing")
 
 
 def _count(name: str, default: int, least: int, text: str) -> Decorator:
@@ -23,6 +35,14 @@ def _share(name: str, default: float, text: str, least: float = 0.0) -> Decorato
 
 @click.command()
 @click.option("--out", type=PATH, required=True, metavar="DIR", help="Folder for the files.")
+@click.option(
+    "--scheme",
+    "kind",
+    type=click.Choice(["plain", "beef", "dairy", "pig"]),
+    default="plain",
+    show_default=True,
+    help="Livestock have their usual traits and model, two breeds, 25 overlapping years and untidy pedigrees.",
+)
 @_count("--animals", 2000, 20, "In the pedigree.")
 @_count("--generations", 10, 1, "Of equal size, the founders included.")
 @_count("--traits", 2, 1, "Named y1, y2 and so on.")
@@ -55,6 +75,12 @@ def _share(name: str, default: float, text: str, least: float = 0.0) -> Decorato
 @process_options
 def simulate(out: Path, threads: int | None, quiet: bool, **options: Any) -> None:
     """Simulate a selected population, with a parameter file ready to run."""
+    if options["kind"] != "plain":
+        source = click.get_current_context().get_parameter_source
+        given = {name for name in options if source(name) != ParameterSource.DEFAULT}
+        for name in given.intersection(_OF_PLAIN_TRAITS):
+            raise click.UsageError(f"--{name.replace('_', '-')} is for the plain scheme. Leave one of the two out.")
+        options |= {name: value for name, value in _OF_LIVESTOCK.items() if name not in given}
     with process(threads, quiet):
         from vcest.simulate.job import run_simulate
         from vcest.simulate.scheme import Scheme

@@ -11,7 +11,7 @@ from vcest.io.genotypes.bed import BED_MAGIC
 from vcest.io.genotypes.calls import CODE_OF_COPIES, NO_CALL, bytes_for, pack_animals
 from vcest.pedigree.order import with_ancestors
 from vcest.runtime import journal
-from vcest.runtime.arrays import Bytes, Indices, places, spans
+from vcest.runtime.arrays import Bytes, Floats, Indices, places, spans
 from vcest.runtime.threads import parallel
 from vcest.simulate.genome import Chromosome, Haplotypes
 from vcest.simulate.population import SimulatedPopulation
@@ -20,25 +20,33 @@ _CENTIMORGANS = 100  # in a chromosome
 _BASE_PAIRS = 1e8
 
 
-def write_genotypes(population: SimulatedPopulation, parent: Indices, folder: Path) -> str:
-    """Write the chip's files, and return the name of that with the calls. ``parent`` is the true pedigree."""
+def write_genotypes(population: SimulatedPopulation, parent: Indices, folder: Path) -> tuple[str, Floats]:
+    """Write the chip's files. ``parent`` is the true pedigree.
+
+    Returns the name of the file with the calls, and the founders' allele frequencies as breeds by markers.
+    """
     scheme = population.scheme
     # A random half of the youngest animals, so that some parents are genotyped and some sibs are not.
     candidates = min(scheme.animals, 2 * scheme.genotyped)
     genotyped = np.sort(scheme.animals - 1 - population.rng.choice(candidates, scheme.genotyped, replace=False))
     marker_counts = np.diff(np.arange(scheme.chromosomes + 1) * scheme.markers // scheme.chromosomes)
-    chromosomes = _packed_chromosomes(population, parent, genotyped, marker_counts)
+    frequencies: list[Floats] = []
+    chromosomes = _packed_chromosomes(population, parent, genotyped, marker_counts, frequencies)
     if scheme.genotype_format == "blupf90":
         path = folder / "chip.snp"
         _write_digits(path, genotyped + 1, np.vstack(list(chromosomes)))
     else:
         path = folder / "chip.bed"
         _write_plink(path, genotyped + 1, chromosomes, marker_counts)
-    return path.name
+    return path.name, np.hstack(frequencies)
 
 
 def _packed_chromosomes(
-    population: SimulatedPopulation, parent: Indices, genotyped: Indices, marker_counts: Indices
+    population: SimulatedPopulation,
+    parent: Indices,
+    genotyped: Indices,
+    marker_counts: Indices,
+    frequencies: list[Floats],
 ) -> Iterator[Bytes]:
     """The calls of each chromosome. Its markers are dropped through the genotyped animals' ancestors alone."""
     scheme = population.scheme
@@ -49,6 +57,7 @@ def _packed_chromosomes(
     for number, (key, markers) in enumerate(zip(population.chromosome_keys, marker_counts), 1):
         journal.progress(f"markers of chromosome {number}")
         chromosome = Chromosome(int(markers), key, scheme.breeds, population.rng)
+        frequencies.append(chromosome.frequency)
         haplotypes = chromosome.empty(len(needed))
         for rows in generations:
             chromosome.drop(haplotypes, parent_rows[rows], needed[rows], haplotypes[rows])

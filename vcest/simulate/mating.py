@@ -38,7 +38,8 @@ class Candidates:
 class Breeder:
     """The best males serve all herds of their breed, and each herd keeps its better females."""
 
-    def __init__(self, scheme: Scheme, rng: np.random.Generator) -> None:
+    def __init__(self, scheme: Scheme, litter_size: int, rng: np.random.Generator) -> None:
+        self._litter_size = litter_size
         self._scheme = scheme
         self._rng = rng
         self._herd_shares = self._unequal_shares(scheme.herds)
@@ -60,8 +61,9 @@ class Breeder:
         moved = self._rng.random(len(dam_herd)) < self._scheme.moved
         return np.where(moved, self._rng.choice(self._scheme.herds, len(dam_herd), p=self._herd_shares), dam_herd)
 
-    def mate(self, candidates: Candidates, count: int, generations: int) -> Indices:
+    def mate(self, candidates: Candidates, progeny: int, generations: int) -> Indices:
         """The rows of the progeny's sires and dams among the candidates, who are of so many generations."""
+        count = -(-progeny // self._litter_size)
         dams = self._select_dams(candidates)
         dams = dams[np.arange(count) * len(dams) // count]
         breeds = self._scheme.breeds
@@ -74,7 +76,7 @@ class Breeder:
             selected = self._select_sires(candidates, breed, generations)
             matings = np.flatnonzero(wanted == breed)
             sires[matings] = self._rng.choice(selected, len(matings), p=self._unequal_shares(len(selected)))
-        return np.column_stack([sires, dams])
+        return np.column_stack([sires, dams]).repeat(self._litter_size, axis=0)[:progeny]
 
     def _select_dams(self, candidates: Candidates) -> Indices:
         females = np.flatnonzero(~candidates.male)
