@@ -5,6 +5,7 @@ from cases import model_keys
 from numpy.testing import assert_allclose
 
 from vcest import InputError, run_blup, run_evaluate, run_reliability, run_validate
+from vcest.inputs.sources import Sources
 
 LISTS = [
     (run_blup, ["base=list.txt"]),
@@ -79,3 +80,16 @@ def test_an_edc_gives_the_reliability_that_it_stands_for(case, name, heritabilit
 def test_an_edc_needs_its_heritability(case, keys, message):
     with pytest.raises(InputError, match=message):
         case.parameters(one_trait(case), f"outside={{file: records.csv, values: {{p: p}}, {keys}}}")
+
+
+def test_a_core_animal_without_a_usable_genotype_is_left_out(case):
+    keys = model_keys("apy", case)
+    core = Sources(case.parameters(keys)).files.genomic.ids[:12].to_pylist()
+
+    def run(names):
+        (case.folder / "core.txt").write_text("\n".join(names))
+        return run_blup(case.parameters(keys, "genotypes.apy.core=core.txt"))
+
+    with_lost = run([*core, "X99"])
+    assert "1 animal of the core not in the evaluation: X99" in " ".join(with_lost.summary["warnings"])
+    assert_allclose(with_lost.tables["solutions"].solution, run(core).tables["solutions"].solution)

@@ -22,8 +22,7 @@ from vcest.runtime.findings import MANY
 _LEAST_KINSHIP = 1 / 16  # halfway from unrelated animals to half sibs
 _KINSHIP_OF_DUPLICATES = 0.45
 # Without a parent or progeny to go by, a sample must be clearly unlike enough kin, at enough markers.
-_MEAN_OF_STRANGER = 1 / 32
-_MOST_OF_STRANGER = 3 / 32
+_MEAN_OF_STRANGER = 1 / 64
 _FEWEST_KIN = 5
 _FEWEST_MARKERS_FOR_KIN = 1000
 _MOST_RARE = 0.4  # of the opposing homozygotes; an animal of another breed stays below it
@@ -106,7 +105,7 @@ def _unlike_all_kin(likeness: Likeness, kin: Kin, links: Links, is_gone: Mask, m
     pairs = relatives[is_judged[relatives[:, 0]], :2]
     kinship = likeness.kinship(pairs)
     is_unlike = is_judged & (np.bincount(pairs[:, 0], kinship, count) < _MEAN_OF_STRANGER * witnesses)
-    is_unlike[pairs[kinship > _MOST_OF_STRANGER, 0]] = False
+    is_unlike[pairs[kinship > _LEAST_KINSHIP, 0]] = False
     return is_unlike & (is_unlike.sum() <= MANY * is_judged.sum())
 
 

@@ -1,23 +1,16 @@
 """Animals that the user chooses, such as the genetic base, whose mean is to be zero."""
 
-from pathlib import Path
-
 import numpy as np
 
 from vcest.inputs.records.used import Records
 from vcest.inputs.sources import Sources
-from vcest.io.tables.id_lists import read_id_list
-from vcest.io.tables.ids import likely_cause
+from vcest.io.tables.id_lists import levels_in_file
 from vcest.io.tables.text import Text, among, first_few, lookup, text
 from vcest.model.design import RandomEffect
 from vcest.params.schema.methods import Base
-from vcest.runtime import findings, journal
+from vcest.runtime import journal
 from vcest.runtime.arrays import Indices, Mask
 from vcest.runtime.errors import InputError, counted, listing
-from vcest.runtime.findings import Finding
-
-MOST_ABSENT = 0.5
-"""The share of a list's animals that may be missing from the evaluation."""
 
 
 def base_levels(sources: Sources, effect: RandomEffect | None) -> Indices:
@@ -60,33 +53,6 @@ def _born_in(years: tuple[int, ...], sources: Sources, where: str) -> Text:
     if 0 < len(absent) < len(set(years)):
         journal.warn(f"{where}: no animal of {pedigree.path} was born in {listing(absent, len(absent))}.")
     return ids.filter(np.isin(births, years))
-
-
-def levels_in_file(path: Path, ids: Text, name: str) -> Indices:
-    """The place among ``ids`` of each ID in the file's first column, or -1. A first word that is no ID is a header."""
-    listed = read_id_list(path, ids)
-    levels = lookup(listed, ids)
-    first = int(levels[0] < 0 and listed[0].as_py().isalpha())
-    if (levels >= 0).any():
-        leave_out_absent(path, listed[first:], levels[first:] < 0, ids, name)
-    return levels
-
-
-def leave_out_absent(
-    path: Path, listed: Text, is_absent: Mask, known: Text, name: str, lines: Indices | None = None
-) -> None:
-    """Report the listed animals that are not among the ``known``. More than half of them are refused."""
-    absent = listed.filter(is_absent)
-    if not len(absent):
-        return
-    problem = (
-        f"{path}: {counted(len(absent), 'animal')} of {name} not in the evaluation: {first_few(absent)}."
-        f"{likely_cause(absent, known)}"
-    )
-    remedy = "Correct the IDs, or add the animals to the pedigree."
-    lines = None if lines is None else lines[is_absent]
-    finding = Finding("listed_animals_not_found", problem, remedy, path, lines=lines, ids=absent)
-    findings.leave_out(finding, "They are left out.", len(listed), MOST_ABSENT)
 
 
 def _rows_in_base(base: Base, records: Records, where: str) -> Mask:

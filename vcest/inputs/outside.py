@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vcest.inputs.chosen import leave_out_absent
+from vcest.io.tables.id_lists import leave_out_absent
 from vcest.io.tables.ids import likely_cause, whole_number_list
 from vcest.io.tables.table import Table, read_table
 from vcest.io.tables.text import MISSING, first_few, first_repeat, lookup, text

@@ -14,7 +14,7 @@ from pathlib import Path
 
 import numpy as np
 
-from vcest.inputs.chosen import levels_in_file
+from vcest.io.tables.id_lists import levels_in_file
 from vcest.linalg.krylov import conjugate_gradients
 from vcest.model.contrasts import weight_matrix
 from vcest.model.design import RandomEffect

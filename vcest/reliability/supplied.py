@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from vcest.inputs.chosen import MOST_ABSENT, leave_out_absent
+from vcest.io.tables.id_lists import MOST_ABSENT, leave_out_absent
 from vcest.io.tables.text import Text, among, first_few, lookup
 from vcest.linalg.stacks import invert_in_place, transposed
 from vcest.model.design import RandomEffect

@@ -5,8 +5,8 @@ import re
 import numpy as np
 import pyarrow.compute as pc
 
-from vcest.inputs.chosen import levels_in_file
 from vcest.inputs.sources import Sources
+from vcest.io.tables.id_lists import levels_in_file
 from vcest.io.tables.text import is_number, lookup
 from vcest.model.design import RandomEffect
 from vcest.runtime.arrays import Indices, Mask

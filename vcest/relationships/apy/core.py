@@ -7,10 +7,10 @@ import numpy as np
 from scipy.linalg import eigh_tridiagonal
 
 from vcest.io.tables.grid import Grid
-from vcest.io.tables.id_lists import read_id_list
+from vcest.io.tables.id_lists import levels_of_list, read_id_list
 from vcest.io.tables.ids import whole_number_list
 from vcest.io.tables.table import without_header
-from vcest.io.tables.text import Text, first_few, lookup
+from vcest.io.tables.text import Text, first_few
 from vcest.linalg.dense import eigenvalues
 from vcest.params import schema
 from vcest.relationships.dense import Dense
@@ -46,17 +46,10 @@ def _read_core(path: Path, id_column: int, flag_column: int | None, ids: Text) -
         names = whole_number_list(table.text(str(id_column)), str(path))
         if flag_column:
             names = names.filter(table.numbers(str(flag_column)) == 1)
-    levels = lookup(names, ids)
-    matched = levels >= 0
-    # A table of flags may name animals that quality control has since removed.
-    tolerated = np.full(len(levels), flag_column is not None)
-    if len(levels):
-        tolerated[0] |= names[0].as_py().isalpha()
-    if not matched.any() or not (matched | tolerated).all():
-        raise InputError(
-            f"{path}: these core animals have no usable genotype: {first_few(names.filter(~matched))}. Remove them."
-        )
-    return np.unique(levels[matched])
+    levels = levels_of_list(path, names, ids, "the core")
+    if not (levels >= 0).any():
+        raise InputError(f"{path}: these core animals have no usable genotype: {first_few(names)}. Check the IDs.")
+    return np.unique(levels[levels >= 0])
 
 
 def eigenvalues_needed(g: Dense) -> int:
