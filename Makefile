@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 EXAMPLE := params_examples/single_step.yaml
 
-.PHONY: example test study benchmark samples clean
+.PHONY: example test study benchmark reference samples clean
 
 example: .venv/installed
 	$(BIN)/vcest renumber $(EXAMPLE) --out results
@@ -24,6 +24,10 @@ benchmark: .venv/installed
 
 study: .venv/installed
 	$(BIN)/pytest -s studies $(if $(ONLY),-k $(ONLY))
+
+# After a change to the keys or their descriptions.
+reference: .venv/installed
+	$(BIN)/python docs/make_parameters.py
 
 samples: .venv/installed
 	$(BIN)/vcest simulate --out data_samples/herd --animals 1500 --generations 6 --genotyped 300 --markers 1500 \

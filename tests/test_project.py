@@ -3,6 +3,7 @@
 import ast
 import json
 import re
+import runpy
 import shlex
 import shutil
 import subprocess
@@ -19,8 +20,8 @@ from processes import COMMAND, contents, vcest
 
 import vcest as package
 from vcest.cli.main import cli
-from vcest.params import schema
-from vcest.params.json_schema import json_schema
+from vcest.params.json_schema import descriptions, json_schema, sections_within
+from vcest.params.schema.section import Section
 
 EXAMPLES = sorted(path for path in (ROOT / "params_examples").iterdir() if path.is_file())
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -61,22 +62,21 @@ def test_each_example_runs(path, tmp_path):
     assert 0.05 < reliabilities.reliability.max() < 1
 
 
-def test_the_schema_is_current_and_accepts_the_examples():
-    assert (ROOT / "docs" / "params.schema.json").read_text() == json_schema()
+def test_the_schema_accepts_the_examples():
     validator = jsonschema.Draft202012Validator(json.loads(json_schema()))
     for path in (path for path in EXAMPLES if path.suffix == ".yaml"):
         validator.validate(yaml.safe_load(path.read_text()))
     assert not validator.is_valid({"random": {"g": {"terms": ["a"], "relationshp": "pedigree"}}})
 
 
-def test_the_reference_names_every_key():
+def test_every_key_is_described_and_the_reference_is_current():
+    for path, content in runpy.run_path(ROOT / "docs" / "make_parameters.py")["pages"]().items():
+        assert path.read_text() == content, "run 'make reference'"
     text = (ROOT / "docs" / "parameters.md").read_text()
-    sections = [
-        value for value in vars(schema).values() if isinstance(value, type) and issubclass(value, schema.Section)
-    ]
-    keys = {field.alias or name for section in sections for name, field in section.model_fields.items()}
-    internal = {"kind", "form", "covariance_by_level", "trait_columns", "trait_settings"}
-    assert not {key for key in keys - internal if not re.search(rf"[`.{{ ]{key}[`:]", text)}
+    for section in sections_within(Section):
+        keys = {field.alias or name for name, field in section.model_fields.items()}
+        assert keys - {"covariance_by_level", "trait_columns", "trait_settings"} == set(descriptions(section))
+        assert f"<!-- keys of {section.__name__} -->" in text
 
 
 def test_links_lead_somewhere():

@@ -8,7 +8,7 @@ from vcest import InputError
 from vcest.model.structures.base import Neighbourhood
 from vcest.model.structures.choice import allowed_entries, structure_for
 from vcest.model.structures.scalars import Correlation, Unbounded
-from vcest.params import schema
+from vcest.params.schema.terms import StructureSpec
 
 WHOLE = np.ones((4, 4), bool)
 BANDED = np.abs(np.subtract.outer(range(4), range(4))) <= 1
@@ -32,7 +32,7 @@ each_structure = pytest.mark.parametrize("name", STRUCTURES)
 
 
 def make(key, kept):
-    settings = schema.StructureSpec.model_validate(key)
+    settings = StructureSpec.model_validate(key)
     return structure_for(settings, kept & allowed_entries(settings, 4), "here")
 
 

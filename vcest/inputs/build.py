@@ -17,7 +17,7 @@ from vcest.model.covariances import covariance_matrices
 from vcest.model.design import Component, Effect, Extent, RandomEffect, Term, basis_values
 from vcest.model.model import Model
 from vcest.model.observations import Observations
-from vcest.params import schema
+from vcest.params.schema.terms import RandomGroup, TermSpec
 from vcest.relationships.base import Independent, Relationship
 from vcest.runtime import journal
 from vcest.runtime.arrays import Floats, Indices, Mask
@@ -82,12 +82,12 @@ class _Builder:
         components = [Component("mean", trait) for trait, needs in zip(self.parameters.traits, needs_mean) if needs]
         return [Effect("fixed", text("-"), components, [mean]), *effects]
 
-    def _fixed_effect(self, spec: schema.TermSpec) -> Effect:
+    def _fixed_effect(self, spec: TermSpec) -> Effect:
         ids, levels = self._levels_from_records(list(spec.parts))
         terms = [self._term(part, level, 0) for part, level in zip(spec.parts, levels)]
         return Effect("fixed", ids, self._components(spec), terms)
 
-    def random_effect(self, name: str, spec: schema.RandomGroup) -> RandomEffect:
+    def random_effect(self, name: str, spec: RandomGroup) -> RandomEffect:
         relationship, levels = self._relationship_and_levels(name, spec)
         terms: list[Term] = []
         components: list[Component] = []
@@ -100,7 +100,7 @@ class _Builder:
             components += self._components(term_spec)
         return RandomEffect(name, relationship.ids, components, terms, relationship)
 
-    def _relationship_and_levels(self, name: str, spec: schema.RandomGroup) -> tuple[Relationship, list[Indices]]:
+    def _relationship_and_levels(self, name: str, spec: RandomGroup) -> tuple[Relationship, list[Indices]]:
         """The effect's K, and each record's level for each of its terms and those added to them."""
         parts = [part for term in spec.terms for part in term.parts]
         if spec.relationship.kind == "identity":
@@ -114,7 +114,7 @@ class _Builder:
             return relationship, [self.sources.population.recorded[part.classes] for part in parts]
         return relationship, [lookup(self._level_names(part), relationship.ids) for part in parts]
 
-    def _report_unknown_levels(self, name: str, spec: schema.TermSpec, parts: list[Term]) -> None:
+    def _report_unknown_levels(self, name: str, spec: TermSpec, parts: list[Term]) -> None:
         applies = self._applies_to_record(spec)
         without_level = int((applies & np.all([term.level < 0 for term in parts], axis=0)).sum())
         if without_level == applies.sum():
@@ -129,14 +129,14 @@ class _Builder:
                 f"{titled('group', name)} adds nothing"
             )
 
-    def _components(self, spec: schema.TermSpec) -> list[Component]:
+    def _components(self, spec: TermSpec) -> list[Component]:
         return [Component(*name) for name in self.parameters.components(spec)]
 
-    def _applies_to_record(self, spec: schema.TermSpec) -> Mask:
+    def _applies_to_record(self, spec: TermSpec) -> Mask:
         """Whether each record has an observation of one of the term's traits."""
         return np.asarray(self.observed[:, self.records.applies(spec)].any(1))
 
-    def _level_names(self, spec: schema.TermSpec) -> Text:
+    def _level_names(self, spec: TermSpec) -> Text:
         """Each record's level, or null if the term does not apply to it."""
         if spec.classes:
             names = self.records.classes(spec).take(self.rows)
@@ -144,13 +144,13 @@ class _Builder:
             names = pa.repeat(text("-")[0], len(self.rows))
         return blank(names, ~self._applies_to_record(spec))
 
-    def _levels_from_records(self, specs: list[schema.TermSpec]) -> tuple[Text, list[Indices]]:
+    def _levels_from_records(self, specs: list[TermSpec]) -> tuple[Text, list[Indices]]:
         """The levels that these terms have or declare, and each term's level for each record."""
         declared = counting(max(spec.levels or 0 for spec in specs))
         ids, codes = encode_sorted(pa.concat_arrays([*map(self._level_names, specs), declared]))
         return ids, list(codes[: len(codes) - len(declared)].reshape(len(specs), -1))
 
-    def _term(self, spec: schema.TermSpec, level: Indices, first_component: int) -> Term:
+    def _term(self, spec: TermSpec, level: Indices, first_component: int) -> Term:
         component = _number_components(self.records.applies(spec), len(spec.labels), first_component)
         if not spec.covariate:
             return Term(spec, level, None, component)
@@ -170,7 +170,7 @@ class _Builder:
         extent = Extent(float(used.min()), float(used.mean()), float(used.max()))
         return Term(spec, level, values, component, extent, x=x)
 
-    def _with_range(self, spec: schema.TermSpec, x: Floats) -> schema.TermSpec:
+    def _with_range(self, spec: TermSpec, x: Floats) -> TermSpec:
         """A Legendre term with its range, which by default is that of the data."""
         low = float(x.min())
         high = float(x.max())

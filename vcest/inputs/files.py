@@ -13,7 +13,9 @@ from vcest.inputs.saved_matrices import saved_g
 from vcest.io.genotypes.formats import read_genotypes
 from vcest.io.matrices.reading import read_factor, read_matrix
 from vcest.io.tables.text import Text
-from vcest.params import schema
+from vcest.params.schema.genotypes import Genotypes
+from vcest.params.schema.parameters import Parameters
+from vcest.params.schema.terms import RelationshipSpec
 from vcest.pedigree.nearest_groups import without_links
 from vcest.pedigree.pedigree import Pedigree
 from vcest.relationships.base import Relationship
@@ -36,11 +38,11 @@ class Files:
     A command that uses the genotypes although no random effect does sets ``uses_genotypes``, before it reads anything.
     """
 
-    def __init__(self, parameters: schema.Parameters, shared: bool = False) -> None:
+    def __init__(self, parameters: Parameters, shared: bool = False) -> None:
         self._parameters = parameters
         self._shared = shared
         self.uses_genotypes = any(spec.relationship.uses_genotypes for spec in parameters.random.values())
-        self._given: dict[schema.RelationshipSpec, Relationship] = {}
+        self._given: dict[RelationshipSpec, Relationship] = {}
 
     @cached_property
     def pedigree(self) -> Pedigree:
@@ -77,7 +79,7 @@ class Files:
             return read_pedigree(parameters.pedigree, parameters.data.missing if parameters.data else ())
 
     @cached_property
-    def genotype_settings(self) -> schema.Genotypes:
+    def genotype_settings(self) -> Genotypes:
         """The key ``genotypes``, with what metafounders demand of it."""
         parameters = self._parameters
         settings = parameters.genotypes
@@ -152,7 +154,7 @@ class Files:
     def dominance(self) -> Genomic:
         return Genomic(code_markers(self.screened, self.genotype_settings, dominance=True))
 
-    def given_relationship(self, spec: schema.RelationshipSpec) -> Relationship:
+    def given_relationship(self, spec: RelationshipSpec) -> Relationship:
         """One that the user gives as a matrix, an inverse or a factor."""
         if spec not in self._given:
             with journal.phase("reading matrices"):
@@ -169,7 +171,7 @@ def _publish_gamma(pedigree: Pedigree) -> None:
     journal.note(f"Gamma, estimated from the genotypes: {listing(shown, len(entries), 10)}")
 
 
-def _read_relationship(spec: schema.RelationshipSpec) -> Relationship:
+def _read_relationship(spec: RelationshipSpec) -> Relationship:
     if spec.factor:
         return GivenFactor(*read_factor(spec.factor))
     if spec.inverse:

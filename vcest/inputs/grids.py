@@ -7,7 +7,7 @@ import numpy as np
 from vcest.inputs.correlations import given_values
 from vcest.inputs.records.used import Records
 from vcest.io.tables.text import Text, encode_sorted, join, text
-from vcest.params import schema
+from vcest.params.schema.terms import RandomGroup
 from vcest.relationships.autoregressive import Autoregressive, Axis, Grid
 from vcest.runtime.arrays import Floats, Indices
 from vcest.runtime.errors import InputError
@@ -15,7 +15,7 @@ from vcest.runtime.errors import InputError
 _MOST_EMPTY = 30  # levels of the grids for each record
 
 
-def grid_relationship(records: Records, name: str, spec: schema.RandomGroup) -> tuple[Autoregressive, Indices]:
+def grid_relationship(records: Records, name: str, spec: RandomGroup) -> tuple[Autoregressive, Indices]:
     """The relationship, and the level of each row of the data; -1 for a row that lacks a coordinate.
 
     The term's columns that are no axes tell the grids apart. A grid has every combination of the coordinates that occur

@@ -12,7 +12,8 @@ from vcest.inputs.records.used import Records
 from vcest.inputs.strangers import NamedAnimals, check_strangers, with_groups_of_strangers
 from vcest.io.tables.ids import likely_cause
 from vcest.io.tables.text import Text, blank, counting, encode, first_few, lookup
-from vcest.params import schema
+from vcest.params.schema.pedigree import PedigreeFile
+from vcest.params.schema.terms import TermSpec
 from vcest.pedigree.pedigree import Pedigree
 from vcest.pedigree.phantoms import PHANTOM
 from vcest.relationships.dense import Dense
@@ -33,10 +34,10 @@ class Population:
 
 def gather_population(
     pedigree: Pedigree,
-    terms: Sequence[schema.TermSpec] = (),
+    terms: Sequence[TermSpec] = (),
     records: Records | None = None,
     genomic: Dense | None = None,
-    settings: schema.PedigreeFile | None = None,
+    settings: PedigreeFile | None = None,
     screened_out: Text | None = None,
 ) -> Population:
     """``terms`` are those on the pedigree's animals, and ``genomic`` is G if its animals are to be among them.
@@ -71,7 +72,7 @@ def gather_population(
     )
 
 
-def _recorded(pedigree: Pedigree, term: schema.TermSpec, records: Records) -> NamedAnimals:
+def _recorded(pedigree: Pedigree, term: TermSpec, records: Records) -> NamedAnimals:
     rows = records.used()
     ids = records.classes(term).take(rows)
     numbers = lookup(ids, pedigree.ids)
@@ -106,7 +107,7 @@ def _without_male_dams(pedigree: Pedigree, dams: NamedAnimals) -> NamedAnimals:
     return replace(dams, ids=blank(dams.ids, has_male), numbers=np.where(has_male, -1, dams.numbers))
 
 
-def _unrecorded(pedigree: Pedigree, term: schema.TermSpec, records: Records) -> NamedAnimals:
+def _unrecorded(pedigree: Pedigree, term: TermSpec, records: Records) -> NamedAnimals:
     """The animals on the rows that hold no usable observation, such as young candidates."""
     rows = np.flatnonzero(~records.observed.any(1))
     ids = records.classes(term).take(rows)

@@ -10,7 +10,9 @@ from vcest.inputs.population import Population, gather_population
 from vcest.inputs.records.used import Records
 from vcest.inputs.saved_matrices import from_difference, require_saved_g
 from vcest.inputs.small_classes import leave_out_small_classes
-from vcest.params import schema
+from vcest.params.schema.genotypes import Genotypes
+from vcest.params.schema.parameters import Parameters
+from vcest.params.schema.terms import RandomGroup, RelationshipSpec, TermSpec
 from vcest.pedigree.a22 import A22
 from vcest.pedigree.a_matrix import AMatrix
 from vcest.relationships.additive import Additive
@@ -30,7 +32,7 @@ from vcest.runtime.arrays import Floats
 from vcest.runtime.errors import InputError
 
 
-def has_marker_form(settings: schema.Genotypes, kind: str | None, one_a22: bool) -> bool:
+def has_marker_form(settings: Genotypes, kind: str | None, one_a22: bool) -> bool:
     """Whether a relationship of this kind can be solved with marker effects as unknowns, and no G.
 
     ``one_a22`` says that the A22 which H^-1 subtracts is that of the A^-1 in it.
@@ -42,7 +44,7 @@ def has_marker_form(settings: schema.Genotypes, kind: str | None, one_a22: bool)
     return kind == "single_step" and one_a22 and not settings.gamma and settings.tau == settings.omega == 1
 
 
-def markers_can_be_shared(parameters: schema.Parameters) -> bool:
+def markers_can_be_shared(parameters: Parameters) -> bool:
     """Whether the parameters alone, before any file is read, promise a relationship with a marker form."""
     settings = parameters.genotypes
     if settings is None:
@@ -51,13 +53,13 @@ def markers_can_be_shared(parameters: schema.Parameters) -> bool:
     return any(has_marker_form(settings, spec.relationship.kind, one_a22) for spec in parameters.random.values())
 
 
-def _inbreeding_in_a22_alone(parameters: schema.Parameters) -> bool:
+def _inbreeding_in_a22_alone(parameters: Parameters) -> bool:
     if parameters.genotypes is None or parameters.pedigree is None:
         return False
     return parameters.genotypes.a22_inbreeding and not parameters.pedigree.inbreeding
 
 
-def _asks_for_blending(settings: schema.Genotypes) -> bool:
+def _asks_for_blending(settings: Genotypes) -> bool:
     written = settings.model_fields_set
     return ("blend" in written and settings.blend > 0) or ("tune" in written and settings.tune != "none")
 
@@ -69,21 +71,21 @@ class Sources:
     for ``Files``.
     """
 
-    def __init__(self, parameters: schema.Parameters, single_step: bool = False, shared: bool = False) -> None:
+    def __init__(self, parameters: Parameters, single_step: bool = False, shared: bool = False) -> None:
         self.parameters = parameters
         self.files = Files(parameters, shared)
         self.files.uses_genotypes |= single_step
         kinds = {spec.relationship.kind for spec in parameters.random.values()}
         self.uses_single_step = single_step or "single_step" in kinds
 
-    def with_parameters(self, parameters: schema.Parameters) -> "Sources":
+    def with_parameters(self, parameters: Parameters) -> "Sources":
         """For another model on the same files, which are not read again."""
         sources = Sources(parameters)
         sources.files = self.files
         return sources
 
     @property
-    def _pedigree_terms(self) -> list[schema.TermSpec]:
+    def _pedigree_terms(self) -> list[TermSpec]:
         """The random terms whose levels are animals of the pedigree."""
         specs = [spec for spec in self.parameters.random.values() if spec.relationship.uses_pedigree]
         return [part for spec in specs for term in spec.terms for part in term.parts]
@@ -101,7 +103,7 @@ class Sources:
             records.used()
         return records
 
-    def _leave_out_unmatched(self, records: Records, spec: schema.RandomGroup) -> None:
+    def _leave_out_unmatched(self, records: Records, spec: RandomGroup) -> None:
         """Unlike a pedigree, a matrix cannot take in new levels, so their records go."""
         given = spec.relationship
         source = given.matrix or given.inverse or given.factor or self.files.genomic.source
@@ -122,7 +124,7 @@ class Sources:
             self.files.screened_out if self.uses_single_step else None,
         )
 
-    def relationship(self, spec: schema.RelationshipSpec) -> Relationship:
+    def relationship(self, spec: RelationshipSpec) -> Relationship:
         """One that has its own levels."""
         match spec.kind:
             case "pedigree":

@@ -11,7 +11,8 @@ from vcest.model.residuals.base import ResidualModel
 from vcest.model.structures.base import Structure
 from vcest.model.structures.choice import allowed_entries, structure_for
 from vcest.model.variances_file import VariancesFile
-from vcest.params import schema
+from vcest.params.schema.parameters import Parameters
+from vcest.params.schema.terms import Covariance, RandomGroup, Residual
 from vcest.runtime import journal
 from vcest.runtime.arrays import Floats, Mask
 from vcest.runtime.errors import InputError, listing, titled
@@ -31,7 +32,7 @@ class CovarianceMatrix:
     components: list[Component]
     given: Floats | None  # the user's values
     structure: Structure
-    settings: schema.Covariance
+    settings: Covariance
     where: str  # the place of its values, for messages
     has_unit_variance: Mask  # of each component: whether it is the residual of a trait that is not normal
 
@@ -84,7 +85,7 @@ class _Declared:
 
     effect: str
     components: list[Component]
-    settings: schema.Covariance
+    settings: Covariance
     rows: Rows | None
     estimable: Mask  # the entries on which the records bear
     where: str
@@ -92,7 +93,7 @@ class _Declared:
 
 
 def covariance_matrices(
-    parameters: schema.Parameters, random: list[RandomEffect], residual: ResidualModel
+    parameters: Parameters, random: list[RandomEffect], residual: ResidualModel
 ) -> list[CovarianceMatrix]:
     """One for each random effect, then one for each residual class."""
     file = VariancesFile(parameters.variances) if parameters.variances else None
@@ -116,7 +117,7 @@ def _at_means(matrix: CovarianceMatrix, residual: ResidualModel) -> CovarianceMa
     return replace(matrix, given=matrix.given * np.exp(exponent))
 
 
-def _declared_random(parameters: schema.Parameters, effect: RandomEffect) -> _Declared:
+def _declared_random(parameters: Parameters, effect: RandomEffect) -> _Declared:
     settings = parameters.random[effect.name]
     if effect.width == 1:
         _refuse_structure(parameters, f"random.{effect.name}", settings, _meant_for_group(settings))
@@ -127,7 +128,7 @@ def _declared_random(parameters: schema.Parameters, effect: RandomEffect) -> _De
     )
 
 
-def _declared_residual(parameters: schema.Parameters, residual: ResidualModel, number: int) -> _Declared:
+def _declared_residual(parameters: Parameters, residual: ResidualModel, number: int) -> _Declared:
     """A residual class's matrix. Traits that no record of the class has together have no covariance."""
     settings = parameters.residual
     if len(parameters.traits) == 1:
@@ -157,7 +158,7 @@ def _declared_residual(parameters: schema.Parameters, residual: ResidualModel, n
     return _Declared("residual", components, settings, rows, residual.observed_together(number), where, is_latent)
 
 
-def _refuse_structure(parameters: schema.Parameters, key: str, settings: schema.Covariance, meant: str) -> None:
+def _refuse_structure(parameters: Parameters, key: str, settings: Covariance, meant: str) -> None:
     """For a matrix of one row."""
     structure = settings.structure
     name = "rank" if structure.rank else "factor_analytic" if structure.factor_analytic else structure.form
@@ -168,7 +169,7 @@ def _refuse_structure(parameters: schema.Parameters, key: str, settings: schema.
         )
 
 
-def _meant_for_group(settings: schema.RandomGroup) -> str:
+def _meant_for_group(settings: RandomGroup) -> str:
     """The model that a structure on a single term probably stands for."""
     *subject, within = settings.terms[0].classes if len(settings.terms[0].classes) > 1 else ("SUBJECT", "COLUMN")
     if settings.structure.form == "ar1":
@@ -184,7 +185,7 @@ def _meant_for_group(settings: schema.RandomGroup) -> str:
     return f"For (co)variances that differ among the levels of {within}, make each of them a trait."
 
 
-def _meant_for_residual(settings: schema.Residual) -> str:
+def _meant_for_residual(settings: Residual) -> str:
     if settings.structure.form == "ar1":
         return (
             "For residuals that are correlated along a column, add a group with the class [SUBJECT, COLUMN] and "

@@ -15,7 +15,7 @@ from scipy import sparse
 from vcest.io.tables.text import Text
 from vcest.kernels.jit import kernel
 from vcest.kernels.pointers import at
-from vcest.params import schema
+from vcest.params.schema.terms import TermSpec
 from vcest.relationships.animals import Animals
 from vcest.relationships.autoregressive import Autoregressive
 from vcest.relationships.base import Independent, Relationship
@@ -43,7 +43,7 @@ class Extent(NamedTuple):
 class Term:
     """One term's part of the design: a class, a covariate, or a regression within a class."""
 
-    spec: schema.TermSpec | None  # None for the mean
+    spec: TermSpec | None  # None for the mean
     level: Indices  # of each record; -1 contributes nothing
     values: Floats | None  # records by coefficients; None for a plain class
     component: Indices  # coefficients by traits; -1 where the term does not apply
@@ -287,7 +287,7 @@ def _transfer(level: Indices, values: Floats, component: Indices, u: Floats, r: 
                     target[c] += x * source[c]
 
 
-def basis_values(spec: schema.TermSpec, x: Floats) -> Floats:
+def basis_values(spec: TermSpec, x: Floats) -> Floats:
     """A term's covariates at the values x, as values by coefficients.
 
     They are the powers of x, or the normalised Legendre polynomials sqrt(k + 1/2) P_k over the term's range.

@@ -17,7 +17,7 @@ from vcest.model.families.base import Family, NonNormal
 from vcest.model.observations import Observations
 from vcest.model.residuals.base import ResidualModel, Residuals
 from vcest.model.user_basis import UserBasis
-from vcest.params import schema
+from vcest.params.schema.terms import Residual
 from vcest.relationships.base import Relationship
 from vcest.runtime import journal
 from vcest.runtime.arrays import Floats, Mask
@@ -69,10 +69,10 @@ class Model:
         return self.find_fixed_part()
 
     @property
-    def residual_settings(self) -> schema.Residual:
+    def residual_settings(self) -> Residual:
         """They name the columns of the residual classes and of the log-linear covariates."""
         settings = self.matrices[-1].settings
-        assert isinstance(settings, schema.Residual)
+        assert isinstance(settings, Residual)
         return settings
 
     @property

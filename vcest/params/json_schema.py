@@ -1,9 +1,13 @@
 """A JSON Schema of the parameter file for editors, with the short forms that the reader accepts."""
 
+import ast
+import inspect
 import json
+from itertools import pairwise
 from typing import Any
 
-from vcest.params import schema
+from vcest.params.schema.parameters import Parameters
+from vcest.params.schema.section import Section
 
 Node = dict[str, Any]
 
@@ -13,25 +17,48 @@ _NAME = {"type": ["string", "number"]}
 
 def json_schema() -> str:
     """Pydantic's schema of the parameters, widened by the short forms, as the text of a JSON file."""
-    root = schema.Parameters.model_json_schema(by_alias=True)
+    root = Parameters.model_json_schema(by_alias=True)
     definitions = root["$defs"]
-    for section in (root, *definitions.values()):
-        section.pop("description", None)
-        section["properties"] = {key: _with_short_forms(node) for key, node in section["properties"].items()}
-    residual = definitions["Residual"]["properties"]
+    sections = {section.__name__: section for section in sections_within(Section)}
+    for name, node in {"Parameters": root, **definitions}.items():
+        node.pop("description", None)
+        texts = descriptions(sections[name])
+        node["properties"] = {
+            key: _with_short_forms(value) | {"description": texts.get(key, "")}
+            for key, value in node["properties"].items()
+        }
 
-    for name, section in definitions.items():
-        short_for = getattr(schema, name).short_for
-        if short_for:
-            definitions[name] = _either(section["properties"][short_for], section)
-    # Two keys also take a mapping, which the reader moves to a key of its own.
+    # Two keys also take a mapping, which the reader moves to keys of its own.
+    top = root["properties"]
+    residual = definitions["Residual"]["properties"]
     residual["covariance"] = _either(residual["covariance"], residual.pop("covariance_by_level"))
-    root["properties"]["traits"] = _either(root["properties"]["traits"], root["properties"].pop("trait_settings"))
+    top["traits"] = _either(top["traits"], top.pop("trait_settings"))
+    del top["trait_columns"]
+
+    for name, node in definitions.items():
+        if short_for := sections[name].short_for:
+            definitions[name] = _either(node["properties"][short_for], node)
     return json.dumps({"$schema": _DIALECT, **root, "title": "vcest parameters"}, indent=1) + "\n"
 
 
+def sections_within(base: type[Section]) -> list[type[Section]]:
+    return [section for child in base.__subclasses__() for section in (child, *sections_within(child))]
+
+
+def descriptions(section: type[Section]) -> dict[str, str]:
+    """By key, the text beneath it in the source. Pydantic could read those too, but at the start of every run."""
+    texts = {}
+    for owner in reversed(section.__mro__[: section.__mro__.index(Section)]):
+        body = ast.parse(inspect.getsource(owner)).body[0].body  # type: ignore[attr-defined]
+        for statement, following in pairwise(body):
+            if isinstance(statement, ast.AnnAssign) and isinstance(following, ast.Expr):
+                name = ast.unparse(statement.target)
+                texts[section.model_fields[name].alias or name] = " ".join(ast.literal_eval(following.value).split())
+    return texts
+
+
 def _either(first: Node, second: Node) -> Node:
-    return {"anyOf": [first, second]}
+    return {"anyOf": [first, second]} | {key: first[key] for key in first.keys() & {"description"}}
 
 
 def _with_short_forms(node: Node) -> Node:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from vcest.params import schema
+from vcest.params.schema.methods import Reliability
 from vcest.relationships.animals import Animals
 from vcest.relationships.base import Relationship
 from vcest.relationships.single_step.diagonal import exact_h_diagonal, h_diagonal_cost, sampled_h_diagonal
@@ -18,7 +18,7 @@ DRAWS = 1024
 _MOST_EXACT = 1e8  # animals times genotyped animals, up to which even an approximation has the exact diagonal
 
 
-def denominators(relationship: Relationship, settings: schema.Reliability, exact: bool) -> Floats:
+def denominators(relationship: Relationship, settings: Reliability, exact: bool) -> Floats:
     """As ``reliability.denominator`` asks. Unless they must be ``exact``, those of a large single-step are sampled."""
     if settings.denominator == "pedigree":
         return customary_denominators(relationship)
@@ -71,7 +71,7 @@ def _is_large(genotyped: GenotypedPart, draws: int) -> bool:
     return draws < count < genotyped.a.size and genotyped.a.size * count > _MOST_EXACT
 
 
-def denominator_cost(relationship: Relationship, settings: schema.Reliability, exact: bool) -> Cost:
+def denominator_cost(relationship: Relationship, settings: Reliability, exact: bool) -> Cost:
     cost = relationship.diagonal_cost()
     genotyped = Animals(relationship).genotyped
     if settings.denominator == "h" and genotyped:

@@ -13,8 +13,8 @@ from vcest.model.covariances import CovarianceMatrix
 from vcest.model.design import Component, RandomEffect, Term
 from vcest.model.model import Model
 from vcest.model.structures.choice import structure_for
-from vcest.params import schema
 from vcest.params.schema.methods import Reml
+from vcest.params.schema.terms import RandomGroup, TermSpec
 from vcest.relationships.given import GivenFactor
 from vcest.reml.search import maximise
 from vcest.reml.state import Fit
@@ -102,10 +102,10 @@ def _with_position(model: Model, z: Floats) -> Model:
     name = "the position"
     records = np.arange(len(z), dtype=np.int32)
     ids = text(map(str, records))
-    spec = schema.TermSpec.model_validate("record")
+    spec = TermSpec.model_validate("record")
     term = Term(spec, records, None, np.zeros((1, 1), int))
     effect = RandomEffect(name, ids, [Component("record", model.traits[0])], [term], GivenFactor(ids, z))
-    settings = schema.RandomGroup(terms=(spec,))
+    settings = RandomGroup(terms=(spec,))
     structure = structure_for(settings.structure, np.ones((1, 1), bool), name)
     matrices = list(model.matrices)
     matrices.insert(

@@ -4,7 +4,7 @@ import pandas as pd
 
 from vcest.inputs.sources import Sources
 from vcest.io.tables.writing import aligned
-from vcest.params import schema
+from vcest.params.schema.parameters import Parameters
 from vcest.report import plots
 from vcest.runtime import journal
 from vcest.runtime.errors import InputError, counted, listing
@@ -19,13 +19,13 @@ _REPORTED_PEAKS = 5  # of each trait
 _LEVELS = (0.1, 0.05, 0.01)  # of the genome-wide thresholds
 
 
-def is_shared(parameters: schema.Parameters) -> bool:
+def is_shared(parameters: Parameters) -> bool:
     """MPI processes divide the positions."""
     return True
 
 
 @job
-def run_scan(parameters: schema.Parameters) -> Result:
+def run_scan(parameters: Parameters) -> Result:
     """Test for a QTL variance at each position, each trait by itself. Tables: scan, and perhaps scan_thresholds."""
     settings = parameters.scan
     if parameters.non_normal:

@@ -13,8 +13,9 @@ from vcest.inputs.build import build_model
 from vcest.inputs.sources import Sources
 from vcest.io.tables.text import Text
 from vcest.model.model import Model
-from vcest.params import schema
 from vcest.params.schema.methods import Scan
+from vcest.params.schema.parameters import Parameters
+from vcest.params.schema.terms import TermSpec
 from vcest.runtime import journal, ranks
 from vcest.runtime.arrays import Floats
 from vcest.runtime.errors import InputError, counted
@@ -67,10 +68,10 @@ def scan_trait(sources: Sources, trait: str, positions: list[Position]) -> Trait
     return TraitScan(trait, table.assign(trait=trait), largest, converged, summary)
 
 
-def _id_term(parameters: schema.Parameters) -> schema.TermSpec:
+def _id_term(parameters: Parameters) -> TermSpec:
     """The term whose levels are the positions' IDs: scan.class, or else the first with a relationship."""
     if parameters.scan.classes:
-        return schema.TermSpec.model_validate({"class": parameters.scan.classes})
+        return TermSpec.model_validate({"class": parameters.scan.classes})
     for effect in parameters.random.values():
         if effect.relationship.has_own_levels:
             return effect.terms[0]
@@ -95,7 +96,7 @@ def _null_model(all_traits: Sources, trait: str) -> tuple[Model, Text]:
     return build_model(sources), record_ids
 
 
-def _plan(model: Model, parameters: schema.Parameters, positions: int) -> Plan[Fitter]:
+def _plan(model: Model, parameters: Parameters, positions: int) -> Plan[Fitter]:
     """The cheaper method. Without a background the rotation is always that, where it applies."""
     replicates = parameters.scan.bootstrap
     plans: list[Plan[Fitter]] = []

@@ -7,19 +7,19 @@ from vcest.model.structures.base import Structure
 from vcest.model.structures.factor_analytic import FactorAnalytic
 from vcest.model.structures.linear import Compound, Full, HeldZeros
 from vcest.model.structures.reduced_rank import ReducedRank
-from vcest.params import schema
+from vcest.params.schema.terms import StructureSpec
 from vcest.runtime.arrays import Mask
 from vcest.runtime.errors import InputError, counted
 
 
-def allowed_entries(settings: schema.StructureSpec, order: int) -> Mask:
+def allowed_entries(settings: StructureSpec, order: int) -> Mask:
     """The entries that the key ``structure`` does not hold at zero."""
     if settings.form == "diagonal":
         return np.eye(order, dtype=bool)
     return np.ones((order, order), bool)
 
 
-def structure_for(settings: schema.StructureSpec, free: Mask, where: str) -> Structure:
+def structure_for(settings: StructureSpec, free: Mask, where: str) -> Structure:
     """The structure that the key ``structure`` asks for, when only the entries ``free`` may differ from zero."""
     has_variance = free.diagonal()
     holds_zeros = not free[np.ix_(has_variance, has_variance)].all()

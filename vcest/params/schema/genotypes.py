@@ -39,9 +39,13 @@ class ApySettings(Section):
 
     short_for = "core"
     core: Annotated[Literal["auto"] | int | Path, BeforeValidator(_count_or_file)]
+    """How many animals, `auto` for as many as the eigenvalues that explain 98% of G, or a file of IDs."""
     seed: Seed = 1
+    """Of a random core."""
     flag_column: Annotated[int, Field(ge=2)] | None = None
+    """BLUPF90: the column of the core's file in which 1 marks the core."""
     id_column: Annotated[int, Field(ge=1)] = 1
+    """BLUPF90: the column of that file's IDs."""
 
 
 Frequencies = Annotated[Literal["observed"] | float | Path, BeforeValidator(_frequency_or_file)]
@@ -52,43 +56,82 @@ class Genotypes(Section):
 
     short_for = "file"
     file: File | None = None
+    """The calls, in any format."""
     matrix: File | None = None
+    """A ready G, in place of `file`."""
     matrix_of: Literal["G", "Ginv", "GimA22i"] | None = None
-    agrees_with: Annotated[File | None, Role.WHAT_IS_WRITTEN] = None  # a saved G or G^-1, which the markers must give
+    """BLUPF90: `matrix` is this one of preGSf90's, with its rows numbered as the lines of `ids`."""
+    agrees_with: Annotated[File | None, Role.WHAT_IS_WRITTEN] = None
+    """BLUPF90: a G or its inverse from preGSf90, which the markers must give too."""
     min_maf: Annotated[float, Field(ge=0, le=0.5)] = 0.01
+    """The least frequency of a marker's rarer allele."""
     min_call_rate: Share = 0.9
+    """The least share of the animals that a marker must have a call for."""
     max_conflicts: Share = 0.01
+    """The share of opposite homozygotes above which parent and progeny conflict."""
     conflicts: Literal["unlink", "report"] = "unlink"
+    """`unlink` drops the sample or cuts the link that is to blame. `report` only lists them."""
     min_correlation: Annotated[Annotated[float, Field(ge=-1, le=1)] | None, Role.WHAT_IS_WRITTEN] = None
+    """BLUPF90: preGSf90's test of G against A22, in place of vcest's."""
     max_duplicate_difference: Share = 0.01
+    """The share of differing calls below which two samples are duplicates."""
     remove: Annotated[tuple[Literal["conflicts", "duplicates"], ...], BeforeValidator(as_list)] = ()
+    """Drop all samples in conflict, all duplicates, or both: more than are to blame."""
     check_duplicates: bool = True
+    """False skips the search for duplicate samples."""
     sex_chromosomes: Names = ()
+    """More to leave out of the parentage check, beside X, Y, Z, W and MT. `30+` means 30 and above."""
     exclude_chromosomes: Names = ()
+    """Leave out the markers on these."""
     keep_monomorphic: bool = False
+    """With a `min_maf` of 0, keep the markers that do not vary."""
     as_pregs: bool = False
+    """BLUPF90: follow preGSf90's order in quality control and tuning."""
     ids: File | None = None
+    """BLUPF90: a cross-reference file, which renames the animals."""
     map: File | None = None
+    """A map, for the chromosomes and positions of a format that has none."""
     coding: Literal["auto", "dosages", "centred", "allele_pairs", "ab", "top", "forward", "plus", "design"] = "auto"
+    """Of a table: `dosages`, `centred` (-1/0/1) or `allele_pairs`. The others choose a final report's columns."""
     sample_column: str | None = None
+    """The column of a final report that holds the IDs."""
     missing: Names = ()
+    """More codes for a missing call in a text file."""
     min_animal_call_rate: Share | None = None
+    """The least share of the chosen markers that an animal must have. By default `min_call_rate`."""
     frequencies: Frequencies = "observed"
+    """Those that centre the calls: `observed`, one number, or a file of `marker value` lines."""
     scale_frequencies: Frequencies | None = None
+    """Other frequencies for G's denominator."""
     scale: Literal["expected", "trace"] = "expected"
+    """`trace` makes G's mean diagonal 1."""
     method: Literal["vanraden1", "vanraden2"] = "vanraden1"
+    """`vanraden1` is ZZ' / 2 sum p(1-p), and `vanraden2` standardises each marker. A missing call is 2p."""
     weights: File | None = None
+    """A file of marker weights, laid out as the frequencies are."""
     tune: Literal["means", "shift", "fst", "unit", "none"] = "means"
+    """How single-step fits G to A22. `means`: a + bG with the mean diagonal and off-diagonal of A22. `shift`: G + d,
+    with d = mean(A22) - mean(G). `fst`: (1 - d/2) G + d. `unit`: means of 1 and 0."""
     blend: Share = 0.05
+    """The w of (1 - w) G + w A22, in single-step."""
     tune_first: bool = True
+    """BLUPF90: false blends before it tunes."""
     alpha: Annotated[float, Field(ge=0, le=10)] | None = None
+    """BLUPF90: the weight of G in the full blend alpha G + w A22 + gamma I + delta. By default 1 - w."""
     gamma: Share = 0.0
+    """What the blend adds to G's diagonal."""
     delta: Share = 0.0
+    """BLUPF90: what the blend adds to all entries."""
     tau: Positive = 1.0
+    """The weight of G inverse in H inverse, which adds tau G^-1 - omega A22^-1."""
     omega: FiniteFloat = 1.0
+    """The weight of A22 inverse there."""
     a22_inbreeding: bool = False
+    """BLUPF90: A22 accounts for inbreeding even if A inverse does not."""
     blend_genomic: bool = False
+    """Tune and blend G for a plain `genomic` group too."""
     apy: Annotated[ApySettings | None, Role.VARIANT_OF_G] = None
+    """Approximate G inverse from a core of animals."""
 
     @property
     def g_weight(self) -> float:

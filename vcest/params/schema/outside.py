@@ -12,12 +12,19 @@ class Outside(TableFile):
     """Outside information on animals: for a trait or an index, the columns of a value and of its weight or EDC."""
 
     file: File
+    """A table with a row for each animal."""
     id: str | None = None
+    """Its column of IDs."""
     values: dict[str, str] = {}
+    """A mapping from trait or index to the column of its values."""
     weights: dict[str, str] = {}
+    """Likewise, for their weights in records."""
     edc: dict[str, str] = {}
+    """Or for their effective daughter contributions."""
     heritability: dict[str, Annotated[float, Field(gt=0, le=1)]] = {}
+    """A mapping from trait or index to the heritability that its EDC were computed with."""
     mean: bool = True
+    """False if the values need no mean of their own."""
 
     @model_validator(mode="after")
     def _in_pairs(self) -> Self:

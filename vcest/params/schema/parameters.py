@@ -38,32 +38,58 @@ class Parameters(Section):
     """The inputs, the model, and the settings of each job."""
 
     data: Data | None = None
+    """The records."""
     pedigree: PedigreeFile | None = None
+    """The animals' parents."""
     genotypes: Genotypes | None = None
+    """The markers' calls, or a ready G."""
     traits: Annotated[Names, Field(max_length=MOST_TRAITS)] = ()
+    """A list of columns, or a mapping from each trait to its column or to keys of its own."""
     trait_columns: dict[str, str] = {}
     trait_settings: dict[str, Trait] = {}
     mean: bool = True
+    """Add a mean for each trait that has no plain fixed class."""
     fixed: Terms = ()
+    """A list of terms."""
     random: dict[str, RandomGroup] = {}
+    """A mapping from your name for each group to its keys."""
     residual: Residual = Field(default_factory=Residual)
+    """Its (co)variances and their structure."""
     base: Annotated[Base | None, Role.HOW_IT_IS_PUBLISHED] = None
+    """The animals whose mean breeding value is zero."""
     validation: Annotated[Validation, Role.WHAT_IS_WRITTEN] = Field(default_factory=Validation, alias="validate")
+    """Where `validate` cuts the data."""
     index: Annotated[dict[str, FiniteFloat], Role.HOW_IT_IS_PUBLISHED] = {}
+    """The weights of one index, which is named `index`."""
     indexes: Annotated[dict[str, Annotated[dict[str, FiniteFloat], Field(min_length=1)]], Role.HOW_IT_IS_PUBLISHED] = {}
+    """A mapping from each index's name to its weights."""
     outside: Outside | None = None
+    """Outside information on some animals, such as foreign proofs."""
     reference: Reference | None = None
+    """Whose records do not count for the marker effects."""
     proofs: Annotated[Proofs, Role.WHAT_IS_WRITTEN] = Field(default_factory=Proofs)
+    """De-regressed proofs."""
     variances: Annotated[File | None, Role.GIVEN_VARIANCES] = None
+    """A `variances.txt` from this model, as `--variances`. It may have more traits. A random Legendre term takes its
+    range from there."""
     out: Annotated[File | None, Role.WHAT_IS_WRITTEN] = None
+    """The folder of the results, as `--out`. By default `results`, beside the parameter file."""
     allow: Annotated[tuple[FindingName, ...], BeforeValidator(as_list)] = ()
+    """The findings whose data are meant as they are."""
     reml: Annotated[Reml, Role.HOW_IT_IS_SOLVED] = Field(default_factory=Reml)
+    """How `reml` estimates the (co)variances."""
     gibbs: Annotated[Gibbs, Role.HOW_IT_IS_SOLVED] = Field(default_factory=Gibbs)
+    """How `gibbs` samples."""
     blup: Annotated[Blup, Role.HOW_IT_IS_SOLVED] = Field(default_factory=Blup)
+    """How the equations are solved."""
     reliability: Annotated[Reliability, Role.HOW_IT_IS_SOLVED] = Field(default_factory=Reliability)
+    """How reliabilities are computed."""
     scan: Annotated[Scan, Role.WHAT_IS_WRITTEN] = Field(default_factory=lambda: Scan.model_validate({}))
+    """Where `scan` tests for a QTL."""
     gwas: Annotated[Gwas, Role.WHAT_IS_WRITTEN] = Field(default_factory=Gwas)
+    """How `gwas` tests the markers."""
     blupf90: Annotated[Blupf90, Role.WHAT_IS_WRITTEN] = Field(default_factory=Blupf90)
+    """BLUPF90: the output that a translated file asks for."""
 
     _origin: Provenance = PrivateAttr(default_factory=Provenance)
 

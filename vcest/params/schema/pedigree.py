@@ -13,13 +13,21 @@ class ParentGroups(Section):
 
     short_for = "ids"
     ids: Names = ()
+    """The parent IDs that are groups."""
     prefix: str | None = None
+    """IDs that begin so are groups."""
     unlisted: bool = False
+    """Every parent without a line of its own is a group."""
     by: Annotated[Names, Field(max_length=2)] = ()
+    """A column of the pedigree that names the group of the animal's unknown parents; or two, for sire and dam."""
     cuts: tuple[FiniteFloat, ...] = ()
+    """Numbers at which `by` is cut. Each begins a new group. A column of dates is cut at years."""
     default: str | None = None
+    """The group of the animals that the pedigree lacks."""
     random: Positive | None = None
+    """Make the groups random, with so many times the genetic (co)variances. By default they are fixed."""
     single_step: Literal["h", "a"] = "h"
+    """BLUPF90: with `h` the groups enter H inverse, and with `a` A inverse alone."""
 
     @property
     def are_defined(self) -> bool:
@@ -37,11 +45,17 @@ class Metafounders(Section):
 
     short_for = "file"
     file: File | None = None
+    """A matrix file of Gamma, whose IDs stand as parents. Without it, Gamma is estimated from the genotypes."""
     ids: Names = ()
+    """The parent IDs that are metafounders."""
     prefix: str | None = None
+    """IDs that begin so are metafounders."""
     by: Annotated[Names, Field(max_length=2)] = ()
+    """As for groups."""
     cuts: tuple[FiniteFloat, ...] = ()
+    """As for groups."""
     default: str | None = None
+    """The metafounder of the animals that the pedigree lacks."""
 
     @property
     def as_groups(self) -> ParentGroups:
@@ -58,27 +72,51 @@ class PedigreeFile(TableFile):
     """The pedigree: its columns, its base population, and how inbreeding enters A inverse."""
 
     file: File | None = None
+    """A table of animal, sire and dam. PLINK's `.fam` will do."""
     founders: bool = False
+    """In place of `file`: all animals are unrelated."""
     unknown: Names | None = None
+    """More codes for an unknown parent, beside 0 and the missing codes. A usual code that is not listed yields to an
+    animal of that name."""
     animal: str | None = None
+    """Its column. By default a usual header, or else the first. A guess is checked against the content."""
     sire: str | None = None
+    """Likewise, or else the second."""
     dam: str | None = None
+    """Likewise, or else the third."""
     nurse: str | None = None
+    """A column of foster dams, which `dam_of` prefers."""
     birth: str | None = None
+    """A column of years or dates, for checks, trends and bases. By default a usual header."""
     sex: str | None = None
+    """A column of sexes, for checks and lists. By default a usual header."""
     sire_model: bool = False
+    """The third column is the maternal grandsire. The results list the dams between, as `dam_of_ID`."""
     phantom_dams: bool | Literal["recorded"] = False
+    """BLUPF90: make up a dam for each animal without one; with `recorded`, only for those in the data."""
     repeated: Literal["refuse", "first"] = "refuse"
+    """BLUPF90: `first` keeps the first of two lines that give an animal different parents, with a warning."""
     highest_code: Annotated[int, Field(ge=1)] | None = None
+    """BLUPF90: a parent whose ID is a higher number is unknown, with a warning."""
     inbreeding: bool = True
+    """Whether A inverse accounts for it."""
     inbreeding_file: File | None = None
+    """BLUPF90: lines of `id F`, in place of the computed coefficients."""
     inbreeding_code: str | None = None
+    """BLUPF90: a column of its inbreeding codes, from which A inverse is built."""
     parent_code: str | None = None
+    """BLUPF90: or a column of its parent codes."""
     rounded: bool = False
+    """BLUPF90: round the Mendelian variances as its inbreeding codes do."""
     depth: Annotated[int, Field(ge=0)] | None = None
+    """Generations that are kept behind the recorded and genotyped animals. By default all."""
     keep_unrecorded: bool = False
+    """BLUPF90: an animal whose rows hold no usable observation counts as recorded, for `depth` and to join the
+    pedigree."""
     groups: ParentGroups = Field(default_factory=ParentGroups)
+    """Unknown-parent groups."""
     metafounders: Metafounders | None = None
+    """Related base populations, in place of groups."""
 
     @model_validator(mode="after")
     def _one_base(self) -> Self:

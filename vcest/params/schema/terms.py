@@ -13,9 +13,13 @@ class Trait(Section):
 
     short_for = "column"
     column: str | None = None
+    """In the data. By default the trait's name."""
     type: Literal["linear", "binary", "ordinal"] = "linear"
+    """A binary or an ordinal trait has a threshold model."""
     levels: Names = ()
+    """Its categories, from low to high."""
     missing: Names = ()
+    """More codes for no category."""
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -36,17 +40,30 @@ class TermSpec(Section):
 
     short_for = "class"
     classes: Names = Field((), alias="class")
+    """A column, or a list whose levels are joined with `:`."""
     covariate: str | None = None
+    """A numeric column. With a class, each level has its own slope."""
     polynomial: Annotated[int, Field(ge=1, le=20)] | None = None
+    """The degree d, for the covariate's powers 1 to d."""
     legendre: Annotated[int, Field(ge=0, le=20)] | None = None
+    """The order d, for the polynomials sqrt((2k+1)/2) P_k with k from 0 to d."""
     range: tuple[FiniteFloat, FiniteFloat] | None = None
+    """Of a Legendre term, as `[low, high]`. By default the data's."""
     traits: Names = ()
+    """Those that it applies to. By default all."""
     name: str | None = None
+    """In the results. By default its columns joined with `:`. A basis adds `[k]`."""
     numeric: bool = False
+    """BLUPF90: read the levels as whole numbers, so that `007` is `7`."""
     none: Names = ()
+    """Levels that mean no effect on this record."""
     levels: Annotated[int, Field(ge=1, le=200_000_000)] | None = None
+    """BLUPF90: the levels are the numbers from 1 to this."""
     min_records: Count | None = None
+    """Leave out the observations in levels that have fewer of their trait."""
     plus: Annotated[tuple["TermSpec", ...], BeforeValidator(as_list)] = ()
+    """Further terms that add the same solutions to a record. Each counts fully: for half a grandsire, write `{class:
+    mgs, covariate: half}` with a column of 0.5."""
 
     @property
     def parts(self) -> tuple["TermSpec", ...]:
@@ -104,11 +121,17 @@ class RelationshipSpec(Section):
 
     short_for = "kind"
     kind: Literal["identity", "pedigree", "genomic", "single_step", "dominance"] | None = None
+    """Independent levels, A, G, H, or the markers' dominance relationships."""
     matrix: File | None = None
+    """A file with the matrix, which may be singular."""
     inverse: File | None = None
+    """A file with its inverse."""
     factor: File | None = None
+    """A file with lines of `id z1 .. zk`, meaning ZZ'."""
     ar1: Annotated[Names, Field(max_length=3)] = ()
+    """Up to three columns, along each of which the correlation falls geometrically."""
     rho: Annotated[Numbers, Role.GIVEN_VARIANCES] = ()
+    """The correlation of neighbours along each."""
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:
@@ -138,8 +161,11 @@ class StructureSpec(Section):
 
     short_for = "form"
     form: Literal["full", "diagonal", "compound", "ar1"] = "full"
+    """`compound` has one correlation, and `ar1` one that falls along the rows."""
     rank: Count | None = None
+    """A reduced rank."""
     factor_analytic: Count | None = None
+    """So many factors, and a specific variance for each row."""
 
     @model_validator(mode="after")
     def _one_kind(self) -> Self:
@@ -159,24 +185,33 @@ class Prior(Section):
     """The inverse Wishart prior of a covariance matrix, for Gibbs sampling."""
 
     scale: Matrix
+    """The matrix of the inverse Wishart density."""
     df: FiniteFloat
+    """Its degrees of freedom."""
 
 
 class Covariance(Section):
     """What random effects and the residual share: a covariance matrix, and how it is estimated."""
 
     covariance: Annotated[Matrix | None, Role.GIVEN_VARIANCES] = None
+    """A number or a matrix. For `reml` and `gibbs` it is the start, and may be left out."""
     structure: StructureSpec = Field(default_factory=StructureSpec)
+    """Of the matrix."""
     keep_zeros: Annotated[bool, Role.WHAT_IS_ESTIMATED] = False
+    """Zeros in `covariance` stay zero."""
     estimate: Annotated[bool, Role.WHAT_IS_ESTIMATED] = True
+    """False holds the matrix in `reml` and `gibbs`, and with it `rho` or `log_variance`."""
     prior: Annotated[Prior | None, Role.WHAT_IS_ESTIMATED] = None
+    """For `gibbs`. By default a weak one."""
 
 
 class RandomGroup(Covariance):
     """A random effect: terms whose coefficients are correlated, on the levels of one relationship."""
 
     terms: Annotated[Terms, Field(min_length=1)]
+    """A list of terms, whose coefficients are correlated."""
     relationship: RelationshipSpec = Field(default_factory=lambda: RelationshipSpec(kind="identity"))
+    """Among their levels. By default `identity`."""
 
 
 class Residual(Covariance):
@@ -184,10 +219,15 @@ class Residual(Covariance):
 
     short_for = "covariance"
     by: str | None = None
+    """A column, for one matrix for each level. `covariance` may then map level to matrix."""
     covariance_by_level: Annotated[dict[str, Matrix] | None, Role.GIVEN_VARIANCES] = None
     log_linear: Names = ()
+    """Columns in which the logarithm of the residual variance is linear."""
     log_variance: Annotated[Numbers, Role.GIVEN_VARIANCES] = ()
+    """Their coefficients."""
     log_origin: Annotated[Numbers, Role.GIVEN_VARIANCES] = ()
+    """Their values at which `covariance` holds and is reported. By default zero, but `reml` reports a column that lies
+    far from zero near its mean."""
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

@@ -12,7 +12,7 @@ from vcest.io.tables.ids import whole_number_list
 from vcest.io.tables.table import without_header
 from vcest.io.tables.text import Text, first_few
 from vcest.linalg.dense import eigenvalues
-from vcest.params import schema
+from vcest.params.schema.genotypes import ApySettings
 from vcest.relationships.dense import Dense
 from vcest.runtime import journal
 from vcest.runtime.arrays import Floats, Indices
@@ -26,7 +26,7 @@ _PROBES = 3
 _LANCZOS_STEPS = 150
 
 
-def choose_core(raw: Dense, settings: schema.ApySettings) -> Indices:
+def choose_core(raw: Dense, settings: ApySettings) -> Indices:
     """The sorted levels of the core. ``raw`` is G before tuning and blending."""
     if isinstance(settings.core, Path):
         return _read_core(settings.core, settings.id_column, settings.flag_column, raw.ids)

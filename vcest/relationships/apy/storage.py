@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from vcest.params import schema
+from vcest.params.schema.genotypes import ApySettings
 from vcest.relationships.apy.core import choose_core
 from vcest.relationships.dense import Dense
 from vcest.runtime import journal
@@ -30,7 +30,7 @@ def _probe(g: Dense) -> Floats:
     return g.multiply(np.random.default_rng(0).normal(size=(g.size, 1)))
 
 
-def to_arrays(saved: SavedApy, g: Dense, settings: schema.ApySettings) -> dict[str, Array]:
+def to_arrays(saved: SavedApy, g: Dense, settings: ApySettings) -> dict[str, Array]:
     """What apy.npz holds. The factor's lower triangle is stored row by row."""
     triangle = np.concatenate([row[: number + 1] for number, row in enumerate(saved.core_factor)])
     parts = {"format": np.array(FORMAT), "core": saved.core, "factor": triangle, "remainder": saved.remainders}
@@ -38,7 +38,7 @@ def to_arrays(saved: SavedApy, g: Dense, settings: schema.ApySettings) -> dict[s
     return parts | {"ids": np.array(g.ids.to_pylist()), "choice": np.array(choice), "probe": _probe(g)}
 
 
-def load(path: Path, g: Dense, settings: schema.ApySettings) -> SavedApy | None:
+def load(path: Path, g: Dense, settings: ApySettings) -> SavedApy | None:
     """The saved parts, if the file exists and is from this G and this choice of core."""
     if not path.exists():
         return None
@@ -55,7 +55,7 @@ def load(path: Path, g: Dense, settings: schema.ApySettings) -> SavedApy | None:
     return saved
 
 
-def _matches(arrays: dict[str, Array], g: Dense, settings: schema.ApySettings) -> bool:
+def _matches(arrays: dict[str, Array], g: Dense, settings: ApySettings) -> bool:
     """The core is chosen again and compared, so no key can be overlooked. Only its automatic size is taken on trust."""
     if arrays["format"] != FORMAT or not np.array_equal(arrays["ids"], g.ids.to_pylist()):
         return False
