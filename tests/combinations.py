@@ -383,7 +383,7 @@ def check_bookkeeping(model):
         assert_allclose(squares, w.T @ effect.relationship.precision.precision_times(w), rtol=1e-7, atol=1e-7)
     for w, estimable in zip(state.unknowns, model.fixed_part.estimable):
         assert not w[len(w) - len(estimable) :][~estimable].any()
-    for trait, thresholds in state.thresholds.items():
+    for trait, thresholds in state.parameters.items():
         scores = 1 + np.searchsorted(thresholds, state.response[:, trait])
         assert (scores == model.observations.y[:, trait])[observed[:, trait]].all()
 

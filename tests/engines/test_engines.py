@@ -16,6 +16,7 @@ from vcest.engines.sampled.monte_carlo import MonteCarloEngine
 from vcest.engines.sparse import SparseEngine
 from vcest.linalg import tiles
 from vcest.linalg.band import BandReduction
+from vcest.params.schema.methods import Reml
 
 ROUTES = [(name, route) for name in MODELS for route in ("sparse", "dense")]
 ROUTES += [(name, route) for name in COMPLETE for route in ("canonical", "spectral")]
@@ -153,7 +154,9 @@ def test_an_evaluation_can_be_asked_in_any_order(case, route):
     assert_allclose(evaluation.traces().matrices, traces)
 
 
-@pytest.mark.parametrize("make", [partial(SparseEngine, components=True), DenseEngine, MonteCarloEngine])
+@pytest.mark.parametrize(
+    "make", [partial(SparseEngine, components=True), DenseEngine, partial(MonteCarloEngine, settings=Reml())]
+)
 def test_an_engine_needs_no_plan_first(case, make):
     keys = model_keys("maternal", case)
     model = case.model(keys)

@@ -1,3 +1,5 @@
+from functools import partial
+
 import numpy as np
 import pytest
 from cases import MODELS, make_case, model_keys
@@ -5,6 +7,8 @@ from numpy.testing import assert_allclose
 from textbook import Textbook
 
 from vcest import InputError, run_reml
+from vcest.engines.sampled import monte_carlo
+from vcest.mme.pcg.solver import PcgSolver
 from vcest.reml.checkpoint import RemlCheckpoint
 from vcest.runtime.errors import ConvergenceError
 
@@ -85,9 +89,10 @@ def test_a_variance_of_zero_stays_in_the_parameter_space(large):
     assert result.tables["variances"].estimate[0] == 0
 
 
-def test_a_failed_inner_solve_is_no_trace(large):
+def test_a_failed_inner_solve_is_no_trace(large, monkeypatch):
+    monkeypatch.setattr(monte_carlo, "PcgSolver", partial(PcgSolver, max_iterations=2))
     with pytest.raises(ConvergenceError, match="an inner solve with the equations did not converge in 2 iterations"):
-        run_reml(large.parameters(KEYS, SAMPLED, "blup.max_iterations=2"))
+        run_reml(large.parameters(KEYS, SAMPLED))
 
 
 @pytest.mark.parametrize("engine", ["sparse", "dense", "monte_carlo"])

@@ -1,6 +1,7 @@
 """Variances that were estimated with another model than the one that takes them."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from cases import write_triplets
 from numpy.testing import assert_allclose
@@ -58,6 +59,8 @@ def test_an_unfinished_fit_serves_only_as_a_start(case):
 
 
 def test_components_that_could_not_be_separated_are_refused(case):
+    case.records["a"] += 3 * (pd.factorize(case.records.animal)[0] % 3)  # so that their sum is not zero
+    case.save_records()
     twice = "random.again={terms: animal, relationship: pedigree}"
     fit(case, "traits=[a]", twice)
     with pytest.raises(InputError, match="its data could not separate"):

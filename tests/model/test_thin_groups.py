@@ -51,7 +51,7 @@ def test_an_import_with_one_record_is_shrunk(flock):
     flock.records = pd.concat([flock.records, flock.records[-1:].assign(animal="ram", y=340)])
     raw = flock.values("pedigree.groups={by: origin}", ALLOW)
     shrunk = flock.values("pedigree.groups={by: origin}")
-    assert raw["ram"] > 50 and shrunk["ram"] == pytest.approx(raw["ram"] / 10)
+    assert raw["ram"] > 50 and shrunk["ram"] == pytest.approx(raw["ram"] / 5)
     assert_series_equal(shrunk.drop(["ram", "group_abroad"]), raw.drop(["ram", "group_abroad"]))
 
 

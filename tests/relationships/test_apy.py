@@ -65,7 +65,7 @@ def test_an_automatic_core_explains_98_percent(tmp_path, monkeypatch):
 @pytest.mark.parametrize("remainders_known", [False, True])
 def test_single_precision_products_fill_their_loadings_first(case, remainders_known):
     keys = model_keys("apy", case)
-    g = Sources(case.parameters(keys)).single_step.apy
+    g = Sources(case.parameters(keys)).single_step.genotyped.g
     if remainders_known:
         g.remainders()
     rough = g.in_single_precision()

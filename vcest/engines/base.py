@@ -29,8 +29,9 @@ FLOOR = 1e-8
 INVERTED_FLOOR = 1e-6
 """The same for a matrix that the engine inverts."""
 
+_FEW_ROWS = 4
 _FLOOR_WITH_GROUPS = 1e-4
-"""The same for a matrix of several rows with fixed unknown-parent groups. The groups' errors are in each animal's
+"""The same for a matrix of more rows with fixed unknown-parent groups. The groups' errors are in each animal's
 entries of C^-1, and cancel only in the traces. The rounding that they leave grows with the square of G0^-1."""
 
 SAMPLE_TOLERANCE = 0.1
@@ -188,7 +189,7 @@ class Engine(ABC):
         effect = self.model.random[matrix]
         if not effect.fixed_levels:
             return FLOOR
-        return _FLOOR_WITH_GROUPS if effect.width > 1 else INVERTED_FLOOR
+        return _FLOOR_WITH_GROUPS if effect.width > _FEW_ROWS else INVERTED_FLOOR
 
     def from_records(self, y: Floats) -> Floats:
         """Values on the records (records, traits, columns), in the engine's coordinates."""

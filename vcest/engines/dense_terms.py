@@ -18,7 +18,7 @@ _ENTRIES_A_TASK = 1 << 20  # of V, for one thread at a time: about a millisecond
 
 @dataclass(frozen=True)
 class Incidence:
-    """The non-zeros of Z for one component. The observations ascend."""
+    """Non-zeros of Z for one component, at most one for each observation. The observations ascend."""
 
     component: int
     observations: Indices
@@ -63,8 +63,11 @@ class DenseTerm:
 def _incidences(effect: RandomEffect, observation_numbers: Indices) -> Iterator[Incidence]:
     for component, trait in enumerate(effect.traits):
         numbers = observation_numbers[:, trait]
-        z = effect.z_of(component, numbers >= 0)[:, effect.recorded].tocoo()
-        yield Incidence(component, numbers[z.row], z.col.astype(np.int64), z.data)
+        z = effect.z_of(component, numbers >= 0)[:, effect.recorded]
+        in_row = np.diff(z.indptr)
+        for place in range(in_row.max()):  # terms that are added give a row several entries
+            entries = z.indptr[:-1][in_row > place] + place
+            yield Incidence(component, numbers[in_row > place], z.indices[entries].astype(np.int64), z.data[entries])
 
 
 def _tasks(rows: Incidence, columns: Incidence) -> Iterator[slice]:
@@ -121,9 +124,7 @@ def _sum_lower(
         row_total = 0.0
         for j in range(end):
             row_total += column_x[j] * k_row[level[j]] * p_row[column[j]]
-        same = end
-        while same < len(columns) and columns[same] == rows[i]:
-            row_total += 0.5 * column_x[same] * k_row[level[same]] * p_row[column[same]]
-            same += 1
+        if end < len(columns) and columns[end] == rows[i]:
+            row_total += 0.5 * column_x[end] * k_row[level[end]] * p_row[column[end]]
         total += row_x[i] * row_total
     return total

@@ -88,11 +88,12 @@ def _testimony_of_kin(likeness: Likeness, kin: Kin, suspects: Indices) -> Indice
 def _unlike_all_kin(likeness: Likeness, kin: Kin, links: Links, is_gone: Mask, may_be_wrong: Mask) -> Mask:
     """Of the samples without a genotyped parent or progeny, those that resemble none of their sibs or other kin.
 
-    These must be of two families, since one wrong parent would explain one. If many samples are unlike their kin, the
-    whole pedigree or the population's structure is the cause, and none is blamed.
+    These must be of two families, since one wrong parent would explain one. A wrong cross would explain both, so other
+    samples must have shown that some are mixed up. If many samples are unlike their kin, the whole pedigree or the
+    population's structure is the cause, and none is blamed.
     """
     count = len(is_gone)
-    if len(likeness.markers) < _FEWEST_MARKERS_FOR_KIN:
+    if len(likeness.markers) < _FEWEST_MARKERS_FOR_KIN or not is_gone.any():
         return np.zeros(count, bool)
     is_alone = may_be_wrong & ~is_gone & ~likeness.is_inbred_line
     is_alone[links.progeny] = False

@@ -1,9 +1,9 @@
 """Fixed unknown-parent groups that rest on few records, or on none.
 
 Such a group's solution is a few records' noise, or an arbitrary zero, and its descendants inherit it. So each component
-of a group with n < 10 records' worth of descendants is moved towards that of a neighbour which has enough:
+of a group with n < 5 records' worth of descendants is moved towards that of a neighbour which has enough:
 
-    g := g_neighbour + n / 10 (g - g_neighbour)
+    g := g_neighbour + n / 5 (g - g_neighbour)
 
 and the animals move with it, by Q times the change. Without any record that changes no fitted value. The deviations
 u - Qg, and so the marker effects and the reliabilities, stay as they are.
@@ -26,7 +26,9 @@ from vcest.runtime.finding_names import FindingName
 from vcest.runtime.findings import Finding
 
 FEW_RECORDS = 10.0
-"""Each record counts by the group's share in its animal."""
+"""Groups with fewer must be the exception. Each record counts by the group's share in its animal."""
+
+_THIN = 5.0  # as from ten progeny whose other parent is known
 
 _NUMBERED = r"(.*?)(\d+)(\D*)"
 _YEARS = range(1800, 2200)
@@ -71,7 +73,7 @@ class ThinGroups:
         for number, effect in _with_fixed_groups(model, parameters).items():
             records = records_worth(model, effect)
             neighbour = _neighbours(parameters, effect, records)
-            weight = np.minimum(records / FEW_RECORDS, 1)
+            weight = np.minimum(records / _THIN, 1)
             weight[neighbour == np.arange(len(records))[:, None]] = 1
             if "thin_groups" in parameters.allow:
                 weight[records > 0] = 1
@@ -123,8 +125,8 @@ def _neighbours(parameters: Parameters, effect: RandomEffect, records: Floats) -
     is_in_time = bool(parameters.pedigree.groups.cuts) | ((place >= _YEARS.start) & (place < _YEARS.stop))
     neighbour = np.repeat(np.arange(len(names))[:, None], effect.width, axis=1)
     for component, worth in enumerate(records.T):
-        filled = np.flatnonzero(worth >= FEW_RECORDS)
-        for group in np.flatnonzero(worth < FEW_RECORDS) if len(filled) else ():
+        filled = np.flatnonzero(worth >= _THIN)
+        for group in np.flatnonzero(worth < _THIN) if len(filled) else ():
             rivals = filled[series[filled] == series[group]]
             if len(rivals) and (is_in_time[group] or worth[group] == 0):
                 nearness = np.lexsort((place[rivals], np.abs(place[rivals] - place[group])))

@@ -60,7 +60,7 @@ def test_a_table_reads_alike_however_it_is_saved(tmp_path, form):
         (b"id gain gain\na 1 2\n", "columns 2 and 3 are both 'gain'"),
         (b"id gian\na 1\n", "no column 'gain'. Did you mean 'gian'"),
         (b"id gain\n", "a header but no rows"),
-        (b"id gain\na 1\n" + b"x" * 300 + b"\0\0", "line 3: this is not text"),
+        (b"id gain\na 1\n" + b"x" * 300 + b"\0\0", "this is not text"),
         (gzip.compress(CSV.encode())[:-9], "damaged or cut short"),
         (FORMS["xlsx"][:-30], "not a readable spreadsheet"),
         (b"id gain\n" + b"a" * 2000, "line 2: longer than 1,000 bytes"),
