@@ -23,7 +23,7 @@ from vcest.model.groups_in_a import with_groups_in_h
 from vcest.model.model import Model
 from vcest.params.schema.methods import Gwas
 from vcest.params.schema.parameters import Parameters
-from vcest.report import association_plots, plots
+from vcest.report import genome_plots, plots
 from vcest.results.tables import model_summary
 from vcest.results.view import View
 from vcest.runtime import journal
@@ -84,7 +84,7 @@ def run_gwas(parameters: Parameters) -> Result:
     if checks:
         _add_check(result, pd.concat(checks, ignore_index=True))
     if parameters.gwas.plot and plots.available():
-        result.files["associations.png"] = association_plots.manhattan_and_qq(associations, overview, "png")
+        result.files["associations.png"] = genome_plots.manhattan_and_qq(associations, overview, form="png")
     elif parameters.gwas.plot:
         journal.note("No plot is drawn; that needs vcest's 'report' extra")
     return result

@@ -1,13 +1,12 @@
 """The report's figures, as SVG."""
 
-import io
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from vcest.report.plots import GREY, RED, panels
+from vcest.report.plots import GREY, RED, drawing, panels
 
 # In inches.
 _WIDE = (9.0, 2.8)
@@ -25,40 +24,40 @@ Lines = dict[str, tuple[list[float], list[float]]]
 """By their labels, the x and the y."""
 
 
-def convergence(iterations: pd.DataFrame) -> bytes:
+@drawing
+def convergence(iterations: pd.DataFrame) -> Any:
     """From iterations.txt: the distance from the optimum, and the course of each variance."""
-    image = io.BytesIO()
-    with panels(1, 2, _WIDE, "svg", image) as (left, right):
-        left.semilogy(iterations["iteration"], np.maximum(iterations["distance"], 1e-12), marker="o")
-        left.set(xlabel="iterate", ylabel="standard errors to go")
-        left.yaxis.set_major_formatter("{x:g}")  # the default writes mathematics, which is switched off
-        left.minorticks_off()
-        variances = [name for name in iterations.columns if is_variance(name) and iterations[name].max() > 0]
-        for name in variances[:_MOST_LINES]:
-            label = " ".join(part for part in name.split("|")[:3] if part != "-")
-            right.plot(iterations["iteration"], iterations[name] / iterations[name].max(), label=label)
-        right.set(xlabel="iterate", ylabel="variance, relative to its highest")
-        _legend(right)
-        for panel in (left, right):
-            panel.locator_params(axis="x", integer=True)
-    return image.getvalue()
+    figure, (left, right) = panels(1, 2, _WIDE)
+    left.semilogy(iterations["iteration"], np.maximum(iterations["distance"], 1e-12), marker="o")
+    left.set(xlabel="iterate", ylabel="standard errors to go")
+    left.yaxis.set_major_formatter("{x:g}")  # the default writes mathematics, which is switched off
+    left.minorticks_off()
+    variances = [name for name in iterations.columns if is_variance(name) and iterations[name].max() > 0]
+    for name in variances[:_MOST_LINES]:
+        label = " ".join(part for part in name.split("|")[:3] if part != "-")
+        right.plot(iterations["iteration"], iterations[name] / iterations[name].max(), label=label)
+    right.set(xlabel="iterate", ylabel="variance, relative to its highest")
+    _legend(right)
+    for panel in (left, right):
+        panel.locator_params(axis="x", integer=True)
+    return figure
 
 
-def traces(samples: pd.DataFrame, names: list[str]) -> bytes:
+@drawing
+def traces(samples: pd.DataFrame, names: list[str]) -> Any:
     """From samples.txt: for each of these parameters, the chains' courses beside their densities."""
-    image = io.BytesIO()
-    with panels(len(names), 2, (_WIDE[0], _TRACE_HEIGHT * len(names)), "svg", image) as axes:
-        for name, course, density in zip(names, axes[::2], axes[1::2]):
-            edges = np.linspace(samples[name].quantile(0.001), samples[name].quantile(0.999), 31)
-            for _, chain in list(samples.groupby("chain"))[:_MOST_LINES]:
-                shown = chain[:: 1 + len(chain) // _TRACE_POINTS]
-                course.plot(shown["iteration"], shown[name], linewidth=0.6, alpha=0.8)
-                counts, _ = np.histogram(chain[name], edges)
-                density.plot((edges[1:] + edges[:-1]) / 2, counts / len(chain) / np.diff(edges), linewidth=1)
-            course.set_title(" ".join(part for part in _short_name(name) if part != "-"), loc="left", fontsize=9)
-            density.set(ylabel="density", yticks=[], ylim=0)
-        axes[-2].set(xlabel="iteration")
-    return image.getvalue()
+    figure, axes = panels(len(names), 2, (_WIDE[0], _TRACE_HEIGHT * len(names)))
+    for name, course, density in zip(names, axes[::2], axes[1::2]):
+        edges = np.linspace(samples[name].quantile(0.001), samples[name].quantile(0.999), 31)
+        for _, chain in list(samples.groupby("chain"))[:_MOST_LINES]:
+            shown = chain[:: 1 + len(chain) // _TRACE_POINTS]
+            course.plot(shown["iteration"], shown[name], linewidth=0.6, alpha=0.8)
+            counts, _ = np.histogram(chain[name], edges)
+            density.plot((edges[1:] + edges[:-1]) / 2, counts / len(chain) / np.diff(edges), linewidth=1)
+        course.set_title(" ".join(part for part in _short_name(name) if part != "-"), loc="left", fontsize=9)
+        density.set(ylabel="density", yticks=[], ylim=0)
+    axes[-2].set(xlabel="iteration")
+    return figure
 
 
 def _short_name(column: str) -> list[str]:
@@ -87,69 +86,69 @@ def _draw_lines(panel: Any, series: Lines, x_label: str) -> None:
         panel.locator_params(axis="x", integer=True, nbins=6)
 
 
-def lines(series: Lines, x_label: str, y_label: str) -> bytes:
+@drawing
+def lines(series: Lines, x_label: str, y_label: str) -> Any:
     """One panel."""
-    image = io.BytesIO()
-    with panels(1, 1, _HALF, "svg", image) as (panel,):
-        _draw_lines(panel, series, x_label)
-        panel.set(ylabel=y_label)
-        if len(series) > 1:
-            _legend(panel)
-    return image.getvalue()
+    figure, (panel,) = panels(1, 1, _HALF)
+    _draw_lines(panel, series, x_label)
+    panel.set(ylabel=y_label)
+    if len(series) > 1:
+        _legend(panel)
+    return figure
 
 
-def grid(by_title: dict[str, Lines], x_label: str) -> bytes:
+@drawing
+def grid(by_title: dict[str, Lines], x_label: str) -> Any:
     """A panel for each title. All have the same series, so one legend stands above them."""
     columns = min(len(by_title), _MOST_COLUMNS)
     rows = -(-len(by_title) // columns)
-    image = io.BytesIO()
-    with panels(rows, columns, (_WIDE[0], 0.3 + _ROW_HEIGHT * rows), "svg", image) as axes:
-        for panel, (title, series) in zip(axes, by_title.items()):
-            _draw_lines(panel, series, x_label)
-            panel.set_title(title, loc="left", fontsize=10)
-        for panel in axes[len(by_title) :]:
-            panel.set_visible(False)
-        axes[0].figure.legend(handles=axes[0].lines, loc="outside upper right", ncols=2)
-    return image.getvalue()
+    figure, axes = panels(rows, columns, (_WIDE[0], 0.3 + _ROW_HEIGHT * rows))
+    for panel, (title, series) in zip(axes, by_title.items()):
+        _draw_lines(panel, series, x_label)
+        panel.set_title(title, loc="left", fontsize=10)
+    for panel in axes[len(by_title) :]:
+        panel.set_visible(False)
+    figure.legend(handles=axes[0].lines, loc="outside upper right", ncols=2)
+    return figure
 
 
-def reliabilities(table: pd.DataFrame, names: list[tuple[str, str]]) -> bytes:
+@drawing
+def reliabilities(table: pd.DataFrame, names: list[tuple[str, str]]) -> Any:
     """From reliabilities.txt: a histogram for each of these terms and traits."""
-    image = io.BytesIO()
-    with panels(1, 1, _HALF, "svg", image) as (panel,):
-        for term, trait in names[:_MOST_LINES]:
-            values = table.loc[(table["term"] == term) & (table["trait"] == trait), "reliability"]
-            counts, edges = np.histogram(values, 25, (0, 1))
-            label = term if trait == "-" else f"{term} {trait}"
-            panel.plot((edges[1:] + edges[:-1]) / 2, counts, drawstyle="steps-mid", label=label)
-        panel.set(xlabel="reliability", ylabel="animals")
-        _legend(panel)
-    return image.getvalue()
+    figure, (panel,) = panels(1, 1, _HALF)
+    for term, trait in names[:_MOST_LINES]:
+        values = table.loc[(table["term"] == term) & (table["trait"] == trait), "reliability"]
+        counts, edges = np.histogram(values, 25, (0, 1))
+        label = term if trait == "-" else f"{term} {trait}"
+        panel.plot((edges[1:] + edges[:-1]) / 2, counts, drawstyle="steps-mid", label=label)
+    panel.set(xlabel="reliability", ylabel="animals")
+    _legend(panel)
+    return figure
 
 
-def residuals(table: pd.DataFrame, outliers: pd.DataFrame) -> bytes:
+@drawing
+def residuals(table: pd.DataFrame, outliers: pd.DataFrame) -> Any:
     """From residuals.txt and outliers.txt. For each trait: a sample against the fitted values, and a histogram."""
     by_trait = list(table.groupby("trait", sort=False))[:_MOST_LINES]
-    image = io.BytesIO()
-    with panels(len(by_trait), 2, (_WIDE[0], _ROW_HEIGHT * len(by_trait)), "svg", image, [2, 1]) as axes:
-        for (trait, rows), against, histogram in zip(by_trait, axes[::2], axes[1::2]):
-            largest = outliers[outliers["trait"] == trait][:_MOST_POINTS]
-            for points, colour in ((rows[:: 1 + len(rows) // _MOST_POINTS], None), (largest, RED)):
-                against.scatter(points["fitted"], points["standardised"], s=6, c=colour, linewidths=0, rasterized=True)
-            against.axhline(0, color=GREY, linewidth=0.8)
-            against.set(xlabel=f"fitted {trait}", ylabel="standardised residual")
-            histogram.stairs(*np.histogram(rows["standardised"], 40), fill=True)
-            histogram.set(xlabel="standardised residual", ylabel="records")
-    return image.getvalue()
+    figure, axes = panels(len(by_trait), 2, (_WIDE[0], _ROW_HEIGHT * len(by_trait)), [2, 1])
+    for (trait, rows), against, histogram in zip(by_trait, axes[::2], axes[1::2]):
+        largest = outliers[outliers["trait"] == trait][:_MOST_POINTS]
+        for points, colour in ((rows[:: 1 + len(rows) // _MOST_POINTS], None), (largest, RED)):
+            against.scatter(points["fitted"], points["standardised"], s=6, c=colour, linewidths=0, rasterized=True)
+        against.axhline(0, color=GREY, linewidth=0.8)
+        against.set(xlabel=f"fitted {trait}", ylabel="standardised residual")
+        histogram.stairs(*np.histogram(rows["standardised"], 40), fill=True)
+        histogram.set(xlabel="standardised residual", ylabel="records")
+    return figure
 
 
-def scatter(x: Sequence[float], y: Sequence[float], x_label: str, y_label: str) -> bytes:
+@drawing
+def scatter(x: Sequence[float], y: Sequence[float], x_label: str, y_label: str) -> Any:
     """With the line on which the two are equal."""
-    image = io.BytesIO()
-    with panels(1, 1, _HALF, "svg", image) as (panel,):
-        step = 1 + len(x) // _MOST_POINTS
-        panel.scatter(np.asarray(x)[::step], np.asarray(y)[::step], s=6, alpha=0.45, linewidths=0)
-        middle = np.mean(x)
-        panel.axline((middle, middle), slope=1, color=GREY, linewidth=0.8)
-        panel.set(xlabel=x_label, ylabel=y_label)
-    return image.getvalue()
+    figure, (panel,) = panels(1, 1, _HALF)
+    step = 1 + len(x) // _MOST_POINTS
+    panel.scatter(np.asarray(x)[::step], np.asarray(y)[::step], s=6, alpha=0.45, linewidths=0)
+    middle = np.mean(x)
+    panel.axline((middle, middle), slope=1, color=GREY, linewidth=0.8)
+    panel.set(xlabel=x_label, ylabel=y_label)
+    return figure

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import pandas as pd
 
-from vcest.report import association_plots, evaluation, figures, plots
+from vcest.report import evaluation, figures, genome_plots
 from vcest.report.folder import ResultsFolder
 from vcest.report.genetic_parameters import genetic_parameters
 from vcest.report.section import PageSection
@@ -113,7 +113,7 @@ def _associations(results: ResultsFolder) -> Iterator[PageSection]:
     overview = results.table("association_summary")
     if associations is not None and overview is not None:
         strongest = associations.nlargest(_TOP, "chi2").drop(columns=["z", "exact"])
-        image = association_plots.manhattan_and_qq(associations, overview, "svg")
+        image = genome_plots.manhattan_and_qq(associations, overview)
         yield PageSection("Associations", tables=[overview, strongest], images=[image])
 
 
@@ -121,7 +121,7 @@ def _scan(results: ResultsFolder) -> Iterator[PageSection]:
     scan = results.table("scan")
     if scan is not None:
         peaks = scan.nlargest(_TOP, "lrt").drop(columns=["background", "trace_kept", "log_likelihood"])
-        yield PageSection("Scan", tables=[peaks], images=[plots.scan(scan, results.table("scan_thresholds"), "svg")])
+        yield PageSection("Scan", tables=[peaks], images=[genome_plots.scan(scan, results.table("scan_thresholds"))])
 
 
 def _validation(results: ResultsFolder) -> Iterator[PageSection]:

@@ -5,7 +5,7 @@ import pandas as pd
 from vcest.inputs.sources import Sources
 from vcest.io.tables.writing import aligned
 from vcest.params.schema.parameters import Parameters
-from vcest.report import plots
+from vcest.report import genome_plots, plots
 from vcest.runtime import journal
 from vcest.runtime.errors import InputError, counted, listing
 from vcest.scan.bootstrap import threshold
@@ -100,6 +100,8 @@ def _report(tables: dict[str, pd.DataFrame], positions: int) -> list[str]:
 
 def _add_plot(result: Result) -> None:
     if plots.available():
-        result.files["scan.png"] = plots.scan(result.tables["scan"], result.tables.get("scan_thresholds"), "png")
+        result.files["scan.png"] = genome_plots.scan(
+            result.tables["scan"], result.tables.get("scan_thresholds"), form="png"
+        )
     else:
         journal.note("No plot is drawn; that needs vcest's 'report' extra")

@@ -1,12 +1,9 @@
-"""The user's formulas of (co)variances. They are parsed here, and never passed to Python.
+"""The user's formulas of (co)variances.
 
-sum       = product {("+" | "-") product}
-product   = signed {("*" | "/") signed}
-signed    = {"+" | "-"} atom [("^" | "**") signed]
-atom      = number | "(" sum ")" | function "(" sum ")" | earlier formula | group ["[" component ["," component] "]"]
-component = term "." trait | trait | term | row number
+Each number and name becomes a placeholder, and Python's parser gives the tree of what is left. Nothing is executed.
 """
 
+import ast
 import operator
 import re
 from collections.abc import Callable
@@ -22,17 +19,22 @@ Formula = Callable[[list[Array]], Any]
 """A number from the model's matrices. They may be complex, and may have a last axis of samples."""
 
 _TOKEN = re.compile(
-    r"""\s*(?:(?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)
+    r"""(?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)
+        |(?P<function>sqrt|log|exp)(?=\s*\()
         |(?P<name>[^\W\d]\w*|'[^']*')(?:\s*\[(?P<index>(?:[^\[\]]|\[\d+\])*)\])?
-        |(?P<sign>\*\*|[-+*/^()]))""",
+        |\*\*|\S""",
     re.VERBOSE,
 )
 _FUNCTIONS = {"sqrt": np.sqrt, "log": np.log, "exp": np.exp}
-_OPERATORS = {"+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv}
-
-# Parsing and evaluating are recursive, and these keep both far below Python's limit.
-_MOST_TOKENS = 400
-_DEEPEST = 30
+_OPERATORS: dict[type, Callable[..., Any]] = {
+    ast.Add: operator.add,
+    ast.Sub: operator.sub,
+    ast.Mult: operator.mul,
+    ast.Div: operator.truediv,
+    ast.UAdd: operator.pos,
+    ast.USub: operator.neg,
+}
+_MOST_TOKENS = 400  # which keeps the recursion below Python's limit
 
 
 def parse_formulas(model: Model, texts: dict[str, str]) -> dict[str, Formula]:
@@ -66,98 +68,57 @@ class _Row(NamedTuple):
 
 
 class _Parser:
-    """Recursive descent, with a method for each rule of the grammar."""
-
     def __init__(self, model: Model, text: str, earlier: dict[str, Formula], where: str) -> None:
         self._model = model
         self._text = text.strip()
         self._earlier = earlier
         self._where = where
-        self._position = 0
-        self._tokens = 0
-        self._depth = 0
+        self._operands: dict[str, Formula] = {}  # by placeholder
 
     def parse(self) -> Formula:
-        formula = self._sum()
-        if self._position < len(self._text):
-            raise self._expected("one of + - * / ^")
-        return formula
+        words = list(map(self._word, _TOKEN.finditer(self._text)))
+        if len(words) > _MOST_TOKENS:
+            raise self._refusal(f"there are more than {_MOST_TOKENS} symbols. Split it into named formulas.")
+        try:
+            return self._formula(ast.parse(" ".join(words), mode="eval").body)
+        except SyntaxError:
+            raise self._refusal("expected numbers and components, joined by + - * / ^ and paired brackets.") from None
 
     def _refusal(self, why: str) -> InputError:
         return InputError(f"{self._where}: in '{self._text[:200]}', {why}")
 
-    def _expected(self, what: str) -> InputError:
-        rest = self._text[self._position :].strip()
-        place = f"at {rest[:20]!r}" if rest else "at the end"
-        return self._refusal(f"expected {what} {place}.")
+    def _word(self, token: re.Match[str]) -> str:
+        if not token["number"] and not token["name"]:
+            return token[0].replace("^", "**")
+        placeholder = f"x{token.start()}"
+        self._operands[placeholder] = self._operand(token)
+        return placeholder
 
-    def _take(self, kind: str, *choices: str) -> re.Match[str] | None:
-        """Consume the next token, if it is of this kind and among any choices."""
-        token = _TOKEN.match(self._text, self._position)
-        if not token or token[kind] is None:
-            return None
-        if choices and token[kind] not in choices:
-            return None
-        self._position = token.end()
-        self._tokens += 1
-        if self._tokens > _MOST_TOKENS:
-            raise self._refusal(f"there are more than {_MOST_TOKENS} symbols. Split it into named formulas.")
-        return token
-
-    def _sum(self) -> Formula:
-        return self._chain(self._product, "+", "-")
-
-    def _product(self) -> Formula:
-        return self._chain(self._signed, "*", "/")
-
-    def _chain(self, operand: Callable[[], Formula], *signs: str) -> Formula:
-        """Operands joined by these signs, from left to right."""
-        formula = operand()
-        while token := self._take("sign", *signs):
-            formula = _apply(_OPERATORS[token["sign"]], formula, operand())
-        return formula
-
-    def _signed(self) -> Formula:
-        self._depth += 1
-        if self._depth > _DEEPEST:
-            raise self._refusal(f"the nesting is more than {_DEEPEST} deep. Split it into named formulas.")
-        if self._take("sign", "-"):
-            formula = _apply(operator.neg, self._signed())
-        elif self._take("sign", "+"):
-            formula = self._signed()
-        else:
-            formula = self._atom()
-            if self._take("sign", "^", "**"):
-                formula = _apply(_real_domain(np.power), formula, self._signed())
-        self._depth -= 1
-        return formula
-
-    def _until_bracket(self) -> Formula:
-        formula = self._sum()
-        if not self._take("sign", ")"):
-            raise self._expected("')'")
-        return formula
-
-    def _atom(self) -> Formula:
-        number = self._take("number")
-        if number:
-            value = np.complex128(float(number["number"]))
-            return lambda matrices: value
-        if self._take("sign", "("):
-            return self._until_bracket()
-        token = self._take("name")
-        if not token:
-            raise self._expected("a number, a component or '('")
+    def _operand(self, token: re.Match[str]) -> Formula:
+        if token["number"]:
+            return lambda matrices: np.complex128(float(token["number"]))
         name = token["name"].strip("'")
         effects = [matrix.effect for matrix in self._model.matrices]
-        if name in _FUNCTIONS and self._take("sign", "("):
-            return _apply(_real_domain(_FUNCTIONS[name]), self._until_bracket())
         if name in effects:
             return self._entry(name, token["index"])
         if name in self._earlier and token["index"] is None:
             return self._earlier[name]
         hint = suggestion(name, [*effects, *self._earlier, *_FUNCTIONS])
         raise self._refusal(f"'{name}' is no group, function or earlier formula. {hint}")
+
+    def _formula(self, node: ast.expr) -> Formula:
+        match node:
+            case ast.Name(placeholder):
+                return self._operands[placeholder]
+            case ast.BinOp(left, ast.Pow(), right):
+                return _apply(_real_domain(np.power), self._formula(left), self._formula(right))
+            case ast.BinOp(left, sign, right) if type(sign) in _OPERATORS:
+                return _apply(_OPERATORS[type(sign)], self._formula(left), self._formula(right))
+            case ast.UnaryOp(sign, operand) if type(sign) in _OPERATORS:
+                return _apply(_OPERATORS[type(sign)], self._formula(operand))
+            case ast.Call(ast.Name(name), [argument], []) if name in _FUNCTIONS:
+                return _apply(_real_domain(_FUNCTIONS[name]), self._formula(argument))
+        raise SyntaxError
 
     def _entry(self, effect: str, index: str | None) -> Formula:
         """A variance if the index names one component, and a covariance if it names two."""
