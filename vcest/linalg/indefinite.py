@@ -29,6 +29,11 @@ def minres(
     """
     from scipy.sparse import linalg
 
+    x = start.copy()
+    past = deque([start], maxlen=2)
+    iterations = 0
+    error = np.inf
+
     def as_operator(operator: Operator) -> linalg.LinearOperator:
         return linalg.LinearOperator((len(right),) * 2, lambda v: operator(v.reshape(-1, 1)).copy(), dtype=float)
 
@@ -47,10 +52,6 @@ def minres(
                 raise StopIteration
         watch(iterations, error, x.copy)
 
-    x = start.copy()
-    past = deque([start], maxlen=2)
-    iterations = 0
-    error = np.inf
     with suppress(StopIteration):
         c, m = as_operator(multiply), as_operator(precondition)
         linalg.minres(c, (right - multiply(x))[:, 0], rtol=1e-15, maxiter=max_iterations, M=m, callback=judge)
