@@ -460,15 +460,14 @@ def check_mishaps(folder, seed):
 
 
 def check_thin_groups(case, keys):
-    """With G2 left as one parent, it is thin, and each animal moves by the mean of its parents' changes."""
+    """With G2 left as one parent it is mostly thin, and each animal moves by the mean of its parents' changes."""
     lines = (case.folder / "grouped.txt").read_text().split("G2", 1)
     (case.folder / "grouped.txt").write_text(f"{lines[0]}G2{lines[1].replace('G2', 'G1')}")
-    raw, shrunk = (
-        keyed(run_blup(case.parameters(keys, *allow)).tables["solutions"]).solution["genetic"]
-        for allow in ([], ["allow=[]"])
-    )
+    results = [run_blup(case.parameters(keys, *allow)) for allow in ([], ["allow=[]"])]
+    raw, shrunk = (keyed(result.tables["solutions"]).solution["genetic"] for result in results)
     pedigree = pd.read_csv(case.folder / "grouped.txt", sep=" ", index_col="animal")
     moved = (shrunk - raw).unstack()
     for animal, (sire, dam) in pedigree.iterrows():
         assert_allclose(moved[animal], (moved[sire] + moved[dam]) / 2, atol=4e-5)
-    assert moved["G2"].abs().max() > 0
+    is_thin = any("unknown-parent group" in warning for warning in results[1].summary["warnings"])
+    assert (moved["G2"].abs().max() > 0) == is_thin

@@ -146,7 +146,7 @@ def test_shuffled_genotypes_are_refused(tmp_path):
         ("metafounders", "pedigree.groups=[G1]", "metafounders take the place of groups"),
         ("metafounders", "pedigree.file=pedigree.txt", "none of these metafounders"),
         ("negative_shift", "genotypes={file: chip.bed, frequencies: 0.1, tune: shift}", "tuning makes G indefinite"),
-        ("apy", "genotypes.apy.core=factor.txt", "these core animals have no usable genotype"),
+        ("apy", "genotypes.apy.core=factor.txt", "30 animals of the core not in the evaluation"),
     ],
 )
 def test_refusals(case, name, setting, message):

@@ -105,7 +105,9 @@ def test_without_genotyped_parents_the_sibs_tell_a_wrong_sample_from_a_wrong_sir
     assert herd.fate(tmp_path) == (set(), set())
     herd.swap("c0", "c13")
     herd.enter("c41", 0, "s2")  # it is like its dam's other calf
-    assert herd.fate(tmp_path) == ({"c0", "c13"}, set())
+    assert herd.fate(tmp_path) == (set(), set())  # a wrong cross would look the same
+    herd.copy("c91", "c70")  # this shows that samples do get mixed up
+    assert herd.fate(tmp_path) == ({"c0", "c13", "c70"}, set())
 
 
 def test_one_calf_that_fits_its_sire_does_not_convict_its_dam(tmp_path):

@@ -1,9 +1,9 @@
 """A random effect's term of V, Z (K x G0) Z', worked entry by entry so that it is never formed by itself."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 from functools import partial
 from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,17 +16,13 @@ from vcest.runtime.threads import parallel
 _ENTRIES_A_TASK = 1 << 20  # of V, for one thread at a time: about a millisecond
 
 
-@dataclass(frozen=True)
-class Incidence:
+class Incidence(NamedTuple):
     """Non-zeros of Z for one component, at most one for each observation. The observations ascend."""
 
     component: int
     observations: Indices
     levels: Indices  # as places among the recorded levels
     covariates: Floats
-
-    def arrays(self, span: slice = slice(None)) -> tuple[Indices, Indices, Floats]:
-        return self.observations[span], self.levels[span], self.covariates[span]
 
 
 class DenseTerm:
@@ -43,21 +39,15 @@ class DenseTerm:
         for rows, columns in product(self.incidences, repeat=2):
             covariance = g0[rows.component, columns.component]
             if covariance:
-                parallel(partial(self._add_rows, v, covariance, rows, columns), _tasks(rows, columns))
-
-    def _add_rows(self, v: Floats, covariance: float, rows: Incidence, columns: Incidence, span: slice) -> None:
-        _add_lower(v, self.k, covariance, *rows.arrays(span), *columns.arrays())
+                parallel(partial(_add_lower, v, self.k, covariance, columns), _shares(rows, columns))
 
     def traces(self, p: Floats) -> Floats:
         """S[a, b] = tr(P Z_a K Z_b') for the components a and b, from the lower triangle of P."""
         from_lower = np.zeros((self.width, self.width))
         for rows, columns in product(self.incidences, repeat=2):
-            sums = parallel(partial(self._sum_rows, p, rows, columns), _tasks(rows, columns))
+            sums = parallel(partial(_sum_lower, p, self.k, columns), _shares(rows, columns))
             from_lower[rows.component, columns.component] += sum(sums)
         return from_lower + from_lower.T
-
-    def _sum_rows(self, p: Floats, rows: Incidence, columns: Incidence, span: slice) -> float:
-        return _sum_lower(p, self.k, *rows.arrays(span), *columns.arrays())
 
 
 def _incidences(effect: RandomEffect, observation_numbers: Indices) -> Iterator[Incidence]:
@@ -70,61 +60,46 @@ def _incidences(effect: RandomEffect, observation_numbers: Indices) -> Iterator[
             yield Incidence(component, numbers[in_row > place], z.indices[entries].astype(np.int64), z.data[entries])
 
 
-def _tasks(rows: Incidence, columns: Incidence) -> Iterator[slice]:
-    return spans(len(rows.observations), _ENTRIES_A_TASK // (len(columns.observations) + 1))
+def _shares(rows: Incidence, columns: Incidence) -> Iterator[Incidence]:
+    """The rows of each task."""
+    for span in spans(len(rows.observations), _ENTRIES_A_TASK // (len(columns.observations) + 1)):
+        yield Incidence(rows.component, rows.observations[span], rows.levels[span], rows.covariates[span])
 
 
 @kernel
-def _add_lower(
-    v: Floats,
-    k: Floats,
-    covariance: float,
-    rows: Indices,
-    row_levels: Indices,
-    row_x: Floats,
-    columns: Indices,
-    column_levels: Indices,
-    column_x: Floats,
-) -> None:
+def _add_lower(v: Floats, k: Floats, covariance: float, columns: Incidence, rows: Incidence) -> None:
     """V[row, column] += covariance * x_row * x_column * K[their levels], wherever column <= row."""
-    column = at(columns, 0)
-    level = at(column_levels, 0)
+    column = at(columns.observations, 0)
+    level = at(columns.levels, 0)
+    column_x = at(columns.covariates, 0)
     end = 0
-    for i in range(len(rows)):
-        while end < len(columns) and columns[end] <= rows[i]:
+    for i, row in enumerate(rows.observations):
+        while end < len(columns.observations) and column[end] <= row:
             end += 1
-        v_row = at(v, rows[i] * len(v))
-        k_row = at(k, row_levels[i] * len(k))
-        factor = covariance * row_x[i]
+        v_row = at(v, row * len(v))
+        k_row = at(k, rows.levels[i] * len(k))
+        factor = covariance * rows.covariates[i]
         for j in range(end):
             v_row[column[j]] += factor * column_x[j] * k_row[level[j]]
 
 
 @kernel
-def _sum_lower(
-    p: Floats,
-    k: Floats,
-    rows: Indices,
-    row_levels: Indices,
-    row_x: Floats,
-    columns: Indices,
-    column_levels: Indices,
-    column_x: Floats,
-) -> float:
+def _sum_lower(p: Floats, k: Floats, columns: Incidence, rows: Incidence) -> float:
     """The sum of P[row, column] * x_row * x_column * K[their levels] below P's diagonal, and half of that on it."""
-    column = at(columns, 0)
-    level = at(column_levels, 0)
+    column = at(columns.observations, 0)
+    level = at(columns.levels, 0)
+    column_x = at(columns.covariates, 0)
     total = 0.0
     end = 0
-    for i in range(len(rows)):
-        while end < len(columns) and columns[end] < rows[i]:
+    for i, row in enumerate(rows.observations):
+        while end < len(columns.observations) and column[end] < row:
             end += 1
-        p_row = at(p, rows[i] * len(p))
-        k_row = at(k, row_levels[i] * len(k))
+        p_row = at(p, row * len(p))
+        k_row = at(k, rows.levels[i] * len(k))
         row_total = 0.0
         for j in range(end):
             row_total += column_x[j] * k_row[level[j]] * p_row[column[j]]
-        if end < len(columns) and columns[end] == rows[i]:
-            row_total += 0.5 * column_x[end] * k_row[level[end]] * p_row[column[end]]
-        total += row_x[i] * row_total
+        if end < len(columns.observations) and column[end] == row:
+            row_total += 0.5 * column_x[end] * k_row[level[end]] * p_row[row]
+        total += rows.covariates[i] * row_total
     return total

@@ -26,13 +26,13 @@ def traces_from_inverse(equations: Equations, inverse: PanelMatrix, probed: dict
             of_effects.append(completed(block.basis, times_root[block], probed[block]))
         else:
             of_effects.append(divided_by_root(block.basis, times_root[block]))
-    of_shapes = [
+    of_relationships = [
         _of_relationship(block, inverse, k.precision_derivative(axis))
         for block in equations.random
         if (k := block.effect.autoregressive)
         for axis in range(len(k.axes))
     ]
-    return [*of_effects, *of_residuals, *np.reshape([*of_shapes, *of_log_linear], (-1, 1, 1))]
+    return [*of_effects, *of_residuals, *np.reshape([*of_relationships, *of_log_linear], (-1, 1, 1))]
 
 
 def _of_relationship(block: RandomBlock, inverse: PanelMatrix, derivative: Precision) -> float:

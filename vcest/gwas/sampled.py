@@ -18,7 +18,7 @@ from vcest.gwas.method import AssociationMethod, Statistics
 from vcest.mme.iterative import cheaper_form, operator_equations
 from vcest.mme.pcg.sharing import block_columns, lanes_for, share_groups
 from vcest.mme.pcg.solver import PcgSolver
-from vcest.mme.sampling import simulate
+from vcest.mme.sampling import simulate_records
 from vcest.model.model import Model
 from vcest.params.schema.methods import Gwas
 from vcest.runtime import journal, ranks
@@ -62,9 +62,7 @@ class Sampled(AssociationMethod):
 
         def sum_over(group: slice) -> Floats:
             rng = np.random.default_rng([self._settings.seed, group.start])
-            effects, y = simulate(model, roots, rng, group.stop - group.start)
-            for effect, u in zip(model.random, effects):
-                effect.z_times(u, y)
+            y = simulate_records(model, roots, rng, group.stop - group.start)
             scores = self._design.scores(project(y, _DRAW_TOLERANCE), single=True)[markers]
             return scores @ scores.transpose(0, 2, 1)
 

@@ -8,9 +8,9 @@ import numpy as np
 
 from vcest.genomic.markers import Markers, code_markers
 from vcest.genomic.quality import Screened, screen
+from vcest.inputs.genotypes import read_calls
 from vcest.inputs.pedigree.pedigree_file import read_pedigree
 from vcest.inputs.saved_matrices import saved_g
-from vcest.io.genotypes.formats import read_genotypes
 from vcest.io.matrices.reading import read_factor, read_matrix
 from vcest.io.tables.text import Text
 from vcest.params.schema.genotypes import Genotypes
@@ -108,17 +108,8 @@ class Files:
     def screened(self) -> Screened:
         """The calls after quality control."""
         settings = self.genotype_settings
-        assert settings.file
         with journal.phase("reading the genotypes"):
-            calls = read_genotypes(
-                settings.file,
-                settings.missing,
-                settings.ids,
-                self._shared,
-                settings.coding,
-                settings.map,
-                settings.sample_column,
-            )
+            calls = read_calls(settings, self._shared)
             has_parents = self._parameters.pedigree and self.parentage.size
             return screen(calls, settings, self.parentage if has_parents else None)
 

@@ -21,6 +21,14 @@ def simulate(
     return effects, model.residuals_at(roots).sample(rng, columns)
 
 
+def simulate_records(model: Model, roots: Sequence[Floats], rng: np.random.Generator, columns: int) -> Floats:
+    """Z u + e, as (records, traits, columns)."""
+    effects, y = simulate(model, roots, rng, columns)
+    for effect, u in zip(model.random, effects):
+        effect.z_times(u, y)
+    return y
+
+
 def _sample_effect(effect: RandomEffect, root: Floats, rng: np.random.Generator, columns: int) -> Floats:
     """Values with the covariance K x G0. As many are drawn whatever G0's rank, so that a seed keeps its meaning."""
     independent = np.zeros((len(effect.levels), effect.width * columns))

@@ -9,6 +9,7 @@ import pandas as pd
 
 from vcest.genomic.alleles import check_frequencies, match_markers
 from vcest.inputs.files import Files
+from vcest.inputs.genotypes import read_calls
 from vcest.io.genotypes.calls import Calls
 from vcest.io.genotypes.companions import renamed
 from vcest.io.tables.text import Text, text
@@ -20,7 +21,7 @@ from vcest.predict.evaluation import KEYS, Name, SavedEvaluation
 from vcest.predict.groups import GroupShares
 from vcest.predict.parts import Parts, evaluated_parts
 from vcest.predict.relatives import Relatives
-from vcest.predict.samples import NewSamples, read_calls
+from vcest.predict.samples import NewSamples
 from vcest.runtime import findings
 from vcest.runtime.arrays import Floats
 from vcest.runtime.errors import InputError, counted

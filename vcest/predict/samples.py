@@ -14,8 +14,8 @@ from vcest.genomic.likeness import Likeness
 from vcest.genomic.packed import choose_animals, count_missing
 from vcest.genomic.pair_checks import PairChecks
 from vcest.genomic.qc_table import QcTable
+from vcest.inputs.genotypes import read_calls
 from vcest.io.genotypes.calls import NO_CALL, NONE, ONE, TWO, Calls
-from vcest.io.genotypes.formats import read_genotypes
 from vcest.io.tables.text import Text, first_few, lookup, text
 from vcest.params.schema.genotypes import Genotypes
 from vcest.pedigree.nearest_groups import without_links
@@ -31,13 +31,6 @@ _OTHER_ALLELE = {TWO: NONE, NO_CALL: NO_CALL, ONE: ONE, NONE: TWO}
 _FLIPPED_BYTES = np.array(
     [sum(_OTHER_ALLELE[byte >> shift & 3] << shift for shift in (0, 2, 4, 6)) for byte in range(256)], np.uint8
 )
-
-
-def read_calls(settings: Genotypes) -> Calls:
-    assert settings.file
-    return read_genotypes(
-        settings.file, settings.missing, settings.ids, False, settings.coding, settings.map, settings.sample_column
-    )
 
 
 class NewSamples:

@@ -5,6 +5,7 @@ import pandas as pd
 
 from vcest.engines.base import Engine
 from vcest.inputs.evaluation import estimation_model, note_unused_keys
+from vcest.inputs.genotypes import stored_bytes
 from vcest.inputs.sources import Sources, markers_can_be_shared
 from vcest.io.tables.writing import aligned
 from vcest.mme.direct import refusing_singular
@@ -43,10 +44,9 @@ def is_shared(parameters: Parameters) -> bool:
 
 def _divides_markers(parameters: Parameters) -> bool:
     """Where a process could hardly hold all the markers, the processes divide those and not the samples."""
-    genotypes = parameters.genotypes
-    if not (genotypes and genotypes.file and genotypes.file.is_file() and markers_can_be_shared(parameters)):
+    if not (parameters.genotypes and markers_can_be_shared(parameters)):
         return False
-    return any(ranks.gathered(genotypes.file.stat().st_size > _MOST_FOR_MARKERS * memory.limit()))
+    return any(ranks.gathered(stored_bytes(parameters.genotypes) > _MOST_FOR_MARKERS * memory.limit()))
 
 
 @job

@@ -8,7 +8,7 @@ import numpy as np
 from vcest.engines.base import Engine
 from vcest.engines.choice import engine_plans
 from vcest.io.tables.text import text
-from vcest.mme.sampling import simulate
+from vcest.mme.sampling import simulate_records
 from vcest.model.covariances import CovarianceMatrix
 from vcest.model.design import Component, RandomEffect, Term
 from vcest.model.model import Model
@@ -50,10 +50,7 @@ class GeneralFitter(Fitter):
 
     def simulate(self, count: int, rng: np.random.Generator) -> Replicates:
         _, roots = self._null
-        effects, y = simulate(self.model, roots, rng, count)
-        for effect, u in zip(self.model.random, effects):
-            effect.z_times(u, y)
-        return _GeneralReplicates(self.model, self.settings, y)
+        return _GeneralReplicates(self.model, self.settings, simulate_records(self.model, roots, rng, count))
 
 
 class _GeneralReplicates(Replicates):

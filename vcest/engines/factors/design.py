@@ -29,9 +29,8 @@ class ObservationDesign:
             for component, own in enumerate(effect.traits)
         ]
         levels = len(effect.levels)
-        self.z = sparse.hstack(by_component, format="csr")[
-            :, np.arange(effect.width * levels).reshape(-1, levels).T.ravel()
-        ]
+        components_fastest = np.arange(effect.width * levels).reshape(-1, levels).T.ravel()
+        self.z = sparse.hstack(by_component, format="csr")[:, components_fastest]
         counts = np.diff(self.z.indptr)
         is_entry = np.arange(counts.max()) < counts[:, None]
         columns = np.full(is_entry.shape, -1)
@@ -98,9 +97,8 @@ class Unknowns:
             equations.append(self.specifics[level, component, None])
             values.append(self.deviations[component, None])
         applies = level[:, :, None] >= 0
-        return np.where(applies, np.concatenate(equations, 2), -1), np.concatenate(values, 2) * self.incidence.x[
-            ..., None
-        ]
+        x = self.incidence.x[:, :, None]
+        return np.where(applies, np.concatenate(equations, 2), -1), np.concatenate(values, 2) * x
 
     def values(self, x: Floats) -> Floats:
         """(levels, components, columns), from all the unknowns."""

@@ -19,7 +19,7 @@ from vcest.linalg.entries import PanelMatrix
 from vcest.linalg.supernodal.ordering import minimum_degree
 from vcest.linalg.symbolic import Analysis, analyse
 from vcest.mme.direct import selected_inverse
-from vcest.model.design import RandomEffect
+from vcest.model.design import RandomEffect, flat
 from vcest.model.model import Model
 from vcest.runtime import journal
 from vcest.runtime.arrays import CHUNK, Floats, Indices, all_but, spans
@@ -139,10 +139,7 @@ def _specifics_first(graph: sparse.coo_array, specifics: Indices) -> Indices:
 def design_entries(layout: list[Unknowns]) -> tuple[Indices, Floats]:
     """Each observation's equations and values, over all the effects."""
     equations, values = zip(*(unknowns.entries() for unknowns in layout))
-    count = len(values[0])
-    return np.hstack([part.reshape(count, -1) for part in equations]), np.hstack(
-        [part.reshape(count, -1) for part in values]
-    )
+    return np.hstack(list(map(flat, equations))), np.hstack(list(map(flat, values)))
 
 
 class _FactorEvaluation(Evaluation):

@@ -31,7 +31,7 @@ from vcest.mme.iterative import cheaper_form, operator_equations
 from vcest.mme.pcg.sharing import share_groups
 from vcest.mme.pcg.solver import PcgSolver, ProductCount
 from vcest.mme.pcg.workspace import WIDE
-from vcest.mme.sampling import simulate
+from vcest.mme.sampling import simulate_records
 from vcest.model.model import Model
 from vcest.params.schema.methods import Reml
 from vcest.runtime import journal, ranks
@@ -251,7 +251,4 @@ class _MonteCarloEvaluation(IteratedEvaluation):
 
     def _simulated_records(self, stream: int) -> Floats:
         rng = _Signs(np.random.PCG64([self._engine.settings.seed, stream]))
-        effects, y = simulate(self.model, self._roots, rng, _STREAM)
-        for effect, u in zip(self.model.random, effects):
-            effect.z_times(u, y)
-        return y
+        return simulate_records(self.model, self._roots, rng, _STREAM)

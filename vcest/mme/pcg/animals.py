@@ -3,7 +3,7 @@
 import numpy as np
 
 from vcest.mme.blocks import RandomBlock
-from vcest.mme.pcg.levels import invert_free, multiply_levels
+from vcest.mme.pcg.levels import invert_free, times_levels
 from vcest.mme.pcg.parts import Part
 from vcest.mme.pcg.workspace import Workspace
 from vcest.model.design import flat
@@ -115,9 +115,7 @@ class RegularPart(PedigreePart):
         deviations = x[self._genotyped_rows]
         if len(self._upg):
             flat(deviations)[:] -= self._genotyped.q2_times(flat(x[self._upg]))
-        weighted = np.empty(deviations.shape)
-        multiply_levels(g0_inverse, deviations, weighted)
-        genomic_part = self._difference.multiply(flat(weighted))
+        genomic_part = self._difference.multiply(flat(times_levels(g0_inverse, deviations)))
         flat(product)[self._genotyped_rows] += genomic_part
         if len(self._upg):
             flat(product)[self._upg] -= self._genotyped.q2t_times(genomic_part)

@@ -7,9 +7,8 @@ import numpy as np
 
 from vcest.linalg import tiles
 from vcest.mme.blocks import RandomBlock
-from vcest.mme.pcg.levels import invert_free, multiply_levels
+from vcest.mme.pcg.levels import invert_free, times_levels
 from vcest.mme.pcg.single_step import RemainderSolver, SingleStepPart
-from vcest.mme.pcg.workspace import Workspace
 from vcest.model.design import flat
 from vcest.relationships.apy.matrix import HeldApy
 from vcest.relationships.single_step.inverses import RegularInverse
@@ -64,13 +63,7 @@ class ApyPart(SingleStepPart):
     def _remainder_solver(self, information: Floats, g0_inverse: Floats) -> RemainderSolver:
         has_remainder = np.repeat(self._remainder_variances[:, None] > 0, len(g0_inverse), axis=1)
         inverses = invert_free(information + self._remainder_precisions[:, None, None] * g0_inverse, has_remainder)
-
-        def solve(right: Floats, space: Workspace) -> Floats:
-            solution = np.empty(right.shape)
-            multiply_levels(inverses, right, solution)
-            return solution
-
-        return solve
+        return lambda right, space: times_levels(inverses, right)
 
     def _tie(self, vectors: Floats, effects: Floats, values: Floats, solved: Floats) -> None:
         self._split(vectors)

@@ -21,6 +21,13 @@ def multiply_levels(matrices: Floats, x: Floats, product: Floats) -> None:
     _run(matrices, x, _IN_ORDER, product, _IN_ORDER, len(x), False)
 
 
+def times_levels(matrices: Floats, x: Floats) -> Floats:
+    """As ``multiply_levels``, into a new array."""
+    product = np.empty(x.shape)
+    multiply_levels(matrices, x, product)
+    return product
+
+
 def add_from_rows(matrices: Floats, x: Floats, rows: Indices, total: Floats) -> None:
     """``total[j] += matrices[j] @ x[rows[j]]``."""
     _run(matrices, x, rows, total, _IN_ORDER, len(rows), True)

@@ -9,7 +9,7 @@ moved between rows along the tie. That lets one iteration do with one product wi
 import numpy as np
 
 from vcest.mme.blocks import Block, RandomBlock
-from vcest.mme.pcg.levels import invert_free, multiply_levels
+from vcest.mme.pcg.levels import invert_free, multiply_levels, times_levels
 from vcest.mme.pcg.records import Placed
 from vcest.mme.pcg.workspace import Workspace
 from vcest.model.design import flat
@@ -143,8 +143,7 @@ class GeneralPart(Part):
         return x[self._unknowns]
 
     def multiply_prior(self, g0_inverse: Floats, x: Floats, product: Floats, space: Workspace) -> None:
-        weighted = np.empty(x[self._unknowns].shape)
-        multiply_levels(g0_inverse, x[self._unknowns], weighted)
+        weighted = times_levels(g0_inverse, x[self._unknowns])
         product[: self.level_rows] = 0
         flat(product[self._unknowns])[:] = self.block.k_inverse.precision_times(flat(weighted))
 

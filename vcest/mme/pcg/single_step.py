@@ -23,7 +23,7 @@ import numpy as np
 from vcest.linalg.stacks import transposed
 from vcest.mme.blocks import RandomBlock
 from vcest.mme.pcg.animals import HELD, PedigreePart
-from vcest.mme.pcg.levels import invert_free, multiply_levels
+from vcest.mme.pcg.levels import invert_free, multiply_levels, times_levels
 from vcest.mme.pcg.markers import LEADING_VECTORS, MarkerPreconditioner, MarkerUnknowns, overall_information
 from vcest.mme.pcg.workspace import WIDE, Workspace
 from vcest.model.design import flat
@@ -167,11 +167,6 @@ class SingleStepPart(PedigreePart, ABC):
 
     # Applying it.
 
-    def _times_information(self, values: Floats) -> Floats:
-        product = np.empty(values.shape)
-        multiply_levels(self._information, values, product)
-        return product
-
     def precondition(self, residual: Floats, on_levels: Floats, z: Floats, space: Workspace) -> None:
         rank = self.block.rank
         everyone = self._passes(self._staged, rank, space)
@@ -183,18 +178,18 @@ class SingleStepPart(PedigreePart, ABC):
         everyone.up(self._factor, on_levels, z)
         on_ancestors[:] = z[: len(on_ancestors)]
         ancestors.down(self._factor, on_ancestors)
-        left_on_held = self._times_hold(on_ancestors[self._held_rows])
+        left_on_held = times_levels(HELD * self.g0_inverse, on_ancestors[self._held_rows])
         left = left_on_held[:animals]
 
         remainders = self._solve_remainders(residual[self._a_rows] + left, space)
-        to_markers = left - self._times_information(remainders)
+        to_markers = left - times_levels(self._information, remainders)
         on_values = flat(residual[self._v_rows] + to_markers)
         flat(residual[self._m_rows])[:] += self._markers.from_levels(on_values, single=True)
         residual[self._v_rows] = -to_markers
         z[self._m_rows] = self._solve_markers(residual[self._m_rows])
 
         flat(z[self._v_rows])[:] = self._markers.to_levels(flat(z[self._m_rows]), single=True)
-        from_markers = self._times_information(z[self._v_rows])
+        from_markers = times_levels(self._information, z[self._v_rows])
         z[self._a_rows] = remainders - self._solve_remainders(from_markers, space)
         g = left_on_held[animals:]
         if len(g):
@@ -203,16 +198,11 @@ class SingleStepPart(PedigreePart, ABC):
         held = np.concatenate([self._genotyped_values(z, g), g])
 
         on_ancestors[:] = 0
-        on_ancestors[self._held_rows] = self._times_hold(held)
+        on_ancestors[self._held_rows] = times_levels(HELD * self.g0_inverse, held)
         ancestors.up(self._factor, on_ancestors, on_ancestors)
         z[: len(on_ancestors)] += on_ancestors
         everyone.down(self._factor, z)
         z[self._held_rows] = held
-
-    def _times_hold(self, values: Floats) -> Floats:
-        product = np.empty(values.shape)
-        multiply_levels(HELD * self.g0_inverse, values, product)
-        return product
 
     def vectors(self, most: int) -> Floats:
         """The pedigree's vectors, and the leading marker directions as the pedigree carries them to all animals."""

@@ -12,7 +12,7 @@ from vcest.runtime.findings import Finding
 _TITLE_ROWS = 50
 
 
-def chosen_sheet(book: Any, path: Path, name: str | None, headers: Collection[str]) -> Any:
+def chosen_sheet(book: Any, path: Path, name: str | None, headers: Collection[str], with_merges: bool) -> Any:
     """The sheet of this ``name``, or else the first that is visible and has content. ``headers`` are likely ones."""
     from python_calamine import SheetTypeEnum, SheetVisibleEnum
 
@@ -21,9 +21,9 @@ def chosen_sheet(book: Any, path: Path, name: str | None, headers: Collection[st
     if name is not None:
         if name not in names:
             raise InputError(f"{path}: there is no sheet '{name}'. {suggestion(name, names)}")
-        return book.get_sheet_by_name(name, load_merged_cells=True)
+        return book.get_sheet_by_name(name, load_merged_cells=with_merges)
     hidden = [sheet.name for sheet in sheets if sheet.visible != SheetVisibleEnum.Visible]
-    visible = [book.get_sheet_by_name(other, load_merged_cells=True) for other in names if other not in hidden]
+    visible = [book.get_sheet_by_name(other, load_merged_cells=with_merges) for other in names if other not in hidden]
     filled = [sheet for sheet in visible if sheet.height]
     if hidden and not filled:
         raise InputError(f"{path}: no visible sheet has content. To read a hidden one, set 'sheet: {hidden[0]}'.")

@@ -76,7 +76,7 @@ def _read_sheet(
         if "xl/workbook.bin" in archive.namelist():
             raise InputError(f"{path}: errors in the cells of an .xlsb file cannot be seen. Save it as .xlsx or CSV.")
         _require_memory_to_unpack(archive, path)
-    sheet = chosen_sheet(CalamineWorkbook.from_filelike(io.BytesIO(raw)), path, name, headers)
+    sheet = chosen_sheet(CalamineWorkbook.from_filelike(io.BytesIO(raw)), path, name, headers, not is_ods(raw))
     failed = list(islice(failed_cells(raw, sheet.name), _MOST_FAILED))
     if len(failed) == _MOST_FAILED:
         raise InputError(f"{path}: {_MOST_FAILED:,} cells or more have no value. Calculate the sheet, and save it.")
