@@ -19,6 +19,7 @@ from vcest.simulate.scheme import Scheme
 from vcest.store.folder import staging
 
 _HEADING = "The model that vcest simulate used, with the true (co)variances among the founders."
+_PARENTS = ("sire", "dam")
 _UPG_PREFIX = "G"
 _GENERATIONS_A_PERIOD = 5  # of the unknown-parent groups after the founders
 
@@ -50,13 +51,15 @@ def _write_tables(population: SimulatedPopulation, folder: Path) -> Indices:
     """Breed and write one generation at a time. Returns the true pedigree, as animals by sire and dam."""
     scheme = population.scheme
     parents = []
-    for born, records in population:
+    for born, recorded_parents, records in population:
         journal.progress(f"generation {born.number + 1} of {scheme.generations}")
         parents.append(born.parent)
         truth: Columns = {"animal": born.animals + 1}
         truth |= zip(population.recording.components, born.breeding_values.round(4).T)
         _append(folder / "truth.txt", truth)
-        _append(folder / "pedigree.txt", _pedigree(population, born))
+        _append(folder / "pedigree.txt", _pedigree(population, born, recorded_parents))
+        for name in records.keys() & _PARENTS:
+            records[name] = recorded_parents[records["animal"] - 1 - born.animals[0], _PARENTS.index(name)]
         if born.number or scheme.kind == "plain":  # the founders of livestock lived before recording began
             _append(folder / "records.txt", records)
     return np.concatenate(parents)
@@ -69,13 +72,13 @@ def _append(path: Path, columns: Columns) -> None:
         write_rows(handle, [pa.array(column, from_pandas=True) for column in columns.values()])
 
 
-def _pedigree(population: SimulatedPopulation, born: Generation) -> Columns:
+def _pedigree(population: SimulatedPopulation, born: Generation, recorded_parents: Indices) -> Columns:
     columns: Columns = {"animal": born.animals + 1}
-    for side, name in enumerate(("sire", "dam")):
-        columns[name] = born.recorded_parents[:, side]
+    for side, name in enumerate(_PARENTS):
+        ids = recorded_parents[:, side]
+        columns[name] = ids
         if population.scheme.has_groups:
-            ids = _as_text(born.parent[:, side] + 1)
-            columns[name] = pc.if_else(born.is_recorded[:, side], ids, _upg_names(population, born, side))
+            columns[name] = pc.if_else(ids > 0, _as_text(ids), _upg_names(population, born, side))
     return columns if population.scheme.kind == "plain" else columns | {"birth": born.year, "sex": born.sex}
 
 

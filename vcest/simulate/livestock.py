@@ -66,7 +66,7 @@ class Beef(_Livestock):
         y += np.outer(born.male, [2, 18, 0]) + np.outer(dam_age, [0.4, 4, 0]) + np.outer(age, [0, 0.85, 0])
         y[self.rng.random(y.shape) < [0.1, 0.2, 0.5]] = np.nan
         y[~born.male, 2] = np.nan
-        columns = self.usual_columns(born) | dict(zip(("sire", "dam"), born.recorded_parents.T))
+        columns = self.usual_columns(born) | dict(zip(("sire", "dam"), born.parent.T + 1))
         columns |= {"cg": group + 1, "dam_age": dam_age, "age": age} | dict(zip(self.components, y.round(1).T))
         return columns, deviations[:, 1]
 

@@ -59,7 +59,7 @@ class Plain(Recording):
         animal = np.repeat(np.arange(len(age)), scheme.repeats)  # of each record
         columns: Columns = {"animal": born.animals[animal] + 1}
         if scheme.maternal:
-            columns["dam"] = born.recorded_parents[animal, 1]
+            columns["dam"] = born.parent[animal, 1] + 1
         columns["cg"] = born.number * scheme.herds + born.herd[animal] + 1
         columns |= {"year": born.year[animal], "sex": born.sex.take(animal), "age": age.ravel()}
         columns |= zip(self._traits, y.reshape(len(animal), -1).round(2).T)

@@ -34,8 +34,8 @@ class SimulatedPopulation:
         self._chromosomes = [Chromosome(loci, key, scheme.breeds, self.rng) for key in self.chromosome_keys]
         self._qtl_effects = self._draw_qtl_effects()
 
-    def __iter__(self) -> Iterator[tuple[Generation, Columns]]:
-        """Each with its records."""
+    def __iter__(self) -> Iterator[tuple[Generation, Indices, Columns]]:
+        """Each with the IDs of its recorded sires and dams, or 0, and its records."""
         scheme = self.scheme
         rng = self.rng
         sd = self.recording.phenotypic_sd
@@ -81,26 +81,16 @@ class SimulatedPopulation:
             breeding_values = self._breeding_values(haplotypes)
             breeding_values[:, : len(sd)] += upg_part
             male = np.arange(count) % 2 == 0
-            is_recorded = parent >= 0
-            if scheme.unknown_parents:
-                is_recorded &= rng.random((count, 2)) >= scheme.unknown_parents
             born = Generation(
-                number,
-                animals,
-                parent,
-                is_recorded,
-                parent_breed,
-                heterosis,
-                upg,
-                male,
-                herd,
-                breeding_values,
-                dam_values,
+                number, animals, parent, parent_breed, heterosis, upg, male, herd, breeding_values, dam_values
             )
             records, merit = self.recording.records(born, herd_effects)
             of_breeding_age.append(Candidates(animals, male, herd, merit, breed_shares, upg_part, breeding_values))
             their_haplotypes.append(haplotypes)
-            yield born, records
+            is_recorded = parent >= 0
+            if scheme.unknown_parents:
+                is_recorded &= rng.random((count, 2)) >= scheme.unknown_parents
+            yield born, np.where(is_recorded, parent + 1, 0), records
 
     def _draw_qtl_effects(self) -> Floats:
         """Chromosomes by loci by components, scaled so that the sum of 2pq a a' within breeds is the scheme's G0."""

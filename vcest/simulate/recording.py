@@ -23,7 +23,6 @@ class Generation:
     number: int
     animals: Indices
     parent: Indices  # animals by sire and dam; for a founder, -1 less its breed
-    is_recorded: Mask  # whether the pedigree has each parent
     parent_breed: Indices
     heterosis: Floats  # the chance that an animal's two alleles come from two breeds
     upg: Indices  # a founder's unknown-parent group
@@ -31,11 +30,6 @@ class Generation:
     herd: Indices
     breeding_values: Floats  # animals by components
     dam_values: Floats  # likewise, with zeros for founders
-
-    @property
-    def recorded_parents(self) -> Indices:
-        """Their IDs, with 0 for unknown."""
-        return np.where(self.is_recorded, self.parent + 1, 0)
 
     @property
     def year(self) -> Indices:
@@ -63,7 +57,7 @@ class Recording(ABC):
     def records(self, born: Generation, herd_effects: Floats) -> tuple[Columns, Floats]:
         """The columns of records.txt, and the merit on which each animal is selected.
 
-        ``herd_effects`` is herds by traits.
+        ``herd_effects`` is herds by traits. The columns sire and dam are the true ones; the unknown are hidden later.
         """
 
     @abstractmethod
