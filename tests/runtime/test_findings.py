@@ -11,8 +11,7 @@ from processes import contents, vcest
 
 from vcest import InputError, load_parameters
 from vcest.runtime import findings, journal
-from vcest.runtime.finding_names import FindingName
-from vcest.runtime.findings import Finding
+from vcest.runtime.finding import Finding, FindingName
 from vcest.store.findings_table import findings_table
 
 WILD = Finding("wild_values", "It is wild.", "Tame it.", "f.txt", lines=list(range(10)))

@@ -13,7 +13,7 @@ from vcest.io.tables.text import encode, first_few, first_repeat, join, lookup
 from vcest.runtime import findings, journal
 from vcest.runtime.arrays import Floats, Indices, Mask
 from vcest.runtime.errors import InputError, counted
-from vcest.runtime.findings import Finding
+from vcest.runtime.finding import Finding
 from vcest.store.run import ResultTable
 
 _UNNAMED = "NA"  # both alleles of a format that names none

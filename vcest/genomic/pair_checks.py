@@ -14,8 +14,7 @@ from vcest.pedigree.pedigree import Pedigree
 from vcest.runtime import findings
 from vcest.runtime.arrays import Indices, Mask
 from vcest.runtime.errors import counted, listing
-from vcest.runtime.finding_names import FindingName
-from vcest.runtime.findings import Finding
+from vcest.runtime.finding import Finding, FindingName
 
 _MOST_MISFITS = 0.2
 _MIRRORED = 4  # times as many homozygotes for the rare allele as for the common one

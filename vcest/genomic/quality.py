@@ -17,7 +17,7 @@ from vcest.pedigree.pedigree import Pedigree
 from vcest.runtime import findings, journal
 from vcest.runtime.arrays import Array, Floats, Indices, Mask
 from vcest.runtime.errors import InputError, counted, listing
-from vcest.runtime.findings import Finding
+from vcest.runtime.finding import Finding
 
 _ROUNDING = 1e-12  # so that a share which equals its limit passes
 _MOST_LOST = 0.5  # the share of the markers that their call rate may cost

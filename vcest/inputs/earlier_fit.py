@@ -16,7 +16,7 @@ from vcest.params.schema.terms import TermSpec
 from vcest.runtime import findings
 from vcest.runtime.checksums import checksum
 from vcest.runtime.errors import listing
-from vcest.runtime.findings import Finding
+from vcest.runtime.finding import Finding
 from vcest.store import migrations
 from vcest.store.identity import Identity
 from vcest.store.run import Run

@@ -16,7 +16,7 @@ from vcest.params.schema.parameters import Parameters
 from vcest.runtime import findings, journal
 from vcest.runtime.arrays import Mask
 from vcest.runtime.errors import InputError, counted
-from vcest.runtime.findings import Finding
+from vcest.runtime.finding import Finding
 
 
 def evaluation_model(sources: Sources, needs_variances: bool = True) -> Model:

@@ -25,7 +25,7 @@ from vcest.relationships.genomic import Genomic
 from vcest.relationships.given import GivenFactor, GivenInverse, GivenMatrix
 from vcest.runtime import findings, journal
 from vcest.runtime.errors import InputError, listing
-from vcest.runtime.findings import Finding
+from vcest.runtime.finding import Finding
 
 _WITH_METAFOUNDERS = {"frequencies": 0.5, "tune": "none"}
 # Markers that are rare today are those that drifted, so an estimate of the founders' Gamma needs them.

@@ -15,7 +15,7 @@ from vcest.model.thin_groups import check_groups
 from vcest.runtime import findings
 from vcest.runtime.arrays import Indices, Mask
 from vcest.runtime.errors import counted, listing, titled
-from vcest.runtime.findings import Finding
+from vcest.runtime.finding import Finding
 
 _CROWDED = 0.8
 """Levels for each record, above which a fixed class takes up nearly all the data."""

@@ -20,7 +20,7 @@ from vcest.relationships.dense import Dense
 from vcest.runtime import findings, journal
 from vcest.runtime.arrays import Indices
 from vcest.runtime.errors import InputError
-from vcest.runtime.findings import Finding
+from vcest.runtime.finding import Finding
 
 
 @dataclass(frozen=True)

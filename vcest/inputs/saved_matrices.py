@@ -19,7 +19,7 @@ from vcest.relationships.given import GivenMatrix
 from vcest.runtime import findings, journal
 from vcest.runtime.arrays import Floats
 from vcest.runtime.errors import InputError, counted
-from vcest.runtime.findings import Finding
+from vcest.runtime.finding import Finding
 
 _TRIAL_VECTORS = 8
 _LARGEST_DIFFERENCE = 0.02  # relative; a matrix that was saved as text has few digits

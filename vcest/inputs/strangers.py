@@ -14,7 +14,7 @@ from vcest.pedigree.pedigree import Pedigree
 from vcest.runtime import findings
 from vcest.runtime.arrays import Indices
 from vcest.runtime.errors import InputError, counted, suggestion
-from vcest.runtime.findings import Finding
+from vcest.runtime.finding import Finding
 
 
 @dataclass

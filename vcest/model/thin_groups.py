@@ -22,8 +22,7 @@ from vcest.relationships.animals import Animals
 from vcest.runtime import findings
 from vcest.runtime.arrays import Floats, Indices, Mask
 from vcest.runtime.errors import counted, listing
-from vcest.runtime.finding_names import FindingName
-from vcest.runtime.findings import Finding
+from vcest.runtime.finding import Finding, FindingName
 
 FEW_RECORDS = 10.0
 """Groups with fewer must be the exception. Each record counts by the group's share in its animal."""

@@ -13,7 +13,7 @@ from vcest.params.schema.pedigree import PedigreeFile
 from vcest.runtime import findings, journal
 from vcest.runtime.arrays import Floats, Indices, Mask
 from vcest.runtime.errors import InputError, counted
-from vcest.runtime.findings import Finding
+from vcest.runtime.finding import Finding
 
 PHANTOM = "dam_of_"
 _MAY_BE_DATE = r"^\d{8}$|^\d+[-/. ]\w+[-/. ]\d"

@@ -17,7 +17,7 @@ from vcest.results.solutions_file import LevelsFile, SolutionsFile
 from vcest.runtime import findings, journal
 from vcest.runtime.arrays import Floats, Indices
 from vcest.runtime.errors import InputError
-from vcest.runtime.findings import Finding
+from vcest.runtime.finding import Finding
 from vcest.store.run import ResultTable, Run
 
 KEYS = ["group", "term", "trait"]

@@ -15,7 +15,7 @@ from vcest.runtime import findings, journal
 from vcest.runtime.arrays import Floats, Mask
 from vcest.runtime.checksums import checksum
 from vcest.runtime.errors import InputError
-from vcest.runtime.findings import Finding
+from vcest.runtime.finding import Finding
 
 
 @dataclass(frozen=True)

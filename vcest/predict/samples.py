@@ -23,8 +23,7 @@ from vcest.pedigree.pedigree import Pedigree
 from vcest.runtime import findings, journal
 from vcest.runtime.arrays import Indices, Mask
 from vcest.runtime.errors import InputError, counted, listing
-from vcest.runtime.finding_names import FindingName
-from vcest.runtime.findings import Finding
+from vcest.runtime.finding import Finding, FindingName
 from vcest.store.run import ResultTable
 
 _OTHER_ALLELE = {TWO: NONE, NO_CALL: NO_CALL, ONE: ONE, NONE: TWO}

@@ -11,7 +11,7 @@ from vcest.model.design import RandomEffect
 from vcest.runtime import findings
 from vcest.runtime.arrays import Floats, Mask
 from vcest.runtime.errors import InputError, counted
-from vcest.runtime.findings import Finding
+from vcest.runtime.finding import Finding
 from vcest.store.run import Run
 
 

@@ -12,50 +12,16 @@ ends the reading, so that one pass gives all findings.
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
-from pathlib import Path
-from typing import Any, Literal
+from dataclasses import replace
 
 from vcest.runtime import journal
 from vcest.runtime.errors import InputError, counted
-from vcest.runtime.finding_names import FindingName
-
-Action = Literal["corrected", "left_out", "unlinked", "kept", "allowed", "refused"]
+from vcest.runtime.finding import Action, Finding, FindingName
 
 MANY = 0.1
 """The share of all items above which a finding is no longer a few slips."""
 FEWEST_MANY = 10
 """A share counts from this many items on, so that a small example with one or two slips still runs."""
-
-
-@dataclass(frozen=True, eq=False)
-class Finding:
-    """Items of one kind in one file. Each becomes a row of findings.txt.
-
-    ``problem`` is whole sentences that name the file, the line and the culprits, and ``remedy`` says what to change.
-    ``lines``, ``ids`` and ``values`` are lists, NumPy or Arrow arrays with an entry for each item, or None where they
-    do not apply. A finding without any of them is one item.
-    """
-
-    name: FindingName
-    problem: str
-    remedy: str
-    file: Path | str | None = None
-    column: str | None = None
-    lines: Any = None
-    ids: Any = None
-    values: Any = None
-    action: Action = "refused"
-    outcome: str = ""  # a sentence on what was done
-
-    @property
-    def count(self) -> int:
-        return next((len(items) for items in (self.lines, self.ids, self.values) if items is not None), 1)
-
-    @property
-    def message(self) -> str:
-        sentences = (self.problem, self.outcome, self.remedy, f"[{self.name}]")
-        return " ".join(filter(None, sentences))
 
 
 class RefusalError(InputError):

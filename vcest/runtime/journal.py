@@ -10,12 +10,9 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from vcest.runtime.checksums import Version
-
-if TYPE_CHECKING:
-    from vcest.runtime.findings import Finding
+from vcest.runtime.finding import Finding
 
 log = logging.getLogger("vcest")
 
@@ -53,7 +50,7 @@ class Journal:
     """What one run has recorded so far."""
 
     warnings: list[str] = field(default_factory=list)
-    findings: list["Finding"] = field(default_factory=list)
+    findings: list[Finding] = field(default_factory=list)
     allowed: frozenset[str] = frozenset()  # the names of the findings that the user allows
     is_gathering: bool = False  # whether a refusal waits for further findings
     seconds: dict[str, float] = field(default_factory=dict)

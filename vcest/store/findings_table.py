@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 
 from vcest.io.tables.text import Text
 from vcest.io.tables.writing import frame, write_table
-from vcest.runtime.findings import Finding
+from vcest.runtime.finding import Finding
 from vcest.store.folder import staging
 from vcest.store.run import Run
 

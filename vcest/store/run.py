@@ -17,7 +17,7 @@ from vcest.io.source import read_bytes, require
 from vcest.io.tables.table import Table, read_table
 from vcest.runtime import findings
 from vcest.runtime.checksums import checksum
-from vcest.runtime.findings import Finding
+from vcest.runtime.finding import Finding
 from vcest.store.identity import Summary
 from vcest.store.outdated import why_outdated
 from vcest.store.table import StoredTable, looks_as_written

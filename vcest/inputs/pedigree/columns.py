@@ -11,7 +11,7 @@ from vcest.io.tables.table import Table
 from vcest.params.schema.pedigree import PedigreeFile
 from vcest.runtime import findings, journal
 from vcest.runtime.errors import InputError
-from vcest.runtime.findings import Finding
+from vcest.runtime.finding import Finding
 
 _KEYS = "pedigree.animal, .sire and .dam"
 _INSPECTED_COLUMNS = 30

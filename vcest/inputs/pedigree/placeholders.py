@@ -18,8 +18,7 @@ from vcest.params.schema.pedigree import PedigreeFile
 from vcest.pedigree.phantoms import Draft
 from vcest.runtime import findings
 from vcest.runtime.arrays import Indices, Mask
-from vcest.runtime.finding_names import FindingName
-from vcest.runtime.findings import Finding
+from vcest.runtime.finding import Finding, FindingName
 
 _NEGATIVE = r"^-\d+$"
 

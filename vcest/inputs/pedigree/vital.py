@@ -13,7 +13,7 @@ from vcest.io.tables.text import among
 from vcest.runtime import findings, journal
 from vcest.runtime.arrays import Floats, Indices, Mask
 from vcest.runtime.errors import counted, listing
-from vcest.runtime.findings import Finding
+from vcest.runtime.finding import Finding
 
 _MALE = ("m", "male", "bull", "boar", "ram")
 _FEMALE = ("f", "female", "cow", "sow", "ewe")

@@ -13,7 +13,7 @@ from vcest.io.tables.text import MISSING, Text, among, first_few, is_number
 from vcest.params.schema.data import Data
 from vcest.runtime import findings
 from vcest.runtime.arrays import Mask
-from vcest.runtime.findings import Finding
+from vcest.runtime.finding import Finding
 
 _FEW_LEVELS = 5
 """In a fixed class with no more levels than this, such as the sex, 'unknown' is usually meant as one of them."""

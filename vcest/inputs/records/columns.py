@@ -19,7 +19,7 @@ from vcest.pedigree.pedigree import Pedigree
 from vcest.runtime import findings, journal
 from vcest.runtime.arrays import Floats, Mask
 from vcest.runtime.errors import InputError, counted
-from vcest.runtime.findings import Finding
+from vcest.runtime.finding import Finding
 
 _EXACT_WHOLE_NUMBERS = 2**53
 _SAMPLED_ROWS = 100

@@ -19,7 +19,7 @@ from vcest.io.tables.table import Table
 from vcest.runtime import findings
 from vcest.runtime.arrays import Array, Floats, Indices, Mask
 from vcest.runtime.errors import counted, listing
-from vcest.runtime.findings import Finding
+from vcest.runtime.finding import Finding
 
 _MULTIPLIER = np.uint64(0x2545F4914F6CDD1D)  # odd, with well-mixed bits
 _COPIES_THAT_DIFFER = 0.05  # as when some were corrected before they were sent again

@@ -22,8 +22,7 @@ from vcest.pedigree.pedigree import Pedigree
 from vcest.runtime import findings
 from vcest.runtime.arrays import Array, Floats, Indices, Mask
 from vcest.runtime.errors import InputError, counted, listing, titled
-from vcest.runtime.finding_names import FindingName
-from vcest.runtime.findings import Finding
+from vcest.runtime.finding import Finding, FindingName
 
 _LEFT_OUT = "They are left out."
 

@@ -7,8 +7,8 @@ from vcest.io.tables.table import Table
 from vcest.runtime import findings
 from vcest.runtime.arrays import Floats, Mask
 from vcest.runtime.errors import listing
-from vcest.runtime.finding_names import FindingName
-from vcest.runtime.findings import MANY, Finding
+from vcest.runtime.finding import Finding, FindingName
+from vcest.runtime.findings import MANY
 
 STRAY = 0.001
 """What may be meant, such as a weight of 0, is a slip up to this share. Above it, it is a habit, and the user must say

@@ -11,7 +11,7 @@ from vcest.kernels.jit import kernel
 from vcest.kernels.pointers import at
 from vcest.runtime import ranks
 from vcest.runtime.arrays import Array, Bytes, Floats, Indices, Mask
-from vcest.runtime.findings import Finding
+from vcest.runtime.finding import Finding
 
 TWO, NO_CALL, ONE, NONE = range(4)
 """PLINK's codes for the copies of the counted allele."""

@@ -13,7 +13,7 @@ from vcest.io.tables.ids import whole_number_ids
 from vcest.io.tables.table import Table
 from vcest.io.tables.text import Text, first_few, first_repeat, lookup
 from vcest.runtime.errors import InputError
-from vcest.runtime.findings import Finding
+from vcest.runtime.finding import Finding
 
 
 def renamed(calls: Calls, path: Path) -> Calls:

@@ -13,7 +13,7 @@ from vcest.io.tables.text import Text, counting, first_few, first_repeat, lookup
 from vcest.runtime import findings, journal
 from vcest.runtime.arrays import Indices
 from vcest.runtime.errors import InputError, counted
-from vcest.runtime.findings import Finding
+from vcest.runtime.finding import Finding
 
 _CHROMOSOME_HEADERS = ("chr", "chrom", "#chrom", "chromosome")
 _POSITION_HEADERS = ("pos", "position", "bp")

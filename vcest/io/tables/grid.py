@@ -17,7 +17,7 @@ from vcest.io.tables.text import Text, matches
 from vcest.runtime import findings
 from vcest.runtime.arrays import Indices, Mask
 from vcest.runtime.errors import InputError, counted
-from vcest.runtime.findings import Finding
+from vcest.runtime.finding import Finding
 
 MAX_LINE = 1 << 26
 _LINE_END = re.compile(rb"\r\n|\n|\r")

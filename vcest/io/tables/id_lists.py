@@ -9,7 +9,7 @@ from vcest.io.tables.text import Text, first_few, lookup
 from vcest.runtime import findings
 from vcest.runtime.arrays import Indices, Mask
 from vcest.runtime.errors import InputError, counted
-from vcest.runtime.findings import Finding
+from vcest.runtime.finding import Finding
 
 MOST_ABSENT = 0.5
 """The share of a list's animals that may be missing from the evaluation."""

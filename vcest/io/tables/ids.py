@@ -9,7 +9,7 @@ from vcest.io.tables.text import MISSING, Text, among, buffers, first_few, holds
 from vcest.runtime import findings, journal
 from vcest.runtime.arrays import Indices, Mask
 from vcest.runtime.errors import counted, listing
-from vcest.runtime.findings import Finding
+from vcest.runtime.finding import Finding
 
 # A double holds 15 digits, so a longer number may have been rounded. Three zeros may be a group of thousands.
 _WHOLE_DECIMAL = r"^-?\d{1,15}[.,](0|00|0{4,})$"

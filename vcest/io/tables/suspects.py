@@ -11,7 +11,7 @@ from vcest.io.tables.text import Text, among, buffers, first_few, holds_any, mat
 from vcest.runtime import findings, journal
 from vcest.runtime.arrays import Indices, Mask
 from vcest.runtime.errors import InputError, counted
-from vcest.runtime.findings import Finding
+from vcest.runtime.finding import Finding
 
 _SPOILT = {
     r"^\d[.,]?\d*[eE]\+\d+$": (

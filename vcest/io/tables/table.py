@@ -15,7 +15,7 @@ from vcest.io.tables.widths import require_named_width
 from vcest.runtime import findings, journal
 from vcest.runtime.arrays import Floats, Indices
 from vcest.runtime.errors import InputError, counted, listing, suggestion
-from vcest.runtime.findings import Finding
+from vcest.runtime.finding import Finding
 
 _TITLE_ROWS = 50
 _SAMPLED_CELLS = 20_000

@@ -8,7 +8,7 @@ from vcest.io.tables.grid import Grid
 from vcest.io.tables.text import MISSING, among, matches
 from vcest.runtime import findings
 from vcest.runtime.errors import InputError, counted, listing
-from vcest.runtime.findings import Finding
+from vcest.runtime.finding import Finding
 
 _REMEDY = "Write NA for a missing value, and quote a cell that holds the separator."
 _NUMBER = r"^[-+]?[.,]?\d[\d.,]*([eE][-+]?\d+)?$"

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 from vcest.runtime import findings, journal
 from vcest.runtime.errors import InputError, counted, suggestion
-from vcest.runtime.findings import Finding
+from vcest.runtime.finding import Finding
 
 Tree = dict[str, Any]
 """Keys and their values, nested as in a YAML parameter file."""

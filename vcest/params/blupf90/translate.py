@@ -11,7 +11,7 @@ import yaml
 from vcest.params.blupf90 import application, renum
 from vcest.params.blupf90.options import apply_options, sort_options
 from vcest.params.blupf90.syntax import ParFile, Tree, is_application
-from vcest.runtime.findings import Finding
+from vcest.runtime.finding import Finding
 
 _COMMENTS = {
     "data": "Columns are known by their numbers. As in BLUPF90, the missing code applies to traits alone.",

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from vcest.runtime.findings import Finding
+from vcest.runtime.finding import Finding
 
 
 @dataclass

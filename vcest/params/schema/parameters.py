@@ -28,8 +28,7 @@ from vcest.params.schema.roles import Role
 from vcest.params.schema.section import File, Matrix, MisplacedError, Names, Section, as_list, require_plain_name
 from vcest.params.schema.terms import RandomGroup, Residual, StructureSpec, Terms, TermSpec, Trait
 from vcest.runtime.errors import suggestion
-from vcest.runtime.finding_names import FindingName
-from vcest.runtime.findings import Finding
+from vcest.runtime.finding import Finding, FindingName
 
 MOST_TRAITS = 60
 

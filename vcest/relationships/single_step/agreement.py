@@ -7,7 +7,7 @@ from vcest.pedigree.a22 import A22
 from vcest.relationships.dense import Dense
 from vcest.runtime import findings, journal
 from vcest.runtime.arrays import Floats
-from vcest.runtime.findings import Finding
+from vcest.runtime.finding import Finding
 
 _CHECKED_ANIMALS = 400
 _FEWEST_ANIMALS = 20

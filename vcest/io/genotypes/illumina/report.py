@@ -20,7 +20,7 @@ from vcest.io.tables.text import Text, encode, first_few, lookup, text
 from vcest.runtime import findings, journal
 from vcest.runtime.arrays import Indices, Mask
 from vcest.runtime.errors import InputError, counted, listing
-from vcest.runtime.findings import Finding
+from vcest.runtime.finding import Finding
 
 
 def read_final_report(

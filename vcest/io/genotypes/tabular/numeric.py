@@ -13,7 +13,7 @@ from vcest.io.tables.text import MISSING, numbers, text
 from vcest.runtime import findings, journal
 from vcest.runtime.arrays import CHUNK, Floats
 from vcest.runtime.errors import InputError
-from vcest.runtime.findings import Finding
+from vcest.runtime.finding import Finding
 
 _RARE_MINUS_ONE = 0.03  # as a share of the calls, this is more like missing calls than like homozygotes
 _HIGHEST_PLOIDY = 8

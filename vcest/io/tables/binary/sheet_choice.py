@@ -7,7 +7,7 @@ from typing import Any
 from vcest.io.tables.layout import name_key
 from vcest.runtime import findings, journal
 from vcest.runtime.errors import InputError, listing, suggestion
-from vcest.runtime.findings import Finding
+from vcest.runtime.finding import Finding
 
 _TITLE_ROWS = 50
 

@@ -1,6 +1,8 @@
-"""The stable names of findings, as ``findings.txt`` and the key ``allow`` have them. docs/findings.md explains each."""
+"""One finding, and the names that findings have in findings.txt and under ``allow``."""
 
-from typing import Literal
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Literal
 
 FindingName = Literal[
     # tables
@@ -71,3 +73,35 @@ FindingName = Literal[
     "stale_results",
     "incomplete_results",
 ]
+
+Action = Literal["corrected", "left_out", "unlinked", "kept", "allowed", "refused"]
+
+
+@dataclass(frozen=True, eq=False)
+class Finding:
+    """Items of one kind in one file. Each becomes a row of findings.txt.
+
+    ``problem`` is whole sentences that name the file, the line and the culprits, and ``remedy`` says what to change.
+    ``lines``, ``ids`` and ``values`` are lists, NumPy or Arrow arrays with an entry for each item, or None where they
+    do not apply. A finding without any of them is one item.
+    """
+
+    name: FindingName
+    problem: str
+    remedy: str
+    file: Path | str | None = None
+    column: str | None = None
+    lines: Any = None
+    ids: Any = None
+    values: Any = None
+    action: Action = "refused"
+    outcome: str = ""  # a sentence on what was done
+
+    @property
+    def count(self) -> int:
+        return next((len(items) for items in (self.lines, self.ids, self.values) if items is not None), 1)
+
+    @property
+    def message(self) -> str:
+        sentences = (self.problem, self.outcome, self.remedy, f"[{self.name}]")
+        return " ".join(filter(None, sentences))
