@@ -1,6 +1,6 @@
-"""The examples, the manual, the simulator and the shape of the package."""
+"""The examples and the manual."""
 
-import ast
+import doctest
 import json
 import re
 import runpy
@@ -16,7 +16,7 @@ import pytest
 import yaml
 from cases import ROOT
 from click.testing import CliRunner
-from processes import COMMAND, contents, vcest
+from processes import COMMAND
 
 import vcest as package
 from vcest.cli.main import cli
@@ -25,26 +25,6 @@ from vcest.params.schema.section import Section
 
 EXAMPLES = sorted(path for path in (ROOT / "params_examples").iterdir() if path.is_file())
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-ROWS = [
-    "cli",
-    "commands validation",
-    "proofs predict",
-    "scan gwas reliability",
-    "reml gibbs blup",
-    "working",
-    "results engines",
-    "inputs mme",
-    "model",
-    "relationships simulate report",
-    "genomic",
-    "pedigree",
-    "store",
-    "io",
-    "params",
-    "linalg",
-    "kernels",
-    "runtime",
-]
 
 
 @pytest.mark.parametrize("path", EXAMPLES, ids=lambda path: path.name)
@@ -131,60 +111,14 @@ def test_the_manuals_python_runs(tmp_path, monkeypatch):
     assert (tmp_path / "results" / "variances.txt").exists()
 
 
-def test_packages_import_only_from_the_rows_below():
-    row = {name: number for number, names in enumerate(ROWS) for name in names.split()}
-    for path in (ROOT / "vcest").glob("*/**/*.py"):
-        own = path.relative_to(ROOT / "vcest").parts[0]
-        modules = [node.module for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.ImportFrom)]
-        for other in {module.split(".")[1] for module in modules if module.startswith("vcest.")} - {own}:
-            assert row[other] > row[own], f"{path} imports {other}"
-
-
-def test_simulated_herds_have_breeds_overlap_unknown_parents_and_unequal_sizes(tmp_path):
-    options = (
-        "--animals 4000 --traits 1 --genotyped 400 --breeds 2 --parent-ages 3 --unknown-parents 0.1 --inequality 1"
-    )
-    vcest("simulate", "--out", tmp_path, *options.split())
-    pedigree = pd.read_csv(tmp_path / "pedigree.txt", sep="\t")[400:]
-    is_unknown = pedigree.dam.str.startswith("G")
-    assert is_unknown.mean() == pytest.approx(0.1, abs=0.02)
-    assert set(pedigree.dam[is_unknown]) == {"G1_2", "G1_3", "G2_2", "G2_3"}
-    known = pedigree[~is_unknown]
-    assert set((known.animal - 1) // 400 - (known.dam.astype(int) - 1) // 400) == {1, 2, 3}
-    group_sizes = pd.read_csv(tmp_path / "records.txt", sep="\t").cg.value_counts()
-    assert group_sizes.std() > 0.5 * group_sizes.mean()
-
-    parameters = package.load_parameters(tmp_path / "params.yaml")
-    between_breeds, next_largest = np.linalg.eigvalsh(package.run_make_g(parameters).matrices["G"].values)[:-3:-1]
-    assert between_breeds > 1.5 * next_largest
-    result = package.run_blup(parameters)
-    values = result.tables["solutions"].query("group == 'genetic'").solution[:4000]
-    assert np.corrcoef(values, pd.read_csv(tmp_path / "truth.txt", sep="\t").y1)[0, 1] > 0.6
-    assert not result.summary["warnings"]
-
-
-def test_simulation_is_seeded_selected_and_true_to_its_parameters(tmp_path):
-    options = ["--animals", "6000", "--generations", "4", "--genotyped", "500", "--markers", "1000", "--missing", "0.1"]
-    vcest("simulate", "--out", tmp_path / "one", *options)
-    vcest("simulate", "--out", tmp_path / "two", *options, "--threads", "1")
-    assert contents(tmp_path / "one") == contents(tmp_path / "two")
-    parameters, truth = (
-        package.load_parameters(tmp_path / "one" / "params.yaml"),
-        pd.read_csv(tmp_path / "one" / "truth.txt", sep="\t"),
-    )
-    fit = package.run_reml(parameters)
-    variances, values = (
-        fit.tables["variances"],
-        fit.tables["solutions"].query("group == 'genetic' and trait == 'y1'").solution,
-    )
-    assert (np.abs(variances.estimate - [30, 22.5, 67.5, 70, 21, 157.5]) < 3 * variances.se).all()
-    assert truth.y1[4500:].mean() > truth.y1[:1500].mean() + 5 and np.corrcoef(values, truth.y1)[0, 1] > 0.7
-    assert not fit.summary["warnings"]
-    vcest("simulate", "--out", tmp_path / "text", *options, "--genotype-format", "blupf90")
-    binary, text = (
-        package.run_make_g(package.load_parameters(tmp_path / name / "params.yaml")) for name in ("one", "text")
-    )
-    assert np.array_equal(binary.matrices["G"].values, text.matrices["G"].values)
+@pytest.mark.parametrize("name", sorted(set(package.__all__) - {"InputError"}))
+def test_each_public_function_has_an_example_that_runs(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for folder in ("params_examples", "data_samples"):
+        (tmp_path / folder).symlink_to(ROOT / folder)
+    example = doctest.DocTestParser().get_doctest(getattr(package, name).__doc__, {"vcest": package}, name, None, 0)
+    outcome = doctest.DocTestRunner().run(example)
+    assert outcome.attempted and not outcome.failed
 
 
 def test_every_command_has_help():

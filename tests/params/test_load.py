@@ -96,3 +96,10 @@ def test_null_removes_a_random_group():
     assert list(load_parameters(keys, ["random.litter=null"]).random) == ["genetic"]
     with pytest.raises(InputError, match=r"no such random group to remove\. Did you mean 'litter'"):
         load_parameters(keys, ["random.liter=null"])
+
+
+def test_an_override_reaches_into_a_short_form():
+    keys = {"genotypes": {"file": "chip.bed", "apy": 20}, "data": "records.txt"}
+    parameters = load_parameters(keys, ["genotypes.apy.seed=3", "data.missing=[-9]"])
+    assert (parameters.genotypes.apy.core, parameters.genotypes.apy.seed) == (20, 3)
+    assert (parameters.data.file.name, parameters.data.missing) == ("records.txt", ("-9",))

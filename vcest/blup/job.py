@@ -37,6 +37,10 @@ def run_blup(parameters: Parameters, checkpoint: bool = False, resume: bool = Fa
     come with them.
 
     With ``checkpoint`` a long solve saves its state in the results' folder, and ``resume`` goes on from there.
+
+    >>> solutions = vcest.run_blup(vcest.load_parameters("params_examples/single_step.yaml")).tables["solutions"]
+    >>> len(solutions.query("group == 'genetic' and trait == 'y1'"))
+    1500
     """
     sources = Sources(parameters, shared=True)
     model = evaluation_model(sources)

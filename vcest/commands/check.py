@@ -33,7 +33,11 @@ from vcest.working.models import WorkingModels
 
 @job
 def run_check(parameters: Parameters) -> Result:
-    """``summary["forecast"]`` has the method, seconds and memory of reml or gibbs, blup and reliability."""
+    """``summary["forecast"]`` has the method, seconds and memory of reml or gibbs, blup and reliability.
+
+    >>> sorted(vcest.run_check(vcest.load_parameters("params_examples/single_step.yaml")).summary["forecast"])
+    ['blup', 'reliability', 'reml']
+    """
     sources = Sources(parameters)
     model = without_extremes(evaluation_model(sources, needs_variances=False))
     parse_formulas(model, parameters.reml.derived)

@@ -20,7 +20,12 @@ def is_shared(parameters: Parameters) -> bool:
 
 @job
 def run_evaluate(parameters: Parameters, checkpoint: bool = False, resume: bool = False) -> Result:
-    """The tables of blup and reliability, and animals and deregression."""
+    """The tables of blup and reliability, and animals and deregression.
+
+    >>> animals = vcest.run_evaluate(vcest.load_parameters("params_examples/single_step.yaml")).tables["animals"]
+    >>> animals.nlargest(3, "y1_value").id.tolist()
+    ['1102', '1354', '1357']
+    """
     reliability_job.require_random(parameters)
     sources = Sources(parameters, shared=blup_job.is_shared(parameters))
     model = evaluation_model(sources)

@@ -27,6 +27,10 @@ def run_make_g(parameters: Parameters, save: Collection[str] = (), matrix_format
 
     G is always as the markers give it. In single-step the inverses are of Gblend: G tuned and blended.
     With APY, its parts are saved in the place of G, unless ``save`` asks for ``G`` too.
+
+    >>> parameters = vcest.load_parameters("params_examples/single_step.yaml")
+    >>> vcest.run_make_g(parameters, save=["Ginv"]).matrices["Ginv"].values.shape
+    (300, 300)
     """
     sources = Sources(parameters, single_step=bool(_OF_SINGLE_STEP & set(save)))
     sources.files.uses_genotypes = True

@@ -27,6 +27,10 @@ def run_renumber(parameters: Parameters, save: Collection[str] = (), matrix_form
     """Tables: pedigree, levels and records. ``save`` may ask for the matrices ``Ainv`` and ``A22``.
 
     The format ``blupf90`` adds the files that RENUMF90 would write.
+
+    >>> pedigree = vcest.run_renumber(vcest.load_parameters("params_examples/animal.yaml")).tables["pedigree"]
+    >>> print(pedigree.inbreeding.max())
+    0.25
     """
     sources = Sources(parameters, single_step="A22" in save)
     for_blupf90 = matrix_format == "blupf90"

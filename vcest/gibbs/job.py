@@ -44,6 +44,10 @@ def run_gibbs(parameters: Parameters, checkpoint: bool = False, resume: bool = F
 
     If a variance drifts there are only the samples. ``checkpoint`` saves the chains in the results' folder now and
     then, and ``resume`` goes on from there.
+
+    >>> parameters = vcest.load_parameters("params_examples/animal.yaml", ["gibbs={iterations: 200, ess: 0}"])
+    >>> vcest.run_gibbs(parameters).tables["variances"].group.tolist()
+    ['genetic', 'residual']
     """
     _check_keys(parameters)
     if parameters.gibbs.hold_variances:

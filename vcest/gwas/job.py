@@ -44,7 +44,12 @@ def is_shared(parameters: Parameters) -> bool:
 
 @job
 def run_gwas(parameters: Parameters) -> Result:
-    """Test each marker. Tables: associations, association_summary and, after sampling, association_check."""
+    """Test each marker. Tables: associations, association_summary and, after sampling, association_check.
+
+    >>> tests = vcest.run_gwas(vcest.load_parameters("params_examples/single_step.yaml")).tables["associations"]
+    >>> tests.nsmallest(1, "p_value").marker.item()
+    'snp5_25'
+    """
     if parameters.blup.reweight:
         raise InputError(
             f"{parameters.where('blup.reweight')}: weights from the markers' own effects would spoil their tests. "

@@ -18,7 +18,7 @@ from vcest.params.schema.origin import Provenance
 from vcest.params.schema.parameters import Parameters
 from vcest.runtime import journal
 from vcest.runtime.errors import InputError, suggestion
-from vcest.runtime.findings import Finding
+from vcest.runtime.finding import Finding
 
 
 def load_parameters(source: str | Path | Mapping[str, Any], overrides: Sequence[str] = ()) -> Parameters:
@@ -26,6 +26,9 @@ def load_parameters(source: str | Path | Mapping[str, Any], overrides: Sequence[
 
     Each override is ``dotted.key=VALUE``, with the value in YAML. Paths are relative to the file,
     or for a mapping to the working directory.
+
+    >>> vcest.load_parameters("params_examples/single_step.yaml", ["genotypes.blend=0.1"]).genotypes.blend
+    0.1
     """
     if isinstance(source, Mapping):
         origin = Provenance(written=dict(copy.deepcopy(source)))

@@ -43,6 +43,11 @@ def run_predict(
 
     A prediction is intercept + sum((copies - 2 p) * effect), plus the animal's share of the unknown-parent groups,
     plus the mean of its parents' polygenic parts.
+
+    >>> parameters = vcest.load_parameters("params_examples/genomic.yaml")
+    >>> files = vcest.run_blup(parameters).write("trained")
+    >>> vcest.run_predict(parameters, "trained/markers.txt").tables["predictions"].level.nunique()
+    300
     """
     settings = _genotype_settings(parameters, genotypes)
     evaluation = SavedEvaluation(parameters, effects)

@@ -45,6 +45,11 @@ def run_reliability(parameters: Parameters) -> Result:
 
     With ``blup.reweight`` the model is solved first, since its G depends on the solutions. So is a threshold model,
     whose information does.
+
+    >>> parameters = vcest.load_parameters("params_examples/single_step.yaml")
+    >>> table = vcest.run_reliability(parameters).tables["reliabilities"]
+    >>> print(table.reliability.max().round(2))
+    0.74
     """
     require_random(parameters)
     sources = Sources(parameters)

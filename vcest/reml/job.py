@@ -55,6 +55,10 @@ def run_reml(parameters: Parameters, checkpoint: bool = False, resume: bool = Fa
     predicted_means; and parameters, if a structure has some of its own.
 
     ``checkpoint`` saves the state in the results' folder after each iterate, and ``resume`` goes on from there.
+
+    >>> parameters = vcest.load_parameters("params_examples/animal.yaml")
+    >>> vcest.run_reml(parameters).tables["variances"].estimate.round().tolist()
+    [23.0, 76.0]
     """
     if parameters.non_normal:
         raise InputError(

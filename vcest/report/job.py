@@ -23,7 +23,12 @@ def run_report(
     born: tuple[int, int] | None = None,
     min_reliability: float | None = None,
 ) -> Result:
-    """The file report.html. The other arguments choose the animals for its lists of the best."""
+    """The file report.html. The other arguments choose the animals for its lists of the best.
+
+    >>> files = vcest.run_evaluate(vcest.load_parameters("params_examples/single_step.yaml")).write("herd")
+    >>> list(vcest.run_report("herd", top=5).files)
+    ['report.html']
+    """
     if not (plots.available() and find_spec("jinja2")):
         raise InputError("the report needs matplotlib and Jinja2. Install vcest with its 'report' extra.")
     results = ResultsFolder(Path(folder))

@@ -26,7 +26,12 @@ def is_shared(parameters: Parameters) -> bool:
 
 @job
 def run_scan(parameters: Parameters) -> Result:
-    """Test for a QTL variance at each position, each trait by itself. Tables: scan, and perhaps scan_thresholds."""
+    """Test for a QTL variance at each position, each trait by itself. Tables: scan, and perhaps scan_thresholds.
+
+    >>> parameters = vcest.load_parameters("params_examples/scan.yaml")
+    >>> vcest.run_scan(parameters).tables["scan_thresholds"].level.tolist()
+    [0.1, 0.05, 0.01]
+    """
     settings = parameters.scan
     if parameters.non_normal:
         raise InputError(

@@ -156,20 +156,18 @@ class Pig(_Livestock):
         deviations = born.breeding_values + self.noise(self._RESIDUAL, count)
         deviations[:, :2] += self.noise(self._LITTER, litter[-1] + 1)[litter]
         herd_year = born.number * self.scheme.herds + born.herd
-        batch = 4 * herd_year + litter % 4
         y = np.array([900, 12, 14]) + deviations + self.environment(born, herd_effects, herd_year)
-        y += np.outer(born.male, [50, -1, 0]) + np.outer(self.level_effects("batch", batch), [20, 0.5, 0])
+        y += np.outer(born.male, [50, -1, 0])
         y[self.rng.random(y.shape) < [0.15, 0.2, 0.6]] = np.nan
         y[born.male, 2] = np.nan
         y[:, 2] = np.maximum(y[:, 2].round(), 1)
         columns = self.usual_columns(born) | {"sex": born.sex, "litter": born.animals[0] + litter + 1}
-        columns |= {"batch": batch + 1, "herd_year": herd_year + 1} | dict(zip(self.components, y.round(1).T))
+        columns |= {"herd_year": herd_year + 1} | dict(zip(self.components, y.round(1).T))
         return columns, deviations[:, 0] - 10 * deviations[:, 1]
 
     def model(self) -> dict[str, Any]:
         tested = ["gain", "fat"]
-        fixed = [{"class": name, "traits": tested} for name in ("batch", "sex")]
-        fixed += [{"class": "herd_year", "traits": "born"}, {"covariate": "heterosis"}]
+        fixed = ["herd_year", {"class": "sex", "traits": tested}, {"covariate": "heterosis"}]
         random = {
             "genetic": {"terms": ["animal"], "covariance": self.genetic},
             "litter": {"terms": [{"class": "litter", "traits": tested}], "covariance": self._LITTER},

@@ -54,6 +54,10 @@ def run_compare(
     Changes are in standard deviations of the old values. The default groups are those with a relationship.
     Two folders from reml add the table likelihood_ratio, if their likelihoods can be compared. ``test`` insists
     on that.
+
+    >>> files = vcest.run_blup(vcest.load_parameters("params_examples/single_step.yaml")).write("run")
+    >>> vcest.run_compare("run", "run", min_correlation=0.99).summary["status"]
+    'ok'
     """
     old_file, new_file = (path / "solutions.txt" if path.is_dir() else path for path in (Path(old), Path(new)))
     before, after = _without_base_populations(_read(old_file), _read(new_file))

@@ -45,7 +45,12 @@ class _Comparison:
 
 @job
 def run_validate(parameters: Parameters) -> Result:
-    """Tables: validation, and validation_animals. The partial data lack the records from ``validate.cut`` on."""
+    """Tables: validation, and validation_animals. The partial data lack the records from ``validate.cut`` on.
+
+    >>> parameters = vcest.load_parameters("params_examples/routine.yaml")
+    >>> vcest.run_validate(parameters).tables["validation_animals"].level.nunique()
+    244
+    """
     _check_keys(parameters)
     sources = Sources(parameters)
     whole = evaluation_model(sources)
