@@ -1,0 +1,18 @@
+#!/usr/bin/env bash
+# Makes results/ from the sample data. Those in the repository are from GEMMA 0.98.5, and from R 4.5.3 with the packages
+# lme4 2.0.6 and rrBLUP 4.6.3.
+set -euo pipefail
+cd "$(dirname "$0")"
+samples=$PWD/../../data_samples
+results=$PWD/results
+Rscript fit.R "$samples" "$results"
+
+# GEMMA takes the trait from the .fam file.
+work=$(mktemp -d)
+trap 'rm -r "$work"' EXIT
+cd "$work"
+cp "$samples"/herd/chip.{bed,bim} .
+awk 'NR == FNR { y[$1] = $7; next } { $6 = $2 in y ? y[$2] : "NA"; print }' "$samples"/herd/{records.txt,chip.fam} > chip.fam
+gemma -silence -bfile chip -gk 1 -maf 0.05 -o g
+gemma -silence -bfile chip -k output/g.cXX.txt -maf 0.05 -lmm 1 -o tests
+awk 'NR % 10 == 1' output/tests.assoc.txt | cut -f 2,5,8,9 > "$results/gemma_tests.txt"
