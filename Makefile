@@ -1,8 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
 EXAMPLE := params_examples/single_step.yaml
+KERNEL_TESTS := $(addprefix tests/,genomic io linalg mme pedigree relationships)
 
-.PHONY: example test study benchmark reference samples clean
+.PHONY: example test bounds lowest study benchmark reference samples clean
 
 example: .venv/installed
 	$(BIN)/vcest renumber $(EXAMPLE) --out results
@@ -17,6 +18,18 @@ test: .venv/installed
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/pytest --numprocesses 2 $(if $(THREADS),--threads $(THREADS))
+
+# The kernels' tests, with every index and pointer checked.
+bounds: .venv/installed
+	NUMBA_BOUNDSCHECK=1 $(BIN)/pytest --numprocesses 2 $(KERNEL_TESTS)
+
+# The example, with each dependency at the lowest version that pyproject.toml allows.
+lowest: .venv/installed
+	$(BIN)/uv venv --quiet --clear --python $(BIN)/python .venv/lowest
+	$(BIN)/uv pip install --quiet --python .venv/lowest --resolution lowest-direct --editable '.[report]'
+	.venv/lowest/bin/vcest reml $(EXAMPLE) --out .venv/lowest/results
+	.venv/lowest/bin/vcest evaluate $(EXAMPLE) --out .venv/lowest/results --variances .venv/lowest/results/variances.txt
+	.venv/lowest/bin/vcest report .venv/lowest/results
 
 # ONLY=word runs the benchmarks or studies with that word in their names.
 benchmark: .venv/installed
