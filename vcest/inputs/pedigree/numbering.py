@@ -6,10 +6,11 @@ import numpy as np
 import pyarrow as pa
 
 from vcest.inputs.pedigree.id_columns import IdColumns
+from vcest.io.tables.hashing import IdIndex
 from vcest.io.tables.table import Table
-from vcest.io.tables.text import Text, among, encode
+from vcest.io.tables.text import Text, among, blank, encode
 from vcest.pedigree.order import generations, loop, parents_come_first
-from vcest.runtime.arrays import Indices, places
+from vcest.runtime.arrays import Indices
 from vcest.runtime.errors import InputError
 
 _SHOWN_OF_LOOP = 100
@@ -28,13 +29,18 @@ class NumberedLines:
     @classmethod
     def of(cls, table: Table, columns: IdColumns) -> "NumberedLines":
         """Number the IDs of the table's lines. An animal may have several lines."""
-        lines = len(columns.animal)
-        ids, codes = encode(pa.concat_arrays([columns.animal, columns.sire, columns.dam]))
-        listed = int(codes[:lines].max(initial=-1)) + 1
-        is_animal = np.arange(len(ids)) < listed
-        is_animal[listed:] = ~among(ids[listed:], columns.unknown)
-        number = places(np.flatnonzero(is_animal), len(ids))
-        return cls(table, ids.filter(is_animal), listed, codes[:lines], number[codes[lines:]].reshape(2, lines).T)
+        index = IdIndex(columns.animal)
+        is_first_line = index.first == np.arange(len(columns.animal))
+        listed = int(is_first_line.sum())
+        animal_of_line = np.append(np.cumsum(is_first_line, dtype=np.int32) - 1, np.int32(-1))  # line -1 is none
+        parent_ids = (columns.sire, columns.dam)
+        parents = np.array([animal_of_line[index.find(ids)] for ids in parent_ids])
+
+        without_line = pa.concat_arrays([ids.filter(numbers < 0) for ids, numbers in zip(parent_ids, parents)])
+        unlisted, codes = encode(blank(without_line, among(without_line, columns.unknown)))
+        parents[parents < 0] = np.where(codes < 0, -1, listed + codes)
+        ids = pa.concat_arrays([columns.animal.filter(is_first_line), unlisted])
+        return cls(table, ids, listed, animal_of_line[index.first], parents.T)
 
     def parents_by_animal(self) -> Indices:
         """Animals by (sire, dam). Two lines of one animal must agree."""

@@ -12,6 +12,7 @@ from vcest.inputs.records.columns import Columns
 from vcest.inputs.records.copies import copied_rows
 from vcest.inputs.records.values import Column
 from vcest.inputs.records.zero_codes import report_level_zero, warn_of_scores_from_zero
+from vcest.io.tables.hashing import IdIndex
 from vcest.io.tables.ids import likely_cause, refuse_other_spellings
 from vcest.io.tables.text import MISSING, Text, among, blank, encode, first_few, lookup
 from vcest.model.families.base import Family, Normal
@@ -117,7 +118,7 @@ class Records(Columns):
         """The classes and covariates of these rows as numbers, first the random ones, which tell most rows apart."""
         terms = [*self.parameters.random_terms, *self.parameters.fixed_terms]
         for column in dict.fromkeys(column for term in terms for column in term.classes):
-            yield encode(self.labels(column))[1][rows]
+            yield IdIndex(self.labels(column).fill_null("")).first[rows]
         for column in dict.fromkeys(term.covariate for term in terms if term.covariate):
             yield self.numbers(column)[rows]
         if not terms:

@@ -13,8 +13,9 @@ from vcest.io.genotypes.pieces import Lines, PieceCells, line_pieces
 from vcest.io.samples import FamilyIds
 from vcest.io.source import require
 from vcest.io.tables.grid import Grid
+from vcest.io.tables.hashing import buffers
 from vcest.io.tables.table import Table
-from vcest.io.tables.text import Text, buffers
+from vcest.io.tables.text import Text
 from vcest.runtime.arrays import Bytes, Indices
 from vcest.runtime.errors import InputError
 

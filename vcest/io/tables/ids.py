@@ -5,7 +5,8 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import pyarrow.compute as pc
 
-from vcest.io.tables.text import MISSING, Text, among, buffers, first_few, holds_any, lookup, matches, text
+from vcest.io.tables.hashing import buffers
+from vcest.io.tables.text import MISSING, Text, among, first_few, holds_any, lookup, matches, text
 from vcest.runtime import findings, journal
 from vcest.runtime.arrays import Indices, Mask
 from vcest.runtime.errors import counted, listing

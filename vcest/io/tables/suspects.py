@@ -5,9 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 import pyarrow as pa
 
+from vcest.io.tables.hashing import buffers
 from vcest.io.tables.remarks import SPREADSHEET_ERROR
 from vcest.io.tables.table import Table
-from vcest.io.tables.text import Text, among, buffers, first_few, holds_any, matches
+from vcest.io.tables.text import Text, among, first_few, holds_any, matches
 from vcest.runtime import findings, journal
 from vcest.runtime.arrays import Indices, Mask
 from vcest.runtime.errors import InputError, counted

@@ -9,8 +9,9 @@ import pyarrow.compute as pc
 
 from vcest.io.tables.decimal_marks import DecimalMarks, thousands_among_hundreds
 from vcest.io.tables.grid import Grid
+from vcest.io.tables.hashing import buffers
 from vcest.io.tables.layout import name_key
-from vcest.io.tables.text import MISSING, Text, buffers, is_number, matches, numbers, sample_rows
+from vcest.io.tables.text import MISSING, Text, is_number, matches, numbers, sample_rows
 from vcest.io.tables.widths import require_named_width
 from vcest.runtime import findings, journal
 from vcest.runtime.arrays import Floats, Indices

@@ -7,8 +7,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from vcest.io.tables.hashing import IdIndex, buffers
 from vcest.runtime import journal
-from vcest.runtime.arrays import Bytes, Floats, Indices, Mask
+from vcest.runtime.arrays import Floats, Indices, Mask
 from vcest.runtime.errors import InputError, listing
 
 Text: TypeAlias = pa.Array
@@ -78,26 +79,16 @@ def encode_sorted(values: Text) -> tuple[Text, Indices]:
 
 def lookup(values: Text, ids: Text) -> Indices:
     """Each value's place in ``ids``; -1 if it is null or not there."""
-    places = pc.index_in(values.cast(pa.large_string()), ids.cast(pa.large_string()), skip_nulls=True)
-    return np.array(places.fill_null(-1))
+    return IdIndex(ids).find(values)
 
 
 def first_repeat(values: Text) -> tuple[int, int] | None:
     """The places of the first value that is given again, and of that repeat."""
-    first_places = lookup(values, values)
+    first_places = IdIndex(values).first
     repeats = np.flatnonzero(first_places != np.arange(len(values)))
     if not len(repeats):
         return None
     return int(first_places[repeats[0]]), int(repeats[0])
-
-
-def buffers(values: Text) -> tuple[Indices, Bytes]:
-    """Where each value's text begins, with the end of the last, and the bytes of all."""
-    values = values.cast(pa.large_string())
-    _, offset_buffer, character_buffer = values.buffers()
-    offsets = np.frombuffer(offset_buffer, np.int64)[values.offset :][: len(values) + 1]
-    characters = np.frombuffer(character_buffer or b"", np.uint8)
-    return offsets, characters
 
 
 def holds_any(values: Text, signs: bytes) -> bool:

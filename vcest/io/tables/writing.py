@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from vcest.io.tables.text import Text, buffers, join, text
+from vcest.io.tables.hashing import buffers
+from vcest.io.tables.text import Text, join, text
 from vcest.runtime.arrays import Array, Bytes, Indices, spans
 from vcest.runtime.threads import thread_count, together
 
@@ -67,8 +68,9 @@ def write_pieces(handle: BinaryIO, columns: Callable[[slice], list[Text]], piece
 
 def format_lines(columns: list[pa.Array]) -> Bytes:
     """The columns side by side, as tab-separated lines."""
-    rows = join([_cells(column) for column in columns], "\t")
-    return buffers(join([rows, ""], "\n"))[1]
+    *first, last = map(_cells, columns)
+    offsets, characters = buffers(join([*first, join([last, ""], "\n")], "\t"))
+    return characters[: offsets[-1]]
 
 
 def _cells(column: pa.Array) -> Text:
