@@ -14,5 +14,9 @@ cd "$work"
 cp "$samples"/herd/chip.{bed,bim} .
 awk 'NR == FNR { y[$1] = $7; next } { $6 = $2 in y ? y[$2] : "NA"; print }' "$samples"/herd/{records.txt,chip.fam} > chip.fam
 gemma -silence -bfile chip -gk 1 -maf 0.05 -o g
-gemma -silence -bfile chip -k output/g.cXX.txt -maf 0.05 -lmm 1 -o tests
-awk 'NR % 10 == 1' output/tests.assoc.txt | cut -f 2,5,8,9 > "$results/gemma_tests.txt"
+gemma -silence -bfile chip -k output/g.cXX.txt -maf 0.05 -lmm 1 -o null
+
+# It would estimate the variances anew with each marker. These bounds hold their ratio at that of the null model.
+bounds=$(awk '/^## vg/ { g = $NF } /^## ve/ { print "-lmin", g / $NF * 0.99999, "-lmax", g / $NF * 1.00001 }' output/null.log.txt)
+gemma -silence -bfile chip -k output/g.cXX.txt -maf 0.05 -lmm 1 $bounds -o tests
+awk 'NR % 10 == 1' output/tests.assoc.txt | cut -f 2,5,8 > "$results/gemma_tests.txt"

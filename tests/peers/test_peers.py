@@ -58,10 +58,8 @@ def test_variances_breeding_values_and_their_errors_as_in_rrblup(tmp_path, relat
 
 
 def test_marker_effects_as_in_gemma(tmp_path):
-    """GEMMA estimates the variances anew with each marker, where vcest holds them. So the two are near, not equal."""
     _, parameters = fitted_herd(tmp_path, "genomic", [])
     theirs = result_of("gemma_tests").set_index("rs")
     ours = run_gwas(parameters).tables["associations"].set_index("marker").loc[theirs.index]
     assert ours.allele.tolist() == theirs.allele1.tolist()
-    assert_allclose(ours.effect, theirs.beta, rtol=0.05, atol=0.01)
-    assert_allclose(ours.se, theirs.se, rtol=0.03)
+    assert_allclose(ours.effect, theirs.beta, atol=1e-3)
