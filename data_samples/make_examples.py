@@ -1,4 +1,4 @@
-"""Simulate the beef and the dairy herd of the manual's worked examples. ``make samples`` runs this."""
+"""Simulate the herds of the manual's worked examples. ``make samples`` runs this."""
 
 from pathlib import Path
 
@@ -39,7 +39,7 @@ def class_effects(rng, labels, deviation):
 
 def write(name, animals, records):
     (HERE / name).mkdir(exist_ok=True)
-    animals.drop(columns="herd").to_csv(HERE / name / "pedigree.csv", index=False)
+    animals.drop(columns="herd", errors="ignore").to_csv(HERE / name / "pedigree.csv", index=False)
     records.to_csv(HERE / name / "records.csv", index=False, na_rep="NA")
 
 
@@ -82,6 +82,28 @@ def dairy(rng):
     write("dairy", animals, records.round(1))
 
 
+def sires(rng):
+    """Daughters of 120 bulls. A bull passes on a level, and a slope on how well the herd is fed."""
+    g0 = np.array([[90_000, 15_000], [15_000, 10_000]])
+    ancestors = np.full((120, 2), -1)  # each bull's sire and maternal grandsire
+    passed_on = rng.multivariate_normal([0, 0], g0, 120)
+    for bull in range(20, 120):
+        ancestors[bull] = rng.choice(20 * (bull // 20), 2, replace=False)
+        passed_on[bull] = [0.5, 0.25] @ passed_on[ancestors[bull]] + np.sqrt(11 / 16) * passed_on[bull]
+    names = np.array([*(f"B{number}" for number in range(1, 121)), "0"])
+    bulls = pd.DataFrame({"bull": names[:-1], "sire": names[ancestors[:, 0]], "mgs": names[ancestors[:, 1]]})
+
+    sire = rng.integers(40, 120, 2400)
+    grandsire = rng.integers(0, 40, 2400)
+    herd = rng.integers(60, size=2400)
+    feeding = rng.uniform(-2, 2, 60).round(1)[herd]
+    level, slope = (passed_on[sire] + passed_on[grandsire] / 2).T
+    milk = 8000 + 600 * feeding + class_effects(rng, herd, 200) + level + slope * feeding + rng.normal(0, 950, 2400)
+    records = {"sire": names[sire], "mgs": names[grandsire], "half": 0.5, "herd": herd + 1, "feeding": feeding}
+    write("sires", bulls, pd.DataFrame(records | {"milk": milk.round()}))
+
+
 if __name__ == "__main__":
     beef(np.random.default_rng(1))
     dairy(np.random.default_rng(2))
+    sires(np.random.default_rng(3))

@@ -10,7 +10,7 @@ random:
   bulls:
     terms:
       - {class: sire, plus: [{class: mgs, covariate: half}]}
-      - {class: sire, covariate: feeding, plus: [{class: mgs, covariate: half_feeding}]}
+      - {class: sire, covariate: feeding}
     relationship: pedigree
 reliability:
   at: {feeding: [-2, 2]}
