@@ -98,8 +98,13 @@ def test_the_manuals_commands_run(tmp_path):
     done = subprocess.run([sys.executable, "-c", script], cwd=tmp_path, capture_output=True, text=True, timeout=600)
     assert done.returncode == 0 and done.stdout.count("Wrote") > len(commands) / 2, done.stderr
     assert {command[1] for command in commands} >= set(cli.commands)
-    check_shown_tables(ROOT / "docs" / "examples.md", tmp_path, 7)
+    check_shown_tables(ROOT / "docs" / "examples.md", tmp_path, 11)
+    check_shown_tables(ROOT / "docs" / "tutorial.md", tmp_path, 4)
     check_shown_tables(ROOT / "README.md", tmp_path, 1)
+
+
+def test_the_tutorial_shows_its_parameter_file():
+    assert (ROOT / "params_examples" / "single_step.yaml").read_text() in (ROOT / "docs" / "tutorial.md").read_text()
 
 
 def test_the_manuals_python_runs(tmp_path, monkeypatch):
