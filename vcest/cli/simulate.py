@@ -20,6 +20,8 @@ _OF_LIVESTOCK = {
     "sires": 0.1,
     "chromosomes": 20,
 }
+# A late unknown parent is no founder, so the founders' Gamma would not be that of the metafounders.
+_OF_PIGS = _OF_LIVESTOCK | {"unknown_parents": 0.0, "sires": 0.3}
 _OF_PLAIN_TRAITS = ("traits", "repeats", "parent_groups", "heritability", "correlation", "maternal", "missing")
 
 
@@ -41,7 +43,7 @@ def _share(name: str, default: float, text: str, least: float = 0.0) -> Decorato
     type=click.Choice(["plain", "beef", "dairy", "pig"]),
     default="plain",
     show_default=True,
-    help="Livestock have their usual traits and model, two breeds, 25 overlapping years and untidy pedigrees.",
+    help="Livestock have their usual traits and model, two breeds, 25 overlapping years and unequal herds.",
 )
 @_count("--animals", 2000, 20, "In the pedigree.")
 @_count("--generations", 10, 1, "Of equal size, the founders included.")
@@ -80,7 +82,8 @@ def simulate(out: Path, threads: int | None, quiet: bool, **options: Any) -> Non
         given = {name for name in options if source(name) != ParameterSource.DEFAULT}
         for name in given.intersection(_OF_PLAIN_TRAITS):
             raise click.UsageError(f"--{name.replace('_', '-')} is for the plain scheme. Leave one of the two out.")
-        options |= {name: value for name, value in _OF_LIVESTOCK.items() if name not in given}
+        defaults = _OF_PIGS if options["kind"] == "pig" else _OF_LIVESTOCK
+        options |= {name: value for name, value in defaults.items() if name not in given}
     with process(threads, quiet):
         from vcest.simulate.job import run_simulate
         from vcest.simulate.scheme import Scheme
