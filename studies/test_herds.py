@@ -8,7 +8,7 @@ from processes import vcest
 ANIMALS = 10_000
 GENOTYPED = 1_000
 MARKERS = 2_000
-CONTEMPORARY_GROUP = {"beef": ("cg", "bw"), "dairy": ("htd", "milk"), "pig": ("batch", "gain")}
+CONTEMPORARY_GROUP = {"beef": ("cg", "bw"), "dairy": ("htd", "milk"), "pig": ("herd_year", "gain")}
 """The class that holds the contemporary groups, and a trait that is recorded in it."""
 
 
