@@ -15,6 +15,7 @@ import numpy as np
 
 from vcest.genomic.packed import in_animal_order
 from vcest.genomic.planes import Planes, call_masks
+from vcest.io.tables.hashing import HASH_MULTIPLIER
 from vcest.kernels.jit import kernel, popcount
 from vcest.kernels.pointers import at
 from vcest.runtime import ranks
@@ -34,7 +35,6 @@ _COST_OF_A_BAND = 2.0  # for one animal, in comparisons of two unrelated animals
 _LONGEST_BAND = 256
 _ANIMALS_FOR_LIKENESS = 200
 _WORDS_AT_A_TIME = 8  # between looks at whether two animals already differ too much
-_MULTIPLIER = 0x2545F4914F6CDD1D  # odd, with well mixed bits
 _ANIMAL_BITS = 0xFFFFFFFF  # a key has the hash in its upper half, and the animal in these bits
 
 
@@ -141,7 +141,7 @@ def _hash_band(packed: Bytes, rows: Indices, hashes: Indices) -> None:
         for quarter in range(4):
             hash_of = at(hashes, quarter * width)
             for b in range(width):
-                hash_of[b] = (hash_of[b] + ((row[b] >> 2 * quarter) & 3)) * _MULTIPLIER
+                hash_of[b] = (hash_of[b] + ((row[b] >> 2 * quarter) & 3)) * HASH_MULTIPLIER
 
 
 @kernel

@@ -1,4 +1,4 @@
-"""From the key ``genotypes`` to calls. No other module opens the files that it names."""
+"""From the key ``genotypes`` to calls."""
 
 from vcest.io.genotypes.calls import Calls
 from vcest.io.genotypes.formats import read_genotypes

@@ -15,13 +15,13 @@ import numpy as np
 import pandas as pd
 import pyarrow.compute as pc
 
+from vcest.io.tables.hashing import HASH_MULTIPLIER
 from vcest.io.tables.table import Table
 from vcest.runtime import findings
 from vcest.runtime.arrays import Array, Floats, Indices, Mask
 from vcest.runtime.errors import counted, listing
 from vcest.runtime.finding import Finding
 
-_MULTIPLIER = np.uint64(0x2545F4914F6CDD1D)  # odd, with well-mixed bits
 _COPIES_THAT_DIFFER = 0.05  # as when some were corrected before they were sent again
 _EVIDENCE = np.log(100)
 _EVIDENCE_OF_RUN = np.log(1e6)  # beyond what the number of places for a run accounts for
@@ -64,7 +64,7 @@ def copied_rows(table: Table, rows: Indices, units: Iterable[Array], y: Floats) 
 
 def _mixed(keys: Array, column: Array) -> Array:
     """Hashes of the keys together with one more column."""
-    return keys * _MULTIPLIER + pd.util.hash_array(np.ascontiguousarray(column))
+    return keys * np.uint64(HASH_MULTIPLIER) + pd.util.hash_array(np.ascontiguousarray(column))
 
 
 def _first_places(keys: Array) -> Indices:

@@ -12,7 +12,7 @@ from vcest.kernels.pointers import at
 from vcest.runtime.arrays import Bytes, Indices, spans
 from vcest.runtime.threads import parallel
 
-_MULTIPLIER = 0x2545F4914F6CDD1D  # odd, with well-mixed bits
+HASH_MULTIPLIER = 0x2545F4914F6CDD1D  # odd, with well-mixed bits
 _PREFETCH_DISTANCE = 16
 _PLACE_BITS = 0xFFFFFFFF  # a slot holds the top of the hash, and in these bits one more than the ID's place
 _SLOTS_PER_ID = 1.5  # at least; a fuller table makes long runs of probes
@@ -66,7 +66,7 @@ def _hash(offsets: Indices, characters: Bytes, hashes: Indices) -> None:
         h = 0
         for k in range(offsets[i + 1] - offsets[i]):
             h = h * 1_000_003 + value[k]
-        h = (h ^ (h >> 29)) * _MULTIPLIER
+        h = (h ^ (h >> 29)) * HASH_MULTIPLIER
         hashes[i] = h ^ (h >> 32 & _PLACE_BITS)
 
 
