@@ -3,6 +3,7 @@
 import json
 import shutil
 import sys
+import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -72,6 +73,18 @@ def _line(run: Run) -> str:
     checked = "" if error is None else f"; reliabilities off by {error:.3f}"
     forecast = run.summary["forecast"]["memory"] / 1e9
     return f"{run.summary['iterations']} iterations, {run} and {forecast:.2f} GB{checked}; {profile(run, 10)}"
+
+
+@benchmark
+def first_run() -> Iterator[str]:
+    """In a copy of the package, with no kernels but those of ``vcest compile``."""
+    folder = herd("beef", 200_000)
+    with tempfile.TemporaryDirectory() as fresh:
+        shutil.copytree(_ROOT / "vcest", Path(fresh, "vcest"), ignore=shutil.ignore_patterns("__pycache__"))
+        environment = {"PYTHONPATH": fresh, "XDG_CACHE_HOME": fresh}
+        compiling = timed([sys.executable, "-m", "vcest", "compile"], Path(fresh), (0,), **environment)
+        first, second = (vcest("blup", folder, compare=False, **environment).seconds for _ in range(2))
+    yield f"compile takes {compiling.seconds:.0f} s; then blup takes {first:.1f} s, and again {second:.1f} s"
 
 
 @benchmark

@@ -10,6 +10,7 @@ from typing import Any
 import click
 
 import vcest
+from vcest.cli.compiling import compile_kernels
 from vcest.cli.failures import explain
 from vcest.cli.options import PATH, matrix_options, model_options, process_options, resume_option, variances_option
 from vcest.cli.running import conclude, process, run
@@ -17,7 +18,10 @@ from vcest.cli.simulate import simulate
 from vcest.cli.streams import discard_unwritten, print_error
 
 
-@click.group(commands=[simulate], context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
+@click.group(
+    commands=[simulate, compile_kernels],
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
+)
 @click.version_option(vcest.__version__, prog_name="vcest")
 def cli() -> None:
     """Variance components, breeding values and reliabilities from records, pedigrees and genotypes.
