@@ -1,5 +1,6 @@
 """How a run begins and ends."""
 
+import gc
 import json
 import os
 import sys
@@ -159,4 +160,5 @@ def run(
             refuse_overwriting(folder, [f"{name}.txt" for name in writes.split()], parameters.paths())
         job = _load(function)
         together = shared_if is not None and _load(shared_if)(parameters)
+        gc.freeze()  # later collections then pass over the modules
         conclude(lambda: job(parameters, **options), folder, quiet, together)

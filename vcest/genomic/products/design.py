@@ -20,12 +20,13 @@ from vcest.genomic.products.tile import BLOCK, GROUP, Method, Tile, slot_places
 from vcest.kernels.jit import kernel
 from vcest.kernels.pointers import at
 from vcest.runtime.arrays import Array, Bytes, Floats, Indices, aligned_zeros, rounded_up, spans
-from vcest.runtime.threads import parallel, shares, threads_here
+from vcest.runtime.threads import agreed_threads, parallel, shares
 
 _LEAST_INPUTS = 2048  # in a tile
 _OUTPUTS = 4096  # enough to pay for making the tables, and few enough that their sums stay in the second cache
 _WANTED_TILES = 256
-_TASKS_A_THREAD = 3
+_TASKS_A_THREAD = 8
+_MOST_TASKS = 192  # that share outputs, since each then has sums of its own
 _LEAST_FOR_THREADS = 1 << 22  # calls times columns
 _LEAST_SHARE = 1 << 15  # numbers that are worth a thread
 
@@ -109,8 +110,9 @@ class Products:
         values, units = _laid_out(v, turn, inputs, method)
         input_cuts, output_cuts = self._cuts(method, to_animals)
         is_worth_threads = len(inputs.row) * len(outputs.row) * columns >= _LEAST_FOR_THREADS
-        wanted_runs = -(-_TASKS_A_THREAD * threads_here() // len(output_cuts)) if is_worth_threads else 1
-        runs = shares(len(input_cuts), 1, wanted_runs)
+        wanted_tasks = min(_TASKS_A_THREAD * agreed_threads(), _MOST_TASKS) if is_worth_threads else 1
+        tiles_a_run = max(len(input_cuts) * len(output_cuts) // wanted_tasks, 1)
+        runs = list(spans(len(input_cuts), tiles_a_run if agreed_threads() > 1 else len(input_cuts)))
         further = np.zeros((len(runs) - 1, len(product), columns))
 
         def add_tiles(task: tuple[int, slice]) -> None:
