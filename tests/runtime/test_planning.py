@@ -31,12 +31,14 @@ def test_an_exact_method_gives_way_if_it_is_long_and_far_slower(exact, approxima
 def test_threads_change_the_forecast_and_not_the_costs(monkeypatch):
     costs = []
     forecasts = []
-    for count in (1, 64):
+    monkeypatch.setattr(cost, "cores", lambda: 64)
+    for count in (1, 64, 128):
         use_threads(monkeypatch, count)
         costs.append(arithmetic(1e12) + cost.passes(1e10))
         forecasts.append(costs[-1].seconds_here)
     assert costs[0] == costs[1]
     assert 16 < forecasts[0] / forecasts[1] < 64
+    assert forecasts[2] == forecasts[1]
 
 
 def test_the_forecast_of_memory_stays_as_it_was_made(monkeypatch):

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 from vcest.runtime.errors import memory_size
 from vcest.runtime.speed import NOMINAL_FLOPS, machine_slowness
-from vcest.runtime.threads import thread_count
+from vcest.runtime.threads import cores, thread_count
 
 NOMINAL_THREADS = 2
 _THREAD_EXPONENT = 0.9  # twice the threads are not quite twice as fast
@@ -37,7 +37,7 @@ class Cost:
         if self.seconds < _TOO_SHORT_TO_MEASURE:
             return self.seconds
         slowness = machine_slowness(_MANY_TRIALS if self.seconds >= _LONG else _FEW_TRIALS)
-        fewer_threads = NOMINAL_THREADS / thread_count()
+        fewer_threads = NOMINAL_THREADS / min(thread_count(), cores())
         in_products = self.in_products * fewer_threads**_THREAD_EXPONENT
         in_passes = self.in_passes * fewer_threads**_THREAD_EXPONENT_OF_PASSES
         serial = self.seconds - self.in_products - self.in_passes

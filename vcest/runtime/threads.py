@@ -47,14 +47,18 @@ def thread_count() -> int:
     return _limit or _granted()
 
 
+def cores() -> int:
+    """That the process may run on."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 @cache
 def _granted() -> int:
     """The least of the affinity, the control group's quota, and what a scheduler or the user has set."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     # Ranks that are not pinned share the machine's cores.
-    share_of_machine = (os.cpu_count() or cores) // ranks.on_this_machine()
+    share_of_machine = (os.cpu_count() or cores()) // ranks.on_this_machine()
     grants = [*_quotas(), *(system.announced(name) for name in _GRANT_VARIABLES)]
-    return max(min(cores, share_of_machine, *filter(None, grants)), 1)
+    return max(min(cores(), share_of_machine, *filter(None, grants)), 1)
 
 
 def _quotas() -> list[int]:
