@@ -19,6 +19,7 @@ _LOWERED = {
     "engines.dense_terms._ENTRIES_A_TASK": 500,
     "genomic.products.design._LEAST_FOR_THREADS": 0,
     "gibbs.run._WORTH_THREADS": 0,
+    "relationships.single_step.diagonal._WORTH_THREADS": 0,
     "io.tables.writing.ROWS_IN_A_PIECE": 3,
 }
 

@@ -17,6 +17,8 @@ from vcest.runtime import journal, ranks
 from vcest.runtime.arrays import CHUNK, Floats, Indices, spans
 from vcest.runtime.cost import Cost, arithmetic, passes
 
+_MANY_CALLS = 10_000_000
+
 
 class Genomic(Dense):
     """Z Z', where ``z`` codes the markers for additive or for dominance effects."""
@@ -61,10 +63,10 @@ class Genomic(Dense):
         return float(column_sums @ column_sums) / self.size**2
 
     def sample(self, rng: np.random.Generator, columns: int) -> Floats:
-        """Z m, with independent marker effects m."""
+        """Z m, with independent marker effects m. For many calls it has single precision, which is twice as fast."""
         effects = rng.normal(size=(self.marker_count, columns))
         if not self.z.dominance:
-            return self.products.z_times(effects)
+            return self.products.z_times(effects, single=self.size * self.marker_count > _MANY_CALLS)
         values = np.zeros((self.size, columns))
         for span in spans(self.marker_count, CHUNK // self.size):
             values += self.z.zt_rows(span).T @ effects[span]

@@ -19,13 +19,16 @@ from vcest.relationships.single_step.rescaled import apy_in
 from vcest.runtime import journal
 from vcest.runtime.arrays import CHUNK, Floats, Indices, places, spans, unit_vectors
 from vcest.runtime.cost import Cost, arithmetic, streaming
-from vcest.runtime.threads import parallel, shares
+from vcest.runtime.threads import parallel
 
 _Product = tuple[Floats, Floats]  # U and V, each genotyped animals by columns
 
-_LEAST_COLUMNS = 8  # in a pass over the pedigree
+_COLUMNS_A_PASS = 8  # over the pedigree
+_WORTH_THREADS = 5000  # animals
 _COLUMNS_OF_G = 128  # at a time
-_PAIRS_FOR_A_THREAD = 4096
+_COLUMNS_OF_MANY = 32
+_MANY_GENOTYPED = 200_000
+_MOST_IMPUTED = 4 * CHUNK  # numbers, over all the threads
 _BYTES_AN_ANIMAL = 200.0  # that a column's passes move
 _BYTES_AN_ANCESTOR = 1000.0  # and its two solves with A22
 
@@ -79,7 +82,7 @@ def _exact_products(genotyped: GenotypedPart) -> Iterator[_Product]:
 
 def _sampled_products(genotyped: GenotypedPart, rng: np.random.Generator, draws: int) -> Iterator[_Product]:
     """With x drawn from G and y from A22, (x + y)(x - y)' has the expectation G - A22."""
-    for span in spans(draws, _COLUMNS_OF_G):
+    for span in spans(draws, _COLUMNS_OF_G if genotyped.g.size <= _MANY_GENOTYPED else _COLUMNS_OF_MANY):
         journal.progress("sampling H's diagonal")
         x = genotyped.g.sample(rng, span.stop - span.start)
         y = genotyped.a22.sample(rng, span.stop - span.start)
@@ -116,14 +119,18 @@ def _entries(genotyped: GenotypedPart, parents: Indices, pairs: Indices, product
         pass_down(parents, u, 0.5)
         return u
 
-    def add(left: Floats, right: Floats) -> None:
-        cuts = shares(len(pairs), _PAIRS_FOR_A_THREAD)
-        parallel(lambda cut: _add_products(pairs[cut], left, right, entries[cut]), cuts)
+    def of_columns(product: _Product) -> Floats:
+        some = np.zeros(len(pairs))
+        _add_products(pairs, impute(product[0]), impute(product[1]), some)
+        return some
 
+    a22.prepare()
+    at_once = max(_MOST_IMPUTED // (_COLUMNS_A_PASS * len(parents)), 1)
     entries = np.zeros(len(pairs))
     for u, v in products:
-        for span in spans(u.shape[1], max(CHUNK // 4 // len(parents), _LEAST_COLUMNS)):
-            add(impute(u[:, span]), impute(v[:, span]))
+        passes = [(u[:, span], v[:, span]) for span in spans(u.shape[1], _COLUMNS_A_PASS)]
+        for some in spans(len(passes), at_once):
+            entries += np.sum(parallel(of_columns, passes[some], len(parents) >= _WORTH_THREADS), axis=0)
     return entries
 
 
