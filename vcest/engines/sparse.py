@@ -28,6 +28,7 @@ from vcest.mme.elements import Elements
 from vcest.mme.equations import Equations
 from vcest.mme.pcg.solver import PcgSolver, ProductCount
 from vcest.model.model import Model
+from vcest.relationships.single_step.rescaled import apy_in
 from vcest.runtime import journal, memory
 from vcest.runtime.arrays import CHUNK, Floats
 from vcest.runtime.cost import Cost, arithmetic
@@ -95,15 +96,25 @@ class SparseEngine(Engine):
         return Equations.at(model, roots, k_inverses=[effect.relationship.precision_pattern for effect in model.random])
 
     def cost(self, work: Workload) -> Cost:
-        precisions = self._precisions_cost()
-        if precisions.peak > memory.limit():
-            return precisions  # it cannot fit, whatever the factor
+        least = self._least_cost(work)
+        if least.peak > memory.limit():
+            return least  # it cannot fit, whatever the ordering
         equations = self._planned_equations(work)
-        return precisions + _evaluations_cost(equations, self._analysis(equations), work)
+        return self._precisions_cost() + _evaluations_cost(equations, self._analysis(equations), work)
+
+    def _least_cost(self, work: Workload) -> Cost:
+        """Of the inverse relationships, and of the factor's dense triangle among the genotyped animals."""
+        orders = [
+            rank * effect.animals.genotyped.g.rank_bound
+            for effect, rank in zip(self.model.random, work.ranks)
+            if effect.animals.genotyped and not apy_in(effect.animals.genotyped.g)
+        ]
+        order = max(orders, default=0)
+        return self._precisions_cost() + arithmetic(order**3 / 3 * work.evaluations, order**2 / 2)
 
     def reason(self, work: Workload) -> str:
-        if self._precisions_cost().peak > memory.limit():
-            return "the inverse relationships alone"
+        if self._least_cost(work).peak > memory.limit():
+            return "the relationships' share alone"
         return f"a factor of {self._analysis(self._planned_equations(work)).nonzeros:,} entries"
 
     def facts(self) -> dict[str, object]:
