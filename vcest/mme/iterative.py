@@ -50,7 +50,7 @@ def iteration_cost(model: Model, markers: bool, lanes: int, iterations: float, s
     related = (effect for effect in model.random if not effect.is_independent)
     preconditioner = sum(len(effect.levels) * (2 * effect.width**2 + _VECTORS) for effect in related)
     vectors = (
-        (12 * model.equation_count + 3 * records * traits)
+        (10 * model.equation_count + 3 * records * traits)
         * lanes
         * (groups_at_once(model, NOMINAL_THREADS) if lanes > 1 else 1)
     )

@@ -12,16 +12,21 @@ from vcest.runtime.threads import agreed_threads, parallel
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
 
-_FEWEST_FOR_WIDE = 3  # columns
-_MOST_WIDE = 2_000_000  # equations, for which wide vectors take about 1.5 GB
-_MOST_WIDE_AND_SCALAR = 12_000_000  # the same with one component, whose products with markers gain the most
+_LEAST_FILLED = 0.375  # the share of the lanes
+_WIDE_NUMBERS = 1 << 24  # in a vector, up to which memory is no concern
+_MOST_NUMBERS = 3 << 23  # in a vector: a solve then takes about 2 GB
+_MOST_NUMBERS_OF_SCALAR = 3 << 25  # the same with one component, whose products with markers gain the most
+_COLUMNS_A_PASS = 16  # over the calls
 _MOST_FOR_ONE_THREAD = 1 << 20  # numbers in a group's vector. A longer one is shared well by all the threads
 _MOST_SIDE_BY_SIDE = 1 << 23  # numbers in a vector of each of the groups that are solved at one time
 
 
 def lanes_for(model: Model) -> int:
-    is_scalar = all(effect.width == 1 for effect in model.random)
-    return WIDE if model.equation_count <= (_MOST_WIDE_AND_SCALAR if is_scalar else _MOST_WIDE) else 1
+    """Large equations get only as many as fill one pass over the calls, and the largest only one."""
+    width = max((effect.width for effect in model.random), default=1)
+    if WIDE * model.equation_count <= (_WIDE_NUMBERS if width > 1 else _MOST_NUMBERS_OF_SCALAR):
+        return WIDE
+    return max(min(_COLUMNS_A_PASS // width, _MOST_NUMBERS // model.equation_count), 1)
 
 
 def groups_at_once(model: Model, threads: int | None = None) -> int:
@@ -42,7 +47,7 @@ def column_groups(model: Model, columns: int) -> list[slice]:
     """As wide as the lanes, and the last few one by one."""
     lanes = lanes_for(model)
     last = columns % lanes
-    singles = last if last < _FEWEST_FOR_WIDE else 0
+    singles = last if last < _LEAST_FILLED * lanes else 0
     one_by_one = [slice(column, column + 1) for column in range(columns - singles, columns)]
     return [*spans(columns - singles, lanes), *one_by_one]
 

@@ -11,9 +11,9 @@ from vcest.linalg.stopping import EnergyBound, EnergyEstimate
 from vcest.mme.equations import Equations
 from vcest.mme.pcg.errors import rule_for_solutions
 from vcest.mme.pcg.right_side import RightSide
-from vcest.mme.pcg.sharing import column_groups, share_groups
+from vcest.mme.pcg.sharing import column_groups, lanes_for, share_groups
 from vcest.mme.pcg.system import System
-from vcest.mme.pcg.workspace import WIDE, Workspace
+from vcest.mme.pcg.workspace import Workspace
 from vcest.runtime import journal
 from vcest.runtime.arrays import Floats, aligned_zeros, padded_with_zeros
 
@@ -70,12 +70,12 @@ class PcgSolver:
         """C^-1 ``right``, until each column's sqrt(e'Ce) is about ``tolerance``, or ``surely`` below it."""
         model = self.equations.model
         groups = column_groups(model, right.shape[1])
+        lanes = lanes_for(model)
 
         def solve_group(columns: slice) -> IterativeSolution:
             rule = EnergyBound(tolerance) if surely else EnergyEstimate(tolerance)
-            return self._solve(
-                RightSide(_in_lanes(right, columns)), None if start is None else _in_lanes(start, columns), rule
-            )
+            first = None if start is None else _in_lanes(start, columns, lanes)
+            return self._solve(RightSide(_in_lanes(right, columns, lanes)), first, rule)
 
         with journal.phase("iterating"):
             outcomes = share_groups(model, solve_group, groups)
@@ -96,6 +96,7 @@ class PcgSolver:
             start = start.copy()
             start[self.equations.dropped] = 0
             x = system.unknowns(start)
+        del start
         residual = aligned_zeros((system.size, space.lanes))
         system.find_residual(x, right, residual, space)
         x = aligned_zeros(residual.shape) if x is None else x
@@ -180,6 +181,8 @@ def with_fitted_fixed(equations: Equations, x: Floats, tolerance: float) -> Floa
     return improved
 
 
-def _in_lanes(values: Floats, columns: slice) -> Floats:
+def _in_lanes(values: Floats, columns: slice, lanes: int) -> Floats:
+    if values.shape[1] == lanes == columns.stop - columns.start:
+        return np.ascontiguousarray(values, float)
     is_one = columns.stop - columns.start == 1
-    return padded_with_zeros(values[:, columns], (len(values), 1 if is_one else WIDE))
+    return padded_with_zeros(values[:, columns], (len(values), 1 if is_one else lanes))
