@@ -7,8 +7,9 @@ from textbook import Textbook, keyed, tabular_a
 
 from vcest import InputError, run_reliability
 from vcest.inputs.sources import Sources
+from vcest.mme.pcg import sharing
 from vcest.pedigree.a_matrix import AMatrix
-from vcest.reliability import low_rank
+from vcest.reliability import low_rank, shared_errors
 from vcest.reliability.block_inverse import error_variances
 from vcest.reliability.families import Families, MaternalInformation
 from vcest.runtime import memory
@@ -55,7 +56,7 @@ def test_the_block_inverse_is_exact_for_its_weights(folder, name, markers, seed)
         else (sources.single_step.genotyped.g, book.g)
     )
     expected = [np.linalg.solve(np.eye(20) + dense * weights, dense).diagonal() for weights in d.T]
-    assert_allclose(error_variances(g, d).T, expected, atol=1e-9)
+    assert_allclose(error_variances(g, d).values.T, expected, atol=1e-9)
 
 
 @pytest.mark.parametrize("name", [name for name in MODELS if name != "matrices"])
@@ -74,18 +75,48 @@ def test_every_model_is_approximated_and_its_error_stated(tmp_path, name):
 @pytest.mark.parametrize("name", ["complete", "complete_genomic"])
 @pytest.mark.parametrize("most_held", [0, 10**6])
 def test_a_core_stands_for_many_genotypes(tmp_path, monkeypatch, name, most_held):
-    monkeypatch.setattr(low_rank, "_LEAST_CORE", 60)
+    monkeypatch.setattr(low_rank, "_CORE", 60)
     monkeypatch.setattr(low_rank, "_MOST_HELD", most_held)
     case = make_case(tmp_path, 2, animals=150, records=200, genotyped=100, markers=200)
     keys = model_keys(name, case)
     sources = Sources(case.parameters(keys))
     g = sources.files.genomic if "genomic" in name else sources.single_step.genotyped.g
     assert low_rank.LowRank(g, 2).columns == 60
+    outside_core = np.sort(error_variances(g, np.ones((g.size, 1))).outside_core)
+    assert outside_core[59] < 0.1 < np.median(outside_core[60:]) < 1
     exact = run_reliability(case.parameters(keys)).tables["reliabilities"].reliability
     result = run_reliability(case.parameters(keys, APPROXIMATE))
     errors = (result.tables["reliabilities"].reliability - exact).abs()
     assert errors.mean() < 0.02
     assert result.summary["reliability_error"] == pytest.approx(errors.mean(), abs=0.01)
+
+
+@pytest.mark.parametrize("columns_a_pass", [1, 6, 10])
+def test_large_equations_are_solved_in_fewer_lanes(tmp_path, monkeypatch, columns_a_pass):
+    monkeypatch.setattr(sharing, "_WIDE_NUMBERS", 0)
+    monkeypatch.setattr(sharing, "_COLUMNS_A_PASS", columns_a_pass)
+    case = make_case(tmp_path, 2, animals=150, records=200, genotyped=50, markers=200)
+    keys = model_keys("complete", case)
+    exact = run_reliability(case.parameters(keys)).tables["reliabilities"].reliability
+    result = run_reliability(case.parameters(keys, APPROXIMATE, "reliability.sample=400", "reliability.draws=47"))
+    errors = (result.tables["reliabilities"].reliability - exact).abs()
+    assert errors.mean() < 0.02
+    assert result.tables["reliability_check"].mean_absolute_error.mean() == pytest.approx(errors.mean(), abs=0.005)
+
+
+@pytest.mark.parametrize(("negligible", "solves"), [(0.005, 1), (1.0, 0)])
+def test_the_mean_and_trend_are_solved_for_unless_their_noise_is_negligible(tmp_path, monkeypatch, negligible, solves):
+    calls = []
+    solve = shared_errors.SharedErrors._exact_directions
+    monkeypatch.setattr(shared_errors.SharedErrors, "_exact_directions", lambda self: calls.append(1) or solve(self))
+    monkeypatch.setattr(shared_errors, "_NEGLIGIBLE_NOISE", negligible)
+    monkeypatch.setattr(shared_errors, "_CHEAP", 0)
+    case = make_case(tmp_path, 2, animals=150, records=200, genotyped=50, markers=200)
+    keys = model_keys("complete", case)
+    exact = run_reliability(case.parameters(keys)).tables["reliabilities"].reliability
+    found = run_reliability(case.parameters(keys, APPROXIMATE)).tables["reliabilities"].reliability
+    assert len(calls) == solves
+    assert (found - exact).abs().mean() < 0.02
 
 
 def test_supplied_pedigree_reliabilities_are_solved_back(tmp_path):

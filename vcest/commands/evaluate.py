@@ -34,9 +34,9 @@ def run_evaluate(parameters: Parameters, checkpoint: bool = False, resume: bool 
     if model.genetic and model.genetic.animals.pedigree:  # a wrong list is refused before the long work
         animals_for_proofs(parameters.proofs, model.genetic, model.genetic.animals.pedigree)
     run = solve_model(model, view, sources, checkpoint, resume)
-    blup = blup_job.blup_result(run, checkpoint)
     after_blup = journal.elapsed()
     reliability = reliability_job.reliability_at_solutions(run)
+    blup = blup_job.blup_result(run, checkpoint)  # only now, since its tables take memory
     with journal.phase("proofs"):
         of_animals, converged = animal_tables(run, sources, reliability.tables["reliabilities"])
     summary = reliability.summary | blup.summary | {"reliability_method": reliability.summary["method"]}

@@ -48,7 +48,12 @@ def _times(left: Floats, right: Floats) -> Floats:
 
 def in_pieces(work: Callable[[slice], Outcome], stack: Floats) -> list[Outcome]:
     """``work`` on the threads, for runs of a stack's levels whose matrices stay in the cache."""
-    return parallel(work, spans(len(stack), _ENTRIES_A_PIECE // max(stack[:1].size, 1)))
+    return parallel(work, cached_runs(len(stack), stack[:1].size))
+
+
+def cached_runs(levels: int, entries: int) -> list[slice]:
+    """Of levels that have so many entries each."""
+    return list(spans(levels, _ENTRIES_A_PIECE // max(entries, 1)))
 
 
 def transformed(matrix: Floats, stack: Floats) -> Floats:

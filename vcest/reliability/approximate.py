@@ -14,6 +14,7 @@ import pandas as pd
 from vcest.linalg.rows import combine
 from vcest.linalg.stacks import transformed
 from vcest.mme.iterative import cheaper_form, operator_equations
+from vcest.mme.pcg.sharing import lanes_for
 from vcest.mme.pcg.solver import PcgSolver
 from vcest.model.model import Model
 from vcest.params.schema.methods import Reliability
@@ -28,15 +29,22 @@ from vcest.reliability.origins import BasePopulations, Origin
 from vcest.reliability.shared_errors import SharedErrors
 from vcest.reliability.smoothing import Predictors, smooth
 from vcest.runtime import journal, memory
-from vcest.runtime.arrays import Floats, Indices
-from vcest.runtime.cost import Cost, arithmetic, streaming
+from vcest.runtime.arrays import Floats, Indices, rounded_up
+from vcest.runtime.cost import Cost, arithmetic, passes
 
-_DRAWN_EQUATIONS = 4_000_000  # over all draws: the more animals, the fewer draws a regression over them needs
-_SHARE_OF_A_SOLVE = 0.3  # of the iterations for breeding values, that a draw or a check needs
+_DRAWN_EQUATIONS = 6_000_000  # over all draws: the more animals, the fewer draws a regression over them needs
+_NANOSECONDS_AN_ENTRY = 5000  # of a level's matrix, over all the sweeps
+_SHARE_OF_A_SOLVE = 0.25  # of the iterations for breeding values, that a draw or a check needs
 
-# The most matrices (components, components) for each level that are in memory at one time.
-_STACKS_FOR_LOCAL_ERRORS = 16
-_STACKS_FOR_SMOOTHING = 28  # the draws' sums and the preconditioners included
+# Matrices (components, components) for each level that are in memory at one time.
+_STACKS_FOR_FAMILIES = 12
+_STACKS_BESIDE_BLOCK_INVERSE = 8
+_STACKS_BESIDE_SOLVES = 4  # the second preconditioner included
+
+
+def _usual_draws(model: Model) -> int:
+    """They fill the lanes."""
+    return rounded_up(int(np.clip(_DRAWN_EQUATIONS // model.equation_count // 8 * 8, 8, 256)), lanes_for(model))
 
 
 class Approximation(ReliabilityMethod):
@@ -46,7 +54,7 @@ class Approximation(ReliabilityMethod):
         self._base = base
         self._effects = effects
         self._settings = settings
-        self._draws = self._settings.draws or int(np.clip(_DRAWN_EQUATIONS // model.equation_count // 8 * 8, 8, 256))
+        self._draws = settings.draws or _usual_draws(model)
         sampled = 0 if self._settings.pedigree_reliabilities else 2 * self._draws
         checked = sum(sample_size(model, number, settings.sample) * model.random[number].width for number in effects)
         self._solves = sampled * len(effects) + checked
@@ -64,21 +72,22 @@ class Approximation(ReliabilityMethod):
         return cheaper_form(self._model, _SHARE_OF_A_SOLVE * self._solves, set_ups=1 + len(self._effects))
 
     def cost(self) -> Cost:
-        """The solves come first, since what they hold may be in memory throughout."""
-        _, total = self._cheaper_form
-        stacks = _STACKS_FOR_LOCAL_ERRORS if self._settings.pedigree_reliabilities else _STACKS_FOR_SMOOTHING
+        """Of the local errors, the predictors and the solves, of which each frees most of its memory for the next."""
+        total = Cost()
+        most_entries = 0
         for number in self._effects:
             effect = self._model.random[number]
-            relationship = effect.relationship
             entries = len(effect.levels) * effect.width**2
-            total += arithmetic(0, stacks * entries)
+            most_entries = max(most_entries, entries)
+            total += arithmetic(0, _STACKS_FOR_FAMILIES * entries)
             if effect.animals.pedigree:
-                total += streaming(6e4 * entries)
-            if effect.animals.genotyped:
-                total += block_inverse_cost(effect.animals.genotyped.g, effect.width).released()
-            elif not effect.animals.pedigree and not effect.is_independent:
-                total += block_inverse_cost(relationship, effect.width).released()
-        return total
+                total += passes(_NANOSECONDS_AN_ENTRY * entries)
+            if effect.animals.genotyped or not (effect.animals.pedigree or effect.is_independent):
+                g = effect.animals.genotyped.g if effect.animals.genotyped else effect.relationship
+                held = arithmetic(0, held=_STACKS_BESIDE_BLOCK_INVERSE * entries)
+                total += (held + block_inverse_cost(g, effect.width)).released()
+        _, of_solves = self._cheaper_form
+        return total + arithmetic(0, held=_STACKS_BESIDE_SOLVES * most_entries) + of_solves
 
     def run(self, roots: list[Floats]) -> ErrorsFound:
         """The equations are set up when they are first needed: after the block inverse, which needs much memory."""

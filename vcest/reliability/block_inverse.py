@@ -8,6 +8,8 @@ on B's coefficients is S = I + B' D s B, and
 Memory is set by B's columns, which ``low_rank`` bounds.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from vcest.linalg import tiles
@@ -18,26 +20,36 @@ from vcest.runtime.arrays import Floats
 from vcest.runtime.cost import Cost, arithmetic
 
 
+class ErrorVariances(NamedTuple):
+    values: Floats  # animals by the columns of D
+    outside_core: Floats | None  # if a core stands for G: each animal's M, over its diagonal entry
+
+
 def block_inverse_cost(g: Relationship, components: int) -> Cost:
     """Nearly all of it is in single precision if G is large."""
     low_rank = LowRank(g, components)
     columns = low_rank.columns
     flops = components * (g.size + columns) * columns**2
-    return low_rank.cost() + arithmetic(flops, (components + 1) * columns**2 + 2 * min(g.size, FACTOR_ROWS) * columns)
+    return low_rank.cost() + arithmetic(
+        flops, (components / 2 + 1) * columns**2 + 2 * min(g.size, FACTOR_ROWS) * columns
+    )
 
 
-def error_variances(g: Relationship, d: Floats, more_information: Floats | None = None) -> Floats:
+def error_variances(g: Relationship, d: Floats, more_information: Floats | None = None) -> ErrorVariances:
     """The diagonal of (D + F F' + G^-1)^-1, for each column of ``d`` (animals by columns) as D.
 
     F is ``more_information``, animals by a few columns.
     """
     f = np.empty((g.size, 0)) if more_information is None else more_information
     inverses: list[_BlockInverse] = []
+    low_rank = LowRank(g, d.shape[1])
+    remainders = np.empty(g.size)
     with journal.phase("block inverse"):
-        first_pass, second_pass = LowRank(g, d.shape[1]).two_passes((d / (1 + d)).sum(1))
+        first_pass, second_pass = low_rank.two_passes((d / (1 + d)).sum(1))
         for rows in first_pass:
+            remainders[rows.levels] = rows.remainders
             if not inverses:
-                inverses = [_BlockInverse(column, f, rows.loadings.shape[1]) for column in d.T]
+                inverses = [_BlockInverse(column, f, rows.loadings) for column in d.T]
             for inverse in inverses:
                 inverse.first_pass(rows)
         for inverse in inverses:
@@ -45,16 +57,20 @@ def error_variances(g: Relationship, d: Floats, more_information: Floats | None 
         for rows in second_pass:
             for inverse in inverses:
                 inverse.second_pass(rows)
-    return np.column_stack([inverse.diagonal() for inverse in inverses])
+    outside_core = remainders / np.maximum(g.diagonal(), 1e-300) if low_rank.has_core else None
+    return ErrorVariances(np.column_stack([inverse.diagonal() for inverse in inverses]), outside_core)
 
 
 class _BlockInverse:
     """E = (D + G^-1)^-1 for one D: its diagonal and E F, from two passes over the rows of B, in their precision."""
 
-    def __init__(self, d: Floats, f: Floats, columns: int) -> None:
+    def __init__(self, d: Floats, f: Floats, some_rows: Floats) -> None:
         self._d = d
         self._f = f
-        self._s = np.eye(columns)  # S, and after ``factorise`` the inverse of its Cholesky factor
+        columns = some_rows.shape[1]
+        self._s = np.eye(
+            columns, dtype=some_rows.dtype
+        )  # S, and after ``factorise`` the inverse of its Cholesky factor
         self._bt_f = np.zeros((columns, f.shape[1]))  # B' s F, and then that inverse times it
         self._diagonal = np.empty(len(d))
         self._e_f = np.empty(f.shape)
@@ -68,14 +84,15 @@ class _BlockInverse:
         weighted = rows.loadings * np.sqrt(self._d[rows.levels] * shrinkage, dtype=dtype)[:, None]
         if dtype == self._s.dtype:
             tiles.add_gram(self._s, weighted.T)
-        else:  # only each block's own sum is in single precision
+        else:  # APY has its core's rows in double precision, and the others in single
             self._s += tiles.add_gram(np.zeros(self._s.shape, dtype), weighted.T)
         self._bt_f += rows.loadings.T @ (shrinkage[:, None] * self._f[rows.levels]).astype(dtype)
 
     def factorise(self) -> None:
         """With the factor inverted, the second pass is a triangular product, which is quicker than a solve."""
-        tiles.clear_upper(tiles.invert_triangle(tiles.cholesky(self._s)))
-        self._bt_f = self._s @ self._bt_f
+        inverse = tiles.clear_upper(tiles.invert_triangle(tiles.cholesky(self._s.astype(float, copy=False))))
+        self._bt_f = inverse @ self._bt_f
+        self._s = inverse.astype(self._s.dtype, copy=False)
 
     def second_pass(self, rows: FactorRows) -> None:
         shrinkage = self._shrinkage(rows)

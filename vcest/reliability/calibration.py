@@ -107,6 +107,10 @@ class Calibration:
             gains = local.by_pedigree[:, component] * self._over_g0[component] - shares
             features += [gains[animals], share * gains[animals]]
             of_parents.append(gains)
+        if local.outside_core is not None:
+            outside = local.outside_core[animals]
+            features += [outside, outside**2, outside * share]
+            of_parents.append(local.outside_core)
         if self._parents is not None:
             features += [np.append(values, 0)[self._parents[animals]].mean(1) for values in of_parents]
         return _orthonormal(np.array(features))

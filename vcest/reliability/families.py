@@ -18,6 +18,7 @@ from vcest.pedigree.order import generations
 from vcest.reliability.messages import TO_PARENTS, TO_PROGENY, Beliefs, Matings, pass_messages
 from vcest.runtime.arrays import Floats, Indices
 
+_SWEEPS = 3
 _FITTING_STEP = 0.6  # relatives all change at once, and each one's change reaches the others
 _EFFORT = 40  # of a family, for each entry of a matrix, in numbers that take as long to pass over
 
@@ -46,13 +47,11 @@ class Families:
         down = [[(TO_PROGENY, start, stop) for start, stop in tasks] for tasks in by_generation]
         self._steps = Steps([*up, *down])
 
-    def precisions(self, information: Floats, sweeps: int = 3) -> Floats:
+    def precisions(self, information: Floats, sweeps: int = _SWEEPS) -> Floats:
         """Each animal's precision, given the information of its own records. Both are (animals, rank, rank)."""
-        information = np.ascontiguousarray(information)
-        for _ in range(sweeps):
-            self._sweep(information)
+        self.sweep(information, sweeps)
         precisions = np.empty(information.shape)
-        in_pieces(lambda cut: np.copyto(precisions[cut], self._precisions_of(information, cut)), information)
+        in_pieces(lambda cut: np.copyto(precisions[cut], self.precisions_of(information, cut)), information)
         return precisions
 
     def fit(self, information: Floats, animals: Indices, wanted: Floats, sweeps: int) -> Floats:
@@ -63,21 +62,24 @@ class Families:
 
         def adjust(cut: slice) -> None:
             some = animals[cut]
-            change = _FITTING_STEP * (wanted[cut] - self._precisions_of(information, some))
+            change = _FITTING_STEP * (wanted[cut] - self.precisions_of(information, some))
             information[some] = with_least_eigenvalue(information[some] + change, 0.0)
 
         for _ in range(sweeps - 1):
             in_pieces(adjust, wanted)
-            self._sweep(information)
+            self.sweep(information, 1)
         in_pieces(adjust, wanted)
         return self.precisions(information, 1)
 
-    def _precisions_of(self, information: Floats, animals: Indices | slice) -> Floats:
+    def precisions_of(self, information: Floats, animals: Indices | slice) -> Floats:
+        """As the last sweep left them."""
         return information[animals] + self._beliefs.from_progeny[animals] + self._beliefs.from_parents[animals]
 
-    def _sweep(self, information: Floats) -> None:
+    def sweep(self, information: Floats, sweeps: int = _SWEEPS) -> None:
         """Up from the youngest and down again. Repeated sweeps refine the precisions."""
-        self._steps.run(pass_messages, self._matings, self._beliefs, information, *self._maternal)
+        information = np.ascontiguousarray(information)
+        for _ in range(sweeps):
+            self._steps.run(pass_messages, self._matings, self._beliefs, information, *self._maternal)
 
 
 def _matings(a: AMatrix) -> tuple[Matings, Indices]:

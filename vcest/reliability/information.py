@@ -15,6 +15,7 @@ from vcest.mme.blocks import Block
 from vcest.mme.information import cross_information
 from vcest.model.design import Effect, RandomEffect, Term
 from vcest.model.model import Model
+from vcest.model.residuals.base import Residuals
 from vcest.model.residuals.weighted import ScaledResiduals
 from vcest.reliability.families import MaternalInformation
 from vcest.runtime import journal
@@ -103,29 +104,18 @@ def record_information(model: Model, number: int, roots: list[Floats], discounts
         ]
         return Block(replace(model.random[other], terms=moved), 0, roots[other])
 
-    def between(one: Block, other: Block) -> Floats:
-        return cross_information(one, one.effect.terms, other, other.effect.terms, residuals, levels)
-
     kept = [on_animals(number, direct)]
     is_fostered = np.zeros(len(animal), bool)
     if maternal:
         is_fostered = (maternal[0].level >= 0) & (maternal[0].level != _pedigree_dams(effect))
         kept.append(on_animals(number, maternal, ~is_fostered))
-    pairs = list(combinations_with_replacement(range(len(kept)), 2))
-    blocks = [between(kept[i], kept[j]) for i, j in pairs]
-
     absorbed = [on_animals(other, model.random[other].terms) for other in absorbed_effects(model, number)]
-    if absorbed:
-        links = [np.concatenate([between(one, other) for other in absorbed], 2) for one in kept]
-        among_absorbed = np.block([[between(one, other) for other in absorbed] for one in absorbed])
-        covariances = invert_in_place(among_absorbed + np.eye(among_absorbed.shape[1]))
-        for block, (i, j) in zip(blocks, pairs):
-            block -= product(links[i], covariances, transposed(links[j]))
+    blocks = information_after_absorbing(kept, absorbed, residuals, levels)
 
     if is_fostered.any():
         fostering = [replace(term, level=np.where(is_fostered, term.level, -1).astype(np.int32)) for term in maternal]
         of_foster_dams = Block(replace(effect, terms=fostering), 0, roots[number])
-        blocks[0] += between(of_foster_dams, of_foster_dams)
+        blocks[0] += information_after_absorbing([of_foster_dams], [], residuals, levels)[0]
         if discounts is None:
             journal.note(
                 f"{counted(int(is_fostered.sum()), 'record')} with a dam other than the pedigree's; its link to the "
@@ -156,11 +146,20 @@ def class_discounts(model: Model, local: list[int], roots: list[Floats]) -> Floa
     return np.maximum(left, 0)
 
 
-def absorb(information: Floats, kept: int) -> Floats:
-    """The information on the first ``kept`` unknowns, once the others, whose prior is the identity, are eliminated."""
-    absorbed = information.shape[1] - kept
-    if not absorbed:
-        return information
-    link = information[:, :kept, kept:]
-    covariances = invert_in_place(information[:, kept:, kept:] + np.eye(absorbed))
-    return information[:, :kept, :kept] - link @ covariances @ transposed(link)
+def information_after_absorbing(
+    kept: list[Block], absorbed: list[Block], residuals: Residuals, levels: int
+) -> list[Floats]:
+    """Each level's z_i' R^-1 z_j for the kept blocks i <= j, less what the absorbed ones take. Their prior is I."""
+
+    def between(one: Block, other: Block) -> Floats:
+        return cross_information(one, one.effect.terms, other, other.effect.terms, residuals, levels)
+
+    pairs = list(combinations_with_replacement(range(len(kept)), 2))
+    blocks = [between(kept[i], kept[j]) for i, j in pairs]
+    if absorbed:
+        links = [np.concatenate([between(one, other) for other in absorbed], 2) for one in kept]
+        among_absorbed = np.block([[between(one, other) for other in absorbed] for one in absorbed])
+        covariances = invert_in_place(among_absorbed + np.eye(among_absorbed.shape[1]))
+        for block, (i, j) in zip(blocks, pairs):
+            block -= product(links[i], covariances, transposed(links[j]))
+    return blocks

@@ -45,6 +45,9 @@ class LocalErrors(NamedTuple):
     is_exact: bool = False
     without_loops: Floats | None = None  # each level's prior variance as the families see it
     by_pedigree: Floats | None = None  # levels by components: the error variances over A's diagonal, without genotypes
+    outside_core: Floats | None = (
+        None  # the share of each level's variance that a core of G leaves; 0 without a genotype
+    )
 
 
 def local_errors(
@@ -53,61 +56,62 @@ def local_errors(
     """Of one random effect, whose levels have the prior variances ``denominators``."""
     parts = model.random[number].animals
     if parts.pedigree is None:
-        errors = _without_pedigree(parts.k, record_information(model, number, roots).direct)
-        return LocalErrors(errors, isinstance(parts.k, Independent))
-    a = parts.pedigree.given_base_populations
-    without_loops = 1 / Families(a, 1).precisions(np.zeros((a.size, 1, 1)), 1)[:, 0, 0]
-    precisions, is_exact, by_pedigree = _precisions_in_pedigree(model, settings, number, roots, without_loops)
-    errors = invert_in_place(precisions)
+        return _without_pedigree(parts.k, record_information(model, number, roots).direct)
+    local = _in_pedigree(model, settings, number, roots)
     if parts.genotyped and settings.denominator != "pedigree":
-        assumed = a.diagonal.copy()
+        assumed = parts.pedigree.given_base_populations.diagonal.copy()
         assumed[parts.genotyped.levels] = denominators[parts.genotyped.levels]
-        _give_prior_variances(errors, assumed, denominators)
-    return LocalErrors(errors, is_exact, without_loops, by_pedigree)
+        _give_prior_variances(local.covariances, assumed, denominators)
+    return local
 
 
-def _without_pedigree(relationship: Relationship, information: Floats) -> Floats:
+def _without_pedigree(relationship: Relationship, information: Floats) -> LocalErrors:
     """Each canonical trait by itself gives what the prior and the relatives add to a level's own information."""
     if isinstance(relationship, Independent):
-        return invert_in_place(information + np.eye(information.shape[1]))
+        return LocalErrors(invert_in_place(information + np.eye(information.shape[1])), is_exact=True)
     axes, weights = _canonical_weights(information)
-    from_others = 1 / np.maximum(error_variances(relationship, weights), 1e-300) - weights
-    return invert_in_place(information + _from_canonical(axes, from_others))
+    variances, outside_core = error_variances(relationship, weights)
+    from_others = 1 / np.maximum(variances, 1e-300) - weights
+    return LocalErrors(invert_in_place(information + _from_canonical(axes, from_others)), outside_core=outside_core)
 
 
-def _precisions_in_pedigree(
-    model: Model, settings: Reliability, number: int, roots: list[Floats], without_loops: Floats
-) -> tuple[Floats, bool, Floats | None]:
-    """With ``is_exact`` and ``by_pedigree`` of the local errors."""
+def _in_pedigree(model: Model, settings: Reliability, number: int, roots: list[Floats]) -> LocalErrors:
+    """The pedigree's precisions are made after the genotypes' gain, which needs much memory."""
     effect = model.random[number]
+    genotyped = effect.animals.genotyped
     assert effect.animals.pedigree
     a = effect.animals.pedigree.given_base_populations
     rank = roots[number].shape[1]
     prior_variances = a.diagonal if settings.denominator == "h" else a.one_plus_f
     supplied = settings.pedigree_reliabilities
-    exact = None
     with journal.phase("pedigree reliabilities"):
+        without_loops = 1 / Families(a, 1).precisions(np.zeros((a.size, 1, 1)), 1)[:, 0, 0]
         if supplied:
             families = Families(a, rank)
             precisions = supplied_precisions(supplied, effect, roots[number], prior_variances)
             information: Floats = np.zeros(precisions.shape)
             families.precisions(information, 1)
-            by_families = families.fit(information, np.arange(a.size), precisions, _SWEEPS_FOR_SUPPLIED)
+            families.fit(information, np.arange(a.size), precisions, _SWEEPS_FOR_SUPPLIED)
         else:
             information, maternal = record_information(model, number, roots)
             families = Families(a, rank, maternal)
-            by_families = families.precisions(information)
+            families.sweep(information)
+    if genotyped:
+        gain, outside_core = _genomic_gain(genotyped, families.precisions_of(information, genotyped.levels))
+
+    exact = None
+    with journal.phase("pedigree reliabilities"):
+        by_families = families.precisions(information, 0)
+        if not supplied:
             exact = _exact_pedigree_precisions(model, settings, number, roots, a)
             precisions = _with_inbreeding(by_families, without_loops, prior_variances) if exact is None else exact
-    genotyped = effect.animals.genotyped
     if genotyped is None:
-        return precisions, exact is not None, None
+        return LocalErrors(invert_in_place(precisions), exact is not None, without_loops)
 
     by_pedigree = np.vstack(in_pieces(lambda cut: _variances(roots[number], precisions[cut]), precisions))
     by_pedigree /= a.diagonal[:, None]
     variances = customary_denominators(effect.relationship)[genotyped.levels]
-    with_genotypes = (precisions if supplied else by_families)[genotyped.levels]
-    with_genotypes += _genomic_gain(genotyped, by_families[genotyped.levels])
+    with_genotypes: Floats = (precisions if supplied else by_families)[genotyped.levels] + gain
     with journal.phase("propagating"):
         with_genotypes = with_least_eigenvalue(with_genotypes, 0.5 / variances.max())
         combine(np.subtract, precisions, by_families, precisions)
@@ -116,15 +120,17 @@ def _precisions_in_pedigree(
         wanted = with_genotypes * (variances / a.one_plus_f[genotyped.levels])[:, None, None]
         combine(np.add, precisions, families.fit(information, genotyped.levels, wanted, _FITTING_SWEEPS), precisions)
         precisions[genotyped.levels] = with_genotypes
-    return precisions, False, by_pedigree
+    if outside_core is not None:
+        outside_core = np.bincount(genotyped.levels, outside_core, a.size).astype(float, copy=False)
+    return LocalErrors(invert_in_place(precisions), False, without_loops, by_pedigree, outside_core)
 
 
 def _variances(root: Floats, precisions: Floats) -> Floats:
     return ((root @ invert_in_place(precisions.copy())) * root).sum(2)
 
 
-def _genomic_gain(genotyped: GenotypedPart, pedigree_precisions: Floats) -> Floats:
-    """What G in the place of A22 adds to the genotyped animals' precisions.
+def _genomic_gain(genotyped: GenotypedPart, pedigree_precisions: Floats) -> tuple[Floats, Floats | None]:
+    """What G in the place of A22 adds to the genotyped animals' precisions, and their shares outside any core.
 
     The weights are the information that gives the genotyped animals, by themselves, their pedigree reliabilities.
     """
@@ -140,8 +146,10 @@ def _genomic_gain(genotyped: GenotypedPart, pedigree_precisions: Floats) -> Floa
         axes, weights = _canonical_weights(information)
         scalar = Families(a, 1)
         with_a22 = [scalar.precisions(column[:, None, None])[animals, 0, 0] for column in weights.T]
-    with_g = 1 / error_variances(genotyped.g, weights[animals], _from_known_metafounders(genotyped))
-    return _from_canonical(axes, with_g - np.transpose(with_a22))
+        weights = weights[animals]
+        del information, scalar
+    with_g, outside_core = error_variances(genotyped.g, weights, _from_known_metafounders(genotyped))
+    return _from_canonical(axes, 1 / with_g - np.transpose(with_a22)), outside_core
 
 
 def _from_known_metafounders(genotyped: GenotypedPart) -> Floats | None:

@@ -16,10 +16,8 @@ from vcest.runtime import journal
 from vcest.runtime.arrays import Floats, Indices, spans
 from vcest.runtime.cost import Cost, arithmetic
 
-_LEAST_CORE = 3000  # a factor with no more columns is taken whole
-_MOST_CORE = 4000
-_ANIMALS_A_CORE_ANIMAL = 3
-_MOST_ENTRIES = 5e7  # of the square matrices on the core, over all components
+_CORE = 4000  # a factor with no more columns is taken whole
+_MOST_ENTRIES = 1e8  # of the square matrices on the core, over all components
 _MOST_HELD = 1 << 26  # entries of B that are kept from one pass to the next
 _RIDGE = 1e-3  # of G's mean diagonal: a core may hold twins
 
@@ -33,11 +31,14 @@ class LowRank:
         self.columns = g.factor_columns
         self._markers: MarkerPart | None = None
         parts = Animals(g)
-        core = np.clip(g.size // _ANIMALS_A_CORE_ANIMAL, _LEAST_CORE, _MOST_CORE)
-        if self.columns > core and parts.markers and not isinstance(g, FromG):
+        if self.columns > _CORE and parts.markers and not isinstance(g, FromG):
             self._markers = parts.markers
-            self.columns = int(min(core, np.sqrt(_MOST_ENTRIES / components)))
+            self.columns = int(min(_CORE, np.sqrt(_MOST_ENTRIES / components)))
         self._is_held = g.size * self.columns <= _MOST_HELD
+
+    @property
+    def has_core(self) -> bool:
+        return self._markers is not None
 
     def cost(self) -> Cost:
         """Of making B for two passes."""

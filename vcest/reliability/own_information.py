@@ -8,13 +8,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from vcest.linalg.stacks import invert_in_place, transposed
+from vcest.linalg.stacks import invert_in_place
 from vcest.mme.blocks import Block
-from vcest.mme.information import cross_information
 from vcest.model.design import Term
 from vcest.model.model import Model
 from vcest.model.residuals.weighted import ScaledResiduals
-from vcest.reliability.information import absorb, class_discounts, independent_effects
+from vcest.reliability.information import class_discounts, independent_effects, information_after_absorbing
 from vcest.runtime.arrays import Floats, Mask
 
 
@@ -35,20 +34,12 @@ def _from_class(model: Model, number: int, roots: list[Floats], terms: list[Term
     shares *= _left_by_other_classes(model, number, roots, terms[0].classes)
     residuals = ScaledResiduals(model.residuals_at(roots), np.sqrt(shares), model.observations.observed)
 
-    blocks = [Block(replace(effect, terms=terms), 0, roots[number])]
+    others = []
     for other in absorbed:
         on_animals = [replace(t, level=np.where(t.level >= 0, terms[0].level, -1)) for t in model.random[other].terms]
-        blocks.append(Block(replace(model.random[other], levels=effect.levels, terms=on_animals), 0, roots[other]))
-    ends = np.cumsum([block.rank for block in blocks])
-    places = [slice(end - block.rank, end) for block, end in zip(blocks, ends)]
-    information = np.empty((len(effect.levels), ends[-1], ends[-1]))
-    for i, j in zip(*np.tril_indices(len(blocks))):
-        between = cross_information(
-            blocks[i], blocks[i].effect.terms, blocks[j], blocks[j].effect.terms, residuals, len(information)
-        )
-        information[:, places[i], places[j]] = between
-        information[:, places[j], places[i]] = transposed(between)
-    return absorb(information, blocks[0].rank)
+        others.append(Block(replace(model.random[other], levels=effect.levels, terms=on_animals), 0, roots[other]))
+    kept = Block(replace(effect, terms=terms), 0, roots[number])
+    return information_after_absorbing([kept], others, residuals, len(effect.levels))[0]
 
 
 def _left_by_other_classes(model: Model, number: int, roots: list[Floats], classes: tuple[str, ...]) -> Floats | float:

@@ -4,7 +4,8 @@ On simulated records, predict a random effect with the shared effects estimated,
 the *gap*, is independent of the second prediction's error, so its covariance is just what is to be added.
 
 A few directions, such as the population's mean and trend, carry much of the gap and would put the same noise in all
-animals. The gap's covariance with those is solved for exactly, and only the rest is sampled.
+animals. The gap's covariance with those is solved for exactly, and only the rest is sampled. In a large population
+they may vary too little to be worth those solves.
 """
 
 import math
@@ -28,8 +29,12 @@ from vcest.runtime import journal
 from vcest.runtime.arrays import Floats, spans
 
 # In the energy norm of the equations.
+_LOAD = 10  # of a direction
 _DIRECTION_TOLERANCE = 0.01
 _DRAW_TOLERANCE = 0.5
+
+_NEGLIGIBLE_NOISE = 0.005  # of a reliability
+_CHEAP = 0.25  # directions for each draw
 
 _MANY_EQUATIONS = 50_000  # beyond these, a draw's tolerance is for each equation
 
@@ -90,7 +95,10 @@ class SharedErrors:
         exact, sampled = ([np.zeros(shape, np.float32) for _ in origins] for _ in range(2))
         if len(self._known_solver.equations.dropped) == len(self._equations.dropped):
             return ErrorDraws(exact, sampled)
-        directions, images = self._exact_directions()
+        directions: Floats = np.empty((2 * effect.width, 0))
+        images: Floats = np.empty((len(effect.levels), effect.width, 0), np.float32)
+        if self._are_directions_worth_solving(draws):
+            directions, images = self._exact_directions()
         for total, origin in zip(exact, origins):
             for column in range(images.shape[2]):
                 _add_outer_products(whiten, origin.deviations(images[:, :, column, None].astype(float)), 1, total)
@@ -115,7 +123,7 @@ class SharedErrors:
 
     @cached_property
     def _shapes(self) -> Floats:
-        """Levels by two loads on u, which give ten times the mean of u - Qg and its slope on the generations."""
+        """Levels by two loads on u, which give ``_LOAD`` times the mean of u - Qg and its slope on the generations."""
         effect = self._block.effect
         size = effect.relationship.size
         pedigree = effect.animals.pedigree
@@ -123,7 +131,7 @@ class SharedErrors:
         shapes = np.zeros((len(effect.levels), 2))
         shapes[:size, 0] = 1
         shapes[:size, 1] = (generation - generation.mean()) / (generation.std() or 1)
-        return self._base_populations.loads_on_levels(shapes[:, None] * (10 / size))[:, 0]
+        return self._base_populations.loads_on_levels(shapes[:, None] * (_LOAD / size))[:, 0]
 
     @property
     def _over_deviations(self) -> Floats:
@@ -134,6 +142,15 @@ class SharedErrors:
         """Each shape's load on each component, in its standard deviations: those pairs by columns."""
         along = tiles.product(self._shapes.T, flat(values)).reshape(2, *values.shape[1:])
         return (along * self._over_deviations[:, None]).reshape(-1, values.shape[2])
+
+    def _are_directions_worth_solving(self, draws: int) -> bool:
+        """A gap varies less than the values themselves. A variance v from the draws is off by v sqrt(2 / draws)."""
+        effect = self._block.effect
+        if 2 * effect.width < _CHEAP * draws:
+            return True
+        loads = self._shapes[: effect.relationship.size] / _LOAD
+        prior_variance = (loads * effect.relationship.multiply(loads)).sum()
+        return bool(prior_variance * math.sqrt(2 / draws) > _NEGLIGIBLE_NOISE)
 
     def _exact_directions(self) -> tuple[Floats, Floats]:
         """Combinations of those pairs whose gaps are independent with variance 1.
@@ -174,13 +191,17 @@ class SharedErrors:
         for number, effect in enumerate(model.random):
             if number not in self._local:
                 effect.z_times(effects[number], y)
-        truth = effects[self._local[0]]
+        truth = effects[self._local[0]].astype(np.float32)
         del effects
         tolerance = _draw_tolerance(model.equation_count)
         if_known = self._known_solver.solve(known_right, tolerance)
+        del known_right
         if populations is not None:
             if_known += populations
-        if_estimated = self._solver.solve(self._equations.right_side(y), tolerance, if_known)
+        right = self._equations.right_side(y)
+        del y
+        if_estimated = self._solver.solve(right, tolerance, if_known)
+        del right
         known_values = self._block.values(if_known)
         gap = self._block.values(if_estimated) - known_values
         return gap, truth - known_values, self._base_populations.deviations(known_values)

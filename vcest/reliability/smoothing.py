@@ -7,7 +7,7 @@ all animals, and keep of each animal's departure from that line as much as is no
 
 import numpy as np
 
-from vcest.linalg.stacks import invert_in_place, product, transposed
+from vcest.linalg.stacks import cached_runs, in_pieces, invert_in_place, product, transposed
 from vcest.model.model import Model
 from vcest.reliability.families import Families
 from vcest.reliability.information import absorbed_effects, class_discounts, record_information
@@ -15,39 +15,54 @@ from vcest.runtime.arrays import Floats, Indices, spans
 from vcest.runtime.threads import parallel
 
 _FEWEST = 100  # animals for a regression, or for judging the noise
-_ENTRIES_A_PIECE = 1 << 15
 _LEAST_KEPT = 0.05  # of an animal's departure from the line
 
 
 class Predictors:
-    """Matrices that the shared effects' share should follow. ``errors`` are those with them known."""
+    """Matrices that the shared effects' share should follow. ``errors`` are those with them known.
+
+    All but the simplest are made at once, and held as lower triangles in single precision.
+    """
 
     def __init__(self, model: Model, number: int, roots: list[Floats], errors: Floats) -> None:
         self._errors = errors
+        self._triangle = np.tril_indices(errors.shape[1])
         discounts = class_discounts(model, [number, *absorbed_effects(model, number)], roots)
-        pedigree = model.random[number].animals.pedigree
-        self._own = []
-        self._precisions = []
-        for weights in (None, discounts):
-            information, maternal = record_information(model, number, roots, weights)
-            self._own.append(information.astype(np.float32))
-            if pedigree:
-                families = Families(pedigree.given_base_populations, errors.shape[1], maternal)
-                self._precisions.append(families.precisions(information, 2).astype(np.float32))
-                del families
-            del information, maternal
+        in_full, if_known = _information_and_precisions(model, number, roots, None)
+        discounted, if_estimated = _information_and_precisions(model, number, roots, discounts)
+        self._held = np.empty((len(self._triangle[0]), len(errors), 1 if if_known is None else 3), np.float32)
+
+        def fill(cut: slice) -> None:
+            stacks = [product(errors[cut], in_full[cut].astype(float) - discounted[cut], errors[cut])]
+            if if_known is not None and if_estimated is not None:
+                known, estimated = if_known[cut].astype(float), if_estimated[cut].astype(float)
+                stacks.append(product(errors[cut], known - estimated, errors[cut]))
+                stacks.append(invert_in_place(estimated) - invert_in_place(known))
+            self._held[:, cut] = self._by_entry(stacks)
+
+        in_pieces(fill, errors)
 
     def of(self, animals: Indices) -> Floats:
         """(entries of the lower triangle, animals, predictors), the first of which is a constant."""
         errors = self._errors[animals]
-        in_full, discounted = (own[animals].astype(float) for own in self._own)
-        stacks = [np.ones(errors.shape), errors, product(errors, errors), product(errors, in_full - discounted, errors)]
-        if self._precisions:
-            if_known, if_estimated = (precisions[animals].astype(float) for precisions in self._precisions)
-            stacks.append(product(errors, if_known - if_estimated, errors))
-            stacks.append(invert_in_place(if_estimated) - invert_in_place(if_known))
-        rows, columns = np.tril_indices(errors.shape[1])
+        simplest = self._by_entry([np.ones(errors.shape), errors, product(errors, errors)])
+        return np.concatenate([simplest, self._held[:, animals]], 2)
+
+    def _by_entry(self, stacks: list[Floats]) -> Floats:
+        rows, columns = self._triangle
         return np.stack([stack[:, rows, columns].T for stack in stacks], 2)
+
+
+def _information_and_precisions(
+    model: Model, number: int, roots: list[Floats], discounts: Floats | None
+) -> tuple[Floats, Floats | None]:
+    """Of each level's own records, and in any pedigree with its relatives'. Both are in single precision."""
+    information, maternal = record_information(model, number, roots, discounts)
+    pedigree = model.random[number].animals.pedigree
+    if pedigree is None:
+        return information.astype(np.float32), None
+    precisions = Families(pedigree.given_base_populations, information.shape[1], maternal).precisions(information, 2)
+    return information.astype(np.float32), precisions.astype(np.float32)
 
 
 def smooth(sampled: Floats, draws: int, predictors: Predictors, strata: list[Indices]) -> None:
@@ -60,7 +75,7 @@ def smooth(sampled: Floats, draws: int, predictors: Predictors, strata: list[Ind
 def _smooth_stratum(sampled: Floats, draws: int, predictors: Predictors, animals: Indices) -> None:
     rank = sampled.shape[1]
     rows, columns = np.tril_indices(rank)
-    pieces = list(spans(len(animals), _ENTRIES_A_PIECE // rank**2))
+    pieces = cached_runs(len(animals), rank**2)
 
     def normal_equations(cut: slice) -> Floats:
         x = predictors.of(animals[cut])
