@@ -26,12 +26,12 @@ _SKETCH_STEP = 16  # columns, which one pass over the calls can take
 _MARKERS_AT_ONCE = 2048
 _ROUNDING = 1e-6  # of the products, in single precision
 _LEADING_VECTORS = 16
-_LEADING_OF_MANY = 4
+_LEADING_OF_MANY = 8
 _MANY_LEVELS = 150_000  # for which further leading vectors cost more than the iterations that they save
 _LEAST_SKETCH = 32
 _MOST_SKETCH = 512
-_SKETCH_GROWTH = 0.15
-_TAIL = 3.0  # times the least eigenvalue found: the sketch underrates the greatest of those that it leaves
+_SKETCH_GROWTH = 0.3
+_TAIL = 5.0  # times the least eigenvalue found: the sketch underrates the greatest of those that it leaves
 
 
 class MarkerUnknowns(Protocol):
