@@ -30,7 +30,7 @@ _LEADING_OF_MANY = 8
 _MANY_LEVELS = 150_000  # for which further leading vectors cost more than the iterations that they save
 _LEAST_SKETCH = 32
 _MOST_SKETCH = 512
-_SKETCH_GROWTH = 0.3
+_SKETCH_GROWTH = 0.135
 _TAIL = 5.0  # times the least eigenvalue found: the sketch underrates the greatest of those that it leaves
 
 
@@ -50,8 +50,8 @@ class MarkerUnknowns(Protocol):
 
 
 def sketch_size(animals: int, rank: int) -> int:
-    """More directions save iterations and cost products. The best number grows with the root of the information."""
-    steps = round(_SKETCH_GROWTH * np.sqrt(animals * rank) / _SKETCH_STEP)
+    """More directions save iterations, whose products cost more with each component than the sketch's do."""
+    steps = round(_SKETCH_GROWTH * np.sqrt(animals) * rank / _SKETCH_STEP)
     return int(np.clip(_SKETCH_STEP * steps, _LEAST_SKETCH, _MOST_SKETCH))
 
 
