@@ -7,15 +7,15 @@ from pathlib import Path
 
 from benchmarks.core import TANGLED
 from benchmarks.harness import Run, benchmark, simulated, vcest, warm
-from benchmarks.herds import CHIP, UNTIDY, warm_up
+from benchmarks.herds import herd, warm_up
 
 _PHASES = {"blup": ("iterating",), "reml": ("factorising", "inverting")}
 _TURNS = 3
 
 
 def _jobs() -> Iterator[tuple[str, Path]]:
-    warm_up(simulated(animals=60_000, genotyped=6000, markers=500, traits=3, **UNTIDY), compare=False)
-    yield "blup", simulated(animals=200_000, genotyped=20_000, markers=25_600, traits=3, **UNTIDY, **CHIP)
+    warm_up(herd("beef", 60_000, 500), compare=False)
+    yield "blup", herd("beef", 200_000)
     warm("reml", "reml.engine=sparse")
     yield "reml", simulated(**TANGLED, traits=1)
 

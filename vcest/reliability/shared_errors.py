@@ -33,7 +33,7 @@ _LOAD = 10  # of a direction
 _DIRECTION_TOLERANCE = 0.01
 _DRAW_TOLERANCE = 0.5
 
-_NEGLIGIBLE_NOISE = 0.005  # of a reliability
+_NEGLIGIBLE_NOISE = 0.0075  # of a reliability, by a bound
 _CHEAP = 0.25  # directions for each draw
 
 _MANY_EQUATIONS = 50_000  # beyond these, a draw's tolerance is for each equation

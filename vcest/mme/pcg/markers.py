@@ -31,7 +31,11 @@ _MANY_LEVELS = 150_000  # for which further leading vectors cost more than the i
 _LEAST_SKETCH = 32
 _MOST_SKETCH = 512
 _SKETCH_GROWTH = 0.135
-_TAIL = 5.0  # times the least eigenvalue found: the sketch underrates the greatest of those that it leaves
+
+# Times the least eigenvalue found: the sketch underrates the greatest of those that it leaves. With several components,
+# the typical information may underrate them too.
+_TAIL = 3.0
+_TAIL_OF_SEVERAL = 5.0
 
 
 class MarkerUnknowns(Protocol):
@@ -71,7 +75,8 @@ class MarkerPreconditioner:
     ) -> None:
         self.directions, values = _nystrom(markers, weigh, sketch_size(markers.animals, len(typical)))
         is_whole = len(values) == min(markers.animals, markers.size)
-        tail = 0.0 if is_whole else _TAIL * values.min(initial=values.max(initial=0))
+        margin = _TAIL if len(typical) == 1 else _TAIL_OF_SEVERAL
+        tail = 0.0 if is_whole else margin * values.min(initial=values.max(initial=0))
         scale = 1 / np.sqrt(np.outer(g0_inverse.diagonal(), g0_inverse.diagonal()))
         strengths, axes = eigh(typical * scale, g0_inverse * scale)
         strengths = np.maximum(strengths, 0)

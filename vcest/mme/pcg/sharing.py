@@ -17,7 +17,7 @@ _WIDE_NUMBERS = 1 << 24  # in a vector, up to which memory is no concern
 _MOST_NUMBERS = 3 << 23  # in a vector: a solve then takes about 2 GB
 _MOST_NUMBERS_OF_SCALAR = 3 << 25  # the same with one component, whose products with markers gain the most
 _COLUMNS_A_PASS = 16  # over the calls
-_MOST_FOR_ONE_THREAD = 1 << 20  # numbers in a group's vector. A longer one is shared well by all the threads
+_MOST_FOR_ONE_THREAD = 1 << 20  # numbers in a group's vector. For a longer one, no thread is left idle
 _MOST_SIDE_BY_SIDE = 1 << 23  # numbers in a vector of each of the groups that are solved at one time
 
 
@@ -32,9 +32,11 @@ def lanes_for(model: Model) -> int:
 def groups_at_once(model: Model, threads: int | None = None) -> int:
     """In one process with so many threads, by default its own: one for each, or one for all of them together."""
     numbers = lanes_for(model) * model.equation_count
-    if numbers > _MOST_FOR_ONE_THREAD or model.markers_are_divided:
+    threads = threads or agreed_threads()
+    fitting = _MOST_SIDE_BY_SIDE // max(numbers, 1)
+    if model.markers_are_divided or (numbers > _MOST_FOR_ONE_THREAD and fitting < threads):
         return 1
-    return min(threads or agreed_threads(), _MOST_SIDE_BY_SIDE // max(numbers, 1))
+    return min(threads, fitting)
 
 
 def block_columns(model: Model) -> int:
