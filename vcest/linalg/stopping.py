@@ -22,7 +22,7 @@ _ENERGY_MARGIN = 1.5
 
 _LEAST_FOR_SINGLE = 5e-5  # the tolerance at which a milestone may be kept in single precision
 _MILESTONE = 3.0  # the fall of the residual from one milestone to the next
-_LARGEST_ERROR_MARGIN = 2.6  # without it, the estimate was 0.6 to 3.4 times the truth on herds and on random models
+_LARGEST_ERROR_MARGIN = 3.0  # without it, the estimate was 0.6 to 3.4 times the truth on herds and on random models
 
 
 @dataclass
