@@ -32,10 +32,11 @@ _LEAST_SKETCH = 32
 _MOST_SKETCH = 512
 _SKETCH_GROWTH = 0.135
 
-# Times the least eigenvalue found: the sketch underrates the greatest of those that it leaves. With several components,
-# the typical information may underrate them too.
+# Times the least eigenvalue found: the sketch underrates the greatest of those that it leaves. With several components
+# and many animals, the typical information may underrate them too.
 _TAIL = 3.0
 _TAIL_OF_SEVERAL = 5.0
+_MANY_ANIMALS = 5000
 
 
 class MarkerUnknowns(Protocol):
@@ -75,7 +76,7 @@ class MarkerPreconditioner:
     ) -> None:
         self.directions, values = _nystrom(markers, weigh, sketch_size(markers.animals, len(typical)))
         is_whole = len(values) == min(markers.animals, markers.size)
-        margin = _TAIL if len(typical) == 1 else _TAIL_OF_SEVERAL
+        margin = _TAIL_OF_SEVERAL if len(typical) > 1 and markers.animals >= _MANY_ANIMALS else _TAIL
         tail = 0.0 if is_whole else margin * values.min(initial=values.max(initial=0))
         scale = 1 / np.sqrt(np.outer(g0_inverse.diagonal(), g0_inverse.diagonal()))
         strengths, axes = eigh(typical * scale, g0_inverse * scale)
